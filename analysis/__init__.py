@@ -1,0 +1,1 @@
+"""Reading logs, statistics, pictures and the report."""

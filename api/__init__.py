@@ -1,0 +1,1 @@
+"""Differentially private Kalman filtering and LQG control, from a block diagram."""

@@ -1,0 +1,1 @@
+"""The block contract and the block library."""

@@ -1,0 +1,1 @@
+"""The optimal aggregator, on plain arrays."""

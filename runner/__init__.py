@@ -1,0 +1,1 @@
+"""Simulation, logs, audits and releases."""

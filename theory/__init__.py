@@ -1,0 +1,1 @@
+"""The mathematics, on arrays: models, Riccati equations, gains, norms and noise calibration."""

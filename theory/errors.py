@@ -1,0 +1,104 @@
+"""The errors that users meet. Each names a place, a cause and, where there is one, a cure."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import ClassVar, TypeAlias
+
+KeyPath: TypeAlias = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Place:
+    """A file, and a line in it counted from 1."""
+
+    file: str
+    line: int | None = None
+
+    def __str__(self) -> str:
+        return self.file if self.line is None else f"{self.file}:{self.line}"
+
+
+class DpblocksError(Exception):
+    """Work that failed. The base of every error that dpblocks raises on purpose.
+
+    `at` is the path of keys to the culprit, for a caller that knows the file to turn into a `place`.
+    """
+
+    exit_status: ClassVar[int] = 1
+
+    def __init__(
+        self,
+        cause: str,
+        *,
+        cure: str = "",
+        detail: str = "",
+        place: Place | None = None,
+        at: KeyPath = (),
+        block: str | None = None,
+    ) -> None:
+        super().__init__(cause)
+        self.cause, self.cure, self.detail = cause, cure, detail
+        self.place, self.at, self.block = place, at, block
+
+    def __str__(self) -> str:
+        head = f"{self.place}: {self.cause}" if self.place else self.cause
+        detail = [f"  {line}" for line in self.detail.splitlines()]
+        return "\n".join([head, *detail, *([self.cure] if self.cure else [])])
+
+
+class InputError(DpblocksError):
+    """A file, setting or argument that cannot be used."""
+
+    exit_status = 2
+
+
+class PrivacyError(DpblocksError):
+    """Going on would break the privacy promise."""
+
+    exit_status = 3
+
+
+class ModeError(InputError):
+    """A mode that does not decay, and that the measurements cannot see or the input cannot steer.
+
+    `state` is the index of the state in which the mode is largest, so that a caller can name the agent.
+    """
+
+    def __init__(self, cause: str, *, eigenvalue: complex = 0, state: int = 0, cure: str = "") -> None:
+        super().__init__(cause, cure=cure)
+        self.eigenvalue, self.state = eigenvalue, state
+
+
+class SeveralErrors(InputError):
+    """Mistakes that were found together."""
+
+    def __init__(self, errors: Sequence[DpblocksError]) -> None:
+        super().__init__("\n".join(map(str, errors)))
+        self.errors = tuple(errors)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return SeveralErrors, (self.errors,)
+
+
+def raise_together(errors: Iterable[DpblocksError]) -> None:
+    """Raise all the distinct errors as one, in the order of the file. Do nothing if there are none."""
+    flat = [
+        one for error in errors for one in (error.errors if isinstance(error, SeveralErrors) else [error])
+    ]
+    distinct = list({str(error): error for error in flat}.values())
+    distinct.sort(key=lambda error: (error.place.file, error.place.line or 0) if error.place else ("", 0))
+    if len(distinct) == 1:
+        raise distinct[0]
+    if distinct:
+        raise SeveralErrors(distinct)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A cure for a misspelt name: the nearest known one, or else the choices."""
+    by_lower_case = {choice.lower(): choice for choice in known}
+    nearest = get_close_matches(name.lower()[:100], by_lower_case, n=1, cutoff=0.6)
+    if nearest:
+        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
+    choices = sorted(by_lower_case.values())
+    return f"Choose from: {', '.join(choices[:30])}." if choices else "There are none to choose from."
