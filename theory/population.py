@@ -1,7 +1,8 @@
 """Populations of independent linear Gaussian agents.
 
 Agent i follows x(t+1) = A x + B u + w and reports y = C x + v, with w ~ N(0, W), v ~ N(0, V) and
-x(0) ~ N(x0, P0). Two records are adjacent if one agent's y differs, by at most rho in the 2-norm over all time.
+x(0) ~ N(x0, P0). Two records are adjacent if one agent's y differs, by at most rho in the 2-norm over all
+time.
 """
 
 from __future__ import annotations
