@@ -46,6 +46,10 @@ class DpblocksError(Exception):
         detail = [f"  {line}" for line in self.detail.splitlines()]
         return "\n".join([head, *detail, *([self.cure] if self.cure else [])])
 
+    def each(self) -> Sequence["DpblocksError"]:
+        """The single errors that this one stands for."""
+        return (self,)
+
 
 class InputError(DpblocksError):
     """A file, setting or argument that cannot be used."""
@@ -74,8 +78,14 @@ class SeveralErrors(InputError):
     """Mistakes that were found together."""
 
     def __init__(self, errors: Sequence[DpblocksError]) -> None:
-        super().__init__("\n".join(map(str, errors)))
+        super().__init__(f"{len(errors)} mistakes")
         self.errors = tuple(errors)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.errors))
+
+    def each(self) -> Sequence[DpblocksError]:
+        return self.errors
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return SeveralErrors, (self.errors,)
@@ -83,10 +93,7 @@ class SeveralErrors(InputError):
 
 def raise_together(errors: Iterable[DpblocksError]) -> None:
     """Raise all the distinct errors as one, in the order of the file. Do nothing if there are none."""
-    flat = [
-        one for error in errors for one in (error.errors if isinstance(error, SeveralErrors) else [error])
-    ]
-    distinct = list({str(error): error for error in flat}.values())
+    distinct = list({(str(one), one.at): one for error in errors for one in error.each()}.values())
     distinct.sort(key=lambda error: (error.place.file, error.place.line or 0) if error.place else ("", 0))
     if len(distinct) == 1:
         raise distinct[0]

@@ -19,6 +19,7 @@ from dpblocks.theory.operators import Operator
 
 VARYING = ("A", "B", "C", "W", "V")
 FIXED = ("P0", "x0", "rho")
+LARGE_GROUP = 1000  # joining would copy its broadcast arrays, and save little
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,9 @@ class Population:
         """The whole population's A, C, W, V or P0, which are block-diagonal, or its B, which is stacked."""
         stacks = [group.at(name, step) for group in self.groups]
         if name == "B":
-            return Operator.of(np.concatenate([np.concatenate(stack) for stack in stacks]))
+            return Operator.of(
+                np.concatenate([stack.reshape(len(stack) * stack.shape[1], -1) for stack in stacks])
+            )
         return Operator.block_diagonal(stacks)
 
     def root(self, name: str, step: int = 0) -> Operator:
@@ -138,7 +141,7 @@ class Population:
 
 
 def joined(groups: Sequence[Group]) -> Population:
-    """A population in which neighbouring groups of one form are joined, so that work on them is batched."""
+    """A population in which small neighbouring groups of one form are joined, to batch the work."""
 
     def join(run: list[Group]) -> Group:
         if len(run) == 1:
@@ -148,4 +151,5 @@ def joined(groups: Sequence[Group]) -> Population:
             **varying, **{name: np.concatenate([getattr(one, name) for one in run]) for name in FIXED}
         )
 
-    return Population(tuple(join(list(run)) for _, run in groupby(groups, Group._form)))
+    runs = groupby(enumerate(groups), lambda item: item[0] if len(item[1]) > LARGE_GROUP else item[1]._form())
+    return Population(tuple(join([group for _, group in run]) for _, run in runs))

@@ -1,0 +1,243 @@
+"""What every block states about itself, and what it may ask of the diagram around it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeAlias, dataclass_transform
+
+import numpy as np
+
+from dpblocks.blocks.parameters import frozen_copy, resolved_parameters
+from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.errors import InputError
+from dpblocks.theory.operators import Operator
+
+if TYPE_CHECKING:
+    from dpblocks.blocks.layout import Fold, Layout
+    from dpblocks.blocks.matrices import Scope
+    from dpblocks.blocks.signal_matrices import Map
+    from dpblocks.theory.population import Population
+
+STATE, NOISE, KNOWN = "state", "noise", "known"
+
+# One step of a linear block. terms[target, source] is the matrix from an input port, STATE, NOISE or KNOWN
+# to an output port or the next STATE. A missing term is zero.
+Terms: TypeAlias = Mapping[tuple[str, str], Operator]
+
+
+@dataclass(frozen=True)
+class Initial:
+    """The state at step 0: `mean`, plus `spread` times standard normal draws if it is random."""
+
+    mean: Array
+    spread: Operator | None = None
+
+
+@dataclass(frozen=True)
+class Known:
+    """A signal fixed in advance: its `values` at some steps, one row each, and where it ends if it settles."""
+
+    width: int
+    values: Callable[[Indices], Array]
+    final: Array | None = None
+
+
+@dataclass(frozen=True)
+class Moment:
+    """What a block is handed at step `t`. Arrays have shape (runs, channels), and must not be written to.
+
+    `output` gets the inputs that the port depends on at once; `update` gets them all. Both get the same `noise`.
+    """
+
+    t: int
+    state: Array
+    inputs: Mapping[str, Array]
+    noise: Array
+    prepared: Any = None
+    terms: Terms | None = None
+    known: Array | None = None
+
+    @property
+    def input(self) -> Array:
+        """The signal at the port `in`."""
+        return self.inputs["in"]
+
+    def linear(self, target: str) -> Array:
+        """An output port or the next STATE, by the block's matrices."""
+        values = {STATE: self.state, NOISE: self.noise, KNOWN: self.known, **self.inputs}
+        terms = (self.terms or {}).items()
+        parts = [matrix.apply(np.asarray(values[source])) for (to, source), matrix in terms if to == target]
+        total = sum(parts[1:], parts[0])
+        return np.broadcast_to(total, (len(self.state), total.shape[1]))
+
+
+class Site(Protocol):
+    """A block's place in a diagram. The designed values come from passes over the whole graph."""
+
+    @property
+    def scope(self) -> Scope: ...
+
+    def layout(self, port: str = "in") -> Layout:
+        """The channels at one of this block's ports, or of its STATE or NOISE."""
+
+    def width(self, port: str = "in") -> int:
+        """How many they are."""
+
+    def sized_input(self) -> Layout:
+        """The channels of any input whose size does not hang on this block's own."""
+
+    def population(self) -> tuple[Population, Fold]:
+        """This Agent block's agents, one for each slot of its fold."""
+
+    def aggregation(self) -> Map:
+        """This Aggregator's optimal matrix."""
+
+    def sigma(self) -> Array:
+        """This mechanism's noise, for each folded channel."""
+
+    def estimated(self) -> Layout:
+        """The states that this filter estimates."""
+
+    def estimator(self) -> Realisation:
+        """This filter, designed."""
+
+    def steered_inputs(self) -> int:
+        """The width of the input of the agents that this LQRGain steers."""
+
+    def regulator(self) -> Map:
+        """This LQRGain's gain, with u = -gain x."""
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """A designed linear block."""
+
+    terms: Sequence[Terms]
+    states: Layout
+    initial: Initial
+    known: Known | None
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Block:
+    """An immutable description of one block. Annotated class attributes are its parameters.
+
+    A block either gives its `matrices`, or defines `output` (and `update`, if it has a state).
+    The defaults describe a block with one input, one output of the same width, no state and no noise.
+    """
+
+    folds: ClassVar[bool] = False  # whether its matrices are written for folded channels (see `layout`)
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        # A subclass that writes its own matrices has made no promise about folding.
+        if (
+            "folds" not in vars(cls)
+            and "matrices" in vars(cls)
+            and not cls.__module__.startswith("dpblocks.")
+        ):
+            cls.folds = False
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, frozen_copy(getattr(self, field.name)))
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return ("in",)
+
+    @property
+    def optional_inputs(self) -> tuple[str, ...]:
+        """The inputs that may stay unwired."""
+        return ()
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return ("out",)
+
+    @property
+    def default_output(self) -> str | None:
+        """The output that a wire means when it names none."""
+        return "out" if "out" in self.outputs else self.outputs[0] if len(self.outputs) == 1 else None
+
+    @property
+    def gain_bound(self) -> float | None:
+        """The most by which the block can multiply the 2-norm, over all time, of a change in its inputs.
+
+        It must hold for every value of the block's own draws. Without it, or matrices, a block cannot stand
+        between private measurements and their noise.
+        """
+        return None
+
+    @property
+    def channelwise(self) -> bool:
+        """Whether each output channel depends on the same channel of the one input alone."""
+        return False
+
+    def feedthrough(self, output: str) -> tuple[str, ...]:
+        """The inputs on which this output depends within the same step."""
+        return self.inputs
+
+    def resolved(self, parameters: Mapping[str, float]) -> Self:
+        """This block with the expressions in its number parameters worked out, and checked."""
+        block = dataclasses.replace(self, **resolved_parameters(self, parameters))
+        block.check()
+        return block
+
+    def check(self) -> None:
+        """Raise InputError if the parameters make no sense, whatever the wiring."""
+
+    def width(self, output: str, site: Site) -> int | Layout:
+        return site.sized_input()
+
+    def states(self, site: Site) -> int | Layout:
+        return 0
+
+    def draws(self, site: Site) -> int | Layout:
+        """How many standard normal draws the block takes each step."""
+        return 0
+
+    def initial(self, site: Site) -> Initial:
+        return Initial(np.zeros(site.layout(STATE).folded_width))
+
+    def prepare(self, site: Site) -> Any:
+        """Anything worked out once, which comes back as `step.prepared`."""
+        return None
+
+    def known(self, site: Site) -> Known | None:
+        return None
+
+    def matrices(self, site: Site) -> Sequence[Terms] | None:
+        """A linear block's terms; step t uses entry t modulo their number."""
+        return None
+
+    def approximation(self, site: Site) -> Sequence[Terms] | None:
+        """Linear terms for design to use where the block has no exact, constant ones."""
+        return None
+
+    def output(self, step: Moment, port: str) -> Array:
+        if step.terms is None:
+            raise InputError(f"{type(self).__name__} defines neither 'output' nor 'matrices'")
+        return step.linear(port)
+
+    def update(self, step: Moment) -> Array:
+        """The state at the next step."""
+        return step.linear(STATE) if step.terms and step.state.shape[1] else step.state
+
+    @property
+    def steps_by_matrices(self) -> bool:
+        """False if the class steps in its own way, so that any matrices it inherits only approximate it."""
+        return type(self).output is Block.output and type(self).update is Block.update
+
+
+def static(matrices: Sequence[Operator]) -> list[Terms]:
+    """The terms of out = matrix @ in."""
+    return [{("out", "in"): matrix} for matrix in matrices]
+
+
+def passing(site: Site, gain: float = 1.0) -> list[Terms]:
+    """The terms of out = gain * in."""
+    return static([Operator.identity(site.layout().folded_width) * gain])

@@ -1,0 +1,144 @@
+"""Linear blocks with memory: Delay, StateSpace and SampleHold."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from dpblocks.blocks import matrices
+from dpblocks.blocks.contract import STATE, Block, Initial, Site, Terms, passing
+from dpblocks.blocks.layout import Layout
+from dpblocks.blocks.matrices import Matrix, inside, over_horizon, require_shape
+from dpblocks.blocks.parameters import require_between
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.errors import InputError
+from dpblocks.theory.operators import Operator
+
+MAX_STEPS = 10_000
+
+
+class Delay(Block):
+    """out(t) = in(t - steps), and `x0` (default 0) until then. Giving x0 also fixes the width."""
+
+    folds: ClassVar[bool] = True
+
+    steps: int = 1
+    x0: Matrix = None
+
+    def check(self) -> None:
+        require_between("steps", self.steps, 1, MAX_STEPS)
+
+    def feedthrough(self, output: str) -> tuple[str, ...]:
+        return ()
+
+    def width(self, output: str, site: Site) -> int | Layout:
+        return site.layout() if self.x0 is None else len(_vector(self.x0, site))
+
+    def states(self, site: Site) -> Layout:
+        return Layout.joined([site.layout("out")] * self.steps)
+
+    def initial(self, site: Site) -> Initial:
+        return (
+            super().initial(site) if self.x0 is None else Initial(np.tile(_vector(self.x0, site), self.steps))
+        )
+
+    def matrices(self, site: Site) -> Sequence[Terms]:
+        if self.x0 is not None:
+            _vector(self.x0, site, site.width())
+            site.layout().require_unfolded()
+        width = site.layout().folded_width
+        size = width * self.steps
+        newer, older = (Operator.selection(np.arange(size - width) + shift, size) for shift in (0, width))
+        return [
+            {
+                (STATE, "in"): Operator.selection(np.arange(width), size).T,
+                (STATE, STATE): older.T @ newer,
+                ("out", STATE): Operator.selection(np.arange(size - width, size), size),
+            }
+        ]
+
+
+class StateSpace(Block):
+    """x(t+1) = A x + B in, out = C x + D in, from x(0) = x0. D and x0 default to 0."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix = None
+    x0: Matrix = None
+
+    def feedthrough(self, output: str) -> tuple[str, ...]:
+        return () if _is_zero(self.D) else ("in",)
+
+    def width(self, output: str, site: Site) -> int:
+        return int(self._read("C", site, None, site.width(STATE)).shape[-2])
+
+    def states(self, site: Site) -> int:
+        return int(self._read("A", site, None, None).shape[-2])
+
+    def initial(self, site: Site) -> Initial:
+        return (
+            super().initial(site) if _is_zero(self.x0) else Initial(_vector(self.x0, site, site.width(STATE)))
+        )
+
+    def matrices(self, site: Site) -> Sequence[Terms]:
+        keys = {"A": (STATE, STATE), "B": (STATE, "in"), "C": ("out", STATE)}
+        if self.feedthrough("out"):
+            keys["D"] = ("out", "in")
+        stacks = {
+            key: self._read(name, site, site.width(key[0]), site.width(key[1])) for name, key in keys.items()
+        }
+        steps = range(max(map(len, stacks.values())))
+        return [{key: Operator.of(stack[t % len(stack)]) for key, stack in stacks.items()} for t in steps]
+
+    def _read(self, name: str, site: Site, rows: int | None, columns: int | None) -> Array:
+        with inside(name):
+            stack = matrices.read(getattr(self, name), site.scope, (rows or 1, columns or 1))[:, 0]
+            require_shape(stack, rows, columns, "the state, the input and the output have these sizes")
+            return over_horizon(stack, site.scope, last_unused=name in "AB")
+
+
+class SampleHold(Block):
+    """Samples its input at steps 0, period, 2 period, ... and holds it in between.
+
+    In steady state a filter downstream needs `approximate: true`, and is designed as if every step were sampled.
+    """
+
+    period: int
+    approximate: bool = False
+
+    @property
+    def gain_bound(self) -> float:
+        return float(np.sqrt(self.period))
+
+    @property
+    def channelwise(self) -> bool:
+        return True
+
+    def check(self) -> None:
+        require_between("period", self.period, 1, MAX_STEPS)
+
+    def states(self, site: Site) -> Layout:
+        return site.layout()
+
+    def matrices(self, site: Site) -> Sequence[Terms]:
+        identity = Operator.identity(site.width())
+        sample, hold = ({("out", source): identity, (STATE, source): identity} for source in ("in", STATE))
+        return [sample, *[hold] * (self.period - 1)]
+
+    def approximation(self, site: Site) -> Sequence[Terms] | None:
+        return passing(site) if self.approximate else None
+
+
+def _vector(value: Matrix, site: Site, size: int | None = None) -> Array:
+    with inside("x0"):
+        vector: Array = matrices.read_vector(value, site.scope.constant(), size or 1)[0, 0]
+        if size not in (None, len(vector)):
+            raise InputError(f"has {len(vector)} entries but must have {size}")
+    return vector
+
+
+def _is_zero(value: Matrix) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_zero, value))
+    return value is None or (not isinstance(value, str | dict) and not np.any(value))

@@ -1,0 +1,120 @@
+"""Matrices whose columns are a signal's channels: aggregators, readouts, gains and cost weights."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpblocks.blocks.layout import Layout, Segment
+from dpblocks.blocks.matrices import (
+    Matrix,
+    Scope,
+    form_of,
+    inside,
+    over_horizon,
+    read,
+    read_covariance,
+    require_shape,
+)
+from dpblocks.theory.arrays import EPS, Array, covariance_root, transposed
+from dpblocks.theory.errors import InputError
+from dpblocks.theory.operators import Operator
+
+
+@dataclass(frozen=True)
+class Map:
+    """A matrix on folded channels at each step (one, if it is constant), and the layout of its rows."""
+
+    steps: tuple[Operator, ...]
+    rows: Layout
+
+    def at(self, step: int) -> Operator:
+        return self.steps[step % len(self.steps)]
+
+
+def read_map(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bool = False) -> Map:
+    """A matrix that multiplies a signal."""
+    form = form_of(value)
+    if form == "each":
+        with inside("each"):
+            matrix = _each(value["each"], scope, columns)
+    elif form == "ones":
+        matrix = (np.sqrt(columns.counts) * ~columns.is_difference)[None, None]
+    else:
+        matrix = read(value, scope, (1, columns.width))[:, 0]
+        require_shape(matrix, None, columns.width, f"its input has {columns.width} channel(s)")
+        matrix = columns.fold_columns(matrix)
+    return _plain(over_horizon(matrix, scope, last_unused=last_unused))
+
+
+def read_multiple(value: Matrix, scope: Scope, layout: Layout) -> Map:
+    """A number, as that multiple of the identity."""
+    identity = Operator.identity(layout.folded_width)
+    return Map(tuple(identity * factor for factor in read(value, scope).ravel()), layout)
+
+
+def read_weight(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bool = False) -> Map:
+    """A root of a cost's weight: M with M'M equal to it, and few rows."""
+    form = form_of(value)
+    if form == "ones":
+        return read_map(value, scope, columns)
+    if form == "square_of":
+        with inside(form):
+            return read_map(value[form], scope, columns, last_unused=last_unused)
+    if form == "number":
+        identity = Operator.identity(columns.folded_width)
+        return Map(tuple(identity * np.sqrt(q) for q in read_covariance(value, scope, 1).ravel()), columns)
+    if form != "per_step":  # a wrong shape is reported before anything of the signal's size is formed
+        require_shape(
+            read(value, scope), columns.width, columns.width, f"the signal has {columns.width} channel(s)"
+        )
+    weight = over_horizon(read_covariance(value, scope, columns.width)[:, 0], scope, last_unused=last_unused)
+    # Folding both sides before taking the root keeps equal columns equal to the bit.
+    return _plain(_short_root(columns.fold_columns(transposed(columns.fold_columns(weight)))))
+
+
+def _plain(matrix: Array) -> Map:
+    return Map(tuple(map(Operator.of, matrix)), Layout.of(matrix.shape[1]))
+
+
+def _short_root(weight: Array) -> Array:
+    root = transposed(covariance_root(weight))
+    lengths = np.linalg.norm(root, axis=-2, keepdims=True)
+    scale = np.where(lengths > 0, lengths, 1)
+    _, values, rows = np.linalg.svd(root / scale)
+    rank = max(int((values > np.sqrt(EPS)).sum(axis=-1).max()), 1)
+    short: Array = root if rank == root.shape[-1] else values[:, :rank, None] * rows[:, :rank] * lengths
+    return short
+
+
+def _each(content: Matrix, scope: Scope, columns: Layout) -> Array:
+    pieces = [_each_in_segment(content, scope, segment) for segment in columns.segments]
+    steps = max(map(len, pieces))
+    return np.concatenate([np.broadcast_to(piece, (steps, *piece.shape[1:])) for piece in pieces], axis=-1)
+
+
+def _each_in_segment(content: Matrix, scope: Scope, segment: Segment) -> Array:
+    layout, present = Layout((segment,)), segment.widths > 0
+    if segment.fold is None:  # the channels belong to no agent, so the matrix's own width divides them
+        width = read(content, replace(scope, agents=np.ones(1, dtype=np.intp))).shape[-1]
+        if layout.width % width:
+            raise InputError(
+                f"has {width} columns, which do not divide its input's {layout.width} channel(s)"
+            )
+        numbers = np.arange(layout.width // width) + 1
+        matrix = read(content, replace(scope, agents=numbers))
+        return _side_by_side(np.broadcast_to(matrix, (len(matrix), len(numbers), *matrix.shape[2:])))
+
+    widths, agents = segment.widths[present], segment.fold.slot_agents[present]
+    numbers = np.flatnonzero(segment.agent_widths) + 1
+    matrix = read(content, replace(scope, agents=numbers), (1, int(widths[0])))
+    for width, agent in zip(
+        widths[widths != matrix.shape[-1]], agents[widths != matrix.shape[-1]], strict=True
+    ):
+        require_shape(matrix, None, int(width), f"agent {agent + 1} has {width} channel(s) here")
+    if matrix.shape[1] > 1:
+        return layout.fold_columns(_side_by_side(matrix))
+    return _side_by_side(matrix * segment.fold.scales[present, None, None])
+
+
+def _side_by_side(by_agent: Array) -> Array:
+    return np.moveaxis(by_agent, 1, 2).reshape(len(by_agent), by_agent.shape[2], -1)
