@@ -1,0 +1,240 @@
+"""Each mechanism's noise, and the guarantee that all of them give together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpblocks.blocks.agent import Agent, Roster
+from dpblocks.blocks.estimation import LQRGain
+from dpblocks.blocks.mechanisms import Aggregator, Publish
+from dpblocks.blocks.routing import Concat, Multiplier, Sum
+from dpblocks.graphs import sizing
+from dpblocks.graphs.sensitivity import ByClass, exposure, input_target, own_columns, sensitivity
+from dpblocks.graphs.sizing import Context, remembered
+from dpblocks.graphs.wires import Port
+from dpblocks.theory.arrays import Array, Indices, Mask
+from dpblocks.theory.calibration import Privacy, epsilon_at
+from dpblocks.theory.errors import InputError, PrivacyError
+
+SLACK = 1e-9  # in mu: shares that add up to 1 must fit, whatever the rounding
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """What all the published signals, over all time, reveal about any one agent.
+
+    The release is mu-Gaussian differentially private, and so (epsilon, delta)-private with this, the smallest
+    epsilon at that delta. `mu` is infinite where there is no guarantee.
+    """
+
+    private: bool
+    mu: float
+    epsilon: float | None
+    delta: float | None
+    _by_class: ByClass
+    _classes: Mapping[str, Indices]
+
+    @property
+    def agents(self) -> dict[str, Array]:
+        """For each Agent block, the mu of each of its agents."""
+        return {name: mu[self._classes[name]] for name, mu in self._by_class.items()}
+
+
+def measures_directly(context: Context, name: str) -> str | None:
+    """The Agent block whose y is wired straight to a mechanism."""
+    source = context.wiring.drivers[Port(name, "in")]
+    return (
+        source.block
+        if isinstance(context.wiring.blocks[source.block], Agent) and source.name == "y"
+        else None
+    )
+
+
+@remembered("its sensitivity", needs_design=True)
+def input_sensitivity(context: Context, name: str) -> ByClass:
+    exposure(context).refuse_unknown_sensitivity(name)
+    found = sensitivity(context, [input_target(context, name)])
+    if not np.isfinite(_worst(found)):
+        cause = f"'{name}' cannot size its noise: an unstable or integrating block gives its input no bound"
+        cure = "Move that block after the noise, or give the scenario a 'horizon'."
+        raise exposure(context).refusal(cause, exposure(context).path_into(name), cure)
+    return found
+
+
+@remembered("its noise", "Give the mechanisms a 'share' or a 'sigma'.", needs_design=True)
+def sigma(context: Context, name: str) -> Array:
+    """The noise on each folded channel."""
+    layout = sizing.layout(context, name, "in")
+    fixed = getattr(context.wiring.blocks[name], "sigma", None)
+    if fixed is not None:
+        return np.full(layout.folded_width, fixed)
+    if agents := measures_directly(context, name):
+        return multiplier(context, name) * layout.by_channel([sizing.population(context, agents)[0].rho])
+    largest = _worst(input_sensitivity(context, name))
+    if not largest:
+        context.note(f"'{name}' adds no noise, because nothing private reaches it.")
+    return np.full(layout.folded_width, largest and largest * multiplier(context, name))
+
+
+def multiplier(context: Context, name: str) -> float:
+    """The ratio of a mechanism's noise to its sensitivity, at its share of the budget."""
+    return _privacy(context).multiplier / float(np.sqrt(_share(context, name)))
+
+
+@remembered("its share of the budget", "Give it a 'share'.")
+def _share(context: Context, name: str) -> float:
+    mechanisms = exposure(context).mechanisms
+    if (own := getattr(context.wiring.blocks[name], "share", None)) is not None:
+        return float(own)
+    if set(mechanisms) <= {name}:
+        return 1.0
+    shares = [1.0]
+    for agents, seen in sees(context, name).items():
+        left, takers = np.ones(len(seen)), np.ones(len(seen))
+        for other, block in mechanisms.items():
+            both = sees(context, other)[agents] & seen
+            if other == name or not both.any():
+                continue
+            if block.sigma is not None:
+                left -= (_mu(context, other)[agents] * _privacy(context).multiplier) ** 2
+            elif block.share is not None:
+                left -= block.share * both
+            else:
+                takers += both
+        shares.append((left / takers)[seen].min(initial=1.0))
+    if min(shares) <= SLACK:
+        cause = f"the other mechanisms spend the whole budget, and leave none for '{name}'"
+        cure = "Lower their 'share' or raise their 'sigma'."
+        raise exposure(context).refusal(cause, exposure(context).path_into(name), cure)
+    return float(min(shares))
+
+
+@remembered("what it sees")
+def sees(context: Context, name: str) -> Mapping[str, Mask]:
+    """The classes whose measurements reach a block, found without designing anything."""
+    wiring, raw = context.wiring, exposure(context).raw
+
+    def is_plain(block_name: str) -> bool:
+        block = wiring.blocks[block_name]
+        designed = isinstance(block, LQRGain) or (isinstance(block, Aggregator) and block.is_optimal)
+        return (
+            isinstance(block, Multiplier | Sum | Concat | Publish)
+            and block.steps_by_matrices
+            and not designed
+        )
+
+    def is_measurement(port: Port) -> bool:
+        return port in raw and port.block in context.rosters
+
+    seen = {
+        agents: np.zeros(len(sizing.population(context, agents)[1].counts), dtype=bool)
+        for agents in context.rosters
+    }
+    behind, _ = wiring.upstream(wiring.feeding(name), lambda port: port not in raw or is_measurement(port))
+    # Anything but a plain matrix is taken to pass on all that it gets.
+    for reader in [name, *(block for block in behind if not is_plain(block))]:
+        for source in wiring.feeding(reader):
+            view = context.network(sizing.exact_terms).view(
+                [source], is_measurement, lambda port: port not in raw or not is_plain(port.block)
+            )
+            for step in view.steps(context.horizon) if view.cuts else ():
+                for port, matrix in view.at(step).signal(source).items():
+                    if port in view.cuts:
+                        agents, fold = sizing.population(context, port.block)
+                        columns, widths = own_columns(fold, agents.measurements)
+                        owners = np.repeat(np.arange(len(widths)), widths)
+                        seen[port.block][owners[(matrix @ columns).used_columns()]] = True
+    return seen
+
+
+def guarantee(context: Context) -> Guarantee:
+    """The guarantee for all that is published. A private diagram that overspends is refused."""
+    spread = exposure(context)
+    by_class = {
+        name: np.full(len(sizing.population(context, name)[1].counts), np.inf) for name in context.rosters
+    }
+    try:
+        spread.refuse_leaks()
+        by_class = _composed(context, spread.released)
+    except PrivacyError:
+        if context.private:
+            raise
+    mu = _worst(by_class)
+    if context.private and mu > 0:
+        _refuse_overspending(context, by_class, mu)
+    for name in context.rosters if context.private else ():
+        if any(port in spread.raw or port in spread.from_state for port in context.wiring.feeding(name)):
+            context.note(
+                f"{name}.u is private, and the agents hear it. The guarantee covers only what is published."
+            )
+    delta = context.privacy.delta if context.privacy else None
+    epsilon = epsilon_at(mu, delta) if delta is not None and np.isfinite(mu) else None
+    return Guarantee(context.private, mu, epsilon, delta, by_class, context.classes)
+
+
+def _mu(context: Context, name: str) -> ByClass:
+    found, noise = input_sensitivity(context, name), sigma(context, name)
+    scale: Array = noise[:1]
+    if agents := measures_directly(context, name):
+        population, fold = sizing.population(context, agents)
+        scale = noise[np.cumsum(population.measurements) - 1][~fold.is_difference]
+    with np.errstate(divide="ignore"):
+        return {
+            key: np.divide(size, scale, out=size.copy(), where=size > 0) if size.any() else size
+            for key, size in found.items()
+        }
+
+
+def _composed(context: Context, names: list[str]) -> dict[str, Array]:
+    each = [_mu(context, name) for name in names]
+    total = {
+        agents: np.hypot.reduce(
+            [np.zeros(len(sizing.population(context, agents)[1].counts)), *(mu[agents] for mu in each)]
+        )
+        for agents in context.rosters
+    }
+    active = [name for name, mu in zip(names, each, strict=True) if _worst(mu) > 0]
+    if len(active) < 2 or not np.isfinite(_worst(total)):
+        return total
+    # The mechanisms' worst cases need not coincide, so the norm of them stacked can be smaller.
+    joint = sensitivity(context, [input_target(context, name, 1 / sigma(context, name)) for name in active])
+    return {agents: np.minimum(mu, joint[agents]) for agents, mu in total.items()}
+
+
+def _refuse_overspending(context: Context, by_class: ByClass, mu: float) -> None:
+    privacy = _privacy(context)
+    if mu * privacy.multiplier <= 1 + SLACK and privacy.admits(mu):
+        return
+    agents = max(by_class, key=lambda name: by_class[name].max())
+    worst = int(by_class[agents].argmax())
+    roster: Roster = context.rosters[agents]
+    who = roster.label(int(sizing.population(context, agents)[1].first_agents[worst]))
+    spread = exposure(context)
+    spent = {name: float(_mu(context, name)[agents][worst] * privacy.multiplier) for name in spread.released}
+    culprit = max(spent, key=lambda name: spent[name])
+    error = spread.refusal(
+        f"the budget is overspent for {who} of '{agents}': mu is {mu:.10g}, and may be {1 / privacy.multiplier:.10g}",
+        spread.path_into(culprit),
+        "Lower a 'share' or raise a 'sigma', until the shares add up to 1 at most.",
+    )
+    error.detail = "\n".join(
+        f"{' -> '.join(map(context.wiring.label, spread.path_into(name)))}: share {part * part:.6g}"
+        for name, part in spent.items()
+        if part
+    )
+    raise error
+
+
+def _privacy(context: Context) -> Privacy:
+    if context.privacy is None:
+        cure = "Add 'privacy: {epsilon: ..., delta: ...}'."
+        raise InputError("no privacy budget is given", cure=cure, place=context.wiring.place("privacy"))
+    return context.privacy
+
+
+def _worst(by_class: ByClass) -> float:
+    values = [float(np.nan_to_num(sizes, nan=np.inf, posinf=np.inf).max()) for sizes in by_class.values()]
+    return max(values, default=0.0)

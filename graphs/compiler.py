@@ -1,0 +1,156 @@
+"""Compilation: cheap checks first, then each block's design, on demand."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from dpblocks.blocks.agent import Agent, Roster
+from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Realisation
+from dpblocks.blocks.estimation import LQRGain
+from dpblocks.blocks.layout import Asymmetry, Fold, Layout
+from dpblocks.blocks.matrices import Scope
+from dpblocks.blocks.mechanisms import Aggregator
+from dpblocks.blocks.signal_matrices import Map
+from dpblocks.design.solve import Options
+from dpblocks.graphs import budget, regulators, sizing, subjects
+from dpblocks.graphs.aggregation import design_aggregator
+from dpblocks.graphs.diagram import Diagram
+from dpblocks.graphs.exposure import Exposure
+from dpblocks.graphs.filters import design_filter
+from dpblocks.graphs.plan import Plan, plan_of
+from dpblocks.graphs.sizing import Circular, Context, NotYet
+from dpblocks.graphs.wires import Port
+from dpblocks.graphs.wiring import Wiring
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.errors import InputError, raise_together
+from dpblocks.theory.population import Population
+
+
+@dataclass(frozen=True)
+class BlockSite:
+    """Answers a block's questions (see `Site`) from the passes."""
+
+    context: Context
+    name: str
+
+    @property
+    def scope(self) -> Scope:
+        return self.context.wiring.scopes[self.name]
+
+    def layout(self, port: str = "in") -> Layout:
+        return sizing.layout(self.context, self.name, port)
+
+    def width(self, port: str = "in") -> int:
+        return self.layout(port).width
+
+    def sized_input(self) -> Layout:
+        wiring = self.context.wiring
+        wired = [port for port in wiring.blocks[self.name].inputs if Port(self.name, port) in wiring.drivers]
+        if not wired:
+            raise InputError("it has no input, so its class must define 'width'")
+        for port in wired[:-1]:
+            with suppress(Circular):
+                return self.layout(port)
+        return self.layout(wired[-1])
+
+    def population(self) -> tuple[Population, Fold]:
+        return sizing.population(self.context, self.name)
+
+    def aggregation(self) -> Map:
+        return design_aggregator(self.context, self.name).matrix
+
+    def sigma(self) -> Array:
+        return budget.sigma(self.context, self.name)
+
+    def estimated(self) -> Layout:
+        return subjects.estimated(self.context, self.name)
+
+    def estimator(self) -> Realisation:
+        return design_filter(self.context, self.name).realisation
+
+    def steered_inputs(self) -> int:
+        return regulators.task(self.context, self.name).inputs
+
+    def regulator(self) -> Map:
+        return regulators.design_regulator(self.context, self.name).gains
+
+
+def compile_diagram(diagram: Diagram, options: Options | None = None) -> Plan:
+    """Check a diagram, design its noise, gains and aggregators, and state its guarantee and its metric."""
+    return _compile(diagram, diagram.wiring, options or Options())
+
+
+def best_possible(diagram: Diagram, options: Options | None = None) -> float | None:
+    """A proven lower bound on the metric over all choices of the aggregators that stand before the noise."""
+    wiring = diagram.wiring
+    raw = Exposure(wiring).raw
+    free = {name: Aggregator(D="optimal") for name in wiring.of_type(Aggregator) if Port(name, "out") in raw}
+    if not free:
+        return None
+    return _compile(
+        diagram, replace(wiring, blocks={**wiring.blocks, **free}), options or Options()
+    ).lower_bound
+
+
+def _compile(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
+    spread = Exposure(wiring)
+    if diagram.private:
+        spread.refuse_leaks()
+        for name in spread.released:
+            spread.refuse_unknown_sensitivity(name)
+    rosters = _rosters(wiring)
+    classes = {name: roster.population.kinds() for name, roster in rosters.items()}
+    while True:
+        context = Context(
+            wiring, diagram.privacy, diagram.private, diagram.horizon, options, rosters, classes, BlockSite
+        )
+        try:
+            _ask_everything(context)
+            context.designing = True
+            _ask_everything(context)
+            return plan_of(diagram, context)
+        except Asymmetry as finer:
+            classes = {**classes, **finer.classes}
+        except RecursionError:
+            cure = "Multiply some of its matrices together."
+            raise InputError(
+                "a chain of blocks is too long to analyse", cure=cure, place=wiring.place("wires")
+            ) from None
+
+
+def _rosters(wiring: Wiring) -> Mapping[str, Roster]:
+    rosters, errors = {}, []
+    for name, block in wiring.of_type(Agent).items():
+        try:
+            with wiring.blame(name):
+                rosters[name] = block.roster(wiring.scopes[name])
+        except InputError as error:
+            errors.append(error)
+    raise_together(errors)
+    return rosters
+
+
+def _ask_everything(context: Context) -> None:
+    """Before design, gather all the mistakes that can be found. During it, stop at the first."""
+    wiring, errors = context.wiring, []
+    questions: list[Callable[[], object]] = []
+    for name in dict.fromkeys([*(port.block for port in wiring.in_order(wiring.schedule)), *wiring.blocks]):
+        block = wiring.blocks[name]
+        wired = [port for port in block.inputs if Port(name, port) in wiring.drivers]
+        questions += [
+            partial(sizing.layout, context, name, key)
+            for key in (*block.outputs, *wired, STATE, NOISE, KNOWN)
+        ]
+        questions += [partial(question, context, name) for question in (sizing.design_terms, sizing.initial)]
+        if isinstance(block, LQRGain):
+            questions.append(partial(regulators.task, context, name))
+    for question in questions:
+        try:
+            with suppress(NotYet):
+                question()
+        except InputError as error:
+            if context.designing:
+                raise
+            errors.append(error)
+    raise_together(errors)

@@ -1,0 +1,86 @@
+"""A diagram: named blocks, the wires between them, and the privacy to keep."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import networkx as nx
+
+from dpblocks.blocks.contract import Block
+from dpblocks.blocks.matrices import Scope
+from dpblocks.graphs.wires import Wire, parse_chain
+from dpblocks.graphs.wiring import Wiring, check_wiring
+from dpblocks.theory.calibration import Privacy
+from dpblocks.theory.errors import KeyPath, Place
+
+
+@dataclass(frozen=True, eq=False)
+class Diagram:
+    """One topology. It is immutable: each method returns a new diagram.
+
+    A block that no wire touches is not part of it. `places` maps paths such as ("blocks", "plant", "A") and
+    ("wires", 2) to lines of the file that it came from.
+    """
+
+    blocks: Mapping[str, Block] = field(default_factory=dict)
+    wires: Sequence[str] = ()
+    privacy: Privacy | None = None
+    horizon: int | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    private: bool = True
+    places: Mapping[KeyPath, Place] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "blocks", dict(self.blocks))
+        object.__setattr__(self, "wires", (self.wires,) if isinstance(self.wires, str) else tuple(self.wires))
+        object.__setattr__(self, "parameters", dict(self.parameters))
+
+    def add(self, **blocks: Block) -> Diagram:
+        """With these blocks too. One that has an existing name takes that block's place."""
+        places = {
+            path: place
+            for path, place in self.places.items()
+            if path[:1] != ("blocks",) or path[1:2] == () or path[1] not in blocks
+        }
+        return replace(self, blocks={**self.blocks, **blocks}, places=places)
+
+    def wire(self, *chains: str) -> Diagram:
+        """With these wires too."""
+        return replace(self, wires=(*self.wires, *chains))
+
+    def rewire(self, *chains: str, private: bool | None = None) -> Diagram:
+        """With these wires in place of those that drove the same inputs. Blocks left idle drop out."""
+        old, new = self._parsed(self.wires), self._parsed(chains)
+        taken = {wire.target for wire in new}
+        wires = [wire for wire in old if wire.target not in taken] + new
+        were_used = {wire.source.block for wire in old}
+        while idle := were_used & {wire.target.block for wire in wires} - {
+            wire.source.block for wire in wires
+        }:
+            wires = [wire for wire in wires if wire.target.block not in idle]
+        return replace(
+            self,
+            wires=[f"{wire.source} -> {wire.target}" for wire in wires],
+            private=self.private if private is None else private,
+            places={path: place for path, place in self.places.items() if path[:1] != ("wires",)},
+        )
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        """The blocks and wires, checked."""
+        return check_wiring(self.blocks, self.wires, Scope(self.parameters, self.horizon), self.places)
+
+    @property
+    def graph(self) -> nx.MultiDiGraph:
+        """A node for each block and an edge for each wire. It may have feedback."""
+        return self.wiring.graph
+
+    @property
+    def schedule(self) -> nx.DiGraph:
+        """The DAG of ports that depend on each other within a step."""
+        return self.wiring.schedule
+
+    def _parsed(self, chains: Sequence[str]) -> list[Wire]:
+        return [wire for chain in chains for wire in parse_chain(chain, self.blocks)]

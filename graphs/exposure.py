@@ -1,0 +1,145 @@
+"""Which signals are private, from the structure alone, and the wirings that no amount of noise can mend."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import networkx as nx
+
+from dpblocks.blocks.agent import Agent
+from dpblocks.blocks.mechanisms import GaussianMechanism, Publish
+from dpblocks.graphs.sizing import gives_matrices
+from dpblocks.graphs.wires import Port
+from dpblocks.graphs.wiring import Wiring
+from dpblocks.theory.errors import PrivacyError
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """How the agents' signals spread through a diagram.
+
+    Adjacency is on y, so nothing flows through an Agent from u to y. Every other block is taken to pass all
+    its inputs to all its outputs.
+    """
+
+    wiring: Wiring
+
+    @cached_property
+    def mechanisms(self) -> dict[str, GaussianMechanism]:
+        # A subclass could add any noise or none, so it earns no trust.
+        found = self.wiring.of_type(GaussianMechanism)
+        return {name: block for name, block in found.items() if type(block) is GaussianMechanism}
+
+    @cached_property
+    def flow(self) -> nx.DiGraph:
+        """An edge from each output to each output that is computed from it."""
+        flow = nx.DiGraph()
+        flow.add_nodes_from(self.wiring.outputs)
+        for target, source in self.wiring.drivers.items():
+            block = self.wiring.blocks[target.block]
+            if not isinstance(block, Agent):
+                flow.add_edges_from((source, Port(target.block, port)) for port in block.outputs)
+        return flow
+
+    @cached_property
+    def raw_flow(self) -> nx.DiGraph:
+        """The flow that meets no noise."""
+        return self.flow.subgraph(port for port in self.flow if port.block not in self.mechanisms).copy()
+
+    def agent_outputs(self, *, measured: bool) -> list[Port]:
+        agents = self.wiring.of_type(Agent)
+        return [
+            port for port in self.wiring.outputs if port.block in agents and (port.name == "y") == measured
+        ]
+
+    @cached_property
+    def raw(self) -> set[Port]:
+        """The outputs computed from measurements without noise."""
+        return _reached(self.raw_flow, self.agent_outputs(measured=True))
+
+    @cached_property
+    def from_state(self) -> set[Port]:
+        """The outputs computed from the true state, which no noise protects."""
+        return _reached(self.flow, self.agent_outputs(measured=False))
+
+    @cached_property
+    def published(self) -> list[Port]:
+        return [port for port in self.wiring.outputs if isinstance(self.wiring.blocks[port.block], Publish)]
+
+    @cached_property
+    def released(self) -> list[str]:
+        """The mechanisms whose output reaches a Publish block."""
+        behind = _reached(self.flow.reverse(copy=False), self.published)
+        return [name for name in self.mechanisms if Port(name, "out") in behind]
+
+    def statuses(self, private: bool) -> dict[Port, str]:
+        """Each output's standing: "private", "noisy", "public" (owing nothing to the agents) or "published".
+
+        A signal is other than private only where the diagram's guarantee covers it.
+        """
+        noisy = _reached(self.flow, (Port(name, "out") for name in self.mechanisms))
+        uncovered = (
+            Port(name, "out") for name in self.mechanisms if not private or name not in self.released
+        )
+        secret = self.raw | self.from_state | _reached(self.flow, uncovered)
+        standing = dict.fromkeys(self.wiring.outputs, "public") | dict.fromkeys(noisy, "noisy")
+        return standing | dict.fromkeys(self.published, "published") | dict.fromkeys(secret, "private")
+
+    def path(self, output: Port) -> list[Port]:
+        """A shortest way from an agent's signal to this output, which must be private."""
+        measured = output not in self.from_state
+        flow = self.raw_flow if measured else self.flow
+        _, path = nx.multi_source_dijkstra(flow, self.agent_outputs(measured=measured), output)
+        return list(path)
+
+    def refusal(self, cause: str, path: list[Port], cure: str) -> PrivacyError:
+        """An error that shows a path, placed at the wire by which it ends."""
+        name = path[-1].block
+        wires = [
+            port for port, source in self.wiring.drivers.items() if port.block == name and source == path[-2]
+        ]
+        detail = " -> ".join(map(self.wiring.label, path))
+        return PrivacyError(
+            cause, detail=detail, cure=cure, place=self.wiring.place("wires", *wires[0]), block=name
+        )
+
+    def path_into(self, mechanism: str) -> list[Port]:
+        return [*self.path(self.wiring.drivers[Port(mechanism, "in")]), Port(mechanism, "out")]
+
+    def refuse_leaks(self) -> None:
+        """Raise PrivacyError if anything private would be published."""
+        for port in self.published:
+            if port in self.from_state:
+                path = self.path(port)
+                cause = f"'{port.block}' would publish the true state {path[0]}, which no noise protects"
+                cure = f"Start from {path[0].block}.y, or mark the topology 'private: false'."
+                raise self.refusal(cause, path, cure)
+            if port in self.raw:
+                path = self.path(port)
+                cure = "Put a GaussianMechanism on this path, or mark the topology 'private: false'."
+                raise self.refusal(f"'{port.block}' would publish {path[0]} without noise", path, cure)
+
+    def refuse_unknown_sensitivity(self, mechanism: str) -> None:
+        """Raise PrivacyError unless all that lies between the agents and a mechanism has a bounded gain."""
+        source = self.wiring.drivers[Port(mechanism, "in")]
+        if source in self.from_state:
+            path = self.path_into(mechanism)
+            cause = (
+                f"'{mechanism}' cannot size its noise: the true state {path[0]} has no bounded sensitivity"
+            )
+            raise self.refusal(cause, path, f"Start from {path[0].block}.y.")
+        if source not in self.raw:
+            return
+        for port in sorted(_reached(self.raw_flow.reverse(copy=False), [source]) & self.raw):
+            block = self.wiring.blocks[port.block]
+            if not (isinstance(block, Agent) or gives_matrices(block) or block.gain_bound is not None):
+                onward = nx.shortest_path(self.raw_flow, port, source)[1:]
+                raise self.refusal(
+                    f"'{mechanism}' cannot size its noise: the sensitivity of '{port.block}' is unknown",
+                    [*self.path(port), *onward, Port(mechanism, "out")],
+                    f"Move '{port.block}' after the noise, or have its class declare a 'gain_bound'.",
+                )
+
+
+def _reached(flow: nx.DiGraph, sources: Iterable[Port]) -> set[Port]:
+    return {port for layer in nx.bfs_layers(flow, list(sources)) for port in layer}

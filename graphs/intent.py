@@ -1,0 +1,107 @@
+"""What a signal stands for: the function of the true state that it would equal without error, noise or lag.
+
+Matrices carry the meaning along. Any other block with one input, and as many channels out as in, leaves it as
+it is. So a published estimate is held against L x, wherever the noise is added.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+
+from dpblocks.blocks.agent import Agent
+from dpblocks.blocks.contract import STATE, Terms
+from dpblocks.blocks.estimation import KalmanFilter, LQRGain
+from dpblocks.blocks.mechanisms import Publish
+from dpblocks.blocks.routing import Concat, Multiplier, Sum
+from dpblocks.blocks.sources import Noise, Source
+from dpblocks.graphs import sizing
+from dpblocks.graphs.linear import Form, View, at_step, combine
+from dpblocks.graphs.sizing import Context
+from dpblocks.graphs.subjects import estimated, observed_agents
+from dpblocks.graphs.wires import Port
+from dpblocks.theory.operators import Operator
+
+
+@dataclass(frozen=True)
+class Intent:
+    """A form, at each step, in estimates, agents' signals and sources. It `is_exact` if the signal equals it."""
+
+    steps: Sequence[Form]
+    is_exact: bool
+
+
+def is_matrix(context: Context, name: str) -> bool:
+    """Whether a block is no more than matrices times its inputs."""
+    block = context.wiring.blocks[name]
+    return isinstance(block, Multiplier | Sum | Concat | Publish) and block.steps_by_matrices
+
+
+def intent_view(context: Context, output: Port) -> View:
+    blocks = context.wiring.blocks
+    return context.network(_carried).view(
+        [output],
+        lambda port: isinstance(blocks[port.block], Agent | KalmanFilter | Source),
+        lambda port: isinstance(blocks[port.block], Noise),
+    )
+
+
+def intent(context: Context, output: Port) -> Intent | None:
+    """None where the signal's meaning cannot be followed."""
+    view = intent_view(context, output)
+    if any(port.name == "innovation" for port in view.cuts):
+        return None
+    if not nx.is_directed_acyclic_graph(context.wiring.graph.subgraph(view.blocks)):
+        return None
+    if not all(view.network.terms(name) for name in view.blocks):
+        return None
+    is_exact = len(view.stops) == len(view.cuts) and all(is_matrix(context, name) for name in view.blocks)
+    return Intent([view.at(step).signal(output) for step in view.steps(context.horizon)], is_exact)
+
+
+def truth(context: Context, meant: Intent) -> list[Form] | None:
+    """An intent in terms of the agents' true states and the sources. None if a filter's state is not theirs."""
+    meanings = {port: _meaning(context, port) for port in meant.steps[0]}
+    if not all(meanings.values()):
+        return None
+    steps = max(len(meant.steps), *map(len, meanings.values()), 1)
+    return [
+        combine(
+            (matrix, at_step(meanings[port], step)) for port, matrix in at_step(meant.steps, step).items()
+        )
+        for step in range(steps)
+    ]
+
+
+def _meaning(context: Context, port: Port) -> list[Form]:
+    block, identity = context.wiring.blocks[port.block], Operator.identity(context.size(port))
+    if isinstance(block, Agent) and port.name == "y":
+        return [
+            {Port(port.block, "x"): terms["y", STATE]} for terms in sizing.matrices(context, port.block) or ()
+        ]
+    if not isinstance(block, KalmanFilter):
+        return [{port: identity}]
+    states = [Port(name, "x") for name in observed_agents(context.wiring, port.block)]
+    if sum(sizing.layout(context, *state).width for state in states) != estimated(context, port.block).width:
+        return []
+    form, first = {}, 0
+    for state in states:
+        if block.own_model:
+            sizing.layout(context, *state).require_unfolded()
+        form[state] = identity.columns(slice(first, first + context.size(state)))
+        first += context.size(state)
+    return [form]
+
+
+def _carried(context: Context, name: str) -> Sequence[Terms] | None:
+    block = context.wiring.blocks[name]
+    if isinstance(block, LQRGain):
+        return None
+    if is_matrix(context, name):
+        return sizing.matrices(context, name)
+    if len(block.inputs) != 1 or len(block.outputs) != 1:
+        return None
+    way_in, way_out = (sizing.layout(context, name, ports[0]) for ports in (block.inputs, block.outputs))
+    if not way_in.matches(way_out):
+        return None
+    return [{(block.outputs[0], block.inputs[0]): Operator.identity(way_in.folded_width)}]

@@ -1,0 +1,57 @@
+"""A plan as plain data, for JSON output, logs and pictures."""
+
+import math
+from typing import Any
+
+from dpblocks.graphs.plan import Plan
+
+
+def guarantee_facts(plan: Plan) -> dict[str, Any]:
+    """The guarantee. `mu` and `epsilon` are None where there is none."""
+    guarantee = plan.guarantee
+    mu = guarantee.mu if math.isfinite(guarantee.mu) else None
+    return {"private": guarantee.private, "mu": mu, "delta": guarantee.delta, "epsilon": guarantee.epsilon}
+
+
+def design_facts(plan: Plan) -> dict[str, Any]:
+    """The design's figures, without its arrays. The bound and the gap appear only where they apply."""
+    facts: dict[str, Any] = {"metric": plan.metric, "predicted": plan.predicted}
+    if plan.lower_bound is not None and plan.predicted is not None:
+        facts |= bound_facts(plan.predicted, plan.lower_bound)
+    if plan.designs:
+        facts["solver"] = ", ".join(sorted({design.solver for design in plan.designs.values()}))
+    return facts | {"notes": list(plan.notes)}
+
+
+def bound_facts(predicted: float, lower_bound: float) -> dict[str, float]:
+    return {"lower_bound": lower_bound, "gap": max(1 - lower_bound / predicted, 0.0) if predicted else 0.0}
+
+
+def structure(plan: Plan) -> dict[str, Any]:
+    """The blocks and wires, with each wire's width and status. Drawing it needs no block's code."""
+    wiring, rosters = plan.context.wiring, plan.context.rosters
+    blocks = [
+        {
+            "name": name,
+            "type": type(block).__name__,
+            "inputs": list(block.inputs),
+            "outputs": list(block.outputs),
+        }
+        | ({"agents": len(rosters[name].population)} if name in rosters else {})
+        for name, block in wiring.blocks.items()
+    ]
+    signals = [
+        {
+            "name": name,
+            "block": signal.port.block,
+            "port": signal.port.name,
+            "width": signal.width,
+            "status": signal.status,
+        }
+        for name, signal in plan.signals.items()
+    ]
+    wires = [
+        {"signal": wiring.label(source), "block": target.block, "port": target.name}
+        for target, source in wiring.drivers.items()
+    ]
+    return {"blocks": blocks, "signals": signals, "wires": wires}

@@ -1,0 +1,192 @@
+"""A compiled diagram: its guarantee, its design, and its metric before any simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dpblocks.blocks.estimation import KalmanFilter, LQRGain
+from dpblocks.blocks.layout import Layout, unfold
+from dpblocks.blocks.mechanisms import Aggregator
+from dpblocks.blocks.signal_matrices import Map
+from dpblocks.design.solve import Design
+from dpblocks.graphs import budget, prediction, sizing, unfolding
+from dpblocks.graphs.aggregation import design_aggregator
+from dpblocks.graphs.budget import Guarantee
+from dpblocks.graphs.diagram import Diagram
+from dpblocks.graphs.filters import design_filter
+from dpblocks.graphs.program import Program
+from dpblocks.graphs.regulators import design_regulator
+from dpblocks.graphs.scoring import Score, score
+from dpblocks.graphs.sensitivity import exposure, private_view
+from dpblocks.graphs.sizing import Context
+from dpblocks.graphs.wires import Port
+from dpblocks.theory.arrays import Array
+
+
+@dataclass(frozen=True)
+class Signal:
+    """An output. Its status is "private", "noisy", "public" or "published"; all but the first are publishable."""
+
+    port: Port
+    width: int
+    status: str
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`metric` is "mse", "cost" or None. `predicted` is its steady-state value, or its mean over the horizon.
+
+    `lower_bound` is proven for every choice of the optimal aggregators. `notes` say what was approximated or
+    could not be derived.
+    """
+
+    diagram: Diagram = field(repr=False)
+    guarantee: Guarantee
+    metric: str | None
+    predicted: float | None
+    lower_bound: float | None
+    notes: tuple[str, ...]
+    designs: Mapping[str, Design] = field(repr=False)
+    context: Context = field(repr=False)
+    score: Score | None = field(repr=False)
+
+    @property
+    def D(self) -> Array | None:
+        """The matrix from the measurements to the noise, if there is one such that holds an Aggregator."""
+        return _dense(self._aggregation, None)
+
+    @property
+    def sigma(self) -> Array | None:
+        """The noise on each channel of each mechanism, in the order of their names."""
+        noises = [self._sigma(name) for name in exposure(self.context).mechanisms]
+        return np.concatenate(noises) if noises else None
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C cut a design short."""
+        return any(design.interrupted for design in self.designs.values())
+
+    def expected_by_step(self, steps: int) -> Array | None:
+        """The exact mean of each step's loss, transient included; None unless the diagram is linear."""
+        return prediction.expected_by_step(self.context, self.score, steps) if self.score else None
+
+    def arrays(self, max_entries: int | None = None) -> dict[str, Array]:
+        """The design by name: D, sigma, and BLOCK/D, /sigma, /singular_values and /gain.
+
+        A matrix that varies has the step as its first axis. Those of over `max_entries` are left out.
+        """
+        context, wiring = self.context, self.context.wiring
+        matrices = {"D": self._aggregation}
+        found: dict[str, Array | None] = {"sigma": self.sigma}
+        for name, block in wiring.blocks.items():
+            if isinstance(block, Aggregator):
+                matrices[f"{name}/D"] = (block.matrix(context.site(name)), sizing.layout(context, name, "in"))
+            elif isinstance(block, LQRGain):
+                matrices[f"{name}/gain"] = (
+                    design_regulator(context, name).gains,
+                    sizing.layout(context, name, "in"),
+                )
+            elif isinstance(block, KalmanFilter):
+                design = design_filter(context, name)
+                gains = Map(tuple(step.gain for step in design.gains.steps), design.realisation.states)
+                matrices[f"{name}/gain"] = (gains, sizing.layout(context, name, "in"))
+            elif name in exposure(context).mechanisms:
+                found[f"{name}/sigma"] = self._sigma(name)
+        found |= {key: _dense(matrix, max_entries) for key, matrix in matrices.items()}
+        found["singular_values"] = self.singular_values
+        return {
+            key: array
+            for key, array in sorted(found.items())
+            if array is not None and array.size <= (max_entries or np.inf)
+        }
+
+    @property
+    def singular_values(self) -> Array | None:
+        """Those of D, if it is constant and not far too large."""
+        if self._aggregation is None:
+            return None
+        matrix, _ = self._aggregation
+        rows, columns = matrix.at(0).shape
+        if len(matrix.steps) > 1 or matrix.rows.is_folded or rows * columns * min(rows, columns) > 1e10:
+            return None
+        return np.asarray(np.linalg.svd(matrix.at(0).dense(), compute_uv=False), dtype=np.float64)
+
+    @cached_property
+    def signals(self) -> Mapping[str, Signal]:
+        """Every output, by the name that a log gives it."""
+        statuses = exposure(self.context).statuses(self.guarantee.private)
+        return {
+            self.context.wiring.label(port): Signal(port, sizing.layout(self.context, *port).width, status)
+            for port, status in statuses.items()
+        }
+
+    @cached_property
+    def program(self) -> Program:
+        """The diagram at full size, ready to step."""
+        return unfolding.program(self.context, self.score)
+
+    def _sigma(self, name: str) -> Array:
+        return budget.sigma(self.context, name)[sizing.layout(self.context, name, "in").homes]
+
+    @cached_property
+    def _aggregation(self) -> tuple[Map, Layout] | None:
+        context, wiring = self.context, self.context.wiring
+        aggregators = wiring.of_type(Aggregator)
+        views = {name: private_view(context, wiring.feeding(name)) for name in exposure(context).mechanisms}
+        views = {name: view for name, view in views.items() if set(view.blocks) & set(aggregators)}
+        if len(views) == 1:
+            ((name, view),) = views.items()
+            if all(port.block in context.rosters for port in view.cuts) and not view.variables("state"):
+                snapshots = map(view.at, view.steps(context.horizon))
+                steps = tuple(
+                    one.system([one.whole(wiring.feeding(name)[0])], view.cuts).D for one in snapshots
+                )
+                columns = Layout.joined(sizing.layout(context, *port) for port in view.cuts)
+                return Map(steps, sizing.layout(context, name, "in")), columns
+        if len(aggregators) == 1:
+            ((name, block),) = aggregators.items()
+            return block.matrix(context.site(name)), sizing.layout(context, name, "in")
+        return None
+
+
+def plan_of(diagram: Diagram, context: Context) -> Plan:
+    guarantee, scored = budget.guarantee(context), score(context)
+    value = prediction.predicted(context, scored) if scored else None
+    optimal = {
+        name: design_aggregator(context, name)
+        for name, block in context.wiring.of_type(Aggregator).items()
+        if block.is_optimal
+    }
+    designs = {name: found.design for name, found in optimal.items() if found.design}
+    bound = None
+    if designs and value is not None:
+        is_exact = all(design_filter(context, name).is_exact for name in context.wiring.of_type(KalmanFilter))
+        if is_exact and all(found.is_proven for found in optimal.values()):
+            bound = value - sum(max(design.value - design.lower_bound, 0) for design in designs.values())
+        else:
+            context.note("D is optimal for an idealised form of this diagram, so no lower bound is given.")
+    return Plan(
+        diagram,
+        guarantee,
+        scored.metric if scored else None,
+        value,
+        bound,
+        tuple(context.notes),
+        designs,
+        context,
+        scored,
+    )
+
+
+def _dense(sized: tuple[Map, Layout] | None, max_entries: int | None) -> Array | None:
+    if sized is None:
+        return None
+    matrix, columns = sized
+    if len(matrix.steps) * matrix.rows.width * columns.width > (max_entries or np.inf):
+        return None
+    stack = np.stack([unfold(step, matrix.rows, columns).dense() for step in matrix.steps])
+    return stack[0] if len(stack) == 1 else stack

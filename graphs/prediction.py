@@ -1,0 +1,97 @@
+"""The metric before a step is simulated: in the long run, and exactly at each step."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Terms
+from dpblocks.graphs import sizing
+from dpblocks.graphs.filters import design_filter, estimation_error
+from dpblocks.graphs.linear import View, at_step, combine
+from dpblocks.graphs.scoring import Score, goals
+from dpblocks.graphs.sizing import Context
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.moments import Forcing, mean_square_by_step, steady_mean_square
+from dpblocks.theory.operators import System
+
+MAX_PERIOD = 10_000
+
+
+def predicted(context: Context, score: Score) -> float | None:
+    """The steady-state metric, or its mean over the horizon. None, with a note, where it cannot be derived."""
+    view = _view(context, score, sizing.design_terms)
+    asked = goals(context)
+    # Asking each filter also refuses a metric that it cannot estimate.
+    errors = [
+        goal.constant + estimation_error(context, goal.filter, goal.weights, goal.prior) for goal in asked
+    ]
+    covers_all = bool(asked) and (score.metric == "cost" or len(asked) == len(score.residual))
+    if covers_all and all(goal.is_exact and design_filter(context, goal.filter).is_exact for goal in asked):
+        return float(sum(errors))
+
+    if opaque := [name for name in view.blocks if not view.network.terms(name)]:
+        context.note(
+            f"No {score.metric} is predicted, because '{opaque[0]}' is not linear and time-invariant."
+        )
+        return None
+    if rough := [name for name in view.blocks if sizing.is_approximated(context, name)]:
+        context.note(f"The predicted {score.metric} is that of a linear approximation of '{rough[0]}'.")
+    if context.horizon is not None:
+        value: float | None = float(_by_step(context, score, view, context.horizon + 1).mean())
+    else:
+        value = _steady(context, score, view)
+    if value is None:
+        context.note(
+            f"No steady-state {score.metric} is predicted: a source never settles, or the loop is too large."
+        )
+    elif not np.isfinite(value):
+        context.note(f"The {score.metric} grows without bound.")
+        return None
+    return value
+
+
+def expected_by_step(context: Context, score: Score, steps: int) -> Array | None:
+    """The exact mean of each step's loss, if all that it depends on is linear."""
+    view = _view(context, score, sizing.exact_terms)
+    if not all(view.network.terms(name) for name in view.blocks) or min(view.period, steps) > MAX_PERIOD + 1:
+        return None
+    return _by_step(context, score, view, steps)
+
+
+def _view(context: Context, score: Score, terms: Callable[[Context, str], Sequence[Terms] | None]) -> View:
+    return context.network(terms).view(
+        port for rows in score.residual for form in rows.steps for port in form
+    )
+
+
+def _systems(score: Score, view: View, step: int) -> tuple[System, System]:
+    """From the noise, and from the known signals, to the residual."""
+    outputs = [
+        (combine([(rows.layout.weights, at_step(rows.steps, step))]), rows.layout.folded_width)
+        for rows in score.residual
+    ]
+    snapshot = view.at(step)
+    return snapshot.system(outputs, view.variables(NOISE)), snapshot.system(outputs, view.variables(KNOWN))
+
+
+def _by_step(context: Context, score: Score, view: View, steps: int) -> Array:
+    distinct = view.steps(steps - 1, *(len(rows.steps) for rows in score.residual))
+    random, driven = zip(*(_systems(score, view, step) for step in distinct), strict=True)
+    known = sizing.joined_known(context, view.blocks)
+    forcing = Forcing([one.B for one in driven], [one.D for one in driven], known.values) if known else None
+    mean, spread = sizing.joined_initial(
+        [sizing.initial(context, port.block) for port in view.variables(STATE)]
+    )
+    return mean_square_by_step(random, mean, spread, steps, forcing)
+
+
+def _steady(context: Context, score: Score, view: View) -> float | None:
+    random, driven = _systems(score, view, 0)
+    known = sizing.joined_known(context, view.blocks)
+    if known is None:
+        return steady_mean_square(random)
+    if known.final is None:
+        return None
+    return steady_mean_square(
+        random, driven.B.apply(known.final[None])[0], driven.D.apply(known.final[None])[0]
+    )

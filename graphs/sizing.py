@@ -1,0 +1,223 @@
+"""What each block says of itself, asked on demand and remembered: its sizes, its matrices, its first state.
+
+Blocks ask about their neighbours through a `Site`, so the order of the work follows from the wiring.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+
+from dpblocks.blocks.agent import Agent, Roster
+from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
+from dpblocks.blocks.layout import Fold, Layout
+from dpblocks.design.solve import Options
+from dpblocks.graphs.linear import Network
+from dpblocks.graphs.wires import Port
+from dpblocks.graphs.wiring import Wiring
+from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.calibration import Privacy
+from dpblocks.theory.errors import InputError
+from dpblocks.theory.operators import Operator
+from dpblocks.theory.population import Population
+
+Result = TypeVar("Result")
+Rest = ParamSpec("Rest")
+
+
+class Circular(InputError):
+    """An answer that hangs on itself."""
+
+
+class NotYet(Exception):
+    """An answer that needs design, asked for while the cheap checks are still running."""
+
+
+@dataclass(eq=False)
+class Context:
+    """One attempt to compile a diagram, with its identical agents folded by `classes`."""
+
+    wiring: Wiring
+    privacy: Privacy | None
+    private: bool
+    horizon: int | None
+    options: Options
+    rosters: Mapping[str, Roster]
+    classes: Mapping[str, Indices]
+    site_of: Callable[[Context, str], Site]
+    designing: bool = False
+    notes: dict[str, None] = field(default_factory=dict)
+    answers: dict[Hashable, Any] = field(default_factory=dict)
+    pending: set[Hashable] = field(default_factory=set)
+
+    def note(self, text: str) -> None:
+        """Tell the user something once."""
+        self.notes[text] = None
+
+    def site(self, name: str) -> Site:
+        return self.site_of(self, name)
+
+    def size(self, port: Port) -> int:
+        return layout(self, *port).folded_width
+
+    def network(self, terms: Callable[[Context, str], Sequence[Terms] | None]) -> Network:
+        return Network(self.wiring, lambda name: terms(self, name) or (), self.size)
+
+
+def remembered(
+    what: str, cure: str = "", *, needs_design: bool = False
+) -> Callable[
+    [Callable[Concatenate[Context, str, Rest], Result]], Callable[Concatenate[Context, str, Rest], Result]
+]:
+    """Make a question about a block answer once, blame that block for its errors, and notice circles."""
+
+    def decorate(
+        question: Callable[Concatenate[Context, str, Rest], Result],
+    ) -> Callable[Concatenate[Context, str, Rest], Result]:
+        @wraps(question)
+        def ask(context: Context, name: str, /, *rest: Rest.args, **named: Rest.kwargs) -> Result:
+            key = (question, name, *rest)
+            if needs_design and not context.designing:
+                raise NotYet
+            if key not in context.answers:
+                with context.wiring.blame(name):
+                    if key in context.pending:
+                        raise Circular(f"{what} depends on itself, around a loop", cure=cure)
+                    context.pending.add(key)
+                    try:
+                        context.answers[key] = question(context, name, *rest, **named)
+                    finally:
+                        context.pending.remove(key)
+            answer: Result = context.answers[key]
+            return answer
+
+        return ask
+
+    return decorate
+
+
+@remembered("its population")
+def population(context: Context, name: str) -> tuple[Population, Fold]:
+    fold = Fold(name, context.classes[name])
+    return fold.population(context.rosters[name].population), fold
+
+
+@remembered("its width", "Give a Delay in the loop an x0, which fixes its width.")
+def layout(context: Context, name: str, port: str) -> Layout:
+    """The channels of a port, or of the block's STATE, NOISE or KNOWN."""
+    block, site = context.wiring.blocks[name], context.site(name)
+    if port in block.inputs:
+        found = layout(context, *context.wiring.drivers[Port(name, port)])
+        if not block.folds or not (block.steps_by_matrices or isinstance(block, Agent)):
+            found.require_unfolded()
+        return found
+    if port == KNOWN:
+        signal = known(context, name)
+        return Layout.of(signal.width if signal else 0)
+    return Layout.of(
+        block.states(site)
+        if port == STATE
+        else block.draws(site)
+        if port == NOISE
+        else block.width(port, site)
+    )
+
+
+@remembered("its known signal")
+def known(context: Context, name: str) -> Known | None:
+    return context.wiring.blocks[name].known(context.site(name))
+
+
+@remembered("its first state")
+def initial(context: Context, name: str) -> Initial:
+    first = context.wiring.blocks[name].initial(context.site(name))
+    size = context.size(Port(name, STATE))
+    if np.shape(first.mean) != (size,) or (first.spread and first.spread.shape[0] != size):
+        raise InputError(f"its first state has shape {np.shape(first.mean)}, but it has {size} state(s)")
+    return first
+
+
+@remembered("its design")
+def matrices(context: Context, name: str) -> Sequence[Terms] | None:
+    """The terms that the block gives, whether or not it steps by them."""
+    return _checked(context, name, context.wiring.blocks[name].matrices(context.site(name)))
+
+
+def exact_terms(context: Context, name: str) -> Sequence[Terms] | None:
+    """The terms of a block that does nothing else."""
+    return matrices(context, name) if context.wiring.blocks[name].steps_by_matrices else None
+
+
+@remembered("its design")
+def design_terms(context: Context, name: str) -> Sequence[Terms] | None:
+    """The terms that design may use: constant unless there is a horizon, and approximate if need be."""
+    given = matrices(context, name)
+    if given is not None and (context.horizon is not None or len(given) == 1):
+        return given
+    return _checked(context, name, context.wiring.blocks[name].approximation(context.site(name)))
+
+
+def is_approximated(context: Context, name: str) -> bool:
+    return design_terms(context, name) is not exact_terms(context, name)
+
+
+def gives_matrices(block: Block) -> bool:
+    """Whether a block is linear, as far as its class can tell."""
+    return block.steps_by_matrices and type(block).matrices is not Block.matrices
+
+
+def joined_initial(firsts: Sequence[Initial]) -> tuple[Array, Operator]:
+    """The mean of some first states, end to end, and a root of their covariance."""
+    mean = np.concatenate([np.zeros(0), *(first.mean for first in firsts)])
+    columns, row = [Operator.zeros(len(mean), 0)], 0
+    for first in firsts:
+        if first.spread:
+            columns.append(Operator.selection(row + np.arange(len(first.mean)), len(mean)).T @ first.spread)
+        row += len(first.mean)
+    return mean, Operator.hstack(columns)
+
+
+def joined_known(context: Context, names: Sequence[str]) -> Known | None:
+    """The known signals of some blocks, side by side."""
+    signals = [signal for name in names if (signal := known(context, name))]
+    if not signals:
+        return None
+    finals = [signal.final for signal in signals if signal.final is not None]
+    final = np.concatenate(finals) if len(finals) == len(signals) else None
+    return Known(sum(signal.width for signal in signals), partial(_side_by_side, signals), final)
+
+
+def _side_by_side(signals: Sequence[Known], steps: Indices) -> Array:
+    return np.hstack([signal.values(steps) for signal in signals])
+
+
+def _checked(context: Context, name: str, steps: Sequence[Terms] | None) -> Sequence[Terms] | None:
+    """Terms as Operators of the right shapes. A user's block may give arrays."""
+    if steps is None:
+        return None
+    block = context.wiring.blocks[name]
+
+    def check(terms: Terms) -> Terms:
+        checked = {}
+        for (target, source), given in terms.items():
+            if target not in (*block.outputs, STATE) or source not in (*block.inputs, STATE, NOISE, KNOWN):
+                raise InputError(
+                    f"it gives a matrix from '{source}' to '{target}', which it does not both have"
+                )
+            if source in block.inputs and Port(name, source) not in context.wiring.drivers:
+                continue
+            matrix = given if isinstance(given, Operator) else Operator.of(np.atleast_2d(given))
+            need = (context.size(Port(name, target)), context.size(Port(name, source)))
+            if matrix.shape != need:
+                raise InputError(
+                    f"its matrix from '{source}' to '{target}' has shape {matrix.shape}, not {need}"
+                )
+            checked[target, source] = matrix
+        return checked
+
+    distinct = {key: check(terms) for key, terms in {id(terms): terms for terms in steps}.items()}
+    return [distinct[id(terms)] for terms in steps]

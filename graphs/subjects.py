@@ -1,0 +1,104 @@
+"""Whose state a filter estimates, and what it believes about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpblocks.blocks.agent import Agent
+from dpblocks.blocks.estimation import KalmanFilter
+from dpblocks.blocks.layout import Layout
+from dpblocks.blocks.matrices import inside
+from dpblocks.graphs import sizing
+from dpblocks.graphs.sizing import Context, remembered
+from dpblocks.graphs.wires import Port
+from dpblocks.graphs.wiring import Wiring
+from dpblocks.theory.errors import InputError, ModeError
+from dpblocks.theory.population import Population
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model of one Agent block, with an agent for each slot of its fold. A filter's own model bears its name."""
+
+    name: str
+    population: Population
+    states: Layout
+
+
+def true_subject(context: Context, name: str) -> Subject:
+    return Subject(name, sizing.population(context, name)[0], sizing.layout(context, name, "x"))
+
+
+def known_input(wiring: Wiring, name: str) -> Port | None:
+    """The signal that a filter is told of."""
+    return wiring.origin(Port(name, "u")) if Port(name, "u") in wiring.drivers else None
+
+
+def observed_agents(wiring: Wiring, name: str) -> list[str]:
+    """The Agent blocks behind a filter's input, in the order in which the input holds them."""
+    agents, told = wiring.of_type(Agent), known_input(wiring, name)
+    _, stops = wiring.upstream(
+        [wiring.drivers[Port(name, "in")]],
+        lambda port: port == told or port.block == name or port.block in agents,
+    )
+    return list(dict.fromkeys(port.block for port in stops if port.block in agents and port != told))
+
+
+@remembered("its model")
+def believed(context: Context, name: str) -> Sequence[Subject]:
+    block, scope = context.wiring.blocks[name], context.wiring.scopes[name]
+    assert isinstance(block, KalmanFilter)
+    if block.own_model:
+        model = block.own_model.roster(scope).population
+        for port in context.wiring.feeding(name):
+            sizing.layout(context, *port).require_unfolded()
+        return [Subject(name, model, Layout.of(int(model.states[0])))]
+    names = observed_agents(context.wiring, name)
+    if not names:
+        raise InputError("no Agent is upstream, so it has no model", cure="Give it its own A, C, W and V.")
+    if block.assume is None:
+        return [true_subject(context, agents) for agents in names]
+    with inside("assume"):
+        return [_assumed(context, agents, name, block) for agents in names]
+
+
+def estimated(context: Context, name: str) -> Layout:
+    return Layout.joined(subject.states for subject in believed(context, name))
+
+
+def name_the_mode(
+    context: Context, error: ModeError, states: Sequence[tuple[str, Layout]], fault: str
+) -> InputError:
+    """An error that names the agent in whose state a mode lies, given the blocks that the state is made of."""
+    index, who = error.state, "its model"
+    for name, layout in states:
+        if 0 <= index < layout.folded_width:
+            who = f"'{name}'"
+            if (fold := layout.segments[0].fold) and name in context.rosters:
+                slot = int(np.searchsorted(np.cumsum(layout.segments[0].widths), index, side="right"))
+                who = f"{context.rosters[name].label(int(fold.slot_agents[slot]))} of '{name}'"
+                if fold.is_difference[slot]:
+                    who = f"the differences between {who} and the agents identical to it"
+        index -= layout.folded_width
+    value = complex(error.eigenvalue)
+    mode = f"{value.real:.6g}" if abs(value.imag) < 1e-9 else f"{value:.6g}"
+    return InputError(f"the mode {mode} of {who} does not decay, and {fault}", cure=error.cure)
+
+
+def _assumed(context: Context, agents: str, name: str, block: KalmanFilter) -> Subject:
+    real = context.wiring.blocks[agents]
+    assert isinstance(real, Agent)
+    model = real.assuming(block.assume or {}).roster(context.wiring.scopes[name]).population
+    truth = context.rosters[agents].population
+    same_input = model.groups[0].B.shape[-1] == truth.groups[0].B.shape[-1]
+    if not (
+        np.array_equal(model.states, truth.states)
+        and np.array_equal(model.measurements, truth.measurements)
+        and same_input
+    ):
+        cure = "For other dimensions, give the filter a whole model: A, C, W and V."
+        raise InputError(f"must keep the number and the dimensions of the agents of '{agents}'", cure=cure)
+    fold = sizing.population(context, agents)[1]
+    fold.require_alike(model.kinds())
+    return Subject(agents, fold.population(model), sizing.layout(context, agents, "x"))
