@@ -1,0 +1,70 @@
+"""The arguments that several commands share. Only typer is imported here, to keep --help quick."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dpblocks.theory.errors import InputError
+
+if TYPE_CHECKING:
+    from dpblocks.graphs.scenario import Scenario
+
+
+class SolverName(StrEnum):
+    auto = "auto"
+    sdp = "sdp"
+    direct = "direct"
+
+
+ScenarioArgument = Annotated[str, typer.Argument(metavar="SCENARIO", help="A file, or a bundled name.")]
+LogArgument = Annotated[Path, typer.Argument(metavar="LOG", help="An HDF5 log written by 'run'.")]
+Topologies = Annotated[
+    list[str] | None, typer.Option("--topology", metavar="NAME", help="Only this topology. Repeatable.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a setting: n=1000, privacy.epsilon=0.5. Repeatable."
+    ),
+]
+Sweeps = Annotated[
+    list[str] | None,
+    typer.Option("--sweep", metavar="KEY=A,B,...", help="Try each value of a setting. Repeat it for a grid."),
+]
+Plugins = Annotated[
+    list[Path] | None, typer.Option("--plugin", metavar="FILE.py", help="Run this file for its block types.")
+]
+Solver = Annotated[SolverName, typer.Option(help="How to find an optimal D.")]
+Gap = Annotated[float | None, typer.Option(metavar="G", help="The relative gap to prove. [default: 1e-4]")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace an existing output file.")]
+
+
+def open_scenario(
+    source: str,
+    topologies: list[str] | None,
+    settings: list[str] | None,
+    plugins: list[Path] | None,
+    sweeps: list[str] | None = None,
+) -> Scenario:
+    """The scenario that a command's shared arguments describe."""
+    from dpblocks.graphs.scenario import load_scenario
+
+    scenario = load_scenario(source, _pairs(settings, "--set"), plugins=plugins or ())
+    if sweeps:
+        scenario = scenario.with_sweep(_pairs(sweeps, "--sweep"))
+    return scenario.only(topologies) if topologies else scenario
+
+
+def _pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
+    pairs = {}
+    for text in texts or ():
+        key, equals, value = text.partition("=")
+        if not (equals and key.strip() and value.strip()):
+            raise InputError(f"{flag} needs KEY=VALUE, not {text!r}")
+        pairs[key.strip()] = value.strip()
+    return pairs

@@ -1,0 +1,128 @@
+"""Results go to standard output, and progress to standard error. Users' text is never taken for markup."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dpblocks.design.solve import Options, Progress
+
+QUIET_SECONDS = 1.0  # work shorter than this shows no progress
+LINE_SECONDS = 5.0  # between lines of progress, where standard error is no terminal
+
+
+def printable(text: object) -> str:
+    """Text with its control characters spelt out, so that it cannot drive the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in str(text))
+
+
+def say(text: object = "") -> None:
+    print(printable(text))
+
+
+def warn(text: object) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+    print(json.dumps(_plain(document), allow_nan=False))
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    """Columns that hold numbers are aligned to the right. No cell is ever cut short."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    rows = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, header in enumerate(headers):
+        is_text = any(isinstance(row[index], str) for row in rows)
+        table.add_column(Text(printable(header)), justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(cell(value)) for value in row))
+    if title:
+        say(title)
+    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+def cell(value: object) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.7g}" if isinstance(value, float) else printable(value)
+
+
+def print_notes(notes: Mapping[str, Sequence[str]]) -> None:
+    """Each topology's notes."""
+    for name, lines in notes.items():
+        for line in lines:
+            say(f"Note on {name}: {line}")
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float | None, str], None]]:
+    """Yields show(fraction done or None, detail): a bar on a terminal, and otherwise a line now and then."""
+    from rich.console import Console
+    from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
+    from rich.progress import Progress as Bar
+
+    columns = (TextColumn(printable(label), markup=False), BarColumn(), TimeElapsedColumn())
+    bar = Bar(
+        *columns,
+        TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    task, due = bar.add_task("", total=None), time.monotonic() + QUIET_SECONDS
+
+    def show(fraction: float | None, detail: str) -> None:
+        nonlocal due
+        if time.monotonic() < due:
+            return
+        text = printable(detail if fraction is None else f"{fraction:.0%} {detail}")
+        if sys.stderr.isatty():
+            bar.start()
+            bar.update(task, description=text, total=None if fraction is None else 1, completed=fraction or 0)
+        else:
+            warn(f"{label}: {text}")
+            due = time.monotonic() + LINE_SECONDS
+
+    try:
+        yield show
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+@contextmanager
+def design_options(
+    solver: str = "auto", gap: float | None = None, max_rows: int | None = None
+) -> Iterator[Options]:
+    """Solver options that show the falling gap."""
+    from dpblocks.design.solve import Options
+
+    with progress("designing") as show:
+
+        def report(state: Progress) -> None:
+            show(None, f"{state.rows} rows, metric {state.value:.7g}, gap {state.gap:.1e}")
+
+        yield Options(solver=str(solver), gap=gap, max_rows=max_rows, progress=report)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
