@@ -126,3 +126,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def by_topology(rows: Iterable[tuple[Mapping[str, Any], str, Mapping[str, Any]]]) -> dict[str, Any]:
+    """The JSON document for (settings, topology, facts) rows. In a sweep each topology has a list of points."""
+    topologies: dict[str, Any] = {}
+    for settings, name, facts in rows:
+        if settings:
+            topologies.setdefault(name, {"points": []})["points"].append({"settings": settings, **facts})
+        else:
+            topologies[name] = facts
+    return {"topologies": topologies}
