@@ -11,8 +11,6 @@ import typer
 from dpblocks.cli.output import warn
 from dpblocks.theory.errors import DpblocksError
 
-INTERRUPTED = 130
-
 app = typer.Typer(
     help="Design, simulate and release differentially private Kalman filters and LQG controllers.",
     epilog="Exit status: 0 done; 1 failed while working; 2 bad input; 3 the privacy promise would be broken.",

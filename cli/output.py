@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options, Progress
 
+INTERRUPTED = 130  # the exit status after Ctrl-C
 QUIET_SECONDS = 1.0  # work shorter than this shows no progress
 LINE_SECONDS = 5.0  # between lines of progress, where standard error is no terminal
 

@@ -3,7 +3,10 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from dpblocks.graphs.plan import Plan
+from dpblocks.theory.calibration import epsilon_at
 
 
 def guarantee_facts(plan: Plan) -> dict[str, Any]:
@@ -11,6 +14,26 @@ def guarantee_facts(plan: Plan) -> dict[str, Any]:
     guarantee = plan.guarantee
     mu = guarantee.mu if math.isfinite(guarantee.mu) else None
     return {"private": guarantee.private, "mu": mu, "delta": guarantee.delta, "epsilon": guarantee.epsilon}
+
+
+def agent_facts(plan: Plan) -> dict[str, list[dict[str, Any]]]:
+    """Each Agent block's guarantee, for runs of neighbouring agents (from 1) that have the same one."""
+    delta, facts = plan.guarantee.delta, {}
+    for name, mu in plan.guarantee.agents.items():
+        firsts = np.flatnonzero(np.r_[True, ~np.isclose(mu[1:], mu[:-1], rtol=1e-9, atol=0)])
+        largest = np.maximum.reduceat(mu, firsts).tolist()
+        facts[name] = [
+            {
+                "first": first + 1,
+                "last": last,
+                "mu": value,
+                "epsilon": epsilon_at(value, delta) if delta else None,
+            }
+            for first, last, value in zip(
+                firsts.tolist(), [*firsts[1:].tolist(), len(mu)], largest, strict=True
+            )
+        ]
+    return facts
 
 
 def design_facts(plan: Plan) -> dict[str, Any]:

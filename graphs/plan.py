@@ -60,6 +60,17 @@ class Plan:
         return _dense(self._aggregation, None)
 
     @property
+    def D_shape(self) -> tuple[int, int] | None:
+        """That of D, without forming it."""
+        return (self._aggregation[0].rows.width, self._aggregation[1].width) if self._aggregation else None
+
+    @property
+    def distinct_channels(self) -> int:
+        """The measurements that remain once identical agents are merged. The time to design grows with them."""
+        layouts = (sizing.layout(self.context, name, "y") for name in self.context.rosters)
+        return sum(int(np.count_nonzero(~layout.is_difference)) for layout in layouts)
+
+    @property
     def sigma(self) -> Array | None:
         """The noise on each channel of each mechanism, in the order of their names."""
         noises = [self._sigma(name) for name in exposure(self.context).mechanisms]

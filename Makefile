@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+FOLDERS := $(addsuffix /,api theory design blocks graphs runner analysis cli scenarios)
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test benchmarks clean
+
+demo: $(VENV)/installed
+	mkdir -p out
+	$(BIN)/dpblocks run lqg --out out/lqg.h5 --force
+	$(BIN)/dpblocks report out/lqg.h5 --out out/lqg.html
+
+test: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto
+
+benchmarks: $(VENV)/installed-benchmarks
+	$(BIN)/python benchmarks/design.py
+	$(BIN)/python benchmarks/simulation.py
+	$(BIN)/python benchmarks/analysis.py
+
+clean:
+	rm -rf $(VENV) build out *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# A strict editable install links each file, so it is repeated when a folder's listing changes.
+$(VENV)/installed: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@
