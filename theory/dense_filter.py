@@ -1,0 +1,327 @@
+"""Kalman filters for batches of small or middling systems, in steady state and on a horizon.
+
+In steady state two kinds of mode are taken out before the Riccati equation is solved. Those that are never
+seen have no steady covariance, and nothing else depends on them. Those on the unit circle that no noise
+drives are in the end known exactly, but the recursion gets there too slowly to be followed. If some mode is
+seen so weakly that its variance swamps the others, the equation is solved again with that mode along an axis.
+
+On a horizon the recursion runs on square roots. If cancellation shows that a hidden mode is growing, it runs
+again with the hidden modes last, where triangular roots keep them from touching the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from dpblocks.theory.arrays import Array, Indices, Mask, label_rows, symmetric, transposed
+from dpblocks.theory.filter_parts import (
+    Gains,
+    Hidden,
+    History,
+    Roots,
+    Solution,
+    Stacks,
+    distinct,
+    map_distinct,
+    precision_lost,
+)
+from dpblocks.theory.modes import (
+    MARGIN,
+    ROUNDING,
+    Reduction,
+    clean_product,
+    common_reduction,
+    find_reduction,
+    plainly_detectable,
+)
+from dpblocks.theory.riccati import RiccatiError, pseudo_inverse, solve_riccati, typical_variances
+from dpblocks.theory.updates import (
+    Update,
+    narrowed,
+    noise_roots,
+    predict_root,
+    root_of,
+    row_norms,
+    update_root,
+)
+
+SOME_CANCELLATION = 1e3  # of spreads; variances lose the square of it
+FATAL_CANCELLATION = 1e11
+LARGEST_SPREAD = 1e120
+
+
+class Steady(NamedTuple):
+    """The steady filters of a batch. `prior` and `updated` are roots of the covariances."""
+
+    gains: Gains
+    prior: Array
+    updated: Array
+
+    def lifted(self, lift: Array) -> Steady:
+        return Steady(_lifted(self.gains, lift), lift @ self.prior, lift @ self.updated)
+
+
+def reduced_steady(A: Array, C: Array, W: Array, V: Array) -> tuple[Steady, Reduction]:
+    """The steady filter of one system, as a batch of one, right for all but the modes that are hidden."""
+    reduction = find_reduction(A, C)
+    return _steady_without(Stacks(A[None], C[None], W[None], V[None]), reduction), reduction
+
+
+def steady_solutions(model: Stacks) -> Iterator[Solution]:
+    """The steady filters of a batch, in groups that hide the same modes."""
+    for items, reduction in _reductions(model.A, model.C, marginal_only=False):
+        part = model.take(items) if len(items) < len(model.A) else model
+        steady = _steady_without(part, reduction)
+        covariances = Roots(steady.updated), Roots(steady.prior)
+        yield Solution(items, [steady.gains], _constant(*covariances), _hidden(reduction, part.A))
+
+
+def horizon_solutions(models: Sequence[Stacks], P0: Array) -> Iterator[Solution]:
+    """The time-varying filters of a batch, in groups that hide the same growing modes."""
+    run = _Recursion(models, P0)
+    risky = run.cancellation.max(axis=0) > SOME_CANCELLATION
+    if not risky.any():
+        yield Solution(np.arange(len(P0)), run.gains, run.covariance)
+        return
+    if not risky.all():
+        items = np.flatnonzero(~risky)
+        run = _Recursion(_taken(models, items), P0[items])
+        yield Solution(items, run.gains, run.covariance)
+    dynamics = [stack[risky] for model in distinct(models) for stack in (model.A, model.C)]
+    for alike in _groups(label_rows(_flat(*dynamics))):
+        items = np.flatnonzero(risky)[alike]
+        yield _split_solution(items, _taken(models, items), P0[items])
+
+
+def _steady_without(model: Stacks, reduction: Reduction | None) -> Steady:
+    if reduction is None or not reduction.size:
+        return _detectable_steady(model)
+    return _detectable_steady(_changed(model, reduction.project, reduction.lift)).lifted(reduction.lift)
+
+
+def _detectable_steady(model: Stacks) -> Steady:
+    try:
+        prior = _steady_root(model)
+    except RiccatiError:
+        prior = np.stack([_lone_root(model.take(np.array([item]))) for item in range(len(model.A))])
+    else:
+        for item in np.flatnonzero(_cancellation(model, prior) > SOME_CANCELLATION):
+            with suppress(RiccatiError):
+                prior[item] = _rotated_root(model.take(np.array([item])))
+    process, noise = noise_roots(model.W, model.V, model.cross)
+    update = update_root(prior, model.C, noise)
+    gains = _gains(update, process, model)
+    exact = np.flatnonzero(_rank(update) < model.C.shape[1] - 0.5)
+    if len(exact):
+        _trust_exact_channels(gains, exact, model.take(exact), _rank(update)[exact])
+    return Steady(gains, prior, update.updated)
+
+
+def _lone_root(model: Stacks) -> Array:
+    with suppress(RiccatiError):
+        root = _steady_root(model)
+        if _cancellation(model, root)[0] <= SOME_CANCELLATION:
+            return np.asarray(root[0])
+    return _rotated_root(model)
+
+
+def _rotated_root(model: Stacks) -> Array:
+    """The prior root of one system, solved along the singular vectors of its observability matrix."""
+    states, outputs = (np.sqrt(variances[0]) for variances in typical_variances(*model[:4]))
+    A, rows = model.A[0] * states / states[:, None], [model.C[0] * states / outputs[:, None]]
+    A = A / max(float(np.abs(np.linalg.eigvals(A)).max()), 1.0)
+    for _ in range(min(len(A), 100)):
+        rows.append(rows[-1] @ A)
+    axes = np.linalg.svd(np.linalg.qr(np.vstack(rows), mode="r"))[2]
+    lift = states[:, None] * axes.T
+    root: Array = lift @ _steady_root(_changed(model, axes / states, lift))[0]
+    return root
+
+
+def _steady_root(model: Stacks) -> Array:
+    """Roots of the steady prior covariances of detectable systems."""
+    root = np.zeros(model.A.shape)
+    A, W = model.A, model.W
+    if model.cross is not None:  # the part of the noise that is measured drives nothing
+        explained = model.cross @ pseudo_inverse(model.V)
+        A, W = _less(A, explained @ model.C), _less(W, explained @ transposed(model.cross))
+    for items, known in _reductions(transposed(A), W, marginal_only=True):
+        part = model.take(items)
+        if known is not None:
+            part = _changed(part, known.lift.T, known.project.T)
+        found = root_of(solve_riccati(transposed(part.A), transposed(part.C), part.W, part.V, part.cross))
+        root[items, :, : found.shape[-1]] = found if known is None else known.project.T @ found
+    return root
+
+
+def _trust_exact_channels(gains: Gains, items: Indices, model: Stacks, rank: Array) -> None:
+    """Where a noiseless channel is in the end predicted exactly, take the limit of gains that still use it.
+
+    Any gain is then optimal in steady state, but only such a one removes the initial error.
+    """
+    states, _ = typical_variances(*model[:4])
+    disturbed = model._replace(W=model.W + 1e-10 * states[:, :, None] * np.eye(states.shape[1]))
+    process, noise = noise_roots(*disturbed[2:])
+    used = np.flatnonzero(_rank(update_root(root_of(disturbed.W), model.C, noise)) > rank + 0.5)
+    with suppress(RiccatiError):
+        part = disturbed.take(used)
+        limit = _gains(update_root(_steady_root(part), part.C, noise[used]), process[used], part)
+        gains.gain[items[used]] = limit.gain
+        if gains.noise_gain is not None:
+            gains.noise_gain[items[used]] = limit.noise_gain
+
+
+def _reductions(A: Array, C: Array, *, marginal_only: bool) -> Iterator[tuple[Indices, Reduction | None]]:
+    """Groups of a batch, each with the reduction that all its systems need, or None."""
+    plain = plainly_detectable(A, C) if A.shape[-1] else np.ones(len(A), dtype=bool)
+    doubtful = np.flatnonzero(~plain)
+    for alike in _groups(label_rows(_flat(A[doubtful], C[doubtful]) != 0)):
+        items = doubtful[alike]
+        first = find_reduction(A[items[0]], C[items[0]], marginal_only=marginal_only)
+        shared = np.zeros(len(items), dtype=bool)
+        if first.size and len(items) > 1:  # systems with the same zeros tend to hide the same modes
+            shared = _suits(first, A[items], C[items], marginal_only)
+            if shared.any():
+                yield items[shared], first
+        others = items[~shared]
+        for same in _groups(label_rows(_flat(A[others], C[others]))):
+            item, own = others[same[0]], first
+            if item != items[0]:
+                own = find_reduction(A[item], C[item], marginal_only=marginal_only)
+            if own.size:
+                yield others[same], own
+            else:
+                plain[others[same]] = True
+    if plain.any():
+        yield np.flatnonzero(plain), None
+
+
+def _suits(reduction: Reduction, A: Array, C: Array, marginal_only: bool) -> Mask:
+    """For each system, whether the reduction surely removes its hidden modes and no others."""
+    unseen = (np.abs(C @ reduction.hidden) <= ROUNDING * np.abs(C) @ np.abs(reduction.hidden)).all(
+        axis=(1, 2)
+    )
+    moduli = np.abs(np.linalg.eigvals(clean_product(reduction.reveal, A, reduction.hidden)))
+    lasting = (moduli >= 1 - MARGIN) & ((moduli <= 1 + MARGIN) | (not marginal_only))
+    suits: Mask = unseen & reduction.kept_by(A) & lasting.all(axis=1)
+    if reduction.lift.size:
+        rest = clean_product(reduction.project, A, reduction.lift), clean_product(C, reduction.lift)
+        suits &= plainly_detectable(*rest)
+    return suits
+
+
+class _Recursion:
+    """The square-root filter of a batch, run over all its steps."""
+
+    def __init__(self, models: Sequence[Stacks], P0: Array) -> None:
+        self._models = models
+        self._noises = map_distinct(lambda model: noise_roots(model.W, model.V, model.cross), models)
+        self._priors = History(lambda step, root: self._step(step, root)[2], len(models), P0.size)
+        self.gains: list[Gains] = []
+        self.cancellation = np.zeros((len(models), len(P0)))
+        root = narrowed(root_of(P0))
+        for step in range(len(models)):
+            self._priors.record(step, root)
+            overflow = np.abs(root).max(axis=(1, 2), initial=0) >= LARGEST_SPREAD
+            update, gains, root = self._step(step, root)
+            self.gains.append(gains)
+            lost = update.cancellation.max(axis=1, initial=0)
+            self.cancellation[step] = np.maximum(lost, 2 * SOME_CANCELLATION * overflow)
+
+    def _step(self, step: int, root: Array) -> tuple[Update, Gains, Array]:
+        model, (process, noise) = self._models[step], self._noises[step]
+        update = update_root(root, model.C, noise)
+        gains = _gains(update, process, model)
+        following = predict_root(update, model.A, process, gains.noise_gain)
+        # A hidden mode that overflowed would spoil the others.
+        return update, gains, np.clip(following, -LARGEST_SPREAD, LARGEST_SPREAD)
+
+    def covariance(self, step: int, prior: bool) -> Roots:
+        root = self._priors[step]
+        return Roots(
+            root if prior else update_root(root, self._models[step].C, self._noises[step][1]).updated
+        )
+
+
+def _split_solution(items: Indices, models: Sequence[Stacks], P0: Array) -> Solution:
+    """The filter of systems with the same A and C, in coordinates that end with their hidden modes."""
+    different = distinct(models)
+    split = common_reduction([model.A[0] for model in different], [model.C[0] for model in different])
+    forth, back = np.vstack([split.project, split.reveal]), np.hstack([split.lift, split.hidden])
+    seen = len(split.project)
+
+    def changed(model: Stacks) -> Stacks:
+        result = _changed(model, forth, back)
+        result.A[:, :seen, seen:] = result.C[:, :, seen:] = 0
+        return result
+
+    run = _Recursion(map_distinct(changed, models), clean_product(forth, P0, forth.T))
+    fatal = run.cancellation.max(axis=1) > FATAL_CANCELLATION
+    if fatal.any():
+        raise precision_lost(int(np.argmax(fatal)))
+    return Solution(
+        items,
+        [_lifted(gains, back) for gains in run.gains],
+        lambda step, prior: Roots(split.lift @ run.covariance(step, prior).stack[:, :seen]),
+        _hidden(split, models[0].A),
+        lambda step, prior: Roots(back @ run.covariance(step, prior).stack),
+    )
+
+
+def _changed(model: Stacks, forth: Array, back: Array) -> Stacks:
+    """The model of the state `forth` x, of which x is `back` times."""
+    cross = None if model.cross is None else clean_product(forth, model.cross)
+    W = symmetric(clean_product(forth, model.W, forth.T))
+    return Stacks(clean_product(forth, model.A, back), clean_product(model.C, back), W, model.V, cross)
+
+
+def _gains(update: Update, process: Array, model: Stacks) -> Gains:
+    return Gains(update.gain, None if model.cross is None else update.noise_gain(process), update.whitener)
+
+
+def _lifted(gains: Gains, lift: Array) -> Gains:
+    return Gains(
+        lift @ gains.gain, None if gains.noise_gain is None else lift @ gains.noise_gain, gains.whitener
+    )
+
+
+def _hidden(reduction: Reduction | None, A: Array) -> Hidden | None:
+    return Hidden(reduction, A, np.arange(A.shape[-1])) if reduction and reduction.size else None
+
+
+def _constant(updated: Roots, prior: Roots) -> Callable[[int, bool], Roots]:
+    return lambda _, is_prior: prior if is_prior else updated
+
+
+def _cancellation(model: Stacks, root: Array) -> Array:
+    """How many times larger than its spread the terms of an innovation are, at worst, in each system."""
+    terms = row_norms(np.abs(model.C) @ np.abs(root))
+    spread = np.sqrt(row_norms(model.C @ root) ** 2 + np.abs(np.diagonal(model.V, axis1=1, axis2=2)))
+    worst: Array = np.divide(terms, spread, out=np.zeros_like(terms), where=spread > 0).max(axis=1, initial=0)
+    return worst
+
+
+def _rank(update: Update) -> Array:
+    """The rank of each innovation covariance, to within rounding."""
+    rank: Array = np.sum(update.whitened**2, axis=(1, 2))
+    return rank
+
+
+def _less(whole: Array, part: Array) -> Array:
+    return np.where(np.abs(whole - part) > ROUNDING * np.abs(whole), whole - part, 0)
+
+
+def _taken(models: Sequence[Stacks], items: Indices) -> list[Stacks]:
+    return map_distinct(lambda model: model.take(items), models)
+
+
+def _flat(*stacks: Array) -> Array:
+    return np.hstack([stack.reshape(len(stack), stack.shape[1] * stack.shape[2]) for stack in stacks])
+
+
+def _groups(labels: Indices) -> list[Indices]:
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels)))[:-1]

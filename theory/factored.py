@@ -1,0 +1,177 @@
+"""Covariances of many agents that few channels couple: block-diagonal, plus signed terms of low rank.
+
+A few states are kept out of the blocks: those of agents that grow, whose open-loop covariance would be huge
+or infinite, and those that many agents feed, such as a delay behind an aggregator.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dpblocks.theory.arrays import EPS, Array, Indices, Mask, symmetric
+from dpblocks.theory.decoupling import diagonal_blocks, gather, without_low_rank
+from dpblocks.theory.filter_parts import Weighed, term_sizes
+from dpblocks.theory.operators import Base, Operator
+
+LARGEST_BLOCK = 256
+MOST_APART = 1000  # states that can be kept out of the blocks
+
+
+class Term(NamedTuple):
+    """The matrix `factor @ diag(signs) @ factor.T`."""
+
+    factor: Array
+    signs: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """A sparse symmetric matrix plus some terms."""
+
+    blocks: Base
+    terms: tuple[Term, ...]
+
+    def times(self, columns: Array) -> Array:
+        product: Array = self.blocks @ columns
+        for factor, signs in self.terms:
+            product += factor @ (signs[:, None] * (factor.T @ columns))
+        return product
+
+    def sizes(self) -> Array:
+        """The diagonal as it would be if nothing cancelled."""
+        sizes: Array = np.abs(self.blocks.diagonal())
+        for factor, _ in self.terms:
+            sizes += np.einsum("ij,ij->i", factor, factor)
+        return sizes
+
+    def weigh(self, L: Operator) -> Weighed:
+        base, across = sparse.csr_array(L.base), self.blocks @ L.right.T
+        value = (base @ self.blocks).multiply(base).sum()
+        value += 2 * np.vdot(L.left, base @ across) + np.vdot(L.left.T @ L.left, L.right @ across)
+        value += sum(signs @ np.sum(L.apply(factor.T) ** 2, axis=1) for factor, signs in self.terms)
+        terms = float(np.sum(term_sizes(L, np.sqrt(self.sizes())) ** 2))
+        return Weighed(max(float(value), 0.0), terms, 8 * EPS * terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The blocks of a model (for each size, one row of states a block), and the states kept `apart`.
+
+    The states apart may be fed by the blocks, but never feed them.
+    """
+
+    blocks: tuple[Indices, ...]
+    apart: Indices
+    size: int
+
+    def in_blocks(self, operator: Operator) -> Base:
+        """The sparse part of an operator, without the rows and columns that are apart."""
+        kept = sparse.diags_array(np.isin(np.arange(self.size), self.apart, invert=True).astype(np.float64))
+        return sparse.csr_array(kept @ sparse.csr_array(operator.base) @ kept)
+
+    def dynamics(self, A: Operator) -> tuple[Base, Array]:
+        """A in the blocks, and its rows that are apart."""
+        return self.in_blocks(A), np.array(A.rows(self.apart).dense())
+
+    def covariance(self, P: Operator) -> Factored:
+        blocks, base = self.in_blocks(P), sparse.csr_array(P.base)
+        terms = [self.bordering((base[self.apart] + base[:, self.apart].T).toarray().T / 2)]
+        if P.rank:
+            terms.append(symmetrised(P.left, P.right.T))
+        return Factored((blocks + blocks.T) / 2, tuple(terms))
+
+    def bordering(self, columns: Array) -> Term:
+        """The symmetric matrix that has these columns at the states apart, and is zero elsewhere."""
+        others = np.ones(self.size, dtype=bool)
+        others[self.apart] = False
+        corner = symmetric(columns[self.apart])
+        spread = np.sqrt(np.abs(np.diag(corner)))
+        spread[spread == 0] = 1
+        values, vectors = np.linalg.eigh(corner / np.outer(spread, spread))
+        kept = np.abs(values) > 8 * EPS * len(values)
+        factor = np.zeros((self.size, kept.sum()))
+        factor[self.apart] = spread[:, None] * vectors[:, kept] * np.sqrt(np.abs(values[kept]))
+        linked = np.flatnonzero(columns[others].any(axis=0))
+        axes = np.zeros((self.size, len(linked)))
+        axes[self.apart[linked], np.arange(len(linked))] = 1
+        edges = symmetrised(2 * columns[:, linked] * others[:, None], axes, spread[linked])
+        return joined([Term(factor, np.sign(values[kept])), edges])
+
+
+def find_layout(As: Sequence[Operator], covariances: Sequence[Operator], radius: float) -> Layout | None:
+    """The layout that keeps apart the blocks with an eigenvalue beyond the radius; None if there is none."""
+    size = As[0].shape[0]
+    if not all(sparse.issparse(operator.base) for operator in (*As, *covariances)):
+        return None
+    apart = _fed_by_many(As)
+    if apart.sum() > MOST_APART:
+        return None
+    draft = Layout((), np.flatnonzero(apart), size)
+    blocks = []
+    for states in diagonal_blocks([without_low_rank(draft.in_blocks(one)) for one in (*As, *covariances)]):
+        if states.shape[1] > LARGEST_BLOCK:
+            return None
+        apart[states[spectral_radii(As, states) > radius]] = True
+        blocks.append(states[~apart[states[:, 0]]])
+    return Layout(tuple(blocks), np.flatnonzero(apart), size) if apart.sum() <= MOST_APART else None
+
+
+def spectral_radii(As: Sequence[Operator], states: Indices) -> Array:
+    """The largest modulus of an eigenvalue in each block, over all the operators."""
+    radii = np.zeros(len(states))
+    for A in As:
+        stack = gather(A, states, states)
+        values = stack[:, 0] if states.shape[1] == 1 else np.linalg.eigvals(stack)
+        radii = np.maximum(radii, np.abs(values).max(axis=1))
+    return radii
+
+
+def symmetrised(left: Array, right: Array, balance: Array | None = None) -> Term:
+    """The symmetric part of `left @ right.T`. `balance` moves size from each column of left to right."""
+    if balance is None:
+        balance = np.sqrt(np.abs(left).max(axis=0) / np.abs(right).max(axis=0))
+    left, right = left / balance, right * balance
+    return Term(np.hstack([left + right, left - right]) / 2, np.repeat([1.0, -1.0], left.shape[1]))
+
+
+def joined(terms: Sequence[Term]) -> Term:
+    return Term(np.hstack([term.factor for term in terms]), np.concatenate([term.signs for term in terms]))
+
+
+def compressed(factor: Array, core: Array, spread: Array, floor: float = 0) -> tuple[Term, float]:
+    """`factor @ core @ factor.T` in the fewest columns, and its norm, both in units of the spread.
+
+    Eigenvalues under the floor are dropped, as are those that rounding has left.
+    """
+    scaled = factor / spread[:, None]
+    gram = scaled.T @ scaled
+    lengths = np.sqrt(np.diag(gram))
+    lengths = np.where(lengths > 0, lengths, 1)
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    if values.min(initial=1) > 1e-4:
+        R = np.sqrt(values)[:, None] * vectors.T * lengths
+    else:  # the Gram matrix has lost the weak directions
+        R = np.linalg.qr(scaled[scaled.any(axis=1)], mode="r")
+    values, vectors = np.linalg.eigh(symmetric(R @ core @ R.T))
+    rounding = 4 * EPS * float(np.abs(core * np.outer(lengths, lengths))[gram != 0].max(initial=0))
+    kept = np.abs(values) > max(floor, rounding)
+    mixing = core @ R.T @ vectors[:, kept] / np.sqrt(np.abs(values[kept]))
+    return Term(factor @ mixing, np.sign(values[kept])), float(np.abs(values).max(initial=0))
+
+
+def _fed_by_many(As: Sequence[Operator]) -> Mask:
+    """The states with a long row of A, and those that they feed."""
+    apart = np.zeros(As[0].shape[0], dtype=bool)
+    for A in As:
+        apart |= A.left.any(axis=1) | (np.diff(A.base.indptr) > LARGEST_BLOCK)
+    while 0 < apart.sum() <= MOST_APART:
+        fed = apart | np.any([abs(A.base) @ apart > 0 for A in As], axis=0)
+        if (fed == apart).all():
+            break
+        apart = fed
+    return apart

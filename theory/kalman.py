@@ -1,0 +1,228 @@
+"""Kalman filters, in steady state and on a horizon, by the cheapest method that the model's zeros allow.
+
+The model is cut into independent components. Those of equal dimensions are solved together, densely. A large
+one whose agents few channels couple is solved in low-rank form. Any other is solved densely, up to
+`DENSE_LIMIT` states and as many channels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from dpblocks.theory.arrays import Indices
+from dpblocks.theory.chandrasekhar import STEADY_RADIUS, low_rank_horizon, low_rank_steady
+from dpblocks.theory.decoupling import Batch, components, gather, scatter
+from dpblocks.theory.dense_filter import LARGEST_SPREAD, horizon_solutions, steady_solutions
+from dpblocks.theory.errors import InputError, ModeError
+from dpblocks.theory.factored import MOST_APART, find_layout
+from dpblocks.theory.filter_parts import (
+    FilterModel,
+    Solution,
+    Stacks,
+    Weighed,
+    distinct,
+    map_distinct,
+    precision_lost,
+)
+from dpblocks.theory.modes import describe
+from dpblocks.theory.operators import Operator
+from dpblocks.theory.updates import measurement_update
+
+__all__ = ["Filter", "FilterModel", "FilterStep", "horizon_filter", "measurement_update", "steady_filter"]
+
+DENSE_LIMIT = 2500
+DENSE_ENTRIES = 100_000_000  # of one component's matrices, over all the steps at which they differ
+LOW_RANK_CHANNELS = 500
+SMALLEST_LOW_RANK = 150  # states
+SMALLEST_SPLIT = 8  # states; below this, looking for components costs more than it saves
+
+Part: TypeAlias = tuple[Batch, Solution]
+
+
+@dataclass(frozen=True)
+class FilterStep:
+    """updated = prior + gain @ innovation, and next prior = A @ updated + noise_gain @ innovation.
+
+    `whitener @ innovation` has unit covariance; if some channels are redundant, a projection of that rank.
+    """
+
+    gain: Operator
+    noise_gain: Operator | None
+    whitener: Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """The gains of a filter, one step of them in steady state, and the means to weigh its error."""
+
+    steps: tuple[FilterStep, ...]
+    _parts: tuple[Part, ...]
+
+    def error(self, weights: Sequence[Operator], *, prior: bool) -> float:
+        """The mean over the steps of Tr(L S L'), with one L for each step."""
+        if len(weights) != len(self.steps):
+            raise ValueError(f"{len(weights)} weights were given for {len(self.steps)} steps")
+        weighed = [self._weigh(L, step, prior) for step, L in enumerate(weights)]
+        # An error that is truly zero is all rounding too, but its terms have not grown.
+        usual = next((one.terms for one in weighed if one.terms), 0)
+        sound = 0.0
+        for step, (value, terms, rounding) in enumerate(weighed):
+            if terms > 1e-20 * LARGEST_SPREAD**2 or (
+                terms > 1e6 * usual and rounding > 1e-6 * (sound + value)
+            ):
+                raise precision_lost(step)
+            sound += value
+        return sound / len(weights)
+
+    def step_error(self, L: Operator, step: int, *, prior: bool) -> float:
+        """Tr(L S L') at one step."""
+        return self._weigh(L, step, prior).value
+
+    def _weigh(self, L: Operator, step: int, prior: bool) -> Weighed:
+        total = np.zeros(3)
+        for batch, solution in self._parts:
+            if batch.states.size:
+                own = L if batch.states.shape == (1, L.shape[1]) else L.columns(batch.states.ravel())
+                covariance = solution.covariance
+                if solution.hidden and (seen := solution.hidden.seen_by(own)):
+                    if solution.whole is None:
+                        eigenvalue, state = solution.hidden.mode(own, *seen)
+                        raise _undetectable(eigenvalue, int(batch.states[seen[1], state]))
+                    covariance = solution.whole
+                total += covariance(step, prior).weigh(own)
+        return Weighed(*map(float, total))
+
+
+def steady_filter(model: FilterModel) -> Filter:
+    """The limit of the Kalman filter from any positive definite P0, for all that can be estimated."""
+
+    def low_rank(models: Sequence[FilterModel], _: Indices) -> Solution | None:
+        layout = find_layout([models[0].A], [models[0].W], STEADY_RADIUS)
+        return layout and low_rank_steady(models[0], layout)
+
+    return _filter([model], [], low_rank, lambda stacks, _: steady_solutions(stacks[0]))
+
+
+def horizon_filter(models: Sequence[FilterModel], P0: Operator) -> Filter:
+    """The Kalman filter over one model for each step. P0 is the covariance before the first measurement."""
+
+    def low_rank(own: Sequence[FilterModel], states: Indices) -> Solution | None:
+        first = P0.rows(states).columns(states)
+        As, covariances = distinct([one.A for one in own]), [first, *distinct([one.W for one in own])]
+        layout = find_layout(As, covariances, 30 ** (1 / len(own))) or find_layout(As, covariances, np.inf)
+        return layout and low_rank_horizon(own, first, layout)
+
+    def dense(stacks: Sequence[Stacks], states: Indices) -> Iterator[Solution]:
+        return horizon_solutions(stacks, gather(P0, states, states))
+
+    return _filter(models, [P0], low_rank, dense)
+
+
+def _filter(
+    models: Sequence[FilterModel],
+    covariances: Sequence[Operator],
+    low_rank: Callable[[Sequence[FilterModel], Indices], Solution | None],
+    dense: Callable[[Sequence[Stacks], Indices], Iterator[Solution]],
+) -> Filter:
+    models = _sharing(models)
+    parts: list[Part] = []
+    for batch in reversed(_batches(distinct(models), covariances)):  # the largest first, to refuse at once
+        states, channels = batch.states.shape[1], batch.outputs.shape[1]
+        fits = max(states, channels) <= DENSE_LIMIT
+        fits &= len(distinct(models)) * (states + channels) ** 2 <= DENSE_ENTRIES
+        left = np.ones(len(batch.states), dtype=bool)
+        if states >= SMALLEST_LOW_RANK and channels <= min(states / 5, LOW_RANK_CHANNELS):
+            for item in range(len(left)):
+                one = batch.take(np.array([item]))
+                try:
+                    solution = low_rank(_restricted(models, one), one.states[0])
+                except InputError:
+                    if not fits:
+                        raise
+                    continue
+                if solution:
+                    parts.append((one, solution))
+                    left[item] = False
+        if left.any():
+            if not fits:
+                raise _too_large(states, channels)
+            rest = batch.take(np.flatnonzero(left))
+            parts += [(rest.take(found.items), found) for found in dense(_stacks(models, rest), rest.states)]
+    return Filter(tuple(_step(parts, step, model) for step, model in enumerate(models)), tuple(parts))
+
+
+def _sharing(models: Sequence[FilterModel]) -> list[FilterModel]:
+    """The models, with one object for those that hold the very same operators."""
+    seen: dict[FilterModel, FilterModel] = {}
+    return [seen.setdefault(model, model) for model in models]
+
+
+def _batches(models: Sequence[FilterModel], covariances: Sequence[Operator]) -> list[Batch]:
+    channels, states = models[0].C.shape
+    if 0 < states < SMALLEST_SPLIT and channels < 4 * SMALLEST_SPLIT:
+        return [Batch(np.arange(states)[None], np.arange(channels)[None])]
+    links = [(P, 0, 0) for P in covariances]
+    for model in models:
+        links += [(model.A, 0, 0), (model.W, 0, 0), (model.C, states, 0), (model.V, states, states)]
+        links += [] if model.cross is None else [(model.cross, 0, states)]
+    return components(states, channels, dict.fromkeys(links))
+
+
+def _restricted(models: Sequence[FilterModel], component: Batch) -> Sequence[FilterModel]:
+    x, s = component.states[0], component.outputs[0]
+    if (len(s), len(x)) == models[0].C.shape:
+        return models
+
+    def restricted(model: FilterModel) -> FilterModel:
+        A, W = (operator.rows(x).columns(x) for operator in (model.A, model.W))
+        cross = None if model.cross is None else model.cross.rows(x).columns(s)
+        return FilterModel(A, model.C.rows(s).columns(x), W, model.V.rows(s).columns(s), cross)
+
+    return map_distinct(restricted, models)
+
+
+def _stacks(models: Sequence[FilterModel], batch: Batch) -> list[Stacks]:
+    x, s = batch
+
+    def stacks(model: FilterModel) -> Stacks:
+        cross = None if model.cross is None else gather(model.cross, x, s)
+        A, W = gather(model.A, x, x), gather(model.W, x, x)
+        return Stacks(A, gather(model.C, s, x), W, gather(model.V, s, s), cross)
+
+    return map_distinct(stacks, models)
+
+
+def _step(parts: Sequence[Part], step: int, model: FilterModel) -> FilterStep:
+    channels, states = model.C.shape
+    found = [(solution.gains[step], x, s) for (x, s), solution in parts]
+    noise_gains = [(gains.noise_gain, x, s) for gains, x, s in found if gains.noise_gain is not None]
+    return FilterStep(
+        scatter([(gains.gain, x, s) for gains, x, s in found], (states, channels)),
+        None if model.cross is None else scatter(noise_gains, (states, channels)),
+        scatter([(gains.whitener, s, s) for gains, _, s in found], (channels, channels)),
+    )
+
+
+def _undetectable(eigenvalue: complex, state: int) -> ModeError:
+    return ModeError(
+        f"the estimate depends on a mode (eigenvalue {describe(eigenvalue)}) that does not decay "
+        "and that the measurements never see",
+        eigenvalue=eigenvalue,
+        state=state,
+        cure="Measure that mode, leave it out of what is estimated, or set a horizon.",
+    )
+
+
+def _too_large(states: int, channels: int) -> InputError:
+    return InputError(
+        f"{states:,} states and {channels:,} channels are coupled in one Riccati equation, "
+        "which is too large to solve",
+        detail=f"The limit is {DENSE_LIMIT:,} of each, and lower if the matrices vary over a long horizon.\n"
+        f"It is lifted for independent agents that at most {LOW_RANK_CHANNELS} channels couple,\n"
+        f"if at most {MOST_APART:,} of their states do not decay.",
+        cure="Use fewer channels or agents, or keep the agents' signals apart.",
+    )

@@ -1,0 +1,280 @@
+"""Modes that do not decay and that an output never sees, and the model that is left without them.
+
+The states are first put in units that do not depend on the given ones. A Schur form then isolates each
+cluster of eigenvalues on or outside the unit circle. A cluster grows until its invariant subspace is well
+conditioned, which gathers the pieces into which rounding splits a defective eigenvalue. Within a cluster the
+kernel of C is shrunk until it is invariant, so that no rank is ever decided on a long Krylov sequence.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dpblocks.theory.arrays import EPS, Array, Mask, transposed
+
+Complex: TypeAlias = NDArray[Any]
+
+MARGIN = 1e-10  # a modulus this close to 1 is on the unit circle
+NEARLY_LASTING = 1 - 1e-6  # rounding leaves some piece of every lasting eigenvalue above this
+ROUNDING = 1e-12  # of a sum, beside the sizes of its terms
+UNSEEN = 1e-7  # likewise, where the terms are themselves the results of long computations
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A state split as x = lift z + hidden h, with z = project x and h = reveal x.
+
+    The columns of `hidden` span an invariant subspace that the output never sees, so z evolves alone.
+    `unit` is a natural size for each state.
+    """
+
+    hidden: Array
+    reveal: Array
+    lift: Array
+    project: Array
+    unit: Array
+
+    @property
+    def size(self) -> int:
+        """How many modes are hidden."""
+        return self.hidden.shape[1]
+
+    def slack(self) -> Array:
+        """How wrong each entry of `hidden` may be."""
+        return UNSEEN * self.unit[:, None] * (self.hidden != 0)
+
+    def seen_by(self, L: Array) -> Mask:
+        """For each matrix of a stack, whether it sees a hidden mode."""
+        return np.asarray((np.abs(L @ self.hidden) > np.abs(L) @ self.slack()).any(axis=(-2, -1)))
+
+    def kept_by(self, A: Array) -> Mask:
+        """For each matrix of a stack, whether it leaves the hidden subspace invariant."""
+        bound = np.abs(self.project) @ np.abs(A) @ np.abs(self.hidden)
+        return np.asarray((np.abs(self.project @ A @ self.hidden) <= ROUNDING * bound).all(axis=(-2, -1)))
+
+    def mode(self, A: Array, row: Array | None = None) -> tuple[complex, int]:
+        """The fastest hidden eigenvalue (that `row` sees), and the state in which its mode is largest."""
+        values, vectors = np.linalg.eig(clean_product(self.reveal, A, self.hidden))
+        shapes = self.hidden @ vectors
+        seen = np.ones(len(values))
+        if row is not None:
+            seen = np.abs(row @ shapes) / np.maximum(np.abs(row) @ self.slack() @ np.abs(vectors), 1e-300)
+        best = np.lexsort((seen, np.abs(values).round(6), seen > 1))[-1]
+        return complex(values[best]), int(np.argmax(np.abs(shapes[:, best])))
+
+
+def hidden_modes(A: ArrayLike, C: ArrayLike) -> Array:
+    """An orthonormal basis, in columns, of the subspace that C never sees and that does not decay."""
+    A, C = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (A, C))
+    hidden = find_reduction(A, C).hidden
+    order = np.argsort(-np.abs(hidden).max(axis=1, initial=0))  # large rows first keeps small ones accurate
+    basis: Array = np.linalg.qr(hidden[order])[0][np.argsort(order)]
+    return basis
+
+
+def find_reduction(A: Array, C: Array, *, marginal_only: bool = False) -> Reduction:
+    """Split off the hidden modes, or only those of them that lie on the unit circle."""
+    if not len(A) or plainly_detectable(A[None], C[None])[0]:
+        return _reduction(np.zeros((len(A), 0)), np.ones(len(A)))
+    unit, C = _natural_units(A, C[C.any(axis=1)])
+    return _reduction(_hidden_basis(A * unit / unit[:, None], C, marginal_only), unit)
+
+
+def common_reduction(As: Sequence[Array], Cs: Sequence[Array]) -> Reduction:
+    """The modes of the mean A that no C sees, if every A keeps them hidden; otherwise none."""
+    found = find_reduction(np.mean(As, axis=0), np.unique(np.vstack(Cs), axis=0))
+    if found.size and len(As) > 1 and not all(found.kept_by(A) for A in As):
+        return _reduction(found.hidden[:, :0], found.unit)
+    return found
+
+
+def plainly_detectable(A: Array, C: Array) -> Mask:
+    """For each pair of two stacks, True if it surely hides no mode. Quick, and False when in doubt."""
+    size = A.shape[-1]
+    if size == 1:
+        return np.asarray((np.abs(A[:, 0, 0]) < 1 - MARGIN) | C.any(axis=(1, 2)))
+    if C.shape[1] >= size:  # rows that each see one state, and together all
+        alone = np.count_nonzero(C, axis=2) == 1
+        if ((C != 0) & alone[:, :, None]).any(axis=1).all():
+            return np.ones(len(A), dtype=bool)
+    values = np.linalg.eigvals(A)
+    item, which = np.nonzero(np.abs(values) > NEARLY_LASTING)
+    plain = np.ones(len(A), dtype=bool)
+    if len(item) and size <= 12:  # the Hautus test
+        A, C = A[item], _unit_rows(C[item])
+        weight = _visibility(A, C)
+        weight = np.where(weight > 0, weight, 1)[:, None, :]
+        shifted = A * transposed(weight) / weight - values[item, which, None, None] * np.eye(size)
+        singular = np.linalg.svd(np.concatenate([shifted, _unit_rows(C / weight)], axis=1), compute_uv=False)
+        item = item[singular[:, -1] <= 3e-3 * np.maximum(singular[:, 0], 1)]
+    plain[item] = False
+    return plain
+
+
+def clean_product(*factors: Array) -> Array:
+    """A product of matrices or stacks, with exact zeros where its terms cancel to within rounding."""
+    product, bound = factors[0], np.abs(factors[0])
+    for factor in factors[1:]:
+        product, bound = product @ factor, bound @ np.abs(factor)
+    return np.where(np.abs(product) > 64 * EPS * bound, product, 0)
+
+
+def describe(eigenvalue: complex) -> str:
+    """An eigenvalue as a message gives it."""
+    real = abs(eigenvalue.imag) < 1e-5 * abs(eigenvalue)
+    return f"{eigenvalue.real:.5g}" if real else f"{eigenvalue.real:.5g} +/- {abs(eigenvalue.imag):.5g}j"
+
+
+def _reduction(basis: Array, unit: Array) -> Reduction:
+    """The split for a basis in natural units. Echelon form keeps unrelated states apart."""
+    size, count = basis.shape
+    if not count:
+        return Reduction(basis, basis.T, np.eye(size), np.eye(size), unit)
+    from scipy.linalg import qr
+
+    order = qr(basis.T, mode="r", pivoting=True)[1]
+    pivots, others = np.sort(order[:count]), np.sort(order[count:])
+    hidden = np.linalg.solve(basis[pivots].T, basis.T).T
+    hidden[np.abs(hidden) < ROUNDING] = 0
+    project = np.eye(size)[others]
+    project[:, pivots] = -hidden[others]
+    lift = np.linalg.solve(project @ project.T, project).T
+    reveal = np.eye(size)[pivots] - lift[pivots] @ project
+    return Reduction(hidden * unit[:, None], reveal / unit, lift * unit[:, None], project / unit, unit)
+
+
+def _natural_units(A: Array, C: Array) -> tuple[Array, Array]:
+    """Units in which every state is equally visible, and C in those units with rows of size 1."""
+    size = len(A)
+    links = np.zeros((size + len(C),) * 2)
+    links[:size, :size], links[size:, :size] = np.abs(A), np.abs(C)
+    np.fill_diagonal(links, 0)
+    # Bringing the logarithms of all entries nearest to zero removes every trace of the given units.
+    logs = np.log(links, out=np.zeros_like(links), where=links > 0)
+    edges = (links > 0).astype(np.float64) + (links > 0).T
+    laplacian = np.diag(edges.sum(axis=1) + 1e-9) - edges
+    unit = np.exp(np.linalg.solve(laplacian, logs.sum(axis=1) - logs.sum(axis=0)))[:size]
+    weight = _visibility(A * unit / unit[:, None], _unit_rows(C * unit))
+    seen = weight > 0
+    unit[seen] /= weight[seen]
+    unit[~seen] *= np.abs(A * unit / unit[:, None])[np.ix_(~seen, seen)].max(initial=0) or 1
+    return unit, _unit_rows(C * unit)
+
+
+def _visibility(A: Array, C: Array) -> Array:
+    """How strongly each state reaches the output, by its best path; zero if by none."""
+    links = np.abs(A) * (1 - np.eye(A.shape[-1]))
+    cycles = np.sqrt((links * transposed(links)).max(axis=(-2, -1), keepdims=True))
+    links /= np.maximum(cycles, 1)
+    weight: Array = np.abs(C).max(axis=-2, initial=0)
+    for step in range(A.shape[-1] - 1):
+        carried = (weight[..., :, None] * links).max(axis=-2)
+        grown = np.maximum(weight, carried) if step < 4 else np.where(weight > 0, weight, carried)
+        if (grown == weight).all():
+            break
+        weight = grown
+    return weight
+
+
+def _unit_rows(C: Array) -> Array:
+    largest = np.abs(C).max(axis=-1, keepdims=True)
+    return C / np.where(largest > 0, largest, 1)
+
+
+def _hidden_basis(A: Array, C: Array, marginal_only: bool) -> Array:
+    from scipy.linalg import rsf2csf, schur
+
+    if len(C) > len(A):
+        C = np.linalg.qr(C, mode="r")
+    T, U = schur(A)
+    if np.diag(T, -1).any():
+        T, U = rsf2csf(T, U)
+    norm = max(float(np.abs(A).max()), 1.0)
+    found = [np.zeros((len(A), 0))]
+    for block, basis, separation in _clusters(T, U):
+        tolerance = float(np.clip(100 * EPS * norm / separation, 200 * EPS * np.sqrt(len(A)), 1e-8))
+        unseen = _unobservable(block / norm, C @ basis, tolerance)
+        if unseen.shape[1]:
+            found.append(basis @ unseen @ _lasting(unseen.conj().T @ block @ unseen, marginal_only))
+    vectors = np.hstack(found)
+    if not np.iscomplexobj(vectors) or not vectors.size:
+        return vectors.real
+    # Conjugate clusters span the same real subspace.
+    real: Array = np.linalg.svd(np.hstack([vectors.real, vectors.imag]), full_matrices=False)[0]
+    return real[:, : vectors.shape[1]]
+
+
+def _clusters(T: Complex, U: Complex) -> Iterator[tuple[Complex, Complex, float]]:
+    """For each cluster that may last: A on its invariant subspace, a basis, and how well it is set apart."""
+    from scipy.linalg import get_lapack_funcs
+
+    reorder = get_lapack_funcs("trsen", (T,))
+    values = np.diag(T)
+    waiting = np.abs(values) > NEARLY_LASTING
+    found: list[tuple[Mask, tuple[Complex, Complex, float]]] = []
+    while waiting.any():
+        members, radius = np.arange(len(T)) == np.argmax(waiting), 1e-6
+        while True:
+            members, gap = _linked(values, members, radius)
+            for earlier, _ in found:
+                members = members | earlier if (members & earlier).any() else members
+            count = int(members.sum())
+            work = max(1, 2 * count * (len(T) - count))
+            ordered, basis, *_, conditioning, _, _ = reorder(members, T, U, job="E", lwork=work)
+            if conditioning > 1e-5 or gap > 0.05:
+                break
+            radius = 2 * gap
+        cluster = (ordered[:count, :count].copy(), basis[:, :count].copy(), min(gap, 1) * conditioning + EPS)
+        found = [entry for entry in found if not (entry[0] & members).any()] + [(members, cluster)]
+        waiting &= ~members
+    return (cluster for _, cluster in found)
+
+
+def _linked(values: Complex, members: Mask, radius: float) -> tuple[Mask, float]:
+    """The members and all that hops within the radius reach from them; and the distance to the rest."""
+    distance, fresh = np.full(len(values), np.inf), members
+    while fresh.any():
+        distance = np.minimum(distance, np.abs(values[:, None] - np.unique(values[fresh])).min(axis=1))
+        fresh = (distance <= radius) & ~members
+        members = members | fresh
+    return members, float(distance[~members].min(initial=np.inf))
+
+
+def _unobservable(A: Complex, C: Complex, tolerance: float) -> Complex:
+    """An orthonormal basis of the largest invariant subspace in the kernel of C."""
+    basis, leak = np.eye(len(A)), C
+    while leak.size:
+        _, singular, right = np.linalg.svd(leak)
+        rank = int((singular > tolerance).sum())
+        if not rank:
+            break
+        # A direction that was barely seen is known less well, and so is what leaks into it.
+        tolerance = min(max(tolerance, 20 * EPS / singular[rank - 1]), 1e-8)
+        seen, basis = basis @ right[:rank].conj().T, basis @ right[rank:].conj().T
+        leak = seen.conj().T @ A @ basis
+    return basis
+
+
+def _lasting(A: Complex, marginal_only: bool) -> Complex:
+    """A basis of the modes that do not decay, judging a split eigenvalue by the mean of its pieces."""
+    from scipy.linalg import get_lapack_funcs, schur
+
+    T, U = schur(A, output="complex")
+    values = np.diag(T)
+    deviations = values - values.mean()
+    moduli = np.full(len(A), abs(values.mean()))
+    spread = float(np.abs(deviations).max())
+    if abs(np.sum(deviations**2)) > 1e-13 * len(A) or spread > 0.02:  # more than one eigenvalue
+        for index in range(len(A)):
+            pieces, _ = _linked(values, np.arange(len(A)) == index, min(spread / 10, 1e-4))
+            moduli[index] = abs(values[pieces].mean())
+    wanted = np.abs(moduli - 1) <= MARGIN if marginal_only else moduli >= 1 - MARGIN
+    if wanted.all() or not wanted.any():
+        return np.eye(len(A))[:, wanted]
+    basis: Complex = get_lapack_funcs("trsen", (T,))(wanted, T, U, job="N")[1]
+    return basis[:, : wanted.sum()]

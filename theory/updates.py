@@ -1,0 +1,109 @@
+"""One step of a Kalman filter on stacks of dense matrices, carried on square roots of the covariances.
+
+With P = G G' and V = Gv Gv', the innovation is [C G, Gv] times a standard normal vector. The gain comes from
+the singular values of that matrix, so a variance of 1e-6 survives beside one of 1e12, and the updated root is
+Joseph's, [G - K C G, -K Gv], in which an error in the gain has only a second-order effect.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpblocks.theory.arrays import EPS, Array, covariance_root, symmetric, transposed
+
+
+class Update(NamedTuple):
+    """What a measurement does. `innovation` and `updated` are roots over the same standard normal vector.
+
+    `cancellation` is how many times larger than the innovation's spread its terms were, for each channel.
+    """
+
+    gain: Array
+    whitener: Array
+    innovation: Array
+    whitened: Array
+    updated: Array
+    cancellation: Array
+
+    def noise_gain(self, noise_root: Array) -> Array:
+        """The gain for a noise whose root shares its columns with that of the measurement noise."""
+        shared = self.whitened[..., self.whitened.shape[-1] - noise_root.shape[-1] :]
+        return noise_root @ transposed(shared) @ self.whitener
+
+
+def measurement_update(P: ArrayLike, C: ArrayLike, V: ArrayLike) -> tuple[Array, Array]:
+    """The filter gain and the updated covariance, for a prior covariance P. Any of them may be singular."""
+    P, C, V = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (P, C, V))
+    update = update_root(root_of(P), C, root_of(V))
+    return update.gain, symmetric(update.updated @ transposed(update.updated))
+
+
+def update_root(G: Array, C: Array, noise_root: Array) -> Update:
+    """Measure a state whose covariance has the root G."""
+    signal, terms = C @ G, np.abs(C) @ np.abs(G)
+    signal[np.abs(signal) <= 8 * EPS * terms] = 0
+    noise_root = np.broadcast_to(noise_root, (*signal.shape[:-1], noise_root.shape[-1]))
+    innovation = np.concatenate([signal, noise_root], axis=-1)
+    spread = row_norms(innovation)
+    inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    cancellation = row_norms(terms) * inverse
+    whitener, whitened = _whiten(innovation * inverse[..., None], cancellation)
+    whitener = whitener * inverse[..., None, :]
+    gain = G @ transposed(whitened[..., : G.shape[-1]]) @ whitener
+    left = G - gain @ signal
+    left[np.abs(left) <= 8 * EPS * np.abs(G)] = 0
+    updated = np.concatenate([left, -gain @ noise_root], axis=-1)
+    return Update(gain, whitener, innovation, whitened, updated, cancellation)
+
+
+def noise_roots(W: Array, V: Array, cross: Array | None) -> tuple[Array, Array]:
+    """Roots of the process and the measurement noise. If these are correlated, they share their columns."""
+    if cross is None:
+        return root_of(W), root_of(V)
+    joint = root_of(np.block([[W, cross], [transposed(cross), V]]))
+    return joint[..., : W.shape[-1], :], joint[..., W.shape[-1] :, :]
+
+
+def predict_root(update: Update, A: Array, noise_root: Array, noise_gain: Array | None) -> Array:
+    """A square, lower triangular root of the next prior covariance."""
+    moved = A @ update.updated
+    if noise_gain is None:
+        return narrowed(np.concatenate([moved, noise_root], axis=-1))
+    moved -= noise_gain @ update.innovation
+    moved[..., moved.shape[-1] - noise_root.shape[-1] :] += noise_root
+    return narrowed(moved)
+
+
+def root_of(stack: Array) -> Array:
+    """G with G G' equal to each covariance; diagonal ones need no eigenvalues."""
+    variances = np.diagonal(stack, axis1=-2, axis2=-1)
+    if np.count_nonzero(stack) == np.count_nonzero(variances):
+        return np.sqrt(np.maximum(stack, 0))
+    return covariance_root(symmetric(stack))
+
+
+def narrowed(root: Array) -> Array:
+    """A lower triangular root of the same covariance, with no more columns than rows."""
+    if root.shape[-2] <= 1:
+        return row_norms(root)[..., None]
+    return transposed(np.linalg.qr(transposed(root), mode="r"))
+
+
+def row_norms(stack: Array) -> Array:
+    norms: Array = np.sqrt(np.einsum("...ij,...ij->...i", stack, stack))
+    return norms
+
+
+def _whiten(root: Array, cancellation: Array) -> tuple[Array, Array]:
+    """For a root with rows of length 1: the symmetric whitener, and the whitened root."""
+    if root.shape[-2] <= 1:
+        return np.ones((*root.shape[:-1], root.shape[-2])), root
+    left, singular, right = np.linalg.svd(root, full_matrices=False)
+    rounding = row_norms(transposed(np.maximum(cancellation, 1)[..., None] * left))
+    kept = singular > np.minimum(16 * EPS * np.sqrt(root.shape[-1]) * rounding * singular[..., :1], 1e-3)
+    inverted = np.divide(1, singular, out=np.zeros_like(singular), where=kept)
+    whitened = (left * kept[..., None, :]) @ right * root.any(axis=-2, keepdims=True)
+    return (left * inverted[..., None, :]) @ transposed(left), whitened
