@@ -1,11 +1,11 @@
 """The mean square of the output of a linear system that is driven by unit white noise.
 
-No covariance is ever formed. The error of a filter that tracks an unstable plant is a small difference of huge
-states; a covariance squares that cancellation, while a response or a square root loses only what a simulation
-loses. Where the system is constant, hidden modes that grow are removed first, and nothing is lost at all.
+No covariance is ever formed. The error of a filter that tracks an unstable plant is a small difference of
+huge states; a covariance squares that cancellation, while a response or a square root loses only what a
+simulation loses. Where a small system is constant, hidden modes that grow are removed, and nothing is lost.
 
 - Small and constant: the energy of the impulse response, many steps at once, until it has died away.
-- Small and varying: a square root of the covariance, forward. A period that repeats often is taken as one step.
+- Small and varying: a square root of the covariance, forward. A period that repeats often is one step.
 - Large, with each noise reaching few states: the same as small, for each distinct part (see `parts`).
 - Large and coupled: the output rows go backward, C A^j, at a cost linear in the state for each.
 
@@ -236,7 +236,7 @@ def _backward(systems: Sequence[System], spread: Operator, steps: int) -> Array:
 
 
 def _squared_means(systems: Sequence[System], mean: Array, steps: int, forcing: Forcing | None) -> Array:
-    """|E output|^2 at each step. A long run of a small state is cut into stretches, simulated side by side."""
+    """|E output|^2 at each step. A long run of a small state is cut into stretches that go side by side."""
     period, size = len(systems), len(mean)
 
     def simulate(states: Array, inputs: Array | None, length: int) -> tuple[Array, Array]:
@@ -254,7 +254,6 @@ def _squared_means(systems: Sequence[System], mean: Array, steps: int, forcing: 
     length = period * -(-min(64, max(BATCH // (width + 1), 1)) // period)
     widest = max(length * (width + 1), *(system.C.shape[0] for system in systems))
     together = max(BATCH // widest, 1) if size <= SMALL and steps > 8 * length else 1
-    leap = simulate(np.eye(size), None, length)[0] if together > 1 else None
     state, squares = np.asarray(mean, dtype=np.float64), np.empty(steps)
     for first in range(0, steps, together * length):
         now = np.arange(first, min(first + together * length, steps))
@@ -264,6 +263,7 @@ def _squared_means(systems: Sequence[System], mean: Array, steps: int, forcing: 
             inputs = inputs.reshape(count, length, width)
         origins = [state]
         if count > 1:
+            leap = simulate(np.eye(size), None, length)[0]
             for added in simulate(np.zeros((count, size)), inputs, length)[0][:-1]:
                 origins.append(origins[-1] @ leap + added)
         ends, found = simulate(np.array(origins), inputs, min(length, len(now)))
@@ -309,7 +309,7 @@ def _steady_shift(system: System, push: Array) -> Array | None:
 
 
 def _summed_over_lags(A: Operator, C: Operator, term: Callable[[Array], Array], share: float) -> Array | None:
-    """For each output, the sum over j of a term of its row of C A^j, or None if the rows do not fade in time."""
+    """For each output, the sum over j of a term of its row of C A^j; None if the rows do not fade."""
     (outputs, size), adjoint = C.shape, A.T
     budget = MOST_WORK if size > MOST_DENSE else 20.0 * size**3 / (A.rank + 10)  # what the dense way costs
     totals = np.zeros(outputs)

@@ -4,13 +4,14 @@ States that are treated alike are summed (see `lumping`). The system is then cut
 drives (see `parts`), and the parts are solved in batches.
 
 - With no states, the gain is the spectral norm of the agent's columns of D, raised by a few ulps.
-- Over all time it is the H-infinity norm (see `peak_gain`), once hidden modes are removed. A mode that does not
-  decay counts as hidden only if it cancels to within rounding; otherwise the gain is infinite.
+- Over all time it is the H-infinity norm (see `peak_gain`), once hidden modes are removed. A mode that does
+  not decay counts as hidden only if it cancels to within rounding; otherwise the gain is infinite.
 - Over a short horizon it is the norm of the matrix from all inputs to all outputs.
 - Over a long one, a level exceeds the gain exactly if the bounded-real Riccati recursion, run backward, keeps
   its pivots positive. The recursion is kept in square-root form, and the least such level is searched for.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,7 +60,7 @@ def _static_gains(D: Operator, sizes: Indices) -> Array:
 
 
 def _nudged_norms(stack: Array) -> Array:
-    return spectral_norms(stack) * (1 + EPS * (2 + 2 * min(stack.shape[1:]) ** 0.5))
+    return spectral_norms(stack) * (1 + EPS * (2 + 2 * math.sqrt(min(stack.shape[1:]))))
 
 
 def _dynamic_gains(systems: Sequence[System], sizes: Indices, steps: int | None) -> Array:
@@ -87,8 +88,8 @@ def _affordable_parts(systems: Sequence[System], sizes: Indices, steps: int | No
             f"the sensitivity of {len(sizes):,} agents through {systems[0].A.shape[1]:,} states"
             + ("" if steps is None else f" over {steps:,} steps")
             + " is too costly to bound",
-            detail=f"One agent may reach {MOST_STATES} states; where all share them, about 150 distinct agents.",
-            cure="Put the GaussianMechanism before the block that has the states, or use fewer agents or steps.",
+            detail=f"One agent may reach {MOST_STATES} states, and about 150 unlike agents may share theirs.",
+            cure="Put the GaussianMechanism before the block with the states, or use fewer agents or steps.",
         ) from None
     return found
 

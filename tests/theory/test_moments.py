@@ -101,6 +101,18 @@ def test_chains_of_integrators_are_hidden_by_their_filter(order, noise):
     assert steady_mean_square(tracked(A, C, W, V, C, K)) == pytest.approx(S[0, 0], rel=1e-6)
 
 
+@pytest.mark.parametrize("copies", [1, 3])
+@pytest.mark.parametrize("noise", [1e-4, 1e4, 1e8])
+def test_a_slow_filter_of_summed_agents_of_mixed_kinds(copies, noise):
+    hospital, seen, *_ = next(hospitals())
+    A = linalg.block_diag(hospital, np.eye(3) + np.eye(3, k=1), [[0.6, 0.8], [-0.8, 0.6]])
+    C, L, V = linalg.block_diag(seen, np.eye(1, 3), np.eye(1, 2)), np.ones((1, 9)), noise * np.eye(4)
+    K, S = filter_gain(A, C, copies * np.eye(9), V)
+    A, C, K = np.kron(np.eye(copies), A), np.tile(C, copies), np.tile(K, (copies, 1)) / copies
+    system = tracked(A, C, np.eye(len(A)), V, np.tile(L, copies), K)
+    assert steady_mean_square(system) == pytest.approx(S.sum(), rel=1e-5)
+
+
 def test_a_mismatched_filter_loses_an_unstable_plant():
     system = system_of([[1.2, 0], [0.6, 0.6 + 1e-7]], np.eye(2), [[1, -1]])
     assert steady_mean_square(system) == np.inf

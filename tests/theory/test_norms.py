@@ -225,6 +225,15 @@ def test_horizon_gains_match_the_whole_matrix(short, seed, period, steps, radius
     assert_bounds(found, [horizon_norm(systems, group, steps) for group in groups_of(sizes)])
 
 
+@pytest.mark.filterwarnings("error")
+@given(seeds)
+def test_no_horizon_gains_more_than_all_time_even_with_wild_entries(seed):
+    rng = np.random.default_rng(seed)
+    entries = [0, 0, 0, 0, 1, -1, 0.5, -0.5, 1e-17, 1e-200, 1e200]
+    system = system_of(*(rng.choice(entries, shape) for shape in [(3, 3), (3, 2), (2, 3), (2, 2)]))
+    assert gain(system, 40) <= gain(system) * (1 + 1e-8)
+
+
 def test_a_running_sum_over_a_long_horizon():
     steps = 3000
     assert_bounds(gain(system_of(1, 1, 1, 1), steps), 1 / (2 * np.sin(np.pi / (4 * steps + 2))))
