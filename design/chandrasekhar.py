@@ -1,0 +1,109 @@
+"""The steady-state metric and its slope at a cost that is linear in the agents.
+
+Chandrasekhar's recursion follows the Riccati recursion through its increments, which have low rank when it starts
+from the open-loop covariance. With its gain K, the error's response to old noise is phi_j = L F^j, and
+
+    G = sum of g_j' g_j,   g_j = z_j C' - phi_j K D V,   z_j = phi_j S = z_(j+1) A' + phi_j (I - K H) W,
+
+so S is never formed. The recursion for z does not decay for a lasting agent, whose few rows of S are kept.
+The value is that of the filter with this K, and for stable agents the plane is valid for any K.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpblocks.design.diagonal import Diagonal
+from dpblocks.design.plant import Plant, lasting_agents
+from dpblocks.design.tangent import Plane, Tangent
+from dpblocks.theory.arrays import Array, symmetric
+from dpblocks.theory.riccati import solve_lyapunov
+
+SETTLED = 1e-12  # an increment of the covariance that is dropped; the plant's covariances are near 1
+FADED = 1e-14  # the share of its first energy at which the response is cut off
+COMPRESS_EVERY = 8
+
+
+class Chandrasekhar:
+    """Raises ArithmeticError for a D under which the filter needs more than `most_steps` to settle."""
+
+    def __init__(self, plant: Plant, most_steps: int) -> None:
+        self.A, self.C, self.W, self.V = (plant.matrix(name) for name in "ACWV")
+        self.L, self.most_steps = plant.weights[0], most_steps
+        lasting = [lasting_agents(group) for group in plant.population.groups]
+        stable = [A * ~mask[:, None, None] for A, mask in zip(self.A.stacks, lasting, strict=True)]
+        self.decaying = Diagonal(stable)
+        self.start = Diagonal(
+            [
+                np.where(mask[:, None, None], np.eye(A.shape[-1]), solve_lyapunov(A, W))
+                for A, W, mask in zip(stable, self.W.stacks, lasting, strict=True)
+            ]
+        )
+        self.lasting = np.flatnonzero(np.repeat(np.concatenate(lasting), plant.population.states))
+        self.picked = np.zeros((len(self.lasting), plant.states))
+        self.picked[np.arange(len(self.lasting)), self.lasting] = 1
+        rise = self.A.T.after(self.A.after(self.picked)) + self.W.after(self.picked) - self.picked
+        self.rise = rise[:, self.lasting]  # of the lasting agents' covariance, in a step without measurements
+
+    def __call__(self, D: Array) -> Tangent:
+        H, DV = self.C.after(D), self.V.after(D)
+        gain, lasting_rows = self._gain(H, DV @ D.T + np.eye(len(D)))
+        h, left = self._response(H, gain)
+        driven, taps = self.W.after(left), h @ DV
+        value = float(np.vdot(driven, left) + np.vdot(taps @ D.T, h) + np.vdot(h, h))
+        z = driven.reshape(-1, *self.L.shape)
+        for step in range(len(z) - 2, -1, -1):
+            z[step] += self.decaying.T.after(z[step + 1])
+        z = z.reshape(left.shape)
+        if len(self.lasting):
+            z[:, self.lasting] = left @ lasting_rows.T  # phi S = phi (I - K H) P
+        g = self.C.T.after(z) - taps
+        pull = h.T @ g
+        return Tangent(value, pull, lambda: Plane(value + float(2 * np.vdot(pull, D) - np.vdot(h, h)), g))
+
+    def _gain(self, H: Array, R: Array) -> tuple[Array, Array]:
+        """K', and the lasting agents' rows of the predicted covariance P, whose next increment is Y' M Y."""
+        HP, rows = self.start.after(H), self.picked.copy()
+        innovation = symmetric(HP @ H.T + R)
+        inverse = np.linalg.inv(innovation)
+        Y = np.vstack([self.A.T.after(HP), self.picked])
+        M = np.zeros((len(Y), len(Y)))
+        M[: len(H), : len(H)], M[len(H) :, len(H) :] = -inverse, self.rise
+        for step in range(self.most_steps):
+            if step % COMPRESS_EVERY == 0:
+                Y, M = _compressed(Y, M)
+                if not len(Y):
+                    return inverse @ HP, rows
+            Z = Y @ H.T
+            MZ = M @ Z
+            following = self.A.T.after(Y - (Z @ inverse) @ HP)
+            HP += MZ.T @ Y
+            if len(rows):
+                rows += (Y[:, self.lasting].T @ M) @ Y
+            innovation = symmetric(innovation + Z.T @ MZ)
+            inverse = np.linalg.inv(innovation)
+            Y, M = following, symmetric(M - MZ @ inverse @ MZ.T)
+        raise ArithmeticError("the covariance does not settle")
+
+    def _response(self, H: Array, gain: Array) -> tuple[Array, Array]:
+        """The rows of phi_j K and of phi_j (I - K H), for j = 0, 1, ... until they fade."""
+        phi, taken, left = self.L, [], []
+        least = FADED * np.vdot(phi, phi)
+        for _ in range(2 * self.most_steps):
+            taken.append(phi @ gain.T)
+            left.append(phi - taken[-1] @ H)
+            phi = self.A.after(left[-1])
+            if np.vdot(phi, phi) <= least:
+                return np.vstack(taken), np.vstack(left)
+        raise ArithmeticError("the response does not fade")
+
+
+def _compressed(Y: Array, M: Array) -> tuple[Array, Array]:
+    """Y' M Y without its negligible part, with orthogonal rows in Y and signs on the diagonal of M."""
+    values, vectors = np.linalg.eigh(Y @ Y.T)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    sizes, turn = np.linalg.eigh(root.T @ M @ root)
+    kept = np.abs(sizes) > max(SETTLED, 1e-15 * np.abs(sizes).max())
+    # An eigenvector of Y' M Y is Y' M root turn / size, which avoids dividing by Y's small singular values.
+    rows = (M @ root @ turn[:, kept] / np.sqrt(np.abs(sizes[kept]))).T @ Y
+    return rows, np.diag(np.sign(sizes[kept]))

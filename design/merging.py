@@ -1,0 +1,119 @@
+"""Smaller problems with the same optimum: like agents are summed, and agents that do not matter are left out.
+
+The metric is convex in D'D and symmetric in agents that have the same model, rho and weight, so some optimal D
+gives them equal columns. Their sum then stands for them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpblocks.design.problem import Problem
+from dpblocks.theory.arrays import Array, Indices, Mask, label_rows, ranges, starts
+from dpblocks.theory.population import Group, Population
+
+RESOLUTION = 1e-10  # weights that a Riccati equation gave to like agents differ by rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Simplified:
+    """A problem that stands for another. `lift` turns its D into a D of the other.
+
+    `states` gives, for each of its states, one of the other's that it stands for.
+    """
+
+    problem: Problem
+    states: Indices
+    lift: Callable[[Array], Array]
+
+    def then(self, further: Simplified) -> Simplified:
+        return Simplified(further.problem, self.states[further.states], lambda D: self.lift(further.lift(D)))
+
+
+def merged(problem: Problem) -> Simplified:
+    """The problem with one agent for each class that matters, in order of size. At least one is kept."""
+    population = _essentials(problem)
+    states, measurements = population.states, population.measurements
+    fixed = [matrix for matrix in (problem.premix, problem.given) if matrix is not None]
+    weights = problem.weights.reshape(-1, problem.weights.shape[-1])
+    labels = _paired(population.kinds(), _labels(weights, states, _rounded))
+    matters = _touches(weights, states)
+    for matrix in fixed:
+        labels = _paired(labels, _labels(matrix, measurements, lambda blocks: blocks))
+        matters |= _touches(matrix, measurements)
+    matters[0] |= not matters.any()
+
+    _, first, counts = np.unique(labels, return_index=True, return_counts=True)
+    kept = np.flatnonzero(matters[first])
+    kept = kept[np.lexsort((first[kept], states[first[kept]], measurements[first[kept]]))]
+    agents = first[kept]
+    own_states = ranges(starts(states)[agents], states[agents])
+    own_measurements = ranges(starts(measurements)[agents], measurements[agents])
+    smaller = replace(
+        problem,
+        population=_summed(population.take(agents), counts[kept]),
+        weights=problem.weights[:, :, own_states],
+        premix=None if problem.premix is None else problem.premix[:, own_measurements],
+        given=None if problem.given is None else problem.given[:, own_measurements],
+    )
+    if problem.premix is not None:
+        return Simplified(smaller, own_states, lambda D: D)
+
+    place = np.full(len(first), len(own_measurements))  # agents that are left out read columns of zeros
+    place[kept] = starts(measurements[agents])
+    columns, padding = ranges(place[labels], measurements), ((0, 0), (0, int(measurements.max())))
+    return Simplified(smaller, own_states, lambda D: np.pad(D, padding).take(columns, axis=1))
+
+
+def _essentials(problem: Problem) -> Population:
+    """The population without the numbers that the error does not depend on."""
+
+    def stripped(group: Group) -> Group:
+        count, size = len(group), group.A.shape[-1]
+        P0 = np.broadcast_to(np.eye(size), (count, size, size)) if problem.horizon is None else group.P0
+        return replace(group, B=np.zeros((1, count, size, 0)), x0=np.broadcast_to(0.0, (count, size)), P0=P0)
+
+    return Population(tuple(map(stripped, problem.population.groups)))
+
+
+def _summed(population: Population, counts: Indices) -> Population:
+    groups, first = [], 0
+    for group in population.groups:
+        c = counts[first : first + len(group), None, None]
+        groups.append(replace(group, W=c * group.W, V=c * group.V, P0=c * group.P0))
+        first += len(group)
+    return Population(tuple(groups))
+
+
+def _labels(matrix: Array, sizes: Indices, key: Callable[[Array], Array]) -> Indices:
+    """Among agents of one size, equal labels for those whose columns have equal keys."""
+    labels, first = np.zeros(len(sizes), dtype=np.intp), starts(sizes)
+    for size in np.unique(sizes):
+        agents = np.flatnonzero(sizes == size)
+        blocks = matrix.T[first[agents, None] + np.arange(size)]
+        fresh = np.append(True, (blocks[1:] != blocks[:-1]).any(axis=(1, 2)))  # sorting is slow; runs are not
+        keys = key(blocks[fresh])
+        labels[agents] = label_rows(keys.reshape(len(keys), keys[0].size))[np.cumsum(fresh) - 1]
+    return labels
+
+
+def _rounded(blocks: Array) -> Array:
+    """Weights with axes (agent, state, row), in steps that follow the size of each state's weight."""
+    size = np.abs(blocks).max(axis=2, keepdims=True, initial=0)
+    size = np.maximum(size, 1e-4 * size.max(axis=1, keepdims=True, initial=0))
+    exponent = np.frexp(size * np.e)[1]  # the factor keeps round numbers away from the boundaries
+    return np.concatenate([np.round(np.ldexp(blocks, -exponent) / (np.pi * RESOLUTION)), exponent], axis=2)
+
+
+def _paired(first: Indices, second: Indices) -> Indices:
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+
+
+def _touches(matrix: Array, sizes: Indices) -> Mask:
+    """For each agent, whether any of its columns is not zero."""
+    used = np.append(0, np.cumsum(matrix.any(axis=0)))
+    touched: Mask = used[np.cumsum(sizes)] > used[starts(sizes)]
+    return touched

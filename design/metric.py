@@ -1,0 +1,62 @@
+"""The metric of a given D, from the same Kalman filter that a simulation uses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpblocks.design.merging import merged
+from dpblocks.design.problem import Problem
+from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.errors import InputError, ModeError
+from dpblocks.theory.kalman import FilterModel, horizon_filter, steady_filter
+from dpblocks.theory.modes import describe
+from dpblocks.theory.operators import Operator
+
+
+def evaluate(problem: Problem, D: ArrayLike) -> float:
+    """The metric of any D, with noise sized by its own sensitivity."""
+    matrix = np.atleast_2d(np.asarray(D, dtype=np.float64))
+    if matrix.shape[1:] != (problem.channels,) or not matrix.size or not np.isfinite(matrix).all():
+        raise InputError(f"D must be a finite matrix with {problem.channels:,} columns, not {matrix.shape}")
+    smaller = merged(replace(problem, premix=problem.released(problem.normalised(matrix))))
+    assert smaller.problem.premix is not None
+    with naming_agents(problem, smaller.states, "D hides it", "Give D rows that tell the agents apart."):
+        return problem.constant + filter_error(smaller.problem, smaller.problem.premix)
+
+
+def filter_error(problem: Problem, released: Array) -> float:
+    """The metric without its constant, when `released @ y` gets the noise for a sensitivity of 1."""
+    population, rows = problem.population, released / problem.multiplier
+    mix = Operator.of(rows if problem.given is None else np.vstack([rows, problem.given]))
+    models = []
+    for step in range(min(population.steps, problem.steps)):
+        A, C, W, V = (population.matrix(name, step) for name in "ACWV")
+        models.append(FilterModel(A, mix @ C, W, mix @ V @ mix.T + Operator.identity(mix.shape[0])))
+    weights = [Operator.of(L) for L in problem.weights[: problem.steps]]
+    if problem.horizon is None:
+        return steady_filter(models[0]).error(weights, prior=False)
+    models += models[-1:] * (problem.steps - len(models))
+    weights += weights[-1:] * (problem.steps - len(weights))
+    return horizon_filter(models, population.matrix("P0")).error(weights, prior=False)
+
+
+@contextmanager
+def naming_agents(problem: Problem, states: Indices, reason: str, cure: str) -> Iterator[None]:
+    """Restate a ModeError about a simplified problem, whose states stand for these of the problem."""
+    try:
+        yield
+    except ModeError as error:
+        state = int(states[error.state])
+        agent = int(np.searchsorted(np.cumsum(problem.population.states), state, side="right"))
+        raise ModeError(
+            f"agent {agent + 1} is not detectable: the metric depends on its mode with eigenvalue "
+            f"{describe(complex(error.eigenvalue))}, which does not decay, and {reason}",
+            eigenvalue=error.eigenvalue,
+            state=state,
+            cure=cure,
+        ) from None

@@ -1,0 +1,68 @@
+"""The problem that the solvers share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpblocks.theory.arrays import EPS, Array, starts, transposed
+from dpblocks.theory.population import Population
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Choose D of sensitivity 1 so that the filter of `D premix y` plus noise has the least error.
+
+    The noise has a standard deviation of `multiplier`. The metric is `constant` plus Tr(L S L'), where S is
+    the covariance of the updated estimate: its steady state, or its mean over the steps 0..`horizon`.
+    `weights` holds L, with axes (step, row, state) and one step if it does not vary.
+    `given @ y` plus white noise of variance 1 reaches the filter as well.
+    """
+
+    population: Population
+    weights: Array
+    multiplier: float
+    horizon: int | None = None
+    constant: float = 0.0
+    premix: Array | None = None
+    given: Array | None = None
+
+    @property
+    def steps(self) -> int:
+        """How many steps are scored; 1 in the steady state."""
+        return 1 if self.horizon is None else self.horizon + 1
+
+    @property
+    def channels(self) -> int:
+        """How many columns D has."""
+        return int(self.population.measurements.sum()) if self.premix is None else len(self.premix)
+
+    def released(self, D: Array) -> Array:
+        """The matrix from the measurements to what is released."""
+        return D if self.premix is None else D @ self.premix
+
+    def sensitivity(self, D: Array) -> float:
+        """The most by which one agent can move what D releases."""
+        released, sizes = self.released(D), self.population.measurements
+        first, largest = starts(sizes), 0.0
+        for size in np.unique(sizes[sizes > 0]):
+            agents = np.flatnonzero(sizes == size)
+            blocks = released.T[first[agents, None] + np.arange(size)]
+            blocks *= self.population.rho[agents, None, None]
+            scale = float(np.abs(blocks).max(initial=0)) or 1.0
+            blocks /= scale
+            grams = blocks @ transposed(blocks)
+            fresh = np.append(True, (grams[1:] != grams[:-1]).any(axis=(1, 2)))  # like agents stand in runs
+            largest = max(largest, scale * float(np.sqrt(np.linalg.eigvalsh(grams[fresh]).max())))
+        return largest
+
+    def normalised(self, D: Array) -> Array:
+        """D with a sensitivity that falls short of 1 by rounding alone. A zero D stays zero."""
+        margin = 32 * EPS
+        while (size := self.sensitivity(D)) > 0:
+            D = D / (size * (1 + margin))
+            if self.sensitivity(D) <= 1 - 16 * EPS:
+                break
+            margin *= 4
+        return D

@@ -1,0 +1,95 @@
+"""Cutting D down: to the fewest rows that keep the metric, or to a cap.
+
+Rows are ranked by their importance, the eigenvalues of D G D', and not by their singular values: a faint row may
+be all that sees an unstable mode, and a strong one may carry only agents that do not matter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dpblocks.design.search import Search
+from dpblocks.design.tangent import Objective
+from dpblocks.theory.arrays import Array
+
+STEPS_A_ROUND = 4
+LEAKS = (1e-3, 1e-6, 0.0)
+
+
+class Cut(NamedTuple):
+    D: Array
+    value: float
+
+
+def ranked(objective: Objective, D: Array) -> tuple[Array, Array]:
+    """Rows with the same D'D, the most important first, and their importance."""
+    D = np.linalg.qr(D, mode="r") if len(D) > D.shape[1] else D
+    tangent = objective(D)
+    importance, rotation = np.linalg.eigh(D @ D.T if tangent is None else tangent.pull @ D.T)
+    return rotation[:, ::-1].T @ D, importance[::-1]
+
+
+def fewest_rows(objective: Objective, whole: Cut, allowed: float, effort: int) -> Cut:
+    """The fewest rows found whose metric is at most `allowed`, with up to `effort` steps for each try."""
+    rows, importance = ranked(objective, whole.D)
+    best, too_few, stride = Cut(rows, whole.value), 0, 1
+    lost = np.cumsum(importance[::-1])[::-1]
+    count = int((lost > 10 * (allowed - whole.value)).sum())
+    while len(best.D) - too_few > 1:
+        count = min(max(count, too_few + 1), len(best.D) - 1)
+        cut = _polished(objective, rows[:count], effort, allowed)
+        if cut.value <= allowed:
+            best, count = cut, max(count - stride, (count + too_few) // 2)
+        else:
+            too_few, count = count, min(count + stride, (count + len(best.D)) // 2)
+        stride *= 2
+    return best
+
+
+def capped(objective: Objective, D: Array, count: int, effort: int, tries: int) -> list[Array]:
+    """The best D of `count` rows from each of several starts, since this problem is not convex."""
+    rows, importance = ranked(objective, D)
+    weighted = rows * np.abs(importance[:, None]) ** 0.25
+    plant, random = objective.plant, np.random.default_rng(0)
+    starts = [rows[:count]]
+    starts += [random.standard_normal((count, len(rows))) @ weighted for _ in range(tries - 1)]
+    found = []
+    for start in starts:
+        start = _feasible(objective, start)
+        for leak in LEAKS if plant.lasting.any() else LEAKS[-1:]:
+            start = _polished(replace(objective, leak=leak), start, effort).D
+        found.append(start)
+    return found
+
+
+def _polished(objective: Objective, D: Array, effort: int, allowed: float | None = None) -> Cut:
+    """D after a descent, which ends once the metric is `allowed`, or falls too slowly to get there."""
+    if objective.plant.overlaps is not None:
+        D = _feasible(objective, D)
+        tangent = objective(D)
+        return Cut(D, np.inf if tangent is None else tangent.value)
+    try:
+        search = Search(objective, D)
+    except ArithmeticError:
+        return Cut(D, np.inf)
+    for _ in range(effort // STEPS_A_ROUND):
+        before = search.value
+        if (allowed is not None and before <= allowed) or not search.advance(STEPS_A_ROUND):
+            break
+        needed = 1e-10 * before if allowed is None else (search.value - allowed) / 6
+        if before - search.value < needed:
+            break
+    return Cut(search.D, search.value)
+
+
+def _feasible(objective: Objective, D: Array) -> Array:
+    """D scaled to a sensitivity of 1."""
+    plant = objective.plant
+    if plant.overlaps is None:
+        largest = np.sqrt(max(np.linalg.eigvalsh(gram).max() for gram in plant.blocks.inner(D, D)))
+    else:
+        largest = max(np.linalg.norm(D @ block, 2) for block in plant.overlaps)
+    return D / (float(largest) or 1.0)

@@ -1,0 +1,77 @@
+"""The metric and its slope at one D, which is all that the search and the bound need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dpblocks.design.plant import Plant
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.errors import InputError
+
+
+class Plane(NamedTuple):
+    """A plane below the metric: f(M) >= offset - Tr(G M) for every feasible M, with G = factor' factor."""
+
+    offset: float
+    factor: Array
+
+
+class Tangent(NamedTuple):
+    """The metric f, `pull` = D G = -(df/dD) / 2, and the plane that touches f there, made on demand."""
+
+    value: float
+    pull: Array
+    plane: Callable[[], Plane]
+
+
+class Evaluator(Protocol):
+    def __call__(self, D: Array, /) -> Tangent:
+        """The tangent for a D over all the measurements. Raises ArithmeticError if there is none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The metric as a function of the columns that are D's to choose.
+
+    A `leak` moves that share of each lasting agent's allowance into rows of its own. No D can then hide a mode
+    that does not decay, so the metric is finite and smooth, and it rises by at most that share.
+    """
+
+    plant: Plant
+    evaluator: Evaluator
+    leak: float = 0.0
+
+    def released(self, D: Array) -> Array:
+        """All the rows that D stands for."""
+        leaking = np.flatnonzero(self.plant.lasting)
+        if not (self.leak and len(leaking)):
+            return D
+        own = np.zeros((len(leaking), D.shape[1]))
+        own[np.arange(len(leaking)), leaking] = np.sqrt(self.leak)
+        return np.vstack([D * self._kept(), own])
+
+    def __call__(self, D: Array) -> Tangent | None:
+        """None where the metric is infinite, or cannot be computed."""
+        rows, free = self.released(D), D.shape[1]
+        if given := self.plant.measurements - free:
+            rows = np.block([[rows, np.zeros((len(rows), given))], [np.zeros((given, free)), np.eye(given)]])
+        try:
+            with np.errstate(all="ignore"):
+                found = self.evaluator(rows)
+        except (ArithmeticError, np.linalg.LinAlgError, InputError):
+            return None
+        if not (0 <= found.value < np.inf and np.isfinite(found.pull).all()):
+            return None
+
+        def plane() -> Plane:
+            offset, factor = found.plane()
+            return Plane(offset - float(np.sum(factor[:, free:] ** 2)), factor[:, :free])
+
+        return Tangent(found.value, found.pull[: len(D), :free] * self._kept(), plane)
+
+    def _kept(self) -> Array:
+        return np.sqrt(1 - self.leak * self.plant.lasting)
