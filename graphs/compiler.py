@@ -81,6 +81,14 @@ def compile_diagram(diagram: Diagram, options: Options | None = None) -> Plan:
     return _compile(diagram, diagram.wiring, options or Options())
 
 
+def plan(diagram: Diagram, *, solver: str = "auto", gap: float | None = None) -> Plan:
+    """Design a diagram. `solver` is "auto", "sdp" or "direct"; `gap` is the relative gap to prove for D."""
+    if not isinstance(diagram, Diagram):
+        cure = "For a scenario, pass one of its topologies: scenario.topologies[name]."
+        raise InputError(f"expected a Diagram, found {type(diagram).__name__}", cure=cure)
+    return compile_diagram(diagram, Options(solver=solver, gap=gap))
+
+
 def best_possible(diagram: Diagram, options: Options | None = None) -> float | None:
     """A proven lower bound on the metric over all choices of the aggregators that stand before the noise."""
     wiring = diagram.wiring

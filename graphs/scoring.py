@@ -1,6 +1,6 @@
 """The metric of a diagram: the LQG cost if it has an LQRGain, and otherwise the error of what it publishes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import networkx as nx
@@ -77,7 +77,7 @@ def goals(context: Context) -> list[Goal]:
         found += _goals(
             context, asked.meant, design.error_weights, design.constant, drives_directly and is_alone
         )
-    for port in () if regulators else _scored(context):
+    for port in () if regulators else _published(context, _is_estimate):
         if meant := intent(context, port):
             is_alone = (
                 sum(
@@ -117,11 +117,21 @@ def _is_estimate(context: Context, port: Port) -> bool:
     return isinstance(context.wiring.blocks[port.block], KalmanFilter) and port.name != "innovation"
 
 
+def _is_agents(context: Context, port: Port) -> bool:
+    return port.block in context.rosters
+
+
+def _published(context: Context, is_wanted: Callable[[Context, Port], bool]) -> list[Port]:
+    """The published signals that stand for some wanted output."""
+    published = exposure(context).published
+    return [
+        port for port in published if any(is_wanted(context, cut) for cut in intent_view(context, port).cuts)
+    ]
+
+
 def _scored(context: Context) -> list[Port]:
     """The published estimates; or, if there are none, whatever is published of the agents."""
-    cuts = {port: intent_view(context, port).cuts for port in exposure(context).published}
-    estimates = [port for port in cuts if any(_is_estimate(context, cut) for cut in cuts[port])]
-    return estimates or [port for port in cuts if any(cut.block in context.rosters for cut in cuts[port])]
+    return _published(context, _is_estimate) or _published(context, _is_agents)
 
 
 def _error(context: Context, port: Port) -> Score | None:

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from random_diagrams import random_diagram
+from responses import mean_square_by_step, responses
+
+from dpblocks.blocks.estimation import KalmanFilter
+from dpblocks.graphs.compiler import compile_diagram
+from dpblocks.graphs.wires import Port
+from dpblocks.theory.population import Population
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_expected_is_the_exact_mean_of_the_stepped_blocks(seed):
+    plan = compile_diagram(random_diagram(seed, optimal=seed % 4 == 0))
+    steps = 8 if plan.diagram.horizon is None else plan.diagram.horizon + 1
+    exact = mean_square_by_step(plan.program, steps)
+    assert plan.expected_by_step(steps) == pytest.approx(exact, rel=1e-8, abs=1e-12)
+    limit = plan.expected_by_step(3000)[-1] if plan.diagram.horizon is None else exact.mean()
+    assert plan.predicted == pytest.approx(limit, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(40, 70))
+def test_folding_identical_agents_changes_nothing(seed, monkeypatch):
+    diagram = random_diagram(seed)
+    folded = compile_diagram(diagram)
+    monkeypatch.setattr(Population, "kinds", lambda self: np.arange(len(self)))
+    plain = compile_diagram(diagram)
+    assert folded.predicted == pytest.approx(plain.predicted, rel=1e-6)
+    assert folded.guarantee.agents["plant"] == pytest.approx(plain.guarantee.agents["plant"], rel=1e-6)
+    assert folded.arrays().keys() == plain.arrays().keys()
+    for name, array in folded.arrays().items():
+        assert array == pytest.approx(plain.arrays()[name], rel=1e-5, abs=1e-7), name
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(70, 130) if random_diagram(seed).horizon])
+def test_the_derived_filter_is_the_conditional_mean(seed):
+    diagram = random_diagram(seed)
+    program, steps = compile_diagram(diagram).program, diagram.horizon + 1
+    signals = {port: values[:, 1:] - values[:, :1] for port, values in responses(program, steps).items()}
+    (name,) = program.wiring.of_type(KalmanFilter)
+    error = signals[Port("plant", "x")][-1] - signals[Port(name, "estimate")][-1]
+    seen = np.hstack(signals[program.wiring.drivers[Port(name, "in")]])
+    assert np.abs(error.T @ seen).max() < 1e-7 * np.abs(seen).max() ** 2 + 1e-9
+
+
+@pytest.mark.parametrize("seed", range(130, 160))
+def test_names_and_order_do_not_matter(seed):
+    diagram = random_diagram(seed, linear=seed % 2 == 0)
+    names = {name: f"b{len(diagram.blocks) - index}_" for index, name in enumerate(diagram.blocks)}
+
+    def renamed(link):
+        name, dot, port = link.partition(".")
+        return names[name] + dot + port
+
+    blocks = {names[name]: block for name, block in reversed(diagram.blocks.items())}
+    wires = [" -> ".join(map(renamed, wire.split(" -> "))) for wire in reversed(diagram.wires)]
+    first, second = map(
+        compile_diagram, [diagram, type(diagram)(blocks, wires, diagram.privacy, diagram.horizon)]
+    )
+    assert (first.predicted or 0) == pytest.approx(second.predicted or 0, rel=1e-9)
+    assert first.guarantee.mu == pytest.approx(second.guarantee.mu, rel=1e-9)
+    assert first.guarantee.epsilon <= diagram.privacy.epsilon
