@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dpblocks.theory.population import Population
 
 STATE, NOISE, KNOWN = "state", "noise", "known"
+_SIZING = {"width", "states", "draws", "initial", "prepare", "matrix", "matrices", "approximation"}
 
 # One step of a linear block. terms[target, source] is the matrix from an input port, STATE, NOISE or KNOWN
 # to an output port or the next STATE. A missing term is zero.
@@ -133,10 +134,10 @@ class Block:
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, kw_only=True, eq=False)(cls)
-        # A subclass that writes its own matrices has made no promise about folding.
+        # A user's subclass that sizes anything itself has made no promise about folding.
         if (
             "folds" not in vars(cls)
-            and "matrices" in vars(cls)
+            and _SIZING & vars(cls).keys()
             and not cls.__module__.startswith("dpblocks.")
         ):
             cls.folds = False

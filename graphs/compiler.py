@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from dpblocks.blocks.agent import Agent, Roster
 from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Realisation
 from dpblocks.blocks.estimation import LQRGain
@@ -108,7 +110,10 @@ def _compile(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
         for name in spread.released:
             spread.refuse_unknown_sensitivity(name)
     rosters = _rosters(wiring)
-    classes = {name: roster.population.kinds() for name, roster in rosters.items()}
+    classes = {
+        name: roster.population.kinds() if wiring.blocks[name].folds else np.arange(len(roster.population))
+        for name, roster in rosters.items()
+    }
     while True:
         context = Context(
             wiring, diagram.privacy, diagram.private, diagram.horizon, options, rosters, classes, BlockSite
