@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in ("designing", "running", "analyzing", "releasing", "authoring"):
+for module in ("designing", "running", "analyzing", "drawing", "releasing", "authoring"):
     try:
         for name, command in import_module(f"dpblocks.cli.{module}").COMMANDS.items():
             app.command(name)(command)
