@@ -1,13 +1,8 @@
 """Kalman filters for many agents that few channels couple, in time and memory linear in the agents.
 
 Steady state. At the open-loop covariance of the agents, the residual of the Riccati equation has low rank,
-Y M Y', and Chandrasekhar's recursion keeps it so. Each step here is taken on the system mapped by
-z -> (z - mu) / (1 - mu z), which has the same solution. With the closed loop F and the innovation covariance S:
-
-    Z = (I - mu F)^-1 Y       G = (C Z)' S^-1 (C Z)       N = (1 - mu^2) (I + mu^2 M G)^-1 M
-    P <- P + Z N Z'           M+ = (I + N G)^-1 N + mu^2 M       Y <- F Z - mu Z M M+^-1
-
-The plain recursion has mu = 0. Choosing mu to shrink Y most takes tens of steps where that takes thousands.
+and Chandrasekhar's recursion keeps it so while it shrinks. Its steps are shifted (see `shifts`), so that tens
+do the work of thousands.
 
 Horizon. The covariance is the open-loop one less a term whose rank grows by the channels at each step, and
 which is compressed whenever its width has doubled.
@@ -15,7 +10,9 @@ which is compressed whenever its width has doubled.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -24,23 +21,26 @@ from scipy import sparse
 from dpblocks.theory.arrays import EPS, Array, symmetric
 from dpblocks.theory.decoupling import gather, scatter, without_low_rank
 from dpblocks.theory.dense_filter import reduced_steady
+from dpblocks.theory.errors import InputError
 from dpblocks.theory.factored import Factored, Layout, Term, compressed, joined
 from dpblocks.theory.filter_parts import (
+    KEPT_ENTRIES,
     FilterModel,
     Gains,
     Hidden,
     History,
     Solution,
+    distinct,
     map_distinct,
     precision_lost,
 )
-from dpblocks.theory.modes import Reduction
+from dpblocks.theory.modes import Reduction, common_reduction
 from dpblocks.theory.operators import Base, Operator
 from dpblocks.theory.riccati import RiccatiError, solve_lyapunov
+from dpblocks.theory.shifts import ClosedLoop, Shifts, shifted_step
 
 STEADY_RADIUS = 1 - 1e-7  # a slower block has an open-loop covariance too large to subtract from
-MOST_STEPS = 2000
-MOST_ENTRIES = 250_000_000  # of all the steady covariance's factors
+MOST_STEPS = 20_000
 
 
 class _Model(NamedTuple):
@@ -76,38 +76,58 @@ class _Measured(NamedTuple):
 def low_rank_steady(model: FilterModel, layout: Layout) -> Solution:
     """The steady filter. RiccatiError if the recursion does not settle on an accurate one."""
     laid = _laid_out(model, layout)
-    laid, start, reduction = _starting_point(laid)
-    with np.errstate(all="ignore"):
-        try:
-            prior = _settled(laid, start)
-        except np.linalg.LinAlgError as error:
-            raise _unsettled() from error
-    measured = _measure(laid, prior.times(laid.C.T))
-    _check_residual(laid, prior, measured)
-    hidden = None
-    if reduction.size:
-        hidden = Hidden(reduction, gather(model.A, layout.apart[None], layout.apart[None]), layout.apart)
-    updated = _less(prior, measured.now)
-    gains = [_gains(laid, measured)]
+    start, reduction = _starting_point(laid)
+    laid = _stilled(laid, reduction)
+    terms = _Terms(laid, start)
+    prior = Factored(start.blocks, terms)
+    measured = _checked(laid, prior, _spread(laid, start))
+    updated = Factored(start.blocks, _Terms(laid, start, _negative(measured.now), terms.kept))
+    gains, hidden = [_gains(laid, measured)], _hidden(reduction, model, layout)
     return Solution(np.arange(1), gains, lambda _, is_prior: prior if is_prior else updated, hidden)
 
 
 def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, layout: Layout) -> Solution:
-    """The time-varying filter. InputError, naming the step, if it loses its precision."""
-    laid = map_distinct(lambda model: _laid_out(model, layout), models)
+    """The time-varying filter. InputError, naming the step, if it loses its precision.
+
+    If hidden modes are to blame, they are left out, and only a weight that sees them meets that error.
+    """
+    laid, apart = map_distinct(lambda model: _laid_out(model, layout), models), layout.apart
+    try:
+        return _recursion(laid, layout.covariance(P0))
+    except InputError as error:
+        lost, different = error, distinct(laid)
+        split = common_reduction(
+            [one.rows[:, apart] for one in different], [one.C[:, apart] for one in different]
+        )
+        if not split.size:
+            raise
+
+    def whole(step: int, prior: bool) -> Factored:
+        raise lost
+
+    first = _stilled(laid[0]._replace(W=layout.covariance(P0)), split).W
+    solution = _recursion(map_distinct(lambda model: _stilled(model, split), laid), first)
+    return replace(solution, hidden=_hidden(split, models[0], layout), whole=whole)
+
+
+def _recursion(models: Sequence[_Model], P: Factored) -> Solution:
+    def measure(step: int, prior: Factored) -> _Measured:
+        return _measure(models[step], prior.times(models[step].C.T))
 
     def advance(step: int, prior: Factored) -> Factored:
-        return _predicted(laid[step], prior, _measure(laid[step], prior.times(laid[step].C.T)))
+        return _predicted(models[step], prior, measure(step, prior))
 
-    def covariance(step: int, prior: bool) -> Factored:
-        P = priors[step]
-        return P if prior else _less(P, _measure(laid[step], P.times(laid[step].C.T)).now)
+    def covariance(step: int, is_prior: bool) -> Factored:
+        prior = priors[step]
+        return (
+            prior if is_prior else Factored(prior.blocks, (*prior.terms, _negative(measure(step, prior).now)))
+        )
 
-    priors = History(advance, len(models), layout.size * 20 * (len(laid[0].C) + 1))
-    P, gains = layout.covariance(P0), []
-    for step, model in enumerate(laid):
+    priors = History(advance, len(models), 20 * models[0].C.size)
+    gains = []
+    for step, model in enumerate(models):
         priors.record(step, P)
-        measured = _measure(model, P.times(model.C.T))
+        measured = measure(step, P)
         rounding = EPS * measured.whitener**2 @ (model.C**2 @ P.sizes())
         if not rounding.max(initial=0) < 1e-7:
             raise precision_lost(step)
@@ -122,8 +142,8 @@ def _laid_out(model: FilterModel, layout: Layout) -> _Model:
     return _Model(layout, *layout.dynamics(model.A), model.C.dense(), W, model.V.dense(), cross)
 
 
-def _starting_point(model: _Model) -> tuple[_Model, Factored, Reduction]:
-    """The model with its hidden modes stilled, a covariance to start from, and those modes.
+def _starting_point(model: _Model) -> tuple[Factored, Reduction]:
+    """A covariance to start from, and the hidden modes, which it leaves out.
 
     The blocks start at their open-loop covariance, and the states apart where they would be if the blocks
     were white noise.
@@ -139,78 +159,76 @@ def _starting_point(model: _Model) -> tuple[_Model, Factored, Reduction]:
     root = steady.prior[0]
     factor = np.zeros((layout.size, root.shape[1]))
     factor[apart] = root
-    if reduction.size:
-        still = reduction.lift @ reduction.project
-        noise.factor[apart] = still @ noise.factor[apart]
-        model = model._replace(rows=still @ model.rows, W=Factored(model.W.blocks, (noise,)))
-        if model.cross is not None:
-            cross = model.cross.copy()
-            cross[apart] = still @ cross[apart]
-            model = model._replace(cross=cross)
-    return model, Factored(blocks, (Term(factor, np.ones(factor.shape[1])),)), reduction
+    return Factored(blocks, (Term(factor, np.ones(factor.shape[1])),)), reduction
 
 
-def _settled(model: _Model, start: Factored) -> Factored:
-    """Run the shifted recursion until nothing is left of the residual."""
-    spread, terms = _spread(model, start), list(start.terms)
-    PC = start.times(model.C.T)
+def _stilled(model: _Model, reduction: Reduction) -> _Model:
+    """The model in which nothing moves the hidden modes, which all lie in the states apart."""
+    if not reduction.size:
+        return model
+    still, apart = reduction.lift @ reduction.project, model.layout.apart
+    noise, cross = joined(model.W.terms), None if model.cross is None else model.cross.copy()
+    for columns in (noise.factor, cross):
+        if columns is not None:
+            columns[apart] = still @ columns[apart]
+    return model._replace(rows=still @ model.rows, W=Factored(model.W.blocks, (noise,)), cross=cross)
+
+
+def _hidden(reduction: Reduction, model: FilterModel, layout: Layout) -> Hidden | None:
+    apart = layout.apart
+    return Hidden(reduction, gather(model.A, apart[None], apart[None]), apart) if reduction.size else None
+
+
+@dataclass(eq=False)
+class _Terms:
+    """The terms of a steady covariance. If they are too many to keep, each reading runs the recursion again."""
+
+    model: _Model
+    start: Factored
+    last: Term | None = None
+    kept: list[Term] | None = None
+
+    def __iter__(self) -> Iterator[Term]:
+        if self.kept is None:
+            found, entries = [], 0
+            for term in chain(self.start.terms, _increments(self.model, self.start)):
+                entries += term.factor.size
+                found = [*found, term] if entries <= KEPT_ENTRIES else []
+                yield term
+            self.kept = found or None
+        else:
+            yield from self.kept
+        if self.last:
+            yield self.last
+
+
+def _increments(model: _Model, start: Factored) -> Iterator[Term]:
+    """What each step of the shifted recursion adds, until nothing is left of the residual."""
+    spread, PC = _spread(model, start), start.times(model.C.T)
     measured = _measure(model, PC)
-    (first,) = start.terms
-    factor, signs = joined([*_next_terms(model, start, measured), Term(first.factor, -first.signs)])
+    undone = [Term(factor, -signs) for factor, signs in start.terms]
+    factor, signs = joined([*_next_terms(model, start, measured), *undone])
     (Y, signs), norm = compressed(factor, np.diag(signs), spread)
-    floor = 1e-15 * max(norm, 1)
+    floor, loop, shifts = (
+        1e-15 * max(norm, 1),
+        ClosedLoop(model.layout, model.blocks, model.rows, model.C),
+        Shifts(spread),
+    )
     for _ in range(MOST_STEPS):
         if not Y.size:
-            return Factored(start.blocks, tuple(terms))
-        loop = _ClosedLoop(model, measured)
-        shift = _best_shift(Y / spread[:, None], loop.times(Y) / spread[:, None])
-        Z = loop.resolved(shift, Y)
+            return
+        loop.close(measured.later @ measured.whitener)
+        shift = shifts.choose(loop, Y)
+        Z, FZ = loop.resolved(shift, Y)
         CZ = model.C @ Z
-        G = (measured.whitener @ CZ).T @ (measured.whitener @ CZ)
-        M, I = np.diag(signs), np.eye(len(signs))
-        N = symmetric((1 - shift**2) * np.linalg.solve(I + shift**2 * M @ G, M))
-        following = symmetric(np.linalg.solve(I + N @ G, N) + shift**2 * M)
+        white = measured.whitener @ CZ
+        N, mixing, core = shifted_step(shift, signs, white.T @ white)
         values, vectors = np.linalg.eigh(N)
-        terms.append(Term(Z @ (vectors * np.sqrt(np.abs(values))), np.sign(values)))
-        Y = loop.times(Z) - Z @ (shift * np.linalg.solve(following, M).T)
-        (Y, signs), _ = compressed(Y, following, spread, floor)
+        yield Term(Z @ (vectors * np.sqrt(np.abs(values))), np.sign(values))
+        (Y, signs), _ = compressed(Y @ mixing[: len(signs)] + FZ @ mixing[len(signs) :], core, spread, floor)
         PC += Z @ (N @ CZ.T)
         measured = _measure(model, PC)
-        if sum(term.factor.size for term in terms) > MOST_ENTRIES:
-            break
     raise _unsettled()
-
-
-class _ClosedLoop:
-    """F = A - K C, as the blocks plus `left @ right`."""
-
-    def __init__(self, model: _Model, measured: _Measured) -> None:
-        axes = np.zeros((model.layout.size, len(model.rows)))
-        axes[model.layout.apart, np.arange(len(model.rows))] = 1
-        self._model = model
-        self._left = np.hstack([axes, -measured.later])
-        self._right = np.vstack([model.rows, measured.whitener @ model.C])
-
-    def times(self, columns: Array) -> Array:
-        product: Array = self._model.blocks @ columns + self._left @ (self._right @ columns)
-        return product
-
-    def resolved(self, shift: float, columns: Array) -> Array:
-        """(I - shift F)^-1 times the columns, by Woodbury's identity."""
-        layout, A = self._model.layout, without_low_rank(self._model.blocks)
-        stacks = [(np.linalg.inv(np.eye(s.shape[1]) - shift * gather(A, s, s)), s, s) for s in layout.blocks]
-        apart = layout.apart[:, None]
-        inverse = scatter([*stacks, (np.ones((len(apart), 1, 1)), apart, apart)], A.shape).base
-        direct, left = inverse @ columns, inverse @ (shift * self._left)
-        capacitance = np.eye(len(self._right)) - self._right @ left
-        result: Array = direct + left @ np.linalg.solve(capacitance, self._right @ direct)
-        return result
-
-
-def _best_shift(Y: Array, FY: Array) -> float:
-    """The mu in (-1, 1) that makes |(F - mu) Y| least beside |(I - mu F) Y|."""
-    away, towards = float(np.linalg.norm(Y - FY)), float(np.linalg.norm(Y + FY))
-    return float(np.clip((towards - away) / (towards + away), -STEADY_RADIUS, STEADY_RADIUS))
 
 
 def _spread(model: _Model, P: Factored) -> Array:
@@ -243,22 +261,22 @@ def _gains(model: _Model, measured: _Measured) -> Gains:
     return Gains((measured.now @ whitener)[None], noise_gain, whitener[None])
 
 
-def _less(P: Factored, factor: Array) -> Factored:
-    return Factored(P.blocks, (*P.terms, Term(factor, -np.ones(factor.shape[1]))))
+def _negative(factor: Array) -> Term:
+    return Term(factor, -np.ones(factor.shape[1]))
 
 
 def _next_terms(model: _Model, P: Factored, measured: _Measured) -> list[Term]:
     """The terms of the next prior covariance, the oldest first."""
     moved = [Term(model.moved(factor), signs) for factor, signs in P.terms]
-    learnt = Term(measured.later, -np.ones(len(model.C)))
-    return [*moved, joined([model.border(P.blocks), *model.W.terms, learnt])]
+    return [*moved, joined([model.border(P.blocks), *model.W.terms, _negative(measured.later)])]
 
 
 def _predicted(model: _Model, P: Factored, measured: _Measured) -> Factored:
     blocks = model.blocks @ P.blocks @ model.blocks.T + model.W.blocks
     oldest, *newer = _next_terms(model, P, measured)
-    following = Factored(blocks, (oldest, joined(newer)))
-    if len(following.terms[1].signs) <= max(len(oldest.signs), 16):
+    fresh = joined(newer)
+    following = Factored(blocks, (oldest, fresh))
+    if len(fresh.signs) <= max(len(oldest.signs), 16):
         return following
     factor, signs = joined(following.terms)
     sizes = following.sizes()
@@ -266,17 +284,21 @@ def _predicted(model: _Model, P: Factored, measured: _Measured) -> Factored:
     return Factored(blocks, (term,))
 
 
-def _check_residual(model: _Model, P: Factored, measured: _Measured) -> None:
-    """Try the Riccati equation on a few vectors, independently of the recursion's own account."""
-    spread = _spread(model, P)[:, None]
-    probes = np.random.default_rng(0).standard_normal((len(spread), 2)) / spread
+def _checked(model: _Model, P: Factored, spread: Array) -> _Measured:
+    """The steady measurement, once the Riccati equation has been tried on two vectors, from P alone."""
+    probes = np.random.default_rng(0).standard_normal((len(spread), 2)) / spread[:, None]
     back = model.blocks.T @ probes + model.rows.T @ probes[model.layout.apart]
-    now = P.times(probes)
-    following = (
-        model.moved(P.times(back)) + model.W.times(probes) - measured.later @ (measured.later.T @ probes)
-    )
-    if not np.linalg.norm((following - now) / spread) <= 1e-9 * np.sqrt(len(spread)):
+    try:
+        with np.errstate(all="ignore"):
+            now, earlier, PC = np.split(P.times(np.hstack([probes, back, model.C.T])), [2, 4], axis=1)
+            measured = _measure(model, PC)
+    except np.linalg.LinAlgError as error:
+        raise _unsettled() from error
+    following = model.moved(earlier) + model.W.times(probes) - measured.later @ (measured.later.T @ probes)
+    size = np.linalg.norm(now / spread[:, None]) + np.sqrt(len(spread))
+    if not np.linalg.norm((following - now) / spread[:, None]) <= 1e-10 * size:
         raise _unsettled()
+    return measured
 
 
 def _unsettled() -> RiccatiError:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.theory.arrays import Array, Indices, Mask, label_rows, symmetric, transposed
+from dpblocks.theory.arrays import EPS, Array, Indices, Mask, label_rows, symmetric, transposed
 from dpblocks.theory.filter_parts import (
     Gains,
     Hidden,
@@ -38,7 +38,7 @@ from dpblocks.theory.modes import (
     find_reduction,
     plainly_detectable,
 )
-from dpblocks.theory.riccati import RiccatiError, pseudo_inverse, solve_riccati, typical_variances
+from dpblocks.theory.riccati import RiccatiError, diagonals, pseudo_inverse, solve_riccati, typical_variances
 from dpblocks.theory.updates import (
     Update,
     narrowed,
@@ -153,8 +153,18 @@ def _steady_root(model: Stacks) -> Array:
         part = model.take(items)
         if known is not None:
             part = _changed(part, known.lift.T, known.project.T)
-        found = root_of(solve_riccati(transposed(part.A), transposed(part.C), part.W, part.V, part.cross))
+        P = solve_riccati(transposed(part.A), transposed(part.C), part.W, part.V, part.cross)
+        found = _root_above(P, 1e-6 * typical_variances(*part[:4])[0]) if P.shape[-1] > 1 else root_of(P)
         root[items, :, : found.shape[-1]] = found if known is None else known.project.T @ found
+    return root
+
+
+def _root_above(P: Array, floor: Array) -> Array:
+    """Roots of computed covariances. A variance far under the floor is rounding, with wild correlations."""
+    scale = np.sqrt(np.maximum(diagonals(P), floor))[:, :, None]
+    values, vectors = np.linalg.eigh(P / scale / transposed(scale))
+    values[values < 8 * EPS * P.shape[-1]] = 0
+    root: Array = scale * vectors * np.sqrt(values)[:, None, :] * P.any(axis=2, keepdims=True)
     return root
 
 
@@ -229,7 +239,10 @@ class _Recursion:
             overflow = np.abs(root).max(axis=(1, 2), initial=0) >= LARGEST_SPREAD
             update, gains, root = self._step(step, root)
             self.gains.append(gains)
-            lost = update.cancellation.max(axis=1, initial=0)
+            # A noiseless channel may be predicted exactly, and then all of it cancels.
+            noisy = self._noises[step][1].any(axis=2)
+            lost = np.minimum(update.cancellation, np.where(noisy, np.inf, FATAL_CANCELLATION))
+            lost = lost.max(axis=1, initial=0)
             self.cancellation[step] = np.maximum(lost, 2 * SOME_CANCELLATION * overflow)
 
     def _step(self, step: int, root: Array) -> tuple[Update, Gains, Array]:
@@ -300,7 +313,7 @@ def _constant(updated: Roots, prior: Roots) -> Callable[[int, bool], Roots]:
 def _cancellation(model: Stacks, root: Array) -> Array:
     """How many times larger than its spread the terms of an innovation are, at worst, in each system."""
     terms = row_norms(np.abs(model.C) @ np.abs(root))
-    spread = np.sqrt(row_norms(model.C @ root) ** 2 + np.abs(np.diagonal(model.V, axis1=1, axis2=2)))
+    spread = np.sqrt(row_norms(model.C @ root) ** 2 + np.abs(diagonals(model.V)))
     worst: Array = np.divide(terms, spread, out=np.zeros_like(terms), where=spread > 0).max(axis=1, initial=0)
     return worst
 

@@ -6,7 +6,7 @@ or infinite, and those that many agents feed, such as a delay behind an aggregat
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ class Factored:
     """A sparse symmetric matrix plus some terms."""
 
     blocks: Base
-    terms: tuple[Term, ...]
+    terms: Iterable[Term]
 
     def times(self, columns: Array) -> Array:
         product: Array = self.blocks @ columns
@@ -53,8 +53,11 @@ class Factored:
         base, across = sparse.csr_array(L.base), self.blocks @ L.right.T
         value = (base @ self.blocks).multiply(base).sum()
         value += 2 * np.vdot(L.left, base @ across) + np.vdot(L.left.T @ L.left, L.right @ across)
-        value += sum(signs @ np.sum(L.apply(factor.T) ** 2, axis=1) for factor, signs in self.terms)
-        terms = float(np.sum(term_sizes(L, np.sqrt(self.sizes())) ** 2))
+        sizes = np.abs(self.blocks.diagonal())
+        for factor, signs in self.terms:  # read once, as reading may run a recursion
+            value += signs @ np.sum(L.apply(factor.T) ** 2, axis=1)
+            sizes += np.einsum("ij,ij->i", factor, factor)
+        terms = float(np.sum(term_sizes(L, np.sqrt(sizes)) ** 2))
         return Weighed(max(float(value), 0.0), terms, 8 * EPS * terms)
 
 
@@ -139,8 +142,9 @@ def symmetrised(left: Array, right: Array, balance: Array | None = None) -> Term
     return Term(np.hstack([left + right, left - right]) / 2, np.repeat([1.0, -1.0], left.shape[1]))
 
 
-def joined(terms: Sequence[Term]) -> Term:
-    return Term(np.hstack([term.factor for term in terms]), np.concatenate([term.signs for term in terms]))
+def joined(terms: Iterable[Term]) -> Term:
+    factors, signs = zip(*terms, strict=True)
+    return Term(np.hstack(factors), np.concatenate(signs))
 
 
 def compressed(factor: Array, core: Array, spread: Array, floor: float = 0) -> tuple[Term, float]:

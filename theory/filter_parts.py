@@ -19,7 +19,7 @@ from dpblocks.theory.updates import row_norms
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-KEPT_ENTRIES = 20_000_000  # a longer history of covariances is replayed instead of stored
+KEPT_ENTRIES = 30_000_000  # a longer history of covariances is replayed instead of stored
 
 
 @dataclass(frozen=True)

@@ -197,7 +197,7 @@ def _hidden_basis(A: Array, C: Array, marginal_only: bool) -> Array:
     norm = max(float(np.abs(A).max()), 1.0)
     found = [np.zeros((len(A), 0))]
     for block, basis, separation in _clusters(T, U):
-        tolerance = float(np.clip(100 * EPS * norm / separation, 200 * EPS * np.sqrt(len(A)), 1e-8))
+        tolerance = min(EPS * np.sqrt(len(A)) * (1000 + 100 * norm / separation), 1e-8)
         unseen = _unobservable(block / norm, C @ basis, tolerance)
         if unseen.shape[1]:
             found.append(basis @ unseen @ _lasting(unseen.conj().T @ block @ unseen, marginal_only))
@@ -225,11 +225,13 @@ def _clusters(T: Complex, U: Complex) -> Iterator[tuple[Complex, Complex, float]
                 members = members | earlier if (members & earlier).any() else members
             count = int(members.sum())
             work = max(1, 2 * count * (len(T) - count))
-            ordered, basis, *_, conditioning, _, _ = reorder(members, T, U, job="E", lwork=work)
-            if conditioning > 1e-5 or gap > 0.05:
+            ordered, basis, *_, conditioning, separation, _ = reorder(
+                members, T, U, job="B", lwork=work, **({} if np.iscomplexobj(T) else {"liwork": work})
+            )
+            if (conditioning > 1e-5 and separation > 5e-7) or gap > 0.05:
                 break
             radius = 2 * gap
-        cluster = (ordered[:count, :count].copy(), basis[:, :count].copy(), min(gap, 1) * conditioning + EPS)
+        cluster = (ordered[:count, :count].copy(), basis[:, :count].copy(), min(separation, 1) + EPS)
         found = [entry for entry in found if not (entry[0] & members).any()] + [(members, cluster)]
         waiting &= ~members
     return (cluster for _, cluster in found)

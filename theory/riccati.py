@@ -48,7 +48,9 @@ def solve_riccati(
                 left = equation.take(poor).residual(other)
                 better = left < residual[poor]
                 X[poor[better]], residual[poor[better]] = other[better], left[better]
-    if (residual > WORST_RESIDUAL).any():
+        doubtful = np.flatnonzero(residual > GOOD_RESIDUAL)
+        wrong = len(doubtful) and (equation.take(doubtful).uncertainty(X[doubtful]) > 1e-5).any()
+    if wrong or (residual > WORST_RESIDUAL).any():
         raise RiccatiError(
             "the Riccati equation has no stabilising solution that can be computed accurately",
             cure="Check that every mode that does not decay is clearly measured, or can be steered.",
@@ -142,7 +144,15 @@ class _Equation(NamedTuple):
 
     def residual(self, X: Array) -> Array:
         F, cost = self.closed(self.gain(X))
-        return self.relative(transposed(F) @ X @ F + cost - X, X)
+        # Rounding can steer a mode that B does not reach, with an X so large that R is lost beside it.
+        terms = _times(np.abs(transposed(self.B)), np.sqrt(np.abs(diagonals(X)))) ** 2
+        weight = np.abs(diagonals(self.R + transposed(self.B) @ X @ self.B))
+        lost = ((EPS * terms > 1e-3 * weight) & (diagonals(self.R) > 0)).any(axis=1)
+        return np.where(lost, np.inf, self.relative(transposed(F) @ X @ F + cost - X, X))
+
+    def uncertainty(self, X: Array) -> Array:
+        """How far a Newton step would move X. A slow closed loop makes this far more than the residual."""
+        return self.relative(_cost_of(self, self.gain(X), X) - X, X)
 
 
 def _doubling(equation: _Equation) -> Array:

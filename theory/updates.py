@@ -43,18 +43,21 @@ def measurement_update(P: ArrayLike, C: ArrayLike, V: ArrayLike) -> tuple[Array,
 
 def update_root(G: Array, C: Array, noise_root: Array) -> Update:
     """Measure a state whose covariance has the root G."""
-    signal, terms = C @ G, np.abs(C) @ np.abs(G)
-    signal[np.abs(signal) <= 8 * EPS * terms] = 0
+    terms = np.abs(C) @ np.abs(G)
+    signal = _without_rounding(C @ G, terms)
     noise_root = np.broadcast_to(noise_root, (*signal.shape[:-1], noise_root.shape[-1]))
     innovation = np.concatenate([signal, noise_root], axis=-1)
     spread = row_norms(innovation)
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-    cancellation = row_norms(terms) * inverse
-    whitener, whitened = _whiten(innovation * inverse[..., None], cancellation)
+    size = row_norms(terms)
+    cancellation = np.where(spread > 0, size * inverse, (size > 0) / EPS)
+    whitener, whitened = _whiten(innovation * inverse[..., None], size * inverse)
     whitener = whitener * inverse[..., None, :]
     gain = G @ transposed(whitened[..., : G.shape[-1]]) @ whitener
-    left = G - gain @ signal
-    left[np.abs(left) <= 8 * EPS * np.abs(G)] = 0
+    if signal.shape[-2] > 1:  # sharp channels that nearly repeat each other leave the gain rough: refine it
+        error = np.concatenate([G - gain @ signal, -gain @ noise_root], axis=-1)
+        gain += error @ transposed(whitened) @ whitener
+    left = _without_rounding(G - gain @ signal, np.abs(G) + np.abs(gain) @ np.abs(signal))
     updated = np.concatenate([left, -gain @ noise_root], axis=-1)
     return Update(gain, whitener, innovation, whitened, updated, cancellation)
 
@@ -69,7 +72,7 @@ def noise_roots(W: Array, V: Array, cross: Array | None) -> tuple[Array, Array]:
 
 def predict_root(update: Update, A: Array, noise_root: Array, noise_gain: Array | None) -> Array:
     """A square, lower triangular root of the next prior covariance."""
-    moved = A @ update.updated
+    moved = _without_rounding(A @ update.updated, np.abs(A) @ np.abs(update.updated))
     if noise_gain is None:
         return narrowed(np.concatenate([moved, noise_root], axis=-1))
     moved -= noise_gain @ update.innovation
@@ -95,6 +98,12 @@ def narrowed(root: Array) -> Array:
 def row_norms(stack: Array) -> Array:
     norms: Array = np.sqrt(np.einsum("...ij,...ij->...i", stack, stack))
     return norms
+
+
+def _without_rounding(root: Array, terms: Array) -> Array:
+    """With zeros for the rows that cancelled; a noiseless channel would read what is left as information."""
+    root[row_norms(root) <= 64 * EPS * row_norms(terms)] = 0
+    return root
 
 
 def _whiten(root: Array, cancellation: Array) -> tuple[Array, Array]:
