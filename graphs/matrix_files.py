@@ -1,0 +1,266 @@
+"""The files that a scenario refers to: a matrix, as a table or a NumPy array, or a table of agents."""
+
+import io
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from dpblocks.blocks.agent import GROUP_KEYS, MAX_AGENTS, MAX_REPORTED
+from dpblocks.blocks.expressions import quote
+from dpblocks.graphs.table_numbers import MISSING, is_number, read_numbers
+from dpblocks.graphs.tables import (
+    HEADER_ROWS,
+    PADDING,
+    Cells,
+    Table,
+    declared_separator,
+    lines_of,
+    require_cells,
+    require_room,
+    require_size,
+    split_rows,
+)
+from dpblocks.graphs.text import decode
+from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.errors import InputError, Place, raise_together, suggest
+from dpblocks.theory.population import LARGE_GROUP
+
+Row = tuple[int, list[str]]
+
+MAX_GROUPS = 25_000
+WORD = re.compile(r"[^\W\d_]{2}|(?<![\d.,])[^\W\d_]")  # any letter but that of an exponent
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b|##)|%)")  # but not a spreadsheet's #DIV/0!
+DECLARE = "Add a first line 'sep=,' if commas separate columns; otherwise write decimal points."
+
+
+def read_matrix(raw: bytes, file: str) -> Array:
+    """The finite numbers in a file. A table has two axes; a .npy file may have one, two or three."""
+    require_size(len(raw), file)
+    if raw.startswith(np.lib.format.MAGIC_PREFIX):
+        return _read_array(raw, file)
+    text = decode(raw, file)
+    require_room(text, file)
+    declared = declared_separator(text)
+    separator = declared or _separator(text, file)
+    require_cells(text.count(separator) if separator != " " else 0, file)
+    rows = [
+        (line, [cell.strip(PADDING) for cell in cells])
+        for line, cells in split_rows(text, file, separator, strict=False)
+        if not COMMENT.match(cells[0])
+    ]
+    cells = _numeric_part(rows[1:] if declared else rows, file, separator)
+    values = read_numbers(cells).values
+    if np.isnan(values).any():
+        row, column = np.argwhere(np.isnan(values))[0]
+        cause = f"has no number in column {cells.names[column]}"
+        raise InputError(cause, cure="A matrix needs every entry; write 0 for zero.", place=cells.place(row))
+    return values
+
+
+def _read_array(raw: bytes, file: str) -> Array:
+    stream, place = io.BytesIO(raw), Place(file)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            first = np.lib.format.read_magic(stream) == (1, 0)
+            read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+            shape, by_column, dtype = read(stream)
+    except Exception:  # NumPy hands the header to Python's parser, which fails in many ways
+        raise InputError("is a damaged .npy file", cure="Save it again.", place=place) from None
+    if dtype.kind not in "biuf":
+        cure = "Save a plain array of floats; pickled objects are never loaded."
+        raise InputError(f"holds {dtype.name} values, not real numbers", cure=cure, place=place)
+    if len(shape) > 3 or min(shape, default=1) < 1:
+        raise InputError(f"has shape {shape}; it needs one to three axes, none of them empty", place=place)
+    size = math.prod(shape)
+    if size * dtype.itemsize != len(raw) - stream.tell():
+        raise InputError(f"is cut short, or holds more than its array of shape {shape}", place=place)
+    with np.errstate(all="ignore"):
+        flat = np.frombuffer(raw, dtype, size, stream.tell()).astype(np.float64)
+    values = np.ascontiguousarray(flat.reshape([*map(int, shape)], order="F" if by_column else "C"))
+    if not np.isfinite(values).all():
+        index = np.argwhere(~np.isfinite(values))[0].tolist()
+        raise InputError(f"the entry at {index} is not a finite number", place=place)
+    return values
+
+
+def _separator(text: str, file: str) -> str:
+    """The separator, judged by the lines that end in a number: a title may hold any punctuation."""
+    lines = [
+        (number, re.sub(r'"[^"]*"', "0.0", line.strip(" \n")))
+        for number, line in enumerate(islice(lines_of(text), 10 * HEADER_ROWS), 1)
+        if re.search(r"\d", line) and not COMMENT.match(line)
+    ]
+    sample = [(number, line) for number, line in lines if not WORD.search(line)] or lines[-1:]
+    joined = "\n".join(line for _, line in sample)
+    for separator in ";|":
+        if separator in joined:
+            return separator
+    if re.search(r"[^,\s] *\t", joined):
+        return " " if re.search(r"\d {2,}[-\d]", joined) else "\t"
+    if "," not in joined:
+        return " "
+    place = Place(file, next(number for number, line in sample if "," in line))
+    if re.search(r"\d +[-+\u2212]?\d", joined) and not WORD.search(joined):
+        if all(is_number(cell.strip()) for cell in re.split("[,\n]", joined)):
+            raise InputError("is ambiguous: commas or spaces may separate columns", cure=DECLARE, place=place)
+        return " "
+    if all(re.fullmatch(r"[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?", line) for _, line in sample):
+        if re.search(r",0\d", joined):  # no whole number is written 05
+            return " "
+        # Nobody means 1.0 and 0.1 by the rows of an identity.
+        pattern = {line for _, line in sample}
+        if not (pattern <= {"0,0", "0,1", "1,0", "1,1"} and pattern not in ({"0,1"}, {"1,1"})):
+            cause = "is ambiguous: a row such as 1,5 may be two numbers, or one with a decimal comma"
+            raise InputError(cause, cure=DECLARE, place=place)
+    return ","
+
+
+def _is_label(cell: str) -> bool:
+    """Words, as against a number, a mistyped number or a missing one."""
+    if cell.casefold() in MISSING or cell.casefold() in ("inf", "infinity"):
+        return False
+    return bool(re.match(r"[(\[*]*[^\W\d]|.* [^\W\d]{3}", cell[:200]))
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if cell]
+
+
+def _numeric_part(rows: list[Row], file: str, separator: str) -> Cells:
+    """The rows without titles, the names of rows and columns, and empty columns on either side."""
+    while rows and all(map(_is_label, _filled(rows[-1][1]))):
+        if len(rows) > 1 and len(_filled(rows[-2][1])) == 1 and " " not in "".join(rows[-1][1]):
+            break  # in a single column, one word is more likely a bad entry than a footnote
+        rows.pop()
+    if not rows:
+        raise InputError("holds no numbers", place=Place(file))
+    last = rows[-1][1]
+    left = next(index for index, cell in enumerate(last) if cell)
+    named_rows = _is_label(last[left]) and len(_filled(last)) > 1
+    top = 0
+    while top < len(rows) - 1 and _is_title(rows[top][1], last, named_rows):
+        top += 1
+    # pandas and R leave the corner empty, above the names or numbers of the rows.
+    if top < len(rows) - 1 and not rows[top][1][0] and last[0] and (named_rows or _counts(rows[top][1][1:])):
+        top, named_rows = top + 1, True
+    elif top and not rows[top - 1][1][0] and last[0] and len(_filled(rows[top - 1][1])) == len(last) - 1:
+        named_rows = True
+    elif named_rows and not all(_is_label("".join(cells[left : left + 1])) for _, cells in rows[top:]):
+        named_rows = False
+    return _rectangle(rows[top:], file, separator, named_rows)
+
+
+def _is_title(cells: list[str], last: list[str], named_rows: bool) -> bool:
+    filled = _filled(cells)
+    if all(map(_is_label, filled)):
+        return True
+    if named_rows:
+        return _is_label(filled[0]) and sum(map(is_number, filled)) < len(_filled(last)) - 2
+    words = sum(map(_is_label, filled))
+    return words > 1 or (_is_label(filled[0]) and len(filled) != len(_filled(last)))
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether these are the names that pandas gives to columns."""
+    return bool(cells) and cells == [str(index) for index in range(len(cells))]
+
+
+def _rectangle(rows: list[Row], file: str, separator: str, named_rows: bool) -> Cells:
+    left = min(next(index for index, cell in enumerate(cells) if cell) for _, cells in rows) + named_rows
+    ends = [len(cells) - next(index for index, cell in enumerate(cells[::-1]) if cell) for _, cells in rows]
+    right = max(ends)
+    if right <= left:
+        raise InputError("holds no numbers", place=Place(file))
+    for line, cells in rows:
+        if len(cells) < right:
+            cause = f"has {len(cells)} cell(s), but line {rows[ends.index(right)][0]} has {right}"
+            raise InputError(cause, cure="Give every row the same length.", place=Place(file, line))
+    floats_below = len(rows) > 1 and all("." in cell for _, cells in rows[1:] for cell in cells)
+    if _counts(rows[0][1]) and floats_below and len(rows) != right:
+        raise InputError(
+            "is ambiguous: this row may hold entries, or the numbers that pandas gives to columns",
+            cure="Remove it (to_csv(header=False, index=False)), or write its first entry as 0.0.",
+            place=Place(file, rows[0][0]),
+        )
+    require_cells(len(rows) * (right - left), file)
+    names = tuple(str(index + 1) for index in range(left, right))
+    texts = [cell for _, cells in rows for cell in cells[left:right]]
+    return Cells(file, separator, names, np.array([line for line, _ in rows]), texts)
+
+
+def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
+    """The groups for `Agent.agents`, from a table with one scalar agent a row.
+
+    An empty cell leaves the block's own value in force. Rows that fill the same cells make one group.
+    """
+    require_size(len(raw), file)
+    table = Table.find(decode(raw, file), file, GROUP_KEYS)
+    positions = {key: table.position(key) for key in GROUP_KEYS if table.matching(key)}
+    for index, name in enumerate(table.header):
+        # pandas and R number the rows in a first column that has no name.
+        if name and index not in positions.values():
+            twice = any(index in table.matching(key) for key in positions)
+            cause = f"has the column {quote(name)} twice" if twice else f"unknown column {quote(name)}"
+            raise InputError(cause, cure="" if twice else suggest(name, GROUP_KEYS), place=table.place)
+    cells = table.read(list(positions.values()))
+    rows = np.arange(len(cells.lines))
+    names = cells.column(len(positions) - 1) if "name" in positions else [""] * len(rows)
+    keys = [key for key in positions if key != "name"]
+    values = read_numbers(cells.take(rows, range(len(keys)))).values.T if keys else []
+    columns = dict(zip(keys, values, strict=True))
+    _check_ranges(columns, cells)
+    counts = np.nan_to_num(columns.pop("count", np.ones(len(rows))), nan=1).astype(np.intp)
+    if counts.sum() > MAX_AGENTS:
+        raise InputError(f"has {counts.sum():,} agents; the limit is {MAX_AGENTS:,}", place=Place(file))
+    filled = np.array([list(map(bool, names)), *(~np.isnan(column) for column in columns.values())])
+    large = counts >= LARGE_GROUP
+    cuts = np.flatnonzero((filled[:, 1:] != filled[:, :-1]).any(axis=0) | large[1:] | large[:-1]) + 1
+    if len(cuts) >= MAX_GROUPS:
+        cause = f"its rows make more than the limit of {MAX_GROUPS:,} groups"
+        raise InputError(cause, cure="Fill in the empty cells.", place=Place(file))
+    return [
+        _group({key: column[part] for key, column in columns.items()}, counts[part], names[part])
+        for part in map(slice, [0, *cuts], [*cuts, len(rows)])
+    ]
+
+
+def _check_ranges(columns: Mapping[str, Array], cells: Cells) -> None:
+    """The Agent block checks these too, but cannot name the line."""
+    errors = []
+    for key, column in columns.items():
+        if key in ("W", "V", "P0"):
+            wrong, rule = column < 0, "is a variance, and cannot be negative"
+        elif key == "rho":
+            wrong, rule = column <= 0, "must be positive"
+        elif key == "count":
+            wrong = (column < 1) | (column > MAX_AGENTS) | (column % 1 > 0)
+            rule = f"must be a whole number from 1 to {MAX_AGENTS:,}"
+        else:
+            continue
+        errors += [
+            InputError(f"{key} {rule}; found {column[row]:g}", place=cells.place(row))
+            for row in np.flatnonzero(wrong)[:MAX_REPORTED]
+        ]
+    raise_together(errors)
+
+
+def _group(columns: Mapping[str, Array], counts: Indices, names: list[str]) -> dict[str, Any]:
+    group: dict[str, Any] = {"count": int(counts.sum())}
+    for key, column in columns.items():
+        if not np.isnan(column[0]):
+            same = (column == column[0]).all()
+            group[key] = float(column[0]) if same else {"per_agent": np.repeat(column, counts)}
+    if names[0] and len(names) == 1:
+        group["name"] = names[0]
+    elif names[0]:
+        group["name"] = tuple(
+            name if count == 1 else f"{name} {rank + 1}"
+            for name, count in zip(names, counts.tolist(), strict=True)
+            for rank in range(count)
+        )
+    return group

@@ -1,0 +1,261 @@
+"""Text to rows and columns. No message here quotes a cell below the header, since cells may be private."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cached_property
+from itertools import chain, islice
+from operator import itemgetter
+
+import numpy as np
+
+from dpblocks.blocks.expressions import quote
+from dpblocks.theory.arrays import Indices
+from dpblocks.theory.errors import InputError, Place
+
+MAX_BYTES = 500_000_000
+MAX_LINES = 10_000_000
+MAX_COLUMNS = 1_000_000
+MAX_CELLS = 30_000_000  # of the columns that are used
+HEADER_ROWS = 100  # how far down the header may stand
+SEPARATORS = (";", "\t", ",", "|", " ")
+DECLARATION = re.compile(r'\A\s{0,100}"?sep=([;\t,| ])"?[;,\t ]*$', re.IGNORECASE | re.MULTILINE)
+PADDING = " \t\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060"
+CHUNK = 1 << 20
+
+
+def require_size(size: int, file: str) -> None:
+    if size > MAX_BYTES:
+        raise InputError(f"is larger than the limit of {MAX_BYTES // 10**6} MB", place=Place(file))
+
+
+def loose(name: str) -> str:
+    """A header or a code without what retyping or a spreadsheet changes: case, spacing and leading zeros."""
+    name = unicodedata.normalize("NFKC", name).casefold().replace("\u2019", "'").strip(PADDING)
+    if number := re.fullmatch(r"""(?:'|=")?(\d+)(?:[.,]0+)?"?""", name):
+        return number[1].lstrip("0") or "0"
+    return re.sub(r"[\s_]+", "", name)
+
+
+def _loose_header(name: str) -> str:
+    """numpy.savetxt puts # before a header, and R turns its spaces into dots."""
+    return re.sub(r"(?<!\d)[-.]|[-.](?!\d)", "", loose(name.lstrip("#% ")))
+
+
+def declared_separator(text: str) -> str | None:
+    """The separator that Excel's first line `sep=;` names."""
+    found = DECLARATION.match(text)
+    return found[1] if found else None
+
+
+def lines_of(text: str, start: int = 0) -> Iterator[str]:
+    """The lines from line `start` on, counted from 0, without a second copy of the whole text."""
+
+    def chunks() -> Iterator[io.StringIO]:
+        begin = 0
+        while begin < len(text):
+            end = text.find("\n", begin + CHUNK) + 1 or len(text)
+            yield io.StringIO(text[begin:end])
+            begin = end
+
+    return islice(chain.from_iterable(chunks()), start, None)
+
+
+def split_rows(
+    text: str, file: str, separator: str, start: int = 0, *, strict: bool = True
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows that hold anything, each with its last line. Cells keep their padding."""
+    lines = lines_of(text, start)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    elif strict and '" ' in text:
+        after_quote = re.compile(f'" +(?=[{separator}]|$)')
+        lines = (after_quote.sub('"', line) for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    line = start
+    try:
+        for cells in reader:
+            line = start + reader.line_num
+            if "".join(cells).strip(PADDING):
+                yield line, cells
+    except csv.Error:
+        raise InputError(
+            "has a quotation mark that is not closed where its cell ends, or a cell of over 131,072 characters",
+            cure='Inside a quoted cell, write a quotation mark twice: "".',
+            place=Place(file, line + 1),
+        ) from None
+
+
+def require_room(text: str, file: str) -> None:
+    """Refuse too many lines or columns before any is split."""
+    require_size(len(text), file)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"has more than the limit of {MAX_LINES:,} lines", place=Place(file))
+    for number, line in enumerate(islice(lines_of(text), HEADER_ROWS), 1):
+        if len(line) >= MAX_COLUMNS and max(map(line.count, ";\t,|")) >= MAX_COLUMNS:
+            raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns", place=Place(file, number))
+
+
+def require_cells(cells: int, file: str) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"has more than the limit of {MAX_CELLS:,} cells to read", place=Place(file))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some columns of a table, as trimmed text, row after row."""
+
+    file: str
+    separator: str
+    names: tuple[str, ...]
+    lines: Indices
+    texts: list[str]
+
+    def column(self, index: int) -> list[str]:
+        return self.texts[index :: len(self.names)]
+
+    def place(self, row: int | np.integer) -> Place:
+        return Place(self.file, int(self.lines[row]))
+
+    def take(self, rows: Indices, columns: Sequence[int]) -> Cells:
+        picked = rows[:, None] * len(self.names) + np.array(columns)
+        texts = np.array(self.texts, dtype=object)[picked.ravel()].tolist()
+        return Cells(
+            self.file, self.separator, tuple(self.names[k] for k in columns), self.lines[rows], texts
+        )
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table whose header has been found."""
+
+    text: str
+    file: str
+    separator: str
+    line: int
+    header: tuple[str, ...]
+
+    @classmethod
+    def find(cls, text: str, file: str, names: Sequence[str]) -> Table:
+        """The header is the row, and the separator the one, that gives most of these names."""
+        require_room(text, file)
+        wanted = set(map(_loose_header, names))
+        declared = declared_separator(text)
+        best, most = None, 0
+        for separator in (declared,) if declared else sorted(SEPARATORS, key=lambda one: one not in text):
+            with suppress(InputError):  # a wrong separator can make a cell too long
+                for line, cells in islice(split_rows(text, file, separator, strict=False), HEADER_ROWS):
+                    # The first test spares a wide table's rows of numbers the slower one.
+                    if best and not any(map(str.isalpha, "".join(cells[:1000]))):
+                        continue
+                    found = len(wanted.intersection(map(_loose_header, cells)))
+                    if found > most:
+                        header = tuple(cell.strip(PADDING) for cell in cells)
+                        best, most = cls(text, file, separator, line, header), found
+                    if most == len(wanted):
+                        break
+            if most == len(wanted):
+                break
+        if best is None:
+            listed = ", ".join(map(quote, names[:10]))
+            cause = f"has no header with any of the columns {listed}" if text.strip() else "is empty"
+            raise InputError(cause, cure="Name the columns in a row above the values.", place=Place(file))
+        return best
+
+    @property
+    def place(self) -> Place:
+        return Place(self.file, self.line)
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for index, name in enumerate(self.header):
+            positions.setdefault(_loose_header(name), []).append(index)
+        return positions
+
+    def matching(self, name: str) -> list[int]:
+        """The columns that this name could mean."""
+        return self._positions.get(_loose_header(name), [])
+
+    def position(self, name: str) -> int:
+        """The one column with this name. Case and spacing count only where they tell columns apart."""
+        alike = self.matching(name)
+        found = [index for index in alike if self.header[index] == name] or alike
+        if len(found) > 1:
+            cause = f"columns {found[0] + 1} and {found[1] + 1} are both called {quote(name)}"
+            raise InputError(cause, cure="Rename or remove one.", place=self.place)
+        if not found:
+            raise InputError(f"has no column {quote(name)}", cure=self._nearest(name), place=self.place)
+        return found[0]
+
+    def _nearest(self, name: str) -> str:
+        # A row of values can pass for the header, so nothing that could be a number is offered.
+        words = [one for one in self.header[:10_000] if re.match(r"[^\W\d]|.*[^\W\d]{4}", one[:200])]
+        by_loose = {loose(word)[:200]: word for word in words}
+        key = loose(name)[:200]
+        nearest = get_close_matches(key, by_loose, n=1) or [one for one in by_loose if one.startswith(key)]
+        if nearest:
+            return f"Did you mean {quote(by_loose[nearest[0]])}?"
+        return f"Its columns include {', '.join(map(quote, words[:30]))}." if words else ""
+
+    def read(self, columns: Sequence[int]) -> Cells:
+        """These columns of the rows below the header, less comments, a footnote and repeats of the header."""
+        width = max(index for index, name in enumerate(self.header) if name) + 1
+        pick = itemgetter(*columns) if len(columns) > 1 else itemgetter(slice(columns[0], columns[0] + 1))
+        header, texts, lines = pick(list(self.header)), list[str](), array("q")
+        widths: dict[int, int] = {}
+        footnote = None
+        for line, cells in split_rows(self.text, self.file, self.separator, self.line):
+            if len(cells) != width or not cells[-1]:
+                if cells[0].startswith("#") and len(cells) < width:
+                    continue
+                if (
+                    width > 1
+                    and _is_footnote(cells)
+                    and (footnote or lines)
+                    and self._may_end(cells, columns)
+                ):
+                    footnote = footnote or (line, cells)
+                    continue
+                if len(cells) < width or "".join(cells[width:]).strip(PADDING):
+                    raise self._misaligned(line, cells, width)
+            if footnote:
+                raise self._misaligned(footnote[0], footnote[1][:1], width)
+            if (picked := pick(cells)) != header:
+                widths.setdefault(len(cells), line)
+                texts += picked
+                lines.append(line)
+                require_cells(len(texts), self.file)
+        # An unquoted decimal comma can push an empty cell off the end of its row.
+        if self.separator == "," and len(widths) > 1 and max(widths) > len(self.header):
+            raise self._misaligned(widths[max(widths)], [""] * max(widths), width)
+        if not lines:
+            raise InputError("has no rows below its header", place=self.place)
+        names = tuple(self.header[index] for index in columns)
+        separator = self.separator if len(self.header) > 1 else ""
+        return Cells(self.file, separator, names, np.array(lines), [text.strip(PADDING) for text in texts])
+
+    def _may_end(self, cells: Sequence[str], columns: Sequence[int]) -> bool:
+        """Whether a lone first cell is a remark, and not a name with nothing filled in beside it."""
+        return len(cells) < len(self.header) or 0 not in columns or bool(re.search(r"^[#*]|: ", cells[0]))
+
+    def _misaligned(self, line: int, cells: Sequence[str], width: int) -> InputError:
+        cure = (
+            "Keep the separators around empty cells, and remove any line that is not a row."
+            if len(cells) < width
+            else "Put quotes around a cell that holds the separator, such as a number with a decimal comma."
+        )
+        cause = f"has {len(cells)} cell(s), but the header on line {self.line} has {width}"
+        return InputError(cause, cure=cure, place=Place(self.file, line))
+
+
+def _is_footnote(cells: Sequence[str]) -> bool:
+    return bool(re.match(r"[#*(©]|[^\W\d].*[ :]", cells[0][:200])) and not "".join(cells[1:]).strip(PADDING)
