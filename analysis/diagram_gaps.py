@@ -1,0 +1,70 @@
+"""The upright wires in a gap between columns, placed so that few cross and none share a stretch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
+
+import networkx as nx
+import numpy as np
+
+from dpblocks.analysis.diagram_model import Net
+from dpblocks.analysis.diagram_stacking import STEP
+
+
+@dataclass(eq=False)
+class Riser:
+    """An upright wire, and the heights at which it is met from the left and from the right."""
+
+    net: Net
+    left: list[float]
+    right: list[float]
+    track: int = 0
+
+    @property
+    def heights(self) -> list[float]:
+        return sorted({*self.left, *self.right})
+
+
+def arrange(risers: Sequence[Riser]) -> list[Riser]:
+    """The risers that have any length, from left to right and each on a track. Some may be split in two."""
+    taken = {y for riser in risers for y in riser.heights}
+    upright = [riser for riser in risers if riser.heights[1:]]
+    while not nx.is_directed_acyclic_graph(before := _precedence(upright)):
+        whole = upright.pop(nx.find_cycle(before)[0][0])
+        middle = STEP * ((whole.left[0] + whole.right[0]) // (2 * STEP))
+        free = next(y for step in count(0, STEP) for y in (middle + step, middle - step) if y not in taken)
+        taken.add(free)
+        upright += [Riser(whole.net, whole.left, [free]), Riser(whole.net, [free], whole.right)]
+    tops, bottoms = (np.array([riser.heights[end] for riser in upright]) for end in (0, -1))
+
+    def passed(heights: list[float]) -> object:
+        return ((tops < np.c_[heights]) & (np.c_[heights] < bottoms)).sum(axis=0)
+
+    # crossings[a, b] counts those between a and b if a stands left of b.
+    shape = (len(upright), len(upright))
+    crossings = np.reshape([passed(riser.right) for riser in upright], shape)
+    crossings = crossings + np.reshape([passed(riser.left) for riser in upright], shape).T
+    regret = np.maximum(crossings - crossings.T, 0).astype(float)
+    for first, second in before.edges:
+        regret[second, first] = regret.size * 1e6
+    placed: list[int] = []
+    tracks, waiting = np.full(len(upright), -1), regret.sum(axis=1)
+    for _ in upright:
+        index = int(waiting.argmin())
+        beside = (tops <= bottoms[index] + STEP) & (tops[index] - STEP <= bottoms)
+        upright[index].track = tracks[index] = int(tracks[beside].max()) + 1
+        waiting -= regret[:, index]
+        waiting[index] = np.inf
+        placed.append(index)
+    return [upright[index] for index in placed]
+
+
+def _precedence(risers: Sequence[Riser]) -> nx.DiGraph:
+    """A wire from the left must turn before another goes on to the right at its height."""
+    leaving = {y: index for index, riser in enumerate(risers) for y in riser.right}
+    return nx.DiGraph(
+        (index, leaving[y])
+        for index, riser in enumerate(risers)
+        for y in riser.left
+        if leaving.get(y, index) != index
+    )

@@ -1,0 +1,112 @@
+"""A sheet as SVG, written directly, or as PNG or PDF through matplotlib."""
+
+import io
+import math
+from html import escape
+
+from dpblocks.analysis.diagram_marks import FONT, Box, Line, Mark, Text
+from dpblocks.analysis.diagram_model import visible
+from dpblocks.analysis.diagram_sheet import Sheet
+
+_PIXELS_PER_INCH = 96
+_POINTS = 72 / _PIXELS_PER_INCH  # in a pixel
+_PNG_DPI = 300
+_MAX_PNG_SIDE, _MAX_PNG_AREA = 30_000, 5e7  # a larger picture gets fewer dots to the inch
+
+
+def svg(sheet: Sheet, description: str) -> str:
+    """One element without ids, styles or scripts, so that a page may hold many."""
+    head = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{sheet.width}" height="{sheet.height}" '
+        f'viewBox="0 0 {sheet.width} {sheet.height}" font-family="{FONT}, Helvetica, Arial, sans-serif" '
+        f'role="img" aria-label="{escape(visible(description))}">'
+    )
+    return "\n".join([head, *map(_element, sheet.marks), "</svg>\n"])
+
+
+def _element(mark: Mark) -> str:
+    if isinstance(mark, Text):
+        anchor = ("start", "middle", "end")[int(2 * mark.align)]
+        weight = ' font-weight="bold"' * mark.bold
+        return (
+            f'<text x="{_number(mark.x)}" y="{_number(mark.baseline)}" font-size="{mark.size}" '
+            f'text-anchor="{anchor}" fill="{mark.colour}"{weight}>{escape(mark.text, quote=False)}</text>'
+        )
+    paint = f'fill="{mark.fill or "none"}"'
+    if mark.stroke:
+        paint += f' stroke="{mark.stroke.colour}" stroke-width="{mark.stroke.width}"'
+        if mark.stroke.dashes:
+            paint += f' stroke-dasharray="{" ".join(map(_number, mark.stroke.dashes))}"'
+    if isinstance(mark, Line):
+        points = " ".join(f"{_number(x)},{_number(y)}" for x, y in mark.points)
+        return f'<{"polygon" if mark.fill else "polyline"} points="{points}" {paint}/>'
+    left, top, right, bottom = mark.bounds
+    x, y, width, height, radius = map(_number, (left, top, right - left, bottom - top, mark.radius))
+    return f'<rect x="{x}" y="{y}" width="{width}" height="{height}" rx="{radius}" {paint}/>'
+
+
+def _number(value: float) -> str:
+    return f"{value:.1f}".removesuffix(".0")
+
+
+def painted(sheet: Sheet, form: str) -> bytes:
+    """The bytes of a "png" or a "pdf" file. They depend on neither the date nor the user's matplotlib settings."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+    from matplotlib.patches import FancyBboxPatch, Polygon
+
+    scale = min(_MAX_PNG_SIDE / max(sheet[:2]), math.sqrt(_MAX_PNG_AREA / sheet.width / sheet.height))
+    settings = {"pdf.fonttype": 42, "lines.scale_dashes": False, "text.parse_math": False}
+    with style.context(["default", settings | {"font.family": _families(sheet), "text.hinting": "none"}]):
+        figure = Figure(figsize=(sheet.width / _PIXELS_PER_INCH, sheet.height / _PIXELS_PER_INCH))
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, sheet.width), ylim=(sheet.height, 0))
+        axes.set_axis_off()
+        for mark in sheet.marks:
+            if isinstance(mark, Text):
+                axes.text(
+                    mark.x,
+                    mark.baseline,
+                    mark.text,
+                    size=mark.size * _POINTS,
+                    color=mark.colour,
+                    weight="bold" if mark.bold else "normal",
+                    ha=("left", "center", "right")[int(2 * mark.align)],
+                )
+                continue
+            patch: FancyBboxPatch | Polygon
+            if isinstance(mark, Box):
+                left, top, right, bottom = mark.bounds
+                corners = f"round,pad=0,rounding_size={mark.radius}"
+                patch = FancyBboxPatch((left, top), right - left, bottom - top, boxstyle=corners)
+            else:
+                patch = Polygon(mark.points, closed=mark.fill is not None)
+            patch.set(facecolor=mark.fill or "none", edgecolor="none")
+            if mark.stroke:
+                colour, width, dashes = mark.stroke
+                pattern = (0, [length * _POINTS for length in dashes]) if dashes else "solid"
+                patch.set(edgecolor=colour, linewidth=width * _POINTS, linestyle=pattern)
+            axes.add_artist(patch)
+        file = io.BytesIO()
+        metadata = {"CreationDate": None} if form == "pdf" else None
+        figure.savefig(file, format=form, dpi=min(_PNG_DPI, scale * _PIXELS_PER_INCH), metadata=metadata)
+    return file.getvalue()
+
+
+def _families(sheet: Sheet) -> list[str]:
+    """Our font, and then installed ones for the characters that it lacks."""
+    from matplotlib.font_manager import fontManager
+    from matplotlib.ft2font import FT2Font
+
+    missing = {ord(char) for mark in sheet.marks if isinstance(mark, Text) for char in mark.text}
+    families = []
+    for entry in sorted(fontManager.ttflist, key=lambda entry: (entry.name != FONT, entry.name, entry.fname)):
+        if not missing:
+            break
+        if entry.style == "normal" and entry.weight == 400 and not entry.name.startswith("Last Resort"):
+            try:
+                found = missing & FT2Font(entry.fname).get_charmap().keys()
+            except (OSError, RuntimeError):  # removed or damaged since matplotlib listed it
+                continue
+            families += [entry.name] * bool(found)
+            missing -= found
+    return families

@@ -1,0 +1,166 @@
+"""A diagram's geometry: where each symbol stands, and the way that each signal takes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import networkx as nx
+
+from dpblocks.analysis.diagram_gaps import Riser, arrange
+from dpblocks.analysis.diagram_grid import Grid, Item, Joint, Pin
+from dpblocks.analysis.diagram_marks import Mark, Point, Text, bounds_of, text_width
+from dpblocks.analysis.diagram_model import Net, Panel
+from dpblocks.analysis.diagram_stacking import stack
+from dpblocks.analysis.diagram_symbols import SMALL, symbol_of
+from dpblocks.graphs.wires import Port
+
+_TRACK = 14  # between upright wires
+_APPROACH = 18  # room for an arrow before a column
+_CLEARANCE = 6  # above and below a symbol
+_LABEL_RISE = 9
+
+
+@dataclass(frozen=True)
+class Route:
+    """A signal's tree of wires. Each branch starts on an earlier one, and ends in an arrow."""
+
+    net: Net
+    branches: tuple[tuple[Point, ...], ...]
+    junctions: tuple[Point, ...]
+    labels: tuple[Text, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The first mark of each block is its outline. `ports` has the point at which each wire ends."""
+
+    blocks: Mapping[str, Sequence[Mark]]
+    ports: Mapping[Port, Point]
+    routes: Sequence[Route]
+
+
+def lay_out(panel: Panel) -> Layout:
+    return _Draft(panel).layout()
+
+
+class _Draft:
+    """Heights are fixed first. Then gaps and columns are filled in from the left."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel, self.grid = panel, Grid(panel)
+        grid = self.grid
+        self.symbols = {
+            item: symbol_of(panel.nodes[name], grid.inputs(name), grid.outputs(name), grid.level[name])
+            for name, item in grid.blocks.items()
+        }
+        self.y = stack(grid, self.offset, {item: self.extent(item) for row in grid.rows for item in row})
+        self.middles: dict[int, float] = {}
+        self.wires: dict[Port, nx.Graph] = defaultdict(nx.Graph)
+        self.labels: dict[Port, list[Text]] = defaultdict(list)
+
+    def offset(self, pin: Pin) -> float:
+        return self.symbols[pin.item].leads[pin.port][0][1] if pin.port else 0
+
+    def height(self, pin: Pin) -> float:
+        return self.y[pin.item] + self.offset(pin)
+
+    def extent(self, item: Item) -> tuple[float, float]:
+        if item not in self.symbols:
+            return -2 * _LABEL_RISE - 2 if item.returns else -10, 10
+        symbol = self.symbols[item]
+        _, top, _, bottom = bounds_of(symbol.marks)
+        heights = [lead[0][1] for lead in symbol.leads.values()]
+        return min([top, *heights]) - _CLEARANCE, max([bottom, *heights]) + _CLEARANCE
+
+    def lead(self, pin: Pin) -> list[Point]:
+        """The last points of the wire at a block's port."""
+        return [
+            (self.middles[pin.item.first] + x, self.y[pin.item] + y)
+            for x, y in self.symbols[pin.item].leads[pin.port]
+        ]
+
+    def layout(self) -> Layout:
+        gaps, halves = defaultdict(list), defaultdict[int, float](float)
+        for joint in self.grid.joints:
+            gaps[joint.gap].append(joint)
+        for item, symbol in self.symbols.items():
+            halves[item.first] = max(halves[item.first], math.ceil(bounds_of(symbol.marks).right))
+        edge = 0.0
+        for gap in range(max(halves) + 2):
+            start = max([edge + 8, *(self.label(joint) for joint in gaps[gap])])
+            risers = arrange(
+                [Riser(j.net, [*map(self.height, j.left)], [*map(self.height, j.right)]) for j in gaps[gap]]
+            )
+            end = start + _TRACK * max((riser.track for riser in risers), default=0) + _APPROACH
+            self.middles[gap] = end + halves[gap]
+            self.connect(gaps[gap], risers, start)
+            edge = end + 2 * halves[gap]
+        blocks = {
+            name: [mark.moved(self.middles[item.first], self.y[item]) for mark in self.symbols[item].marks]
+            for name, item in self.grid.blocks.items()
+        }
+        ports = {
+            Port(name, port): self.lead(Pin(item, port))[-1]
+            for name, item in self.grid.blocks.items()
+            for port in self.symbols[item].leads
+        }
+        return Layout(blocks, ports, [self.route(net, ports[net.source]) for net in self.panel.nets])
+
+    def label(self, joint: Joint) -> float:
+        """Write a signal's width where it leaves its block. Returns where the gap's upright wires may start."""
+        net, source = joint.net, next((pin for pin in joint.left if pin.port), None)
+        if source is None:
+            return 0
+        ((x, y),) = self.lead(source)
+        self.labels[net.source].append(Text(x + 6, y - _LABEL_RISE, net.width, SMALL, align=0))
+        end = x + max(math.ceil(text_width(net.width, SMALL)) + 12, 22)
+        if net.targets:
+            return end
+        self.wires[net.source].add_edge((x, y), (end + 12, y))
+        return end + 12 + _TRACK
+
+    def connect(self, joints: Sequence[Joint], risers: Sequence[Riser], start: float) -> None:
+        """Join all that meets in a gap. The points of a signal at one height are joined from left to right."""
+        levels = defaultdict(list)
+        for joint in joints:
+            for column, pins in ((joint.gap - 1, joint.left), (joint.gap, joint.right)):
+                for pin in pins:
+                    lead = self.lead(pin) if pin.port else [(self.middles[column], self.height(pin))]
+                    nx.add_path(self.wires[joint.net.source], lead)
+                    levels[joint.net.source, lead[0][1]].append(lead[0])
+                    if (
+                        pin.item.returns
+                        and pins is joint.right
+                        and column == (pin.item.first + pin.item.last) // 2
+                    ):
+                        x, y = lead[0]
+                        self.labels[joint.net.source].append(Text(x, y - _LABEL_RISE, joint.net.width, SMALL))
+        for riser in risers:
+            points = [(start + _TRACK * riser.track, y) for y in riser.heights]
+            nx.add_path(self.wires[riser.net.source], points)
+            for point in points:
+                levels[riser.net.source, point[1]].append(point)
+        for (source, _), points in levels.items():
+            nx.add_path(self.wires[source], sorted(points))
+
+    def route(self, net: Net, start: Point) -> Route:
+        tree = self.wires[net.source]
+        branches: list[list[Point]] = []
+        for here, there in nx.dfs_edges(tree, start):
+            if not branches or branches[-1][-1] != here:
+                branches.append([here])
+            branches[-1].append(there)
+        junctions = tuple(point for point, degree in tree.degree if degree > 2)
+        return Route(
+            net, tuple(tuple(_corners(one)) for one in branches), junctions, tuple(self.labels[net.source])
+        )
+
+
+def _corners(points: Sequence[Point]) -> Iterator[Point]:
+    yield points[0]
+    for (before, point), (_, after) in pairwise(pairwise(points)):
+        if before[0] != after[0] and before[1] != after[1]:
+            yield point
+    yield points[-1]
