@@ -36,6 +36,12 @@ if TYPE_CHECKING:
     from dpblocks.blocks.sources import Table as Table
     from dpblocks.graphs.compiler import plan as plan
     from dpblocks.graphs.diagram import Diagram as Diagram
+    from dpblocks.graphs.python_control import from_control as from_control
+    from dpblocks.graphs.python_control import to_control as to_control
+    from dpblocks.graphs.scenario import Scenario as Scenario
+    from dpblocks.graphs.scenario import load as load
+    from dpblocks.graphs.scenario import save as save
+    from dpblocks.graphs.subsystem import Subsystem as Subsystem
     from dpblocks.theory.calibration import Privacy as Privacy
     from dpblocks.theory.errors import DpblocksError as DpblocksError
     from dpblocks.theory.errors import InputError as InputError
@@ -54,6 +60,9 @@ _HOMES = {
     "blocks.nonlinear": ["Dropout", "Saturation"],
     "graphs.diagram": ["Diagram"],
     "graphs.compiler": ["plan"],
+    "graphs.python_control": ["from_control", "to_control"],
+    "graphs.subsystem": ["Subsystem"],
+    "graphs.scenario": ["Scenario", "load", "save"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = list(_HOME_OF)

@@ -133,7 +133,16 @@ class Block:
     folds: ClassVar[bool] = False  # whether its matrices are written for folded channels (see `layout`)
 
     def __init_subclass__(cls) -> None:
+        if "gain_bound" in cls.__annotations__ and "gain_bound" not in vars(cls):
+            cls.gain_bound = None  # type: ignore[assignment, method-assign]  # a parameter hides the property
         dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        # What a library block promises of its gain is no promise about a subclass that steps differently.
+        for promise in (
+            ("gain_bound", "channelwise") if {"output", "update", "matrices"} & vars(cls).keys() else ()
+        ):
+            maker = next(base for base in cls.__mro__ if promise in vars(base))
+            if maker not in (cls, Block) and maker.__module__.startswith("dpblocks.blocks."):
+                setattr(cls, promise, vars(Block)[promise])
         # A user's subclass that sizes anything itself has made no promise about folding.
         if (
             "folds" not in vars(cls)

@@ -78,6 +78,22 @@ def whole_number(value: object, variables: Variables) -> int:
     return value if isinstance(value, int) else round(result)
 
 
+def bound(text: str, values: Mapping[str, float | str]) -> str:
+    """An expression with numbers, or other expressions, in place of some of its names."""
+    return _NAME.sub(
+        lambda name: f"({values[name[0]]})" if name[0] in values else name[0], text[: MAX_LENGTH + 1]
+    )
+
+
+def check_parameter_name(name: str) -> None:
+    if not name.isidentifier():
+        raise InputError(
+            "cannot be a parameter's name", cure="Use letters, digits and _, and no digit first."
+        )
+    if name in (*_MISSING, "ones", "optimal", "type"):
+        raise InputError("this name has a meaning already", cure="Choose another.")
+
+
 def quote(value: object) -> str:
     """A user's value, short and printable, for a message."""
     if value is None:
@@ -103,6 +119,7 @@ def _parse(text: str) -> ast.expr:
         raise InputError(f"an expression may have {MAX_LENGTH} characters; this one has {len(text)}")
     # The prefix lets a parameter be called 'lambda' or 'in'.
     source = _NAME.sub(r"_\g<0>", " ".join(text.replace("\N{MINUS SIGN}", "-").split()))
+    source = re.sub(r"(?<![\w.])0+(?=\d)", "", source)  # Python refuses 007
     if "^" in source:
         raise InputError(f"cannot read {quote(text)}", cure="Write a power as a ** b.")
     try:
@@ -115,8 +132,11 @@ def _parse(text: str) -> ast.expr:
 
 
 def _unreadable(text: str) -> InputError:
-    comma = re.search(r"\d,\d", text)
-    cure = "Write decimals with a point, and no thousands separator." if comma else ""
+    cure = ""
+    if re.search(r"\d,\d|\d[ .']\d{3}[.']", text):
+        cure = "Write decimals with a point, not a comma, and no thousands separator."
+    elif re.search(r";|\d\s+[-+]?\d", text):
+        cure = "Commas separate entries, not semicolons or spaces, and each row is a list: [[1, 0], [0, 1]]."
     return InputError(f"cannot read {quote(text)} as a number or an expression", cure=cure)
 
 

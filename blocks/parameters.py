@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from dataclasses import MISSING
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
@@ -34,6 +35,19 @@ def parameter_types(block_type: type) -> dict[str, tuple[Any, ...]]:
         field.name: get_args(hint) if get_origin(hint := hints[field.name]) in (Union, UnionType) else (hint,)
         for field in dataclasses.fields(block_type)
     }
+
+
+def parameter_defaults(block_type: type) -> dict[str, Any]:
+    """The default of each parameter that has one."""
+    return {
+        field.name: field.default if field.default_factory is MISSING else field.default_factory()
+        for field in dataclasses.fields(block_type)
+        if field.default is not MISSING or field.default_factory is not MISSING
+    }
+
+
+def required_parameters(block_type: type) -> list[str]:
+    return [name for name in parameter_types(block_type) if name not in parameter_defaults(block_type)]
 
 
 def resolved_parameters(block: Any, parameters: Mapping[str, float]) -> dict[str, Any]:

@@ -86,14 +86,14 @@ def design(
     with output.design_options(solver, gap, max_rows) as solving:
         planned = list(_planned(scenario.points(), solving))
         facts = [_design_facts(one.plan, solving, bound) for one in planned]
+    if save is not None:
+        _save(planned, save)
     if as_json:
         output.print_json(
             output.by_topology((one.settings, one.name, own) for one, own in zip(planned, facts, strict=True))
         )
     else:
         _print_designs(planned, facts)
-    if save is not None:
-        _save(planned, save)
     _stop_if_interrupted([one.plan for one in planned])
 
 
@@ -208,16 +208,17 @@ def _span(values: Any) -> str | None:
 
 
 def _check_destination(path: Path, force: bool) -> None:
+    from dpblocks.graphs.files import check_destination
+
     if path.suffix.lower() not in (".npy", ".csv"):
         raise InputError(f"--save writes .npy or .csv, not {path.name!r}")
-    if not path.parent.is_dir():
-        raise InputError(f"there is no folder {path.parent}")
-    if path.exists() and not force:
-        raise InputError(f"{path} exists", cure="Choose another name, or pass --force to replace it.")
+    check_destination(path, force)
 
 
 def _save(planned: Sequence[Planned], path: Path) -> None:
     import numpy as np
+
+    from dpblocks.graphs.files import replacing
 
     found = [(one.plan, name) for one in planned for name in one.plan.designs]
     if len(found) != 1:
@@ -227,7 +228,11 @@ def _save(planned: Sequence[Planned], path: Path) -> None:
         )
     plan, name = found[0]
     D = plan.arrays()[f"{name}/D"]
-    with path.open("wb") as file:
+    if D.ndim == 3 and path.suffix.lower() == ".csv":
+        raise InputError(
+            "this D changes from step to step, and a CSV file holds one matrix", cure="Use .npy."
+        )
+    with replacing(path) as draft, draft.open("wb") as file:
         np.save(file, D) if path.suffix.lower() == ".npy" else np.savetxt(file, D, fmt="%.17g", delimiter=",")
     output.warn(f"Wrote {path}. Use it as 'D: {{file: {path}}}'.")
 

@@ -50,14 +50,19 @@ def open_scenario(
     settings: list[str] | None,
     plugins: list[Path] | None,
     sweeps: list[str] | None = None,
+    *,
+    checked: bool = True,
 ) -> Scenario:
-    """The scenario that a command's shared arguments describe."""
-    from dpblocks.graphs.scenario import load_scenario
+    """The scenario that a command's shared arguments describe. Its cheap checks come before any long design."""
+    from dpblocks.graphs.scenario import load
 
-    scenario = load_scenario(source, _pairs(settings, "--set"), plugins=plugins or ())
+    scenario = load(source, _pairs(settings, "--set"), plugins=plugins or ())
     if sweeps:
         scenario = scenario.with_sweep(_pairs(sweeps, "--sweep"))
-    return scenario.only(topologies) if topologies else scenario
+    scenario = scenario.only(topologies) if topologies else scenario
+    if checked:
+        scenario.check()
+    return scenario
 
 
 def _pairs(texts: list[str] | None, flag: str) -> dict[str, str]:

@@ -21,7 +21,7 @@ from dpblocks.graphs.diagram import Diagram
 from dpblocks.graphs.exposure import Exposure
 from dpblocks.graphs.filters import design_filter
 from dpblocks.graphs.plan import Plan, plan_of
-from dpblocks.graphs.sizing import Circular, Context, NotYet
+from dpblocks.graphs.sizing import Circular, Context, NotYet, Result
 from dpblocks.graphs.wires import Port
 from dpblocks.graphs.wiring import Wiring
 from dpblocks.theory.arrays import Array
@@ -103,7 +103,22 @@ def best_possible(diagram: Diagram, options: Options | None = None) -> float | N
     ).lower_bound
 
 
+def examine(diagram: Diagram) -> None:
+    """Raise the mistakes and the leaks that can be found without designing anything."""
+    _checked(diagram, diagram.wiring, Options(), lambda _: None)
+
+
 def _compile(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
+    def design(context: Context) -> Plan:
+        context.designing = True
+        _ask_everything(context)
+        return plan_of(diagram, context)
+
+    return _checked(diagram, wiring, options, design)
+
+
+def _checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[Context], Result]) -> Result:
+    """Run the cheap checks and then some work, again with finer classes of agents for as long as it asks."""
     spread = Exposure(wiring)
     if diagram.private:
         spread.refuse_leaks()
@@ -120,9 +135,7 @@ def _compile(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
         )
         try:
             _ask_everything(context)
-            context.designing = True
-            _ask_everything(context)
-            return plan_of(diagram, context)
+            return then(context)
         except Asymmetry as finer:
             classes = {**classes, **finer.classes}
         except RecursionError:

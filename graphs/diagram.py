@@ -5,15 +5,28 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Integral
 
 import networkx as nx
 
 from dpblocks.blocks.contract import Block
+from dpblocks.blocks.expressions import quote
 from dpblocks.blocks.matrices import Scope
+from dpblocks.graphs.netlist import check_wiring
 from dpblocks.graphs.wires import Wire, parse_chain
-from dpblocks.graphs.wiring import Wiring, check_wiring
+from dpblocks.graphs.wiring import Wiring
 from dpblocks.theory.calibration import Privacy
-from dpblocks.theory.errors import KeyPath, Place
+from dpblocks.theory.errors import InputError, KeyPath, Place
+
+MAX_HORIZON = 100_000
+
+
+def check_horizon(horizon: int) -> int:
+    if not isinstance(horizon, Integral) or not 0 <= horizon <= MAX_HORIZON:
+        raise InputError(
+            f"the horizon must be a whole number from 0 to {MAX_HORIZON:,}; found {quote(horizon)}"
+        )
+    return int(horizon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +49,8 @@ class Diagram:
         object.__setattr__(self, "blocks", dict(self.blocks))
         object.__setattr__(self, "wires", (self.wires,) if isinstance(self.wires, str) else tuple(self.wires))
         object.__setattr__(self, "parameters", dict(self.parameters))
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", check_horizon(self.horizon))
 
     def add(self, **blocks: Block) -> Diagram:
         """With these blocks too. One that has an existing name takes that block's place."""

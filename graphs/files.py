@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,6 +19,15 @@ def check_destination(path: Path, force: bool) -> None:
         raise InputError(f"cannot write in the folder {path.parent}")
     if path.exists() and not force:
         raise InputError(f"{path} exists", cure="Choose another name, or pass --force to replace it.")
+
+
+def write_all(contents: Mapping[Path, bytes], force: bool) -> None:
+    """Write some files that belong together, or refuse them all."""
+    for path in contents:
+        check_destination(path, force)
+    for path, raw in contents.items():
+        with replacing(path) as draft:
+            draft.write_bytes(raw)
 
 
 @contextmanager

@@ -1,12 +1,14 @@
 """Wires as users write them: chains such as `plant.y -> mix -> noise`."""
 
-from collections.abc import Mapping
-from itertools import pairwise
+import re
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from dpblocks.blocks.contract import Block
 from dpblocks.blocks.expressions import quote
-from dpblocks.theory.errors import InputError, suggest
+from dpblocks.theory.errors import InputError, nearest_name, raise_together, suggest
+
+MAX_NAME = 200
 
 
 class Port(NamedTuple):
@@ -22,33 +24,71 @@ class Wire(NamedTuple):
     target: Port
 
 
+class Broken(Block):
+    """Stands in for a block whose mistakes are already reported, so that its wires add none."""
+
+
+def check_name(name: object, forbidden: tuple[str, ...]) -> None:
+    """A name must work in a wire and in a log."""
+    if not isinstance(name, str) or not name.strip(". ") or name != name.strip() or not name.isprintable():
+        raise InputError(
+            f"{quote(name)} cannot be a name", cure="Use printable text, with no space at an end."
+        )
+    if len(name) > MAX_NAME:
+        raise InputError(f"this name is too long; the limit is {MAX_NAME} characters")
+    for mark in forbidden:
+        if mark in name:
+            raise InputError(f"a name cannot hold '{mark}'", cure="Rename it.")
+
+
 def parse_chain(chain: str, blocks: Mapping[str, Block]) -> list[Wire]:
     """The wires of a chain. In its middle, a named port is the way in or the way out, whichever it can be."""
     if not isinstance(chain, str):
         raise InputError(f"expected a wire such as 'a -> b', found {quote(chain)}")
-    links = [link.strip() for link in chain.split("->")]
+    links = _links(chain)
     if len(links) < 2 or not all(links):
         raise InputError(f"cannot read the wire {quote(chain)}", cure="Write it as 'a -> b.port -> c'.")
-    ends = [_split(link, blocks) for link in links]
-    wires = []
-    for index, ((source, way_out), (target, way_in)) in enumerate(pairwise(ends)):
-        if index > 0 and way_out in blocks[source].inputs:
-            way_out = None
-        if index < len(ends) - 2 and way_in in blocks[target].outputs:
-            way_in = None
-        wires.append(Wire(_output(source, way_out, blocks[source]), _input(target, way_in, blocks[target])))
+    wires, errors, source = [], [], None
+    for index, link in enumerate(links):
+        before, source = source, None
+        try:
+            name, port = _split(link, blocks)
+            block, is_first, is_last = blocks[name], index == 0, index == len(links) - 1
+            if isinstance(block, Broken):
+                continue
+            if not is_first:
+                target = _input(name, port if is_last or port in block.inputs else None, block)
+                wires += [Wire(before, target)] if before else []
+            if not is_last:
+                source = _output(name, port if is_first or port in block.outputs else None, block)
+        except InputError as error:
+            errors.append(error)
+    raise_together(errors)
     return wires
 
 
-def parse_signal(text: str, blocks: Mapping[str, Block]) -> Port:
-    """The output that a name such as `plant.x` or `filter` stands for."""
-    name, port = _split(text.strip(), blocks)
-    return _output(name, port, blocks[name])
+def mentioned(chain: object, blocks: Collection[str]) -> set[str]:
+    """The blocks that a chain names, or probably means to, even if it cannot be read."""
+    names: set[str | None] = set()
+    for link in _links(str(chain)):
+        name = link if link in blocks else link.partition(".")[0]
+        if name in blocks:
+            names.add(name)
+        else:
+            names |= {
+                nearest_name(name, blocks),
+                *(word for word in re.findall(r"\w+", link) if word in blocks),
+            }
+    return {name for name in names if name is not None}
 
 
 def signal_name(port: Port, blocks: Mapping[str, Block]) -> str:
     """The shortest name of an output."""
     return port.block if port.name == blocks[port.block].default_output else str(port)
+
+
+def _links(chain: str) -> list[str]:
+    return [link.strip() for link in chain.replace("\N{RIGHTWARDS ARROW}", "->").split("->")]
 
 
 def _split(link: str, blocks: Mapping[str, Block]) -> tuple[str, str | None]:
@@ -59,7 +99,7 @@ def _split(link: str, blocks: Mapping[str, Block]) -> tuple[str, str | None]:
     if name not in blocks:
         raise InputError(f"there is no block {quote(name)}", cure=suggest(name, blocks))
     ports = (*blocks[name].inputs, *blocks[name].outputs)
-    if port not in ports:
+    if port not in ports and not isinstance(blocks[name], Broken):
         raise InputError(f"'{name}' has no port {quote(port)}", cure=suggest(port, ports))
     return name, port
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +13,8 @@ import networkx as nx
 from dpblocks.blocks.contract import Block
 from dpblocks.blocks.matrices import Scope
 from dpblocks.blocks.mechanisms import Publish
-from dpblocks.graphs.wires import Port, parse_chain, signal_name
-from dpblocks.theory.errors import DpblocksError, InputError, KeyPath, Place, raise_together
+from dpblocks.graphs.wires import Port, signal_name
+from dpblocks.theory.errors import DpblocksError, InputError, KeyPath, Place, nearest_place
 
 BlockType = TypeVar("BlockType", bound=Block)
 
@@ -23,13 +23,15 @@ BlockType = TypeVar("BlockType", bound=Block)
 class Wiring:
     """The wired blocks, by name, with their number parameters worked out, and the output that drives each input.
 
-    `places` has the paths ("blocks", name, ...) and ("wires", block, input).
+    `places` has the paths ("blocks", name, ...) and ("wires", block, input). `aliases` name the outputs of
+    subsystems, whose blocks stand here under dotted names.
     """
 
     blocks: Mapping[str, Block]
     drivers: Mapping[Port, Port]
     scopes: Mapping[str, Scope]
     places: Mapping[KeyPath, Place]
+    aliases: Mapping[str, Port]
 
     @cached_property
     def graph(self) -> nx.MultiDiGraph:
@@ -105,76 +107,27 @@ class Wiring:
     def label(self, output: Port) -> str:
         return signal_name(output, self.blocks)
 
+    def signal(self, name: str) -> Port | None:
+        """The output that a name such as `plant.x` or `filter` stands for, if this diagram has it."""
+        return self.signals.get(name)
+
+    @cached_property
+    def signals(self) -> Mapping[str, Port]:
+        names = {name: port for port in self.outputs for name in (str(port), self.label(port))}
+        return {**names, **self.aliases}
+
     def place(self, *path: str | int) -> Place | None:
-        return _nearest(self.places, path)
+        return nearest_place(self.places, path)
 
     @contextmanager
     def blame(self, name: str) -> Iterator[None]:
         """Give errors raised here, and not yet placed, this block's name and line."""
-        with _blaming(name, self.places):
+        with blaming(name, self.places):
             yield
 
 
-def check_wiring(
-    written: Mapping[str, Block], chains: Sequence[str], scope: Scope, lines: Mapping[KeyPath, Place]
-) -> Wiring:
-    """Check the structure, and report all its mistakes together."""
-    errors: list[DpblocksError] = []
-    blocks = dict(written)
-    for name, block in written.items():
-        try:
-            with _blaming(name, lines):
-                blocks[name] = block.resolved(scope.parameters)
-        except InputError as error:
-            errors.append(error)
-    raise_together(errors)
-
-    drivers: dict[Port, Port] = {}
-    places = {path: place for path, place in lines.items() if path[:1] != ("wires",)}
-    for index, chain in enumerate(chains):
-        place = _nearest(lines, ("wires", index))
-        try:
-            for source, target in parse_chain(chain, blocks):
-                if drivers.setdefault(target, source) != source:
-                    both = " and ".join(signal_name(port, blocks) for port in (drivers[target], source))
-                    cure = "Remove one wire, or join the signals with a Sum or a Concat."
-                    raise InputError(f"{target} is driven twice, by {both}", cure=cure)
-                if place:
-                    places["wires", *target] = place
-        except InputError as error:
-            error.place = place
-            errors.append(error)
-    raise_together(errors)
-
-    wired = sorted({port.block for wire in drivers.items() for port in wire})
-    if not wired:
-        raise InputError("nothing is wired", place=_nearest(lines, ("wires",)))
-    wiring = Wiring(
-        {name: blocks[name] for name in wired},
-        dict(sorted(drivers.items())),
-        dict.fromkeys(wired, scope),
-        places,
-    )
-    raise_together(
-        InputError(
-            f"nothing is wired to {name}.{port}",
-            place=wiring.place("blocks", name),
-            cure=f"Add a wire '... -> {name}.{port}'.",
-        )
-        for name, block in wiring.blocks.items()
-        for port in block.inputs
-        if Port(name, port) not in drivers and port not in block.optional_inputs
-    )
-    _ = wiring.schedule
-    return wiring
-
-
-def _nearest(places: Mapping[KeyPath, Place], path: KeyPath) -> Place | None:
-    return next((places[path[:size]] for size in range(len(path), -1, -1) if path[:size] in places), None)
-
-
 @contextmanager
-def _blaming(name: str, places: Mapping[KeyPath, Place]) -> Iterator[None]:
+def blaming(name: str, places: Mapping[KeyPath, Place]) -> Iterator[None]:
     try:
         yield
     except DpblocksError as raised:
@@ -182,5 +135,5 @@ def _blaming(name: str, places: Mapping[KeyPath, Place]) -> Iterator[None]:
             if error.block is None:
                 keys = "".join(f" #{key + 1}" if isinstance(key, int) else f", {key}" for key in error.at)
                 error.block, error.cause = name, f"'{name}'{keys}: {error.cause}"
-                error.place = error.place or _nearest(places, ("blocks", name, *error.at))
+                error.place = error.place or nearest_place(places, ("blocks", name, *error.at))
         raise

@@ -1,6 +1,6 @@
 """The errors that users meet. Each names a place, a cause and, where there is one, a cure."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import ClassVar, TypeAlias
@@ -101,11 +101,20 @@ def raise_together(errors: Iterable[DpblocksError]) -> None:
         raise SeveralErrors(distinct)
 
 
+def nearest_place(places: Mapping[KeyPath, Place], path: KeyPath) -> Place | None:
+    """The place of a path, or else of the closest thing that holds it."""
+    return next((places[path[:size]] for size in range(len(path), -1, -1) if path[:size] in places), None)
+
+
+def nearest_name(name: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
+    by_lower_case = {choice.lower(): choice for choice in known}
+    nearest = get_close_matches(name.lower()[:100], by_lower_case, n=1, cutoff=likeness)
+    return by_lower_case[nearest[0]] if nearest else None
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A cure for a misspelt name: the nearest known one, or else the choices."""
-    by_lower_case = {choice.lower(): choice for choice in known}
-    nearest = get_close_matches(name.lower()[:100], by_lower_case, n=1, cutoff=0.6)
-    if nearest:
-        return f"Did you mean '{by_lower_case[nearest[0]]}'?"
-    choices = sorted(by_lower_case.values())
+    choices = sorted(set(known))
+    if (nearest := nearest_name(name, choices)) is not None:
+        return f"Did you mean '{nearest}'?"
     return f"Choose from: {', '.join(choices[:30])}." if choices else "There are none to choose from."

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.graphs.scenario import load_scenario
 
 EXACT = {"privacy.calibration": "exact"}
 
 
 def planned(name, topology, settings=None):
-    return dp.plan(load_scenario(name, settings or {}).topologies[topology])
+    return dp.plan(dp.load(name, settings or {}).topologies[topology])
 
 
 @pytest.mark.parametrize(
@@ -42,7 +41,7 @@ def test_both_architectures(name, settings, two_stage, input_perturbation):
 
 
 def test_a_million_hospitals_of_four_kinds():
-    scenario = load_scenario("surveillance")
+    scenario = dp.load("surveillance")
     hospitals = scenario.topologies["two_stage"].blocks["hospitals"]
     many = hospitals.assuming({"agents": [{**group, "count": 250_000} for group in hospitals.agents]})
     plans = {name: dp.plan(diagram.add(hospitals=many)) for name, diagram in scenario.topologies.items()}
@@ -63,7 +62,7 @@ def test_output_perturbation_and_no_privacy():
 
 
 def test_the_scalar_example_from_the_updated_estimate():
-    diagrams = load_scenario("scalar").topologies.values()
+    diagrams = dp.load("scalar").topologies.values()
     found = [dp.plan(diagram.rewire("filter -> total")).predicted for diagram in diagrams]
     assert found == pytest.approx([600.07297, 6185.0118], rel=1e-6)
 

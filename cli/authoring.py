@@ -1,0 +1,85 @@
+"""`new`, `list` and `schema`: help with writing scenarios."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dpblocks.cli import options, output
+from dpblocks.theory.errors import InputError, suggest
+
+
+def new(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")] = Path("scenario.yaml"),
+    example: Annotated[
+        str, typer.Option("--from", metavar="NAME", help="The bundled scenario to copy.")
+    ] = "starter",
+    force: options.Force = False,
+) -> None:
+    """Write a short, commented scenario to start from."""
+    from dpblocks.graphs.files import write_all
+    from dpblocks.graphs.scenario import load
+    from dpblocks.graphs.sources import bundled
+
+    if example not in bundled():
+        raise InputError(f"there is no bundled scenario {example!r}", cure=suggest(example, bundled()))
+    scenario = load(bundled()[example])
+    path = path if path.suffix or path.is_dir() else path.with_suffix(".yaml")
+    beside = {path.with_name(name): raw for name, raw in scenario.files.items()}
+    write_all(beside | {path: scenario.text.encode()}, force)
+    output.say(f"Wrote {path}. Try: dpblocks run {path}")
+
+
+def list_(
+    name: Annotated[str | None, typer.Argument(metavar="[TYPE]", help="A block type to describe.")] = None,
+    plugins: options.Plugins = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the bundled scenarios, and the blocks with their ports and parameters."""
+    from dpblocks.graphs.catalogue import block_facts, scenario_facts
+
+    blocks = block_facts(plugins or ())
+    if name is not None and name not in blocks:
+        raise InputError(f"there is no block type {name!r}", cure=suggest(name, blocks))
+    if name is not None:
+        output.print_json({"blocks": {name: blocks[name]}}) if as_json else _describe(name, blocks[name])
+    elif as_json:
+        output.print_json({"scenarios": scenario_facts(), "blocks": blocks})
+    else:
+        rows = [(key, facts["description"]) for key, facts in scenario_facts().items()]
+        output.print_table(("scenario", "description"), rows)
+        output.say()
+        keys = ("inputs", "outputs", "parameters")
+        table = [(key, *(" ".join(facts[part]) or "-" for part in keys)) for key, facts in blocks.items()]
+        output.print_table(("block", *keys), table)
+        output.say("\n'dpblocks list TYPE' says what a block does.")
+
+
+def schema(plugins: options.Plugins = None, as_json: options.Json = True) -> None:
+    """Print the JSON Schema of scenario files, for editors."""
+    import json
+
+    from dpblocks.graphs.catalogue import block_types
+    from dpblocks.graphs.schema import json_schema
+
+    classes = {name: kind for name, kind in block_types(plugins or ()).items() if isinstance(kind, type)}
+    print(json.dumps(json_schema(classes), indent=2))
+
+
+def _describe(name: str, facts: Mapping[str, Any]) -> None:
+    output.say(f"{name}\n\n{facts['description']}\n")
+    for key in ("inputs", "outputs"):
+        output.say(f"{key.capitalize()}: {', '.join(facts[key]) or 'none'}")
+    rows = [
+        (key, "required" if about["required"] else "-" if about["default"] is None else str(about["default"]))
+        for key, about in facts["parameters"].items()
+    ]
+    if rows:
+        output.say()
+        output.print_table(("parameter", "default"), rows)
+
+
+COMMANDS = {"new": new, "list": list_, "schema": schema}

@@ -1,0 +1,224 @@
+"""From a scenario's document to its diagrams and settings, with all the mistakes reported together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dpblocks.blocks.agent import Agent
+from dpblocks.blocks.contract import Block
+from dpblocks.blocks.expressions import check_parameter_name, number, quote, whole_number
+from dpblocks.blocks.matrices import Scope
+from dpblocks.graphs import schema, settings
+from dpblocks.graphs.block_reading import BlockReader
+from dpblocks.graphs.block_types import BlockType
+from dpblocks.graphs.compiler import examine
+from dpblocks.graphs.diagram import Diagram, check_horizon
+from dpblocks.graphs.document import Document
+from dpblocks.graphs.run_settings import RunSettings, read_run_settings
+from dpblocks.graphs.sections import MAX_ERRORS, Sections
+from dpblocks.graphs.wires import check_name
+from dpblocks.graphs.wiring import blaming
+from dpblocks.theory.calibration import Privacy
+from dpblocks.theory.errors import DpblocksError, InputError, KeyPath, PrivacyError, raise_together
+
+if TYPE_CHECKING:
+    from dpblocks.graphs.data_format import DataFormat
+
+MAX_PARAMETERS = 500
+MAX_TOPOLOGIES = 200
+
+
+@dataclass(frozen=True)
+class Contents:
+    description: str
+    parameters: Mapping[str, float]
+    topologies: Mapping[str, Diagram]
+    run: RunSettings
+    sweep: Mapping[str, tuple[Any, ...]]
+    data: DataFormat | None
+
+
+def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Contents:
+    sections = Sections(document)
+    top = sections.mapping(document.tree, (), schema.SCENARIO)
+    parameters = _parameters(sections, top.get("parameters"))
+    horizon = None
+    with sections.at("horizon"):
+        horizon = check_horizon(whole_number(top["horizon"], parameters)) if "horizon" in top else None
+    reader = BlockReader(sections, top.get("subsystems"), plugged)
+    if sections.is_faulty("parameters") or sections.is_faulty("horizon"):  # all else would fail in their wake
+        reader.blocks(top.get("blocks"), ("blocks",))
+        raise_together(sections.errors)
+    topologies = _topologies(reader, top, Scope(parameters, horizon))
+    sections.errors += mistakes(topologies, lambda diagram: diagram.wiring)
+    try:
+        signals = {name for diagram in topologies.values() for name in diagram.wiring.signals} or None
+    except InputError:
+        signals = None
+    contents = Contents(
+        sections.text(top.get("description"), ("description",)),
+        parameters,
+        topologies,
+        read_run_settings(sections, top.get("run"), parameters, horizon, signals),
+        _sweep(sections, top.get("sweep")),
+        _data(sections, top["data"]) if "data" in top else None,
+    )
+    if sections.errors:
+        further = [
+            error for error in mistakes(topologies, _examine_what_can_be) if isinstance(error, InputError)
+        ]
+        raise_together([*sections.errors, *further][:MAX_ERRORS])
+    return contents
+
+
+def mistakes(topologies: Mapping[str, Diagram], check: Callable[[Diagram], object]) -> list[DpblocksError]:
+    """What a check raises for the diagrams. A mistake that only some of them have says which."""
+    found: dict[str, tuple[DpblocksError, dict[str, None]]] = {}
+    for name, diagram in topologies.items():
+        try:
+            check(diagram)
+        except (InputError, PrivacyError) as raised:
+            for error in raised.each():
+                found.setdefault(str(error), (error, {}))[1][name] = None
+    for error, names in found.values():
+        if len(names) < len(topologies) and isinstance(error, InputError):
+            error.cause += f" (in {', '.join(names)})"
+    return [error for error, _ in found.values()]
+
+
+def _examine_what_can_be(diagram: Diagram) -> None:
+    """If the wiring is at fault, the agents can still be checked."""
+    errors = []
+    try:
+        examine(diagram)
+    except InputError as error:
+        errors.append(error)
+    for name, block in diagram.blocks.items():
+        try:
+            if isinstance(block, Agent):
+                with blaming(name, diagram.places):
+                    block.resolved(diagram.parameters).roster(Scope(diagram.parameters, diagram.horizon))
+        except InputError as error:
+            errors.append(error)
+    raise_together(errors)
+
+
+def _parameters(sections: Sections, value: Any) -> dict[str, float]:
+    """They may use each other, in any order."""
+    written = sections.mapping(value, ("parameters",))
+    if len(written) > MAX_PARAMETERS:
+        sections.report(("parameters",), f"there are too many; the limit is {MAX_PARAMETERS}")
+        return {}
+    found: dict[str, float] = {}
+    for _ in written:
+        known = len(found)
+        # A parameter hides a constant of its name, such as e, even before it has a value.
+        unknown = dict.fromkeys(written, float("nan"))
+        for name in [name for name in written if name not in found]:
+            with suppress(InputError):
+                found[name] = number(written[name], unknown | found)
+        if len(found) == known:
+            break
+    for name in written:
+        with sections.at("parameters", name):
+            check_parameter_name(name)
+            if name not in found:
+                number(written[name], dict.fromkeys(written, 1.0) | found)
+                raise InputError("depends on itself, or on a parameter that has no value")
+    return found
+
+
+def _privacy(sections: Sections, entries: Mapping[str, Any], path: KeyPath, scope: Scope) -> Privacy | None:
+    usual = {"epsilon": 1.0, "delta": 0.5}
+    values = {}
+    for key in ("epsilon", "delta", "calibration"):
+        if key in usual and key not in entries:
+            sections.report(path, f"needs {key}")
+        elif key in entries:
+            with sections.at(*path, key):
+                values[key] = number(entries[key], scope.parameters) if key in usual else entries[key]
+    for key in values:
+        with sections.at(*path):
+            Privacy(**{**usual, key: values[key]})
+    if not sections.is_faulty(*path):
+        with sections.at(*path):
+            return Privacy(**values)
+    return None
+
+
+def _topologies(reader: BlockReader, top: Mapping[str, Any], scope: Scope) -> dict[str, Diagram]:
+    sections, document = reader.sections, reader.sections.document
+    if not top.get("blocks"):
+        sections.report((), "there are no 'blocks'", "Start from 'dpblocks new'.")
+        return {}
+    blocks = reader.blocks(top["blocks"], ("blocks",))
+    budget = sections.mapping(top.get("privacy"), ("privacy",), schema.PRIVACY)
+    privacy = _privacy(sections, budget, ("privacy",), scope) if "privacy" in top else None
+    common = sections.texts(top.get("wires"), ("wires",))
+    written = sections.mapping(top.get("topologies"), ("topologies",)) or {"main": None}
+    if len(written) > MAX_TOPOLOGIES:
+        sections.report(("topologies",), f"there are too many; the limit is {MAX_TOPOLOGIES}")
+        return {}
+    diagrams, chains = {}, list(common)
+    for name, value in written.items():
+        path: KeyPath = ("topologies", name)
+        with sections.at(*path):
+            check_name(name, forbidden=("/",))
+        is_long = isinstance(value, Mapping)
+        entries = sections.mapping(value, path, schema.TOPOLOGY) if is_long else {"wires": value}
+        wires_path = (*path, "wires") if is_long else path
+        own_wires = sections.texts(entries.get("wires"), wires_path)
+        chains += own_wires
+        own_blocks: dict[str, Block] = reader.blocks(entries.get("blocks"), (*path, "blocks"))
+        reader.report_unused(own_blocks, common + own_wires, (*path, "blocks"), "wire")
+        changes = sections.mapping(entries.get("privacy"), (*path, "privacy"), schema.PRIVACY)
+        if not isinstance(private := entries.get("private", True), bool):
+            sections.report((*path, "private"), f"expected true or false, found {quote(private)}")
+        replaced = {("blocks", own) for own in own_blocks}
+        places = {key: place for key, place in document.places.items() if key[:2] not in replaced}
+        places |= {key: place for key, place in document.below(*path).items() if key[:1] == ("blocks",)}
+        for index in range(len(own_wires)):
+            if place := document.place(*wires_path, index):
+                places["wires", len(common) + index] = place
+        diagrams[name] = Diagram(
+            blocks | own_blocks,
+            common + own_wires,
+            _privacy(sections, budget | changes, (*path, "privacy"), scope) if changes else privacy,
+            scope.horizon,
+            scope.parameters,
+            private is not False,
+            places,
+        )
+    if sections.is_faulty("wires") or sections.is_faulty("topologies"):  # some wires may be missing
+        return {}
+    reader.report_unused(blocks, chains, ("blocks",), "topology")
+    return diagrams
+
+
+def _sweep(sections: Sections, value: Any) -> dict[str, tuple[Any, ...]]:
+    sweep = {}
+    for key, values in sections.mapping(value, ("sweep",)).items():
+        with sections.at("sweep", key):
+            settings.path_of(key, sections.document.tree)
+            sweep[key] = settings.read_values(key, values)
+    with sections.at("sweep"):
+        settings.require_few_points(sweep)
+    return sweep
+
+
+def _data(sections: Sections, value: Any) -> DataFormat | None:
+    from pydantic import ValidationError
+
+    from dpblocks.graphs.data_format import DataFormat
+
+    entries = sections.mapping(value, ("data",), DataFormat.model_fields)
+    try:
+        return None if sections.is_faulty("data") else DataFormat(**entries)
+    except ValidationError as raised:
+        for error in raised.errors():
+            cause = "is needed" if error["type"] == "missing" else error["msg"].removeprefix("Value error, ")
+            sections.report(("data", *error["loc"][:1]), cause[0].lower() + cause[1:])
+        return None
