@@ -165,8 +165,9 @@ def guarantee(context: Context) -> Guarantee:
     mu = _worst(by_class)
     if context.private and mu > 0:
         _refuse_overspending(context, by_class, mu)
+    statuses = spread.statuses(context.private)
     for name in context.rosters if context.private else ():
-        if any(port in spread.raw or port in spread.from_state for port in context.wiring.feeding(name)):
+        if any(statuses[port] == "private" for port in context.wiring.feeding(name)):
             context.note(
                 f"{name}.u is private, and the agents hear it. The guarantee covers only what is published."
             )

@@ -104,7 +104,7 @@ def design_filter(context: Context, name: str) -> FilterDesign:
         upstream, states = _own_upstream(context, name, subjects[0]), [(name, subjects[0].states)]
         known, is_exact = None, False
     else:
-        view = _derivable_view(context, name, subjects)
+        view = derivable_view(context, name, subjects)
         upstream = [upstream_at(view, name, step) for step in view.steps(context.horizon)]
         states = [(port.block, sizing.layout(context, *port)) for port in view.variables(STATE)]
         known = sizing.joined_known(context, view.blocks)
@@ -146,7 +146,7 @@ def estimation_error(context: Context, name: str, weights: Sequence[Operator], p
             raise name_the_mode(context, error, design.states, fault) from None
 
 
-def _derivable_view(context: Context, name: str, subjects: Sequence[Subject]) -> View:
+def derivable_view(context: Context, name: str, subjects: Sequence[Subject]) -> View:
     network = context.network(sizing.design_terms)
     if getattr(context.wiring.blocks[name], "assume", None) is not None:
         assumed, real = {subject.name: agent_terms(subject.population) for subject in subjects}, network.terms

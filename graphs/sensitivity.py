@@ -7,6 +7,7 @@ stretches add by the triangle inequality.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -112,8 +113,9 @@ def _entries(context: Context, view: View) -> list[_Entry]:
             entries.append(_Entry(port, port.block, rho, *own_columns(fold, agents.measurements)))
             continue
         bound = block.gain_bound
-        if bound is None or not 0 <= bound < np.inf:
-            raise PrivacyError(f"'{port.block}' has no finite 'gain_bound', so its sensitivity is unknown")
+        if not isinstance(bound, Real) or not 0 <= float(bound) < np.inf:
+            cause = f"'{port.block}' has no finite 'gain_bound', so its sensitivity is unknown"
+            raise PrivacyError(cause, cure="Make it a number, or a property that gives one.")
         influence, width = _influence_on(context, port.block), context.size(port)
         for agents_name, sizes in influence.sizes.items():
             if not sizes.any():

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
+from adjacent_pairs import true_mu
+from odd_diagrams import ODD, odd_diagram
 from small_diagrams import PRIVACY, RHO, TAIL, K, agents, plan, scipy_error
 
 import dpblocks as dp
+from dpblocks.graphs.sensitivity import exposure
+from dpblocks.graphs.wires import Port
 
 
 class Square(dp.Block):
@@ -218,3 +222,51 @@ def test_output_perturbation_in_closed_loop_starts_at_y():
     peak = np.abs(control) * gain / (1 - (1 - gain) * A)
     assert found.sigma[0] == pytest.approx(K * (RHO * peak).max(), rel=1e-6)
     assert found.predicted == pytest.approx(found.expected_by_step(500)[-1])
+
+
+@pytest.mark.parametrize("horizon", [11, None])
+@pytest.mark.parametrize("name", ODD)
+def test_the_guarantee_of_an_odd_wiring_is_that_found_by_brute_force(name, horizon):
+    found = dp.plan(odd_diagram(name, horizon))
+    noisy = [Port(mechanism, "out") for mechanism in exposure(found.context).released]
+    # Fifty steps come close to the worst case over all time, but cannot reach it.
+    steps, shortfall = (12, 1e-6) if found.diagram.horizon else (50, 0.03)
+    for block, mu in true_mu(found, steps, noisy).items():
+        assert found.guarantee.agents[block] == pytest.approx(mu, rel=shortfall)
+        assert (mu <= found.guarantee.agents[block] * (1 + 1e-9)).all()
+
+
+def test_a_subclass_that_steps_differently_inherits_no_gain_bound():
+    class Loud(dp.Saturation):
+        def output(self, step, port):
+            return 10 * super().output(step, port)
+
+    with pytest.raises(dp.PrivacyError, match="sensitivity of 'loud' is unknown"):
+        plan("plant.y -> loud -> noise -> out", loud=Loud(upper=1))
+
+
+def test_a_gain_bound_may_be_a_parameter_but_must_be_a_number():
+    class Scaled(dp.Block):
+        gain_bound: float
+
+        def output(self, step, port):
+            return self.gain_bound * step.input
+
+    class Worded(Squash):
+        gain_bound = "two"
+
+    wires = "plant.y -> block -> noise -> out"
+    assert plan(wires, block=Scaled(gain_bound=3)).sigma == pytest.approx([3 * K * RHO.max()] * 3)
+    with pytest.raises(dp.PrivacyError, match="no finite 'gain_bound'"):
+        plan(wires, block=Worded())
+
+
+def test_noise_outside_the_guarantee_does_not_hide_what_the_agents_hear():
+    found = plan(
+        "plant.y -> noise -> out",
+        "plant.y -> total -> noise2 -> plant.u",
+        plant=agents(B=1),
+        noise=dp.GaussianMechanism(share=1),
+        noise2=dp.GaussianMechanism(sigma=1e-3),
+    )
+    assert any("plant.u is private" in note for note in found.notes)

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from adjacent_pairs import true_mu
 from random_diagrams import random_diagram
 from responses import mean_square_by_step, responses
 
 from dpblocks.blocks.estimation import KalmanFilter
 from dpblocks.graphs.compiler import compile_diagram
+from dpblocks.graphs.sensitivity import exposure
 from dpblocks.graphs.wires import Port
 from dpblocks.theory.population import Population
 
@@ -60,3 +62,13 @@ def test_names_and_order_do_not_matter(seed):
     assert (first.predicted or 0) == pytest.approx(second.predicted or 0, rel=1e-9)
     assert first.guarantee.mu == pytest.approx(second.guarantee.mu, rel=1e-9)
     assert first.guarantee.epsilon <= diagram.privacy.epsilon
+
+
+@pytest.mark.parametrize("seed", range(160, 200))
+def test_no_adjacent_pair_beats_the_stated_mu(seed):
+    plan = compile_diagram(random_diagram(seed, optimal=seed % 4 == 0))
+    spread, horizon = exposure(plan.context), plan.diagram.horizon
+    seen = [*spread.published, *(Port(name, "out") for name in spread.released)]
+    mu, stated = true_mu(plan, horizon + 1 if horizon else 20, seen)["plant"], plan.guarantee.agents["plant"]
+    assert (mu <= stated * (1 + 1e-7)).all()
+    assert mu == pytest.approx(stated, rel=1e-5 if horizon else 0.15)
