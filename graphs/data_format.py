@@ -1,9 +1,13 @@
 """The `data` section of a scenario: how to read a table of recorded measurements."""
 
+from collections import Counter
 from datetime import date
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from dpblocks.blocks.expressions import quote
 
 
 def _as_text(value: object) -> object:
@@ -28,7 +32,7 @@ class DataFormat(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    time: Text = Field(description="The column of times: whole numbers, dates, or dates with a time of day.")
+    time: Texts = Field(description="The column of numbers or dates; or a column of dates and one of hours.")
     agent: Text | None = Field(None, description="Long: the column that says whose row it is.")
     measurements: Texts | None = Field(None, description="Long: the columns of one agent's y, in order.")
     columns: Texts | None = Field(None, description="Wide: one column for each channel of y, in order.")
@@ -49,6 +53,22 @@ class DataFormat(BaseModel):
     )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark, where 1.234 is ambiguous.")
     encoding: str | None = Field(None, description="The file's encoding, if it is not found by itself.")
+
+    @field_validator("agents")
+    @classmethod
+    def _are_distinct(cls, codes: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        for code, count in Counter(codes).most_common(1):
+            if count > 1:
+                raise ValueError(f"lists {quote(code)} twice; put quotes around a code such as '01'")
+        return codes
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_a_zone(cls, name: str | None) -> str | None:
+        try:
+            return name and ZoneInfo(name).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"{quote(name)} is not a time zone; write one such as Europe/Berlin") from None
 
     @model_validator(mode="after")
     def _is_long_or_wide(self) -> Self:

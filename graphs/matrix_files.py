@@ -200,7 +200,8 @@ def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
     """
     require_size(len(raw), file)
     table = Table.find(decode(raw, file), file, GROUP_KEYS)
-    positions = {key: table.position(key) for key in GROUP_KEYS if table.matching(key)}
+    present = [key for key in GROUP_KEYS if table.matching(key)]
+    positions = dict(zip(present, table.positions(present), strict=True))
     for index, name in enumerate(table.header):
         # pandas and R number the rows in a first column that has no name.
         if name and index not in positions.values():

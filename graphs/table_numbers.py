@@ -22,7 +22,10 @@ SIGNS = str.maketrans(
 # The mark that goes without saying beside each separator; "" is a file of one column.
 USUAL_MARK: dict[str, Mark] = {",": ".", " ": ".", "": ".", ";": ","}
 MARK_NAMES = {".": "point", ",": "comma"}
-REWRITE = "Write it without a thousands separator, or with a fourth decimal: 1234 or 1.2340."
+CURES = (
+    "Write it without a thousands separator, or with a fourth decimal: 1234 or 1.2340.",
+    "Write a plain number, with no unit or formula.",
+)
 
 
 def _spelling(mark: str, other: str) -> re.Pattern[str]:
@@ -52,12 +55,12 @@ def read_numbers(
     *,
     usual: Mark | None = None,
     missing: Collection[str] = (),
-    cure: str = REWRITE,
+    cures: tuple[str, str] = CURES,
 ) -> Numbers:
     """All the cells as finite numbers.
 
     One mark holds for all. It is `mark`, or else the one that some cell needs, or else `usual`, or else the
-    usual one for the separator. `cure` tells the user what to do if that leaves 1.234 open.
+    usual one for the separator. `cures` are for a 1.234 that this leaves open, and for a cell that is no number.
     """
     absent = MISSING | {text.strip().casefold() for text in missing}
     distinct = dict.fromkeys(cells.texts)
@@ -68,10 +71,10 @@ def read_numbers(
     misfits = {one: _first_misfit(plain, one) for one in marks}
     fitting = [one for one in marks if misfits[one] is None]
     if not fitting:
-        raise _unreadable(cells, plain, misfits)
+        raise _unreadable(cells, plain, misfits, cures[1])
     chosen = fitting[0]
     if len(fitting) == 2:
-        chosen = _settle(cells, plain, usual, cure)
+        chosen = _settle(cells, plain, usual, cures[0])
     numbers = dict(zip(plain, _floats(plain.values(), chosen), strict=True))
     values = np.array([numbers.get(text, np.nan) for text in cells.texts]).reshape(-1, len(cells.names))
     for sentinel in missing:  # -999 also stands for -999.0
@@ -115,12 +118,14 @@ def _floats(texts: Iterable[str], mark: Mark) -> Iterable[float]:
     return map(float, joined.replace(",", ".").splitlines())
 
 
-def _unreadable(cells: Cells, plain: dict[str, str], misfits: dict[Mark, str | None]) -> InputError:
+def _unreadable(
+    cells: Cells, plain: dict[str, str], misfits: dict[Mark, str | None], cure: str
+) -> InputError:
     text = next((text for text in plain if not is_number(text)), None)
     if text is not None:
         if re.fullmatch(r"[-+]?(inf|infinity|∞)", text.translate(SIGNS), re.IGNORECASE):
             return _error(cells, text, "is infinite", "Only finite numbers can be used.")
-        return _error(cells, text, "is not a number", "Write a plain number, with no unit or formula.")
+        return _error(cells, text, "is not a number", cure)
     (mark, text), *others = misfits.items()
     assert text is not None
     cause = f"does not have the decimal {MARK_NAMES[mark]} that 'decimal' names"

@@ -9,7 +9,7 @@ import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import chain, islice
@@ -17,9 +17,10 @@ from operator import itemgetter
 
 import numpy as np
 
+from dpblocks.blocks.agent import MAX_REPORTED
 from dpblocks.blocks.expressions import quote
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.errors import InputError, Place
+from dpblocks.theory.errors import InputError, Place, raise_together
 
 MAX_BYTES = 500_000_000
 MAX_LINES = 10_000_000
@@ -48,6 +49,13 @@ def loose(name: str) -> str:
 def _loose_header(name: str) -> str:
     """numpy.savetxt puts # before a header, and R turns its spaces into dots."""
     return re.sub(r"(?<!\d)[-.]|[-.](?!\d)", "", loose(name.lstrip("#% ")))
+
+
+def distinct(texts: Sequence[str]) -> tuple[list[str], Indices, Indices]:
+    """The different texts in order of appearance, where each first stands, and which of them each text is."""
+    index = {text: label for label, text in enumerate(dict.fromkeys(texts))}
+    labels = np.fromiter(map(index.__getitem__, texts), np.intp, len(texts))
+    return list(index), np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=-1)), labels
 
 
 def declared_separator(text: str) -> str | None:
@@ -126,6 +134,9 @@ class Cells:
         return Place(self.file, int(self.lines[row]))
 
     def take(self, rows: Indices, columns: Sequence[int]) -> Cells:
+        """These rows, which must ascend, and these columns."""
+        if len(rows) == len(self.lines) and len(columns) == 1:
+            return replace(self, names=(self.names[columns[0]],), texts=self.column(columns[0]))
         picked = rows[:, None] * len(self.names) + np.array(columns)
         texts = np.array(self.texts, dtype=object)[picked.ravel()].tolist()
         return Cells(
@@ -175,7 +186,7 @@ class Table:
         return Place(self.file, self.line)
 
     @cached_property
-    def _positions(self) -> dict[str, list[int]]:
+    def _by_name(self) -> dict[str, list[int]]:
         positions: dict[str, list[int]] = {}
         for index, name in enumerate(self.header):
             positions.setdefault(_loose_header(name), []).append(index)
@@ -183,10 +194,22 @@ class Table:
 
     def matching(self, name: str) -> list[int]:
         """The columns that this name could mean."""
-        return self._positions.get(_loose_header(name), [])
+        return self._by_name.get(_loose_header(name), [])
 
-    def position(self, name: str) -> int:
-        """The one column with this name. Case and spacing count only where they tell columns apart."""
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """The one column with each name. Case and spacing count only where they tell columns apart."""
+        found, errors = [], list[InputError]()
+        for name in names:
+            try:
+                found.append(self._position(name))
+            except InputError as error:
+                errors.append(error)
+                if len(errors) == MAX_REPORTED:
+                    break
+        raise_together(errors)
+        return found
+
+    def _position(self, name: str) -> int:
         alike = self.matching(name)
         found = [index for index in alike if self.header[index] == name] or alike
         if len(found) > 1:

@@ -1,0 +1,186 @@
+"""Which agent of the model each row of a long table belongs to. The order of the rows never decides it."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dpblocks.blocks.agent import Roster
+from dpblocks.blocks.expressions import quote
+from dpblocks.graphs.tables import Cells, distinct, loose
+from dpblocks.theory.arrays import Indices
+from dpblocks.theory.errors import InputError, Place, suggest
+from dpblocks.theory.population import FIXED, VARYING, Population
+
+MAX_NAMED = 5
+LIST_THEM = "List each agent's code under 'data: agents', in the order of the model."
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The codes in the order of the model, and each row's agent: -1 for a row that is dropped."""
+
+    codes: tuple[str, ...]
+    row_agents: Indices
+    from_table: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def model_names(roster: Roster) -> tuple[str, ...] | None:
+    """Every agent's name, if all have one."""
+    names: list[str] = []
+    for name, count in zip(roster.names, roster.counts, strict=True):
+        if name is None:
+            return None
+        if isinstance(name, tuple):
+            names += name
+        else:
+            names += [name] if count == 1 else [f"{name} {rank + 1}" for rank in range(count)]
+    return tuple(names)
+
+
+def assign(cells: Cells, roster: Roster, stated: Sequence[str] | None, drop_unknown: bool) -> Assignment:
+    """`cells` holds the codes and then the measurements. `stated` are the codes that are known already."""
+    column = _CodeColumn(cells, *distinct(cells.column(0)))
+    if "" in column.codes:
+        cause = f"the cell in column {quote(cells.names[0])} is empty"
+        raise InputError(cause, cure="Give every row its agent.", place=column.place(column.codes.index("")))
+    if stated:
+        return column.matched(tuple(stated), drop_unknown)
+    alike = _all_alike(roster.population)
+    names = model_names(roster)
+    if names and len(set(names)) == len(names):
+        # Names that were given one by one are meant to be the codes; a group's name may be only a label.
+        own = all(
+            isinstance(name, tuple) or n == 1 for name, n in zip(roster.names, roster.counts, strict=True)
+        )
+        if (own and not alike) or (column.agents_among(names) >= 0).any():
+            return column.matched(names, drop_unknown)
+    return column.sorted(len(roster.population), alike)
+
+
+def _all_alike(population: Population) -> bool:
+    for name in (*VARYING, *FIXED):
+        stacks = [getattr(group, name) for group in population.groups]
+        stacks = [stack if name in FIXED else np.moveaxis(stack, 1, 0) for stack in stacks]
+        first = stacks[0][0]
+        if not all(stack.shape[1:] == first.shape and (stack == first).all() for stack in stacks):
+            return False
+    return True
+
+
+def _natural(code: str) -> tuple[list[tuple[int, str]], str]:
+    """1, 2, 2A, 10, whatever their case and leading zeros."""
+    parts = re.split(r"([0-9]+)", loose(code))
+    return [(len(p.lstrip("0")), p.lstrip("0")) if k % 2 else (0, p) for k, p in enumerate(parts)], code
+
+
+def is_word(code: str) -> bool:
+    """Whether this code could not be a measurement that has slipped into its column."""
+    return bool(re.match(r"[^\W\d]", code)) and not re.search(r"\d[.,]\d", code)
+
+
+@dataclass(frozen=True)
+class _CodeColumn:
+    cells: Cells
+    codes: list[str]
+    first_rows: Indices
+    labels: Indices
+
+    def place(self, code: int) -> Place:
+        return self.cells.place(self.first_rows[code])
+
+    @cached_property
+    def rows_of_code(self) -> Indices:
+        return np.bincount(self.labels)
+
+    def agents_among(self, known: Sequence[str]) -> Indices:
+        """Each code's index: that of the same text, or else of the only one that is loosely the same."""
+        exact = {code: index for index, code in enumerate(known)}
+        if all(code in exact for code in self.codes):
+            return np.array([exact[code] for code in self.codes])
+        keys = list(map(loose, known))
+        counts = Counter(keys)
+        near = {key: index for index, key in enumerate(keys) if counts[key] == 1}
+        return np.array([exact[code] if code in exact else near.get(loose(code), -1) for code in self.codes])
+
+    def matched(self, known: tuple[str, ...], drop_unknown: bool) -> Assignment:
+        agents = self.agents_among(known)
+        unknown, row_agents = np.flatnonzero(agents < 0), agents[self.labels]
+        if not len(unknown):
+            return Assignment(known, row_agents)
+        listing = self.listing(unknown, trusted=(row_agents >= 0).mean() >= 0.5)
+        if drop_unknown and len(unknown) < len(agents):
+            note = f"The rows of {len(unknown):,} unknown agent(s) are dropped: {listing}."
+            return Assignment(known, row_agents, notes=(note,))
+        first = self.codes[unknown[0]]
+        hint = suggest(first, known[:1000]) if is_word(first) else ""
+        cure = (
+            LIST_THEM
+            if len(unknown) == len(agents)
+            else "Set 'unknown_agents: drop' under 'data' to skip them."
+        )
+        raise InputError(
+            f"column {quote(self.cells.names[0])} has {len(unknown):,} unknown agent(s): {listing}",
+            detail=f"The model's are {', '.join(map(quote, known[:10]))}{', ...' * (len(known) > 10)}",
+            cure=f"{hint} {cure}" if hint.startswith("Did") else cure,
+            place=self.place(unknown[0]),
+        )
+
+    def sorted(self, count: int, alike: bool) -> Assignment:
+        # Two spellings of one code are merged, unless the model has an agent for each.
+        keys = self.codes if len(self.codes) == count else list(map(loose, self.codes))
+        spelling = dict(sorted(zip(keys, self.codes, strict=True)))
+        if len(spelling) != count:
+            raise self.miscount(len(spelling), count)
+        if len(self.codes) == count and len(set(map(loose, self.codes))) < count:
+            raise self.two_spellings()
+        codes = tuple(sorted(spelling.values(), key=_natural))
+        note = (
+            f"The agents differ, and were matched to the codes in column {quote(self.cells.names[0])} "
+            "in natural order (1, 2, 10, A, B). To choose, list the codes under 'data: agents'."
+        )
+        return Assignment(codes, self.agents_among(codes)[self.labels], True, () if alike else (note,))
+
+    def two_spellings(self) -> InputError:
+        _, firsts, labels = distinct(list(map(loose, self.codes)))
+        second = int(np.setdiff1d(np.arange(len(labels)), firsts)[0])
+        line = self.place(firsts[labels[second]]).line
+        cause = f"its code and that on line {line} differ only in case, spacing or leading zeros"
+        return InputError(
+            cause, cure=f"Spell them alike if they are one agent. {LIST_THEM}", place=self.place(second)
+        )
+
+    def miscount(self, found: int, count: int) -> InputError:
+        cause = f"column {quote(self.cells.names[0])} has {found:,} agent(s), but the model has {count:,}"
+        if found < count:
+            cure = f"{LIST_THEM} Those with no rows then count as missing."
+            return InputError(cause, cure=cure, place=Place(self.cells.file))
+        cure = (
+            f"{LIST_THEM} To skip the others' rows, add 'unknown_agents: drop', or choose rows with 'where'."
+        )
+        ranked = np.argsort(-self.rows_of_code, kind="stable")
+        rows = self.rows_of_code[ranked]
+        if rows[count] == rows[count - 1]:
+            return InputError(cause, cure=cure, place=Place(self.cells.file))
+        listing = self.listing(ranked[count:], trusted=2 * rows[count - 1] >= rows[0])
+        return InputError(f"{cause}; the rarest: {listing}", cure=cure, place=self.place(ranked[count]))
+
+    def listing(self, strangers: Indices, trusted: bool) -> str:
+        """Some codes and their lines. `trusted` says that the rest of the column looks like codes."""
+        familiar = set(self.codes).difference(self.codes[code] for code in strangers) | {""}
+        parts = []
+        for code in strangers[:MAX_NAMED]:
+            text, width = self.codes[code], len(self.cells.names)
+            # A row whose cells were swapped or shifted has a code, or nothing, where a measurement should be.
+            aligned = any(
+                familiar.isdisjoint(self.cells.texts[row * width + 1 : (row + 1) * width])
+                for row in np.flatnonzero(self.labels == code)[:1000]
+            )
+            safe = is_word(text) or (trusted and aligned and re.fullmatch(r"\d[\w -]*", text))
+            line = self.place(code).line
+            parts.append(f"{quote(text)} (line {line})" if safe else f"the one on line {line}")
+        return ", ".join(parts) + ", ..." * (len(strangers) > MAX_NAMED)

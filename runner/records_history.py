@@ -1,0 +1,34 @@
+"""What one table passes on to the next, so that a daily job reads them all alike."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from dpblocks.graphs.table_numbers import Mark
+from dpblocks.runner.records_steps import Step
+from dpblocks.runner.records_times import DAY, LARGEST, SECOND, Order
+
+Clock: TypeAlias = Literal["number", "local", "utc"]
+Key = Annotated[int, Field(ge=-2 * LARGEST * SECOND, le=2 * LARGEST * SECOND)]
+
+
+class History(BaseModel):
+    """The agents' codes, the steps so far, and how the tables write dates and numbers. It holds no measurement."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    agents: tuple[str, ...]
+    clock: Clock
+    step: str | None  # None while there has been only one time
+    first: Key
+    last: Key
+    first_offset: int = Field(0, gt=-DAY, lt=DAY)  # from the first key to local time
+    dates: Order | None = None
+    decimal: Mark | None = None
+
+    @field_validator("step")
+    @classmethod
+    def _is_a_step(cls, text: str | None) -> str | None:
+        if text is not None and Step.parse(text) is None:
+            raise ValueError("is not a step")
+        return text

@@ -1,0 +1,109 @@
+"""The length of a step: as the user wrote it, or as the times show it."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from dpblocks.runner.records_times import DAY, LARGEST, SECOND, Ticks
+
+Unit: TypeAlias = Literal["number", "time", "day", "month"]
+
+HOUR = 3600 * SECOND
+# Largest first within each unit. Days and months follow the calendar, whatever the clocks do.
+UNITS: dict[str, tuple[Unit, int]] = {
+    "": ("number", SECOND),
+    "year": ("month", 12),
+    "month": ("month", 1),
+    "week": ("day", 7),
+    "day": ("day", 1),
+    "hour": ("time", HOUR),
+    "min": ("time", 60 * SECOND),
+    "s": ("time", SECOND),
+    "ms": ("time", SECOND // 1000),
+}
+ALIASES = {"y": "year", "w": "week", "d": "day", "h": "hour", "minute": "min", "second": "s", "sec": "s"}
+DAILY_SLACK = 3 * HOUR
+
+
+@dataclass(frozen=True)
+class Step:
+    """So many months, days or ticks."""
+
+    unit: Unit
+    size: int
+
+    @classmethod
+    def parse(cls, text: str) -> Step | None:
+        found = re.fullmatch(r"(\d{1,13}(?:\.\d{1,20})?(?:e-?\d\d?)?)? ?([a-z]*)", text.strip().lower())
+        if not found or not found[0]:
+            return None
+        name = found[2] if found[2] in UNITS else found[2].removesuffix("s")
+        if (known := UNITS.get(ALIASES.get(name, name))) is None:
+            return None
+        size = Decimal(found[1] or 1) * known[1]
+        if not 1 <= size < LARGEST * SECOND or (known[0] in ("day", "month") and size % 1):
+            return None
+        return cls(known[0], round(size))
+
+    def __str__(self) -> str:
+        choices = [(name, size) for name, (unit, size) in UNITS.items() if unit == self.unit]
+        name, size = next((one for one in choices if self.size % one[1] == 0), choices[-1])
+        plural = "s" if self.size != size and len(name) > 2 and name != "min" else ""
+        return f"{Decimal(self.size) / size:f} {name}{plural}".strip()
+
+    @property
+    def follows_calendar(self) -> bool:
+        return self.unit in ("day", "month")
+
+    def positions(self, ticks: Ticks) -> Ticks:
+        """Times counted in this step's unit."""
+        if self.unit == "month":
+            return ticks.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
+        return ticks // DAY if self.unit == "day" else ticks
+
+    def ticks(self, positions: Ticks) -> Ticks:
+        """The time at which each position begins."""
+        if self.unit == "month":
+            return positions.astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)
+        return positions * DAY if self.unit == "day" else positions
+
+
+def commonest(values: Ticks) -> int:
+    """The smallest of the most frequent values."""
+    unique, counts = np.unique(values, return_counts=True)
+    return int(unique[counts.argmax()])
+
+
+def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Step | None:
+    """The step that the times show, if there are two or more."""
+    wall, instants = np.unique(wall), np.unique(instants)
+    if len(instants) == 1:
+        return None
+    if not are_dates:
+        return Step("number", _spacing(instants))
+    days, spacing = np.unique(wall // DAY), _spacing(instants)
+    near_days = abs(spacing - max(round(spacing / DAY), 1) * DAY) <= DAILY_SLACK
+    irregular = len(instants) == 2 or (np.diff(instants) % spacing).any()
+    if len(days) == 1 or not (near_days or (len(days) == len(wall) and irregular and spacing > 12 * HOUR)):
+        return Step("time", spacing)
+    monthly = Step("month", 1)
+    months = monthly.positions(days * DAY)
+    day_of_month = days - monthly.ticks(months) // DAY
+    month_ends = monthly.positions((days + 1) * DAY) > months
+    if len(np.unique(months)) == len(days) and ((day_of_month == day_of_month.max()) | month_ends).all():
+        return Step("month", _spacing(months))
+    return Step("day", _spacing(days))
+
+
+def _spacing(positions: Ticks) -> int:
+    """The usual distance; or the shortest, where it is common and the others are gaps in it."""
+    distances = np.diff(positions)
+    shortest = int(distances.min())
+    if not (distances % shortest).any() and (distances == shortest).mean() >= 0.25:
+        return shortest
+    return commonest(distances)
