@@ -1,0 +1,261 @@
+"""A study in words and tables, for the terminal and the report alike."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpblocks.analysis.results import Result, describe, setting_text
+from dpblocks.analysis.statistics import CONFIDENCE, FALSE_ALARMS, SETTLING_BAND, Consistency, Estimate
+from dpblocks.analysis.summary import Summary
+
+Points = Sequence[Sequence[Summary]]
+METRIC_NAMES = {"mse": "mean squared error", "cost": "LQG cost"}
+HALF_WIDTH = f"+/- {CONFIDENCE:.0%}"
+MOST_PLACES = 3  # points of a sweep that one note names
+
+
+class Table(NamedTuple):
+    headers: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+def metric_name(results: Sequence[Result]) -> str:
+    metrics = {str(result.metric) for result in results if result.metric}
+    return " or ".join(METRIC_NAMES.get(metric, metric) for metric in sorted(metrics)) or "no metric"
+
+
+def scope(results: Sequence[Result]) -> str:
+    """What was measured, and over what."""
+    runs = sorted({result.runs for result in results})
+    count = " to ".join(dict.fromkeys(f"{end:,}" for end in (runs[0], runs[-1])))
+    words = f"{metric_name(results)}, {count} run{'s' * (runs[-1] > 1)}"
+    if len(spans := {(result.burn_in, result.steps - 1) for result in results}) == 1:
+        words += ", scored over steps {} to {}".format(*spans.pop())
+    promises = {promise(result) for result in results if result.guarantee["private"]}
+    return f"{words}, at {promises.pop()}" if len(promises) == 1 else words
+
+
+def promise(result: Result) -> str:
+    """The guarantee in a few words."""
+    guarantee = result.guarantee
+    if not guarantee["private"]:
+        return "no privacy"
+    if guarantee["epsilon"] is None:
+        return "no stated epsilon"
+    return f"epsilon {guarantee['epsilon']:.4g}, delta {guarantee['delta']:.4g}"
+
+
+def metric_table(points: Points) -> Table:
+    summaries = [one for point in points for one in point]
+    rows = [
+        (
+            *_settings(one),
+            one.result.name,
+            _digits(one.result.predicted),
+            _digits(one.expected),
+            _digits(one.measured and one.measured.mean),
+            _half_width(one.measured),
+            one.settling and one.settling.step,
+            {True: "ok", False: "WRONG", None: "-"}[one.consistent],
+        )
+        for one in summaries
+    ]
+    headers = ("topology", "predicted", "expected", "simulated", HALF_WIDTH, "settles", "filter")
+    return Table((*summaries[0].result.settings, *headers), rows)
+
+
+def difference_table(points: Points) -> Table:
+    """Each topology against the leading one. It has no rows if there is nothing to compare."""
+    best = _leader(points)
+    rows = [
+        (
+            *_settings(one),
+            f"{one.result.name} - {best}",
+            _digits(paired.difference.mean),
+            _half_width(paired.difference),
+            _digits(paired.ratio and paired.ratio.mean, 4),
+        )
+        for point in points
+        for one in point
+        if best and (paired := one.differences.get(best))
+    ]
+    return Table((*points[0][0].result.settings, "run by run", "difference", HALF_WIDTH, "ratio"), rows)
+
+
+def finding(points: Points) -> list[str]:
+    """Which topology wins, by how much and how surely. The first sentence is the headline."""
+    summaries = [one for point in points for one in point]
+    best = _leader(points)
+    sentences = []
+    for name in dict.fromkeys(one.result.name for one in summaries):
+        pairs = [
+            (one, other)
+            for point in points
+            for one in point
+            for other in point
+            if (one.result.name, other.result.name) == (best, name) and name in one.differences
+        ]
+        if pairs and pairs[0][0].result.guarantee["private"] == pairs[0][1].result.guarantee["private"]:
+            level = (1 - CONFIDENCE) / len(list(combinations(points[0], 2)))
+            contest = _contest(*pairs[0], level) if len(points) == 1 else _contests(pairs, level)
+            sentences.append(contest + _unequal_promises(pairs))
+    sentences = sentences or [_alone([one for one in summaries if one.result.name == best] or summaries)]
+    for name in dict.fromkeys(one.result.name for one in summaries if not one.result.guarantee["private"]):
+        ratios = [
+            paired.ratio.mean
+            for one in summaries
+            if one.result.name == best and (paired := one.differences.get(name)) and paired.ratio
+        ]
+        price = f": {best} has {_span(ratios, '{:,.2f}')} times its {metric_name([summaries[0].result])}"
+        is_reference = ratios and all(
+            one.result.guarantee["private"] for one in summaries if one.result.name == best
+        )
+        sentences.append(f"{name} is not private{price if is_reference else ''}.")
+    return sentences
+
+
+def notes(summary: Summary) -> list[str]:
+    """All that a reader should know before trusting this result."""
+    return [*alarms(summary), *_remarks(summary), *map(str, summary.result.facts["notes"])]
+
+
+def alarms(summary: Summary) -> Iterator[str]:
+    if summary.failed_runs:
+        yield from summary.result.failures()
+    if summary.agrees is False:
+        yield (
+            "The simulated mean is further from the expected one than chance allows. "
+            "If more runs do not close the gap, trust neither."
+        )
+    for name, is_consistent in summary.verdicts.items():
+        if not is_consistent:
+            yield _inconsistency(name, summary.filters[name], summary.tests * len(summary.filters))
+
+
+def gathered(points: Points, of: Any = notes) -> dict[str, list[str]]:
+    """Each topology's notes. One that recurs across a sweep is given once."""
+    places: dict[tuple[str, str], list[str]] = {}
+    for one in (one for point in points for one in point):
+        for note in of(one):
+            places.setdefault((one.result.name, note), []).append(describe(one.result.settings))
+    found: dict[str, list[str]] = {}
+    for (name, note), where in places.items():
+        more = f" and {len(where) - MOST_PLACES} more" * (len(where) > MOST_PLACES)
+        prefix = f"(at {'; '.join(where[:MOST_PLACES])}{more}) " * (len(where) < len(points))
+        found.setdefault(name, []).append(prefix + note)
+    return found
+
+
+def _remarks(summary: Summary) -> Iterator[str]:
+    result, expected = summary.result, summary.expected
+    is_steady = result.horizon is None and result.predicted is not None
+    if is_steady and expected is not None and abs(expected / (result.predicted or 1) - 1) > SETTLING_BAND:
+        yield "The scored steps include the start-up, so expected differs from predicted. Raise run.burn_in."
+
+
+def _inconsistency(name: str, test: Consistency, tests: int) -> str:
+    level, faults = FALSE_ALARMS / (2 * tests), []
+    if test.size_p < level:
+        faults.append(f"have {test.size:.3g} times the variance that it expects")
+    if test.whiteness_p < level:
+        lag = int(np.abs(test.autocorrelation / test.autocorrelation_stderr).argmax())
+        faults.append(f"are not white (correlation {test.autocorrelation[lag]:.2g} at lag {lag + 1})")
+    return (
+        f"The innovations of '{name}' {' and '.join(faults)}. Its model is wrong, or it is still starting up."
+    )
+
+
+def _leader(points: Points) -> str | None:
+    """The topology that is lowest at most points, among the private ones if any of those was measured."""
+    measured = [[one for one in point if one.measured] for point in points]
+    private = [[one for one in point if one.result.guarantee["private"]] for point in measured]
+    winners = [
+        min(point, key=lambda one: one.measured.mean if one.measured else np.inf).result.name
+        for point in (private if any(private) else measured)
+        if point
+    ]
+    return max(dict.fromkeys(winners), key=winners.count, default=None)
+
+
+def _contest(best: Summary, other: Summary, level: float) -> str:
+    first, second, metric = best.result.name, other.result.name, metric_name([best.result])
+    paired = best.differences[second]
+    chance, ratio = paired.difference.p_value(), paired.ratio
+    if ratio is None or abs(ratio.mean - 1) < 1e-9:
+        return f"{first} and {second} have the same {metric}."
+    if chance is None or (ends := ratio.interval()) is None:
+        return f"In this one run, the {metric} of {first} is {1 - ratio.mean:.1%} below that of {second}."
+    interval = f"{CONFIDENCE:.0%} interval {_percent(1 - ends[1])} to {_percent(min(1 - ends[0], 1))}"
+    if chance >= level:
+        return (
+            f"{best.result.runs:,} runs cannot tell {first} from {second}: "
+            f"its {metric} is {_percent(1 - ratio.mean)} lower ({interval})."
+        )
+    return f"{first} beats {second}: its {metric} is {_percent(1 - ratio.mean)} lower ({interval})."
+
+
+def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
+    best, other = (one.result for one in pairs[0])
+    paired = [one.differences[other.name] for one, _ in pairs]
+    chances = [one.difference.p_value() for one in paired]
+    clear = [
+        one.ratio.mean
+        for one, chance in zip(paired, chances, strict=True)
+        if one.ratio and abs(one.ratio.mean - 1) > 1e-9 and chance is not None and chance < level / len(pairs)
+    ]
+    savings, losses = [1 - ratio for ratio in clear if ratio < 1], sum(ratio > 1 for ratio in clear)
+    if not clear:
+        return f"These runs cannot tell {best.name} from {other.name} at any point."
+    where = f"{len(savings)} of {len(pairs)}" if len(savings) < len(pairs) else f"all {len(pairs)}"
+    sentence = f"{best.name} beats {other.name} at {where} points"
+    sentence += f": its {metric_name([best])} is {_span(savings, '{:.1%}')} lower." if savings else "."
+    sentence += f" It loses at {losses}." * (losses > 0)
+    return sentence + f" At {len(pairs) - len(clear)} the runs cannot tell them apart." * (
+        len(clear) < len(pairs)
+    )
+
+
+def _unequal_promises(pairs: Sequence[tuple[Summary, Summary]]) -> str:
+    for one, other in pairs:
+        ours, theirs = one.result.guarantee["mu"], other.result.guarantee["mu"]
+        if ours is not None and theirs is not None and not np.isclose(ours, theirs, rtol=0.01, atol=0):
+            return f" Their guarantees differ: {promise(one.result)} against {promise(other.result)}."
+    return ""
+
+
+def _alone(summaries: Sequence[Summary]) -> str:
+    result, means = summaries[0].result, [one.measured.mean for one in summaries if one.measured]
+    if not means:
+        if any(one.failed_runs for one in summaries):
+            return "Runs failed, so there is no measured result."
+        return "There is no metric: nothing here is regulated, or published as an estimate of the state."
+    sentence = f"The {metric_name([result])} of {result.name} is {_span(means, '{:.5g}')}"
+    if len(summaries) > 1:
+        return f"{sentence} over {len(means)} points."
+    reach = _half_width(summaries[0].measured)
+    sentence += " in this one run" if reach is None else f" +/- {reach:g}"
+    return sentence + ("." if result.predicted is None else f"; {result.predicted:.5g} was predicted.")
+
+
+def _settings(summary: Summary) -> list[Any]:
+    values = summary.result.settings.values()
+    return [value if type(value) in (int, float) else setting_text(value) for value in values]
+
+
+def _span(values: Sequence[float], form: str) -> str:
+    return " to ".join(dict.fromkeys(form.format(end) for end in (min(values), max(values))))
+
+
+def _percent(fraction: float) -> str:
+    return f"{fraction:.1%}" if abs(fraction) >= 0.001 else f"{100 * fraction:.2g}%"
+
+
+def _digits(value: float | None, digits: int = 5) -> float | None:
+    return None if value is None else float(f"{value:.{digits}g}")
+
+
+def _half_width(estimate: Estimate | None) -> float | None:
+    ends = estimate.interval() if estimate else None
+    return _digits(ends[1] / 2 - ends[0] / 2, 2) if ends else None

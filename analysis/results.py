@@ -1,0 +1,213 @@
+"""Reading a log: its study, and in it the result of each topology at each point. Arrays are read on demand."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dpblocks.runner import logformat as names
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.errors import InputError, suggest
+
+BLOCK_ENTRIES = 2_000_000  # read at once, whatever the size of the log
+
+
+class Result:
+    """One topology at one point of the sweep."""
+
+    def __init__(self, path: Path, name: str, group: h5py.Group) -> None:
+        self.path, self.name, self.group = path, name, group
+        self.runs, self.steps, self.burn_in, self.seed = (
+            int(group.attrs[key]) for key in ("runs", "steps", "burn_in", "seed")
+        )
+        self.facts: dict[str, Any] = json.loads(group[names.FACTS][()])
+        self.settings: dict[str, Any] = dict(self.facts["settings"])
+        self.metric: str | None = self.facts["metric"]
+        self.predicted: float | None = self.facts["predicted"]
+        self.horizon: int | None = self.facts["horizon"]
+        self.guarantee = {key: self.facts["guarantee"][key] for key in ("private", "mu", "epsilon", "delta")}
+        self.agents: int = sum(block.get("agents", 0) for block in self.facts["structure"]["blocks"])
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} at {describe(self.settings)}" if self.settings else self.name
+
+    def has(self, name: str) -> bool:
+        with _reading(self.path, self.group):
+            return name in self.group
+
+    def members(self, folder: str) -> list[str]:
+        with _reading(self.path, self.group):
+            return list(self.group.get(folder, ()))
+
+    def datasets(self, folder: str) -> list[str]:
+        """The names of all the arrays under a folder, at any depth."""
+        found: list[str] = []
+        with _reading(self.path, self.group):
+            if folder in self.group:
+                self.group[folder].visit(found.append)
+            return [name for name in found if isinstance(self.group[folder][name], h5py.Dataset)]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        with _reading(self.path, self.group):
+            return tuple(self.group[name].shape)
+
+    def attribute(self, name: str, key: str) -> Any:
+        with _reading(self.path, self.group):
+            return self.group[name].attrs[key]
+
+    def read(self, name: str, part: Any = ()) -> Array:
+        with _reading(self.path, self.group):
+            return np.asarray(self.group[name][part], dtype=np.float64)
+
+    def axis(self, name: str, axis: int) -> range:
+        """The true run or step numbers along an axis of an array. They are evenly spaced."""
+        with _reading(self.path, self.group):
+            dataset = self.group[name]
+            first, second, *_ = *dataset.dims[axis][0][:2].tolist(), 0, 0
+            stride = max(int(second - first), 1)
+            return range(int(first), int(first) + dataset.shape[axis] * stride, stride)
+
+    def metrics(self) -> Array | None:
+        """Each run's metric."""
+        return self.read(f"{names.METRICS}/{self.metric}") if self.metric else None
+
+    def failures(self) -> list[str]:
+        """Which runs failed, where and why."""
+        from dpblocks.runner import failures
+
+        with _reading(self.path, self.group):
+            return failures.describe(self.group)
+
+    def signal(self, name: str) -> str:
+        """The array of a logged signal, or else of a trace."""
+        known = self.signals()
+        if name not in known:
+            cure = suggest(name, known) if known else "Repeat the study with --log."
+            raise InputError(f"{self.path} holds no signal {name!r} for {self.name}", cure=cure)
+        return known[name]
+
+    def signals(self) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for folder in (names.SIGNALS, names.TRACES):
+            for name in self.members(folder):
+                found.setdefault(name, f"{folder}/{name}")
+        return found
+
+
+class Study:
+    """An open log."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.file = path, names.open_checked(path)
+        try:
+            with _reading(path, self.file):
+                self.results = [Result(path, name, group) for name, group in names.topology_groups(self.file)]
+                self.facts: dict[str, Any] = json.loads(self.file[names.SCENARIO][names.FACTS][()])
+                self.name, self.description = str(self.facts["name"]), str(self.facts["description"])
+                self.text: str = self.file[names.SCENARIO]["text"][()].decode()
+                self.command = str(self.file.attrs["command"])
+                self.versions: dict[str, str] = dict(json.loads(self.file.attrs["versions"]))
+                self.swept = list(self.results[0].settings)
+        except InputError:
+            self.file.close()
+            raise
+
+    def __enter__(self) -> "Study":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.file.close()
+
+    def attachments(self) -> Iterator[tuple[str, bytes]]:
+        """The files and plugins that the scenario used, by name."""
+        with _reading(self.path, self.file):
+            for kind in ("files", "plugins"):
+                for index, name in enumerate(self.facts[kind]):
+                    yield str(name), bytes(self.file[f"{names.SCENARIO}/{kind}/{index}"][()])
+
+    def select(self, topologies: str | Sequence[str] | None, at: Mapping[str, Any] | None) -> list[Result]:
+        """The results of some topologies, at the points that have these settings. None means all."""
+        known = list(dict.fromkeys(result.name for result in self.results))
+        wanted = [topologies] if isinstance(topologies, str) else topologies or known
+        for name in wanted:
+            if name not in known:
+                raise InputError(f"{self.path} holds no topology {name!r}", cure=suggest(name, known))
+        found = [result for result in self.results if result.name in wanted]
+        for key, value in (at or {}).items():
+            if key not in self.swept:
+                raise InputError(f"{self.path} holds no sweep over {key!r}", cure=suggest(key, self.swept))
+            values = [result.settings[key] for result in found]
+            exact = [own == value or str(own) == str(value) for own in values]
+            matches = exact if any(exact) else [_reads_as(own, value) for own in values]
+            if not any(matches):
+                choices = ", ".join(list(dict.fromkeys(map(setting_text, values)))[:30])
+                raise InputError(
+                    f"the sweep has no point with {key} = {value}", cure=f"Choose from: {choices}."
+                )
+            found = [result for result, match in zip(found, matches, strict=True) if match]
+        return found
+
+    def one(self, topology: str | None, at: Mapping[str, Any] | None) -> Result:
+        first, *others = self.select(topology, at)
+        if names_of := dict.fromkeys(other.name for other in others if other.name != first.name):
+            raise InputError("choose one topology", cure=f"There are: {', '.join([first.name, *names_of])}.")
+        if others:
+            raise InputError(
+                "choose one point of the sweep", cure=f"The first is at {describe(first.settings)}."
+            )
+        return first
+
+
+def by_point(results: Sequence[Result]) -> list[list[Result]]:
+    """Results that share a point of the sweep, together."""
+    points: dict[str, list[Result]] = {}
+    for result in results:
+        points.setdefault(result.group.parent.name, []).append(result)
+    return list(points.values())
+
+
+def describe(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {setting_text(value)}" for key, value in settings.items())
+
+
+def setting_text(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def blocks(shape: tuple[int, ...], entries: int = BLOCK_ENTRIES) -> Iterator[tuple[slice, ...]]:
+    """Parts that cover an array in order, each of at most so many entries, or else of one last axis."""
+    if len(shape) == 0:
+        yield ()
+    elif (inner := math.prod(shape[1:])) <= entries or len(shape) == 2:
+        count = max(1, entries // max(inner, 1))
+        for start in range(0, shape[0], count):
+            yield (slice(start, min(start + count, shape[0])), *(slice(0, size) for size in shape[1:]))
+    else:
+        for start in range(shape[0]):
+            yield from ((slice(start, start + 1), *rest) for rest in blocks(shape[1:], entries))
+
+
+def _reads_as(value: Any, asked: Any) -> bool:
+    """Whether a user means this value, perhaps by the digits that a table shows."""
+    try:
+        return math.isclose(value, float(asked), rel_tol=1e-6)
+    except (TypeError, ValueError):
+        return setting_text(value).replace(" ", "") == str(asked).replace(" ", "")
+
+
+@contextmanager
+def _reading(path: Path, handle: h5py.Group) -> Iterator[None]:
+    if not handle:
+        raise InputError(f"the log {path} has been closed")
+    try:
+        yield
+    except (OSError, LookupError, RuntimeError, TypeError, ValueError, AttributeError):
+        raise InputError(f"{path} is damaged", cure="Copy it again, or repeat its study.") from None

@@ -1,0 +1,157 @@
+"""What a log says of each topology: predicted, expected and measured, against the others, and its filters."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dpblocks.analysis import statistics
+from dpblocks.analysis.results import BLOCK_ENTRIES, Result, by_point
+from dpblocks.analysis.statistics import Consistency, Estimate, Settling
+from dpblocks.runner import logformat as names
+from dpblocks.theory.arrays import Array
+
+EXPECTED_LOSS, MEAN_LOSS = f"{names.BY_STEP}/loss_expected", f"{names.BY_STEP}/loss_mean"
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One topology's metric less another's, and over it, run by run: they meet the same noise."""
+
+    difference: Estimate
+    ratio: Estimate | None
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "mean": self.difference.mean,
+            "stderr": self.difference.stderr,
+            "interval": self.difference.interval(),
+            "p_value": self.difference.p_value(),
+            "ratio": self.ratio and self.ratio.mean,
+            "ratio_interval": self.ratio and self.ratio.interval(),
+        }
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`measured` is None if any run failed, since the mean of the others would flatter the design.
+
+    `tests` counts the results that were examined together, which share one budget of false alarms.
+    """
+
+    result: Result
+    expected: float | None
+    measured: Estimate | None
+    failed_runs: int
+    settling: Settling | None
+    filters: Mapping[str, Consistency]
+    tests: int
+    differences: dict[str, Difference] = field(default_factory=dict)
+
+    @property
+    def agrees(self) -> bool | None:
+        """Whether the measured mean is within chance of the expected one."""
+        if self.measured is None or self.expected is None:
+            return None
+        chance = statistics.agreement(self.measured, self.expected)
+        return None if chance is None else chance >= statistics.FALSE_ALARMS / self.tests
+
+    @property
+    def verdicts(self) -> dict[str, bool]:
+        """Whether each filter is consistent."""
+        return {name: test.passes(self.tests * len(self.filters)) for name, test in self.filters.items()}
+
+    @property
+    def consistent(self) -> bool | None:
+        return all(self.verdicts.values()) if self.filters else None
+
+    def facts(self) -> dict[str, Any]:
+        """As plain data, under the keys of `analyze --json`."""
+        result, measured = self.result, self.measured
+        return {
+            "metric": result.metric,
+            "predicted": result.predicted,
+            "expected": self.expected,
+            "mean": measured and measured.mean,
+            "stderr": measured and measured.stderr,
+            "interval": measured and measured.interval(),
+            "agrees": self.agrees,
+            "runs": result.runs,
+            "failed_runs": self.failed_runs,
+            "steps": result.steps,
+            "burn_in": result.burn_in,
+            "seed": result.seed,
+            "agents": result.agents,
+            **result.guarantee,
+            "settling_time": self.settling and self.settling.step,
+            "settling_band": self.settling and self.settling.band,
+            "consistent": self.consistent,
+            "filters": {
+                name: {"consistent": verdict, **vars(self.filters[name])}
+                for name, verdict in self.verdicts.items()
+            },
+            "differences": {name: difference.facts() for name, difference in self.differences.items()},
+        }
+
+
+def summarize(results: Sequence[Result]) -> list[list[Summary]]:
+    """The summaries, point by point."""
+    return [_point(point, len(results)) for point in by_point(results)]
+
+
+def _point(results: Sequence[Result], tests: int) -> list[Summary]:
+    metrics = [result.metrics() for result in results]
+    summaries = [_summary(result, own, tests) for result, own in zip(results, metrics, strict=True)]
+    sound = [
+        (one, own) for one, own in zip(summaries, metrics, strict=True) if one.measured and own is not None
+    ]
+    for one, own in sound:
+        for other, theirs in sound:
+            if other is not one and other.result.metric == one.result.metric:
+                one.differences[other.result.name] = Difference(
+                    Estimate.of(own - theirs), statistics.paired_ratio(own, theirs)
+                )
+    return summaries
+
+
+def _summary(result: Result, metrics: Array | None, tests: int) -> Summary:
+    failed = result.read(f"{names.FAILURES}/cause") != 0
+    if metrics is not None:
+        failed |= ~np.isfinite(metrics)
+    measured = None if metrics is None or failed.any() else Estimate.of(metrics)
+    tested = (
+        {} if failed.any() else {name: _filter(result, name) for name in result.members(names.INNOVATIONS)}
+    )
+    filters = {name: test for name, test in tested.items() if test}
+    return Summary(result, _expected(result), measured, int(failed.sum()), _settling(result), filters, tests)
+
+
+def _expected(result: Result) -> float | None:
+    if not result.has(EXPECTED_LOSS):
+        return None
+    scored = result.steps - result.burn_in
+    mean = sum(
+        float((result.read(EXPECTED_LOSS, slice(start, start + BLOCK_ENTRIES)) / scored).sum())
+        for start in range(result.burn_in, result.steps, BLOCK_ENTRIES)
+    )
+    return mean if math.isfinite(mean) else None
+
+
+def _settling(result: Result) -> Settling | None:
+    if result.metric is None or result.horizon is not None:
+        return None
+    if result.has(EXPECTED_LOSS):
+        return statistics.settling(result.read(EXPECTED_LOSS, slice(BLOCK_ENTRIES)), result.predicted)
+    return statistics.settling(result.read(MEAN_LOSS, slice(BLOCK_ENTRIES)))
+
+
+def _filter(result: Result, name: str) -> Consistency | None:
+    path = f"{names.INNOVATIONS}/{name}"
+    steps, channels = (int(result.attribute(path, key)) for key in ("steps", "channels"))
+    moments = result.read(path, np.s_[:, :steps])
+    if not (moments.size and channels and np.isfinite(moments).all()):
+        return None
+    pairs = channels * (steps - np.arange(1.0, moments.shape[1]))
+    return statistics.consistency(moments[:, 0], moments[:, 1:], channels * steps, pairs)
