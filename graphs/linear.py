@@ -93,8 +93,21 @@ class Snapshot:
             if output in self.view.stops:
                 self._signals[output] = self._variable(output) if output in self.view.cuts else {}
             else:
-                self._signals[output] = self._target(output)
+                self._signals[output] = self.target(output)
         return self._signals[output]
+
+    def target(self, target: Port) -> Form:
+        """An output by its own block's terms, even if it is cut; or a block's next STATE."""
+        network = self.view.network
+        parts = []
+        for (to, source), matrix in at_step(network.terms(target.block), self.step).items():
+            if to == target.name:
+                port = Port(target.block, source)
+                own = source in (STATE, NOISE, KNOWN)
+                parts.append(
+                    (matrix, self._variable(port) if own else self.signal(network.wiring.drivers[port]))
+                )
+        return combine(parts)
 
     def substitute(self, form: Form) -> Form:
         """A form in outputs, rewritten in the view's variables."""
@@ -126,19 +139,7 @@ class Snapshot:
 
     @cached_property
     def _next_states(self) -> list[tuple[Form, int]]:
-        return [(self._target(state), self.view.network.size(state)) for state in self.view.variables(STATE)]
+        return [(self.target(state), self.view.network.size(state)) for state in self.view.variables(STATE)]
 
     def _variable(self, port: Port) -> Form:
         return {port: Operator.identity(self.view.network.size(port))}
-
-    def _target(self, target: Port) -> Form:
-        network = self.view.network
-        parts = []
-        for (to, source), matrix in at_step(network.terms(target.block), self.step).items():
-            if to == target.name:
-                port = Port(target.block, source)
-                own = source in (STATE, NOISE, KNOWN)
-                parts.append(
-                    (matrix, self._variable(port) if own else self.signal(network.wiring.drivers[port]))
-                )
-        return combine(parts)
