@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dpblocks.analysis.drawing import draw as draw
     from dpblocks.blocks.agent import Agent as Agent
     from dpblocks.blocks.contract import Block as Block
     from dpblocks.blocks.contract import Initial as Initial
@@ -63,6 +64,7 @@ _HOMES = {
     "graphs.python_control": ["from_control", "to_control"],
     "graphs.subsystem": ["Subsystem"],
     "graphs.scenario": ["Scenario", "load", "save"],
+    "analysis.drawing": ["draw"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = list(_HOME_OF)

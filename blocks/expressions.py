@@ -80,9 +80,9 @@ def whole_number(value: object, variables: Variables) -> int:
 
 def bound(text: str, values: Mapping[str, float | str]) -> str:
     """An expression with numbers, or other expressions, in place of some of its names."""
-    return _NAME.sub(
-        lambda name: f"({values[name[0]]})" if name[0] in values else name[0], text[: MAX_LENGTH + 1]
-    )
+    if len(text) > MAX_LENGTH:  # left to be refused when it is evaluated
+        return text
+    return _NAME.sub(lambda name: f"({values[name[0]]})" if name[0] in values else name[0], text)
 
 
 def check_parameter_name(name: str) -> None:

@@ -87,7 +87,8 @@ def read(value: Matrix, scope: Scope, ones: tuple[int, int] = (1, 1), identity: 
             return diagonal[..., None] * np.eye(diagonal.shape[-1])
         if form == "square_of":
             root = read(content, scope, (1, ones[1]))
-            return transposed(root) @ root
+            with np.errstate(all="ignore"):
+                return _numbers(transposed(root) @ root)
         if form == "per_step":
             return _per_step(content, scope, ones, identity)
         if form == "per_agent":

@@ -1,7 +1,7 @@
 """A block's parameters: kept safe from later change, and checked against their annotations."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING
 from functools import cache
 from types import NoneType, UnionType
@@ -12,6 +12,8 @@ import numpy as np
 from dpblocks.blocks.expressions import number, quote, whole_number
 from dpblocks.blocks.matrices import inside
 from dpblocks.theory.errors import InputError, raise_together
+
+_type_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 
 
 def frozen_copy(value: Any) -> Any:
@@ -27,10 +29,9 @@ def frozen_copy(value: Any) -> Any:
     return value
 
 
-@cache
 def parameter_types(block_type: type) -> dict[str, tuple[Any, ...]]:
     """The types that each parameter's annotation allows."""
-    hints = get_type_hints(block_type)
+    hints = _type_hints(block_type)
     return {
         field.name: get_args(hint) if get_origin(hint := hints[field.name]) in (Union, UnionType) else (hint,)
         for field in dataclasses.fields(block_type)
@@ -53,7 +54,7 @@ def required_parameters(block_type: type) -> list[str]:
 def resolved_parameters(block: Any, parameters: Mapping[str, float]) -> dict[str, Any]:
     """The value of each parameter that is annotated as a float, int, bool or str."""
     values, errors = {}, []
-    for name, allowed in parameter_types(block.__class__).items():
+    for name, allowed in parameter_types(type(block)).items():
         value, kinds = getattr(block, name), set(allowed) - {NoneType}
         if len(kinds) == 1 and not (value is None and NoneType in allowed):
             try:

@@ -40,7 +40,7 @@ def check(
     scenario = options.open_scenario(source, topologies, settings, plugins)
     with output.design_options() as solving:
         plans = {one.name: one.plan for one in _planned([({}, scenario)], solving)}
-    facts = {
+    facts: dict[str, dict[str, Any]] = {
         name: guarantee_facts(plan) | {"agents": agent_facts(plan), "notes": list(plan.notes)}
         for name, plan in plans.items()
     }

@@ -56,20 +56,20 @@ def open_scenario(
     """The scenario that a command's shared arguments describe. Its cheap checks come before any long design."""
     from dpblocks.graphs.scenario import load
 
-    scenario = load(source, _pairs(settings, "--set"), plugins=plugins or ())
+    scenario = load(source, pairs(settings, "--set"), plugins=plugins or ())
     if sweeps:
-        scenario = scenario.with_sweep(_pairs(sweeps, "--sweep"))
+        scenario = scenario.with_sweep(pairs(sweeps, "--sweep"))
     scenario = scenario.only(topologies) if topologies else scenario
     if checked:
         scenario.check()
     return scenario
 
 
-def _pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
-    pairs = {}
+def pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
+    found = {}
     for text in texts or ():
         key, equals, value = text.partition("=")
         if not (equals and key.strip() and value.strip()):
             raise InputError(f"{flag} needs KEY=VALUE, not {text!r}")
-        pairs[key.strip()] = value.strip()
-    return pairs
+        found[key.strip()] = value.strip()
+    return found

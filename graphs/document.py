@@ -133,7 +133,8 @@ class _Builder:
 
     def sequence(self, path: KeyPath) -> list[Any]:
         items: list[Any] = []
-        previous, tight, spaced = None, [], False
+        previous: Any = None
+        tight, spaced = [], False
         while not isinstance(event := next(self.stream), events.SequenceEndEvent):
             if previous is None or previous.start_mark.line != event.start_mark.line:
                 line = self.place(event)
@@ -161,6 +162,9 @@ class _Builder:
             if _is_empty(start) and self.splits_a_number(previous, event):
                 self.decimal_comma(previous, event, path)
                 continue
+            if _is_empty(start) and not event.style and re.fullmatch(r"\w+:.+", key):  # as in {file:D.csv}
+                key, start.value = key.split(":", 1)
+                start.end_mark = event.end_mark
             if key in entries:
                 cause = f"duplicate key {quote(key)}, first given on line {self.places[*path, key].line}"
                 self.errors.append(InputError(cause, cure="Keep one.", place=self.place(event)))

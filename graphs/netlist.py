@@ -150,7 +150,8 @@ class _Netlist:
         for path, place in definition.places.items():
             if path[:1] == ("blocks",) and path[1:]:
                 self.places["blocks", f"{name}.{path[1]}", *path[2:]] = place
-        blocks, parameters = instance.opened(scope.parameters)
+        with blaming(name, self.places):
+            blocks, parameters = instance.opened(scope.parameters)
         self.add(name, blocks, definition.wires, replace(scope, parameters=parameters), definition.places)
 
     def _connect(self, source: Port, target: Port, place: Place | None) -> None:

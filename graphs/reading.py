@@ -132,8 +132,8 @@ def _parameters(sections: Sections, value: Any) -> dict[str, float]:
 
 
 def _privacy(sections: Sections, entries: Mapping[str, Any], path: KeyPath, scope: Scope) -> Privacy | None:
-    usual = {"epsilon": 1.0, "delta": 0.5}
-    values = {}
+    usual: dict[str, Any] = {"epsilon": 1.0, "delta": 0.5}
+    values: dict[str, Any] = {}
     for key in ("epsilon", "delta", "calibration"):
         if key in usual and key not in entries:
             sections.report(path, f"needs {key}")

@@ -34,7 +34,8 @@ class Sections:
                 if error.place is None:
                     keys = ".".join(str(key + 1) if isinstance(key, int) else key[:60] for key in error.at)
                     error.place = self.document.place(*error.at)
-                    error.cause = f"{keys}: {error.cause}" if keys else error.cause
+                    is_setting = error.place is not None and error.place.line is None  # it names itself
+                    error.cause = f"{keys}: {error.cause}" if keys and not is_setting else error.cause
                 self.errors.append(error)
 
     def is_faulty(self, *path: str | int) -> bool:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import count
 from typing import Any
 
 from dpblocks.blocks.contract import Block
@@ -14,6 +15,7 @@ from dpblocks.theory.errors import InputError, KeyPath, Place, suggest
 
 MAX_NESTING = 20
 MAX_BLOCKS = 5_000
+MAX_VALUES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class Instance(Block):
                 if _is_number(value, seen):
                     numbers[key] = number(value, seen)
                 else:
-                    others[key] = _mapped(value, lambda text, seen=seen: bound(text, seen))
+                    others[key] = _mapped(value, partial(bound, values=seen))
                     numbers.pop(key, None)
         return {name: _given(block, others) for name, block in self.definition.blocks.items()}, numbers
 
@@ -118,13 +120,20 @@ def _is_number(value: Any, parameters: Mapping[str, float]) -> bool:
     return True
 
 
-def _mapped(value: Any, change: Any) -> Any:
+def _mapped(whole: Any, change: Callable[[str], Any]) -> Any:
     """A value with each of its expressions changed."""
-    if isinstance(value, Mapping):
-        return {key: entry if key == "name" else _mapped(entry, change) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_mapped(entry, change) for entry in value]
-    return change(value) if isinstance(value, str) else value
+    visits = count()
+
+    def walk(value: Any) -> Any:
+        if next(visits) > MAX_VALUES:  # each level of subsystems could multiply its size
+            raise InputError(f"a subsystem's parameter has too many values; the limit is {MAX_VALUES:,}")
+        if isinstance(value, Mapping):
+            return {key: entry if key == "name" else walk(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [walk(entry) for entry in value]
+        return change(value) if isinstance(value, str) else value
+
+    return walk(whole)
 
 
 def _given(block: Block, values: Mapping[str, Any]) -> Block:
@@ -135,4 +144,5 @@ def _given(block: Block, values: Mapping[str, Any]) -> Block:
 
     if not values:
         return block
-    return replace(block, **{key.name: _mapped(getattr(block, key.name), put) for key in fields(block)})
+    given = _mapped({key.name: getattr(block, key.name) for key in fields(block)}, put)
+    return replace(block, **_mapped(given, str))  # the second pass counts what was put in

@@ -48,7 +48,8 @@ def parse_chain(chain: str, blocks: Mapping[str, Block]) -> list[Wire]:
     links = _links(chain)
     if len(links) < 2 or not all(links):
         raise InputError(f"cannot read the wire {quote(chain)}", cure="Write it as 'a -> b.port -> c'.")
-    wires, errors, source = [], [], None
+    wires, errors = list[Wire](), []
+    source: Port | None = None
     for index, link in enumerate(links):
         before, source = source, None
         try:

@@ -38,7 +38,7 @@ def tree_of(diagrams: Mapping[str, Diagram]) -> tuple[dict[str, Any], dict[str, 
     for name, diagram in diagrams.items():
         used = _wired(diagram.blocks, diagram.wires)
         own = {key: block for key, block in used.items() if shared.setdefault(key, block) is not block}
-        entries = {
+        entries: dict[str, Any] = {
             "wires": [chain for chain in diagram.wires if chain not in common],
             "blocks": writer.blocks(own),
             "privacy": asdict(diagram.privacy) if diagram.privacy and diagram.privacy != budgets[0] else {},

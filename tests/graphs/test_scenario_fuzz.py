@@ -1,0 +1,108 @@
+"""Whatever a file, an expression or a wire holds, the only errors are our own."""
+
+import copy
+import random
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from small_diagrams import diagram
+
+import dpblocks as dp
+from dpblocks.blocks.expressions import number
+from dpblocks.blocks.library import LIBRARY
+from dpblocks.graphs.document import Document, parse
+from dpblocks.graphs.scenario import Origin
+from dpblocks.graphs.wires import parse_chain
+
+FORMATS = Path(__file__).parent.parent / "formats"
+ODD = [None, True, 0, -1, 0.5, 2, 1e300, 10**30, "", "x", "ones", "optimal", "t", "i", "a -> b", "all", "é\n"]
+ODD += [[], {}, [[]], [1, 2], [[1], [2]], [None], ["x"], [{}], {"each": 1}, {"diag": []}, {"per_step": 1}]
+ODD += [{"type": name} for name in LIBRARY] + list(LIBRARY) + [{"from": 1, "to": 1e15}, {"per_agent": [1]}]
+
+
+def mutated(tree, chance):
+    """A copy with one value replaced, removed, or given another key."""
+    tree = copy.deepcopy(tree)
+    spots, pending = [], [tree]
+    while pending:
+        node = pending.pop()
+        for key in node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():
+            spots.append((node, key))
+            pending.append(node[key])
+    (node, key), (other, other_key) = chance.choice(spots), chance.choice(spots)
+    value = copy.deepcopy(chance.choice([chance.choice(ODD)] * 3 + [other[other_key]]))
+    if chance.random() < 0.1:
+        del node[key]
+    else:
+        node[str(other_key) if isinstance(node, dict) and chance.random() < 0.2 else key] = value
+    return tree
+
+
+def outcome(source, seed):
+    tree = mutated(dp.load(source).document.tree, random.Random(seed))
+    try:
+        dp.Scenario(Document(tree), Origin()).check()
+    except (dp.InputError, dp.PrivacyError) as error:
+        assert str(error)
+        return "refused"
+    return "accepted"
+
+
+@pytest.mark.parametrize("source", ["lqg", "starter", FORMATS / "scenario_v1.yaml"], ids=range(3))
+def test_a_damaged_scenario_is_accepted_or_refused(source):
+    assert {outcome(source, seed) for seed in range(60)} == {"accepted", "refused"}
+
+
+def pieces(*words):
+    return st.lists(st.sampled_from(words) | st.text(max_size=2), max_size=12).map("".join)
+
+
+@given(
+    pieces(
+        "a",
+        ": ",
+        "\n",
+        "  ",
+        "- ",
+        "[",
+        "]",
+        "{",
+        "}",
+        ",",
+        "1",
+        "&a ",
+        "*a",
+        "<<",
+        "?",
+        "!",
+        '"',
+        "\\",
+        "%",
+        "|",
+    )
+)
+def test_any_text_is_a_document_or_an_error(text):
+    with suppress(dp.InputError):
+        assert isinstance(parse(text, "f"), Document)
+
+
+@given(
+    pieces(
+        "1", "0", ".", "e", "n", "+", "-", "*", "/", "%", "(", ")", ",", "ln", "max", "'", "[", "j", "if", " "
+    )
+)
+def test_any_expression_is_finite_or_an_error(text):
+    with suppress(dp.InputError):
+        assert abs(number(text, {"n": 2.0})) < float("inf")
+
+
+@given(pieces("plant", "filter", "out", ".y", ".u", ".prior", ".", "->", " -> ", "-", ">"))
+def test_any_wire_joins_an_output_to_an_input_or_is_an_error(text):
+    blocks = diagram().blocks
+    with suppress(dp.InputError):
+        for source, target in parse_chain(text, blocks):
+            assert source.name in blocks[source.block].outputs
+            assert target.name in blocks[target.block].inputs
