@@ -105,7 +105,7 @@ def best_possible(diagram: Diagram, options: Options | None = None) -> float | N
 
 def examine(diagram: Diagram) -> None:
     """Raise the mistakes and the leaks that can be found without designing anything."""
-    _checked(diagram, diagram.wiring, Options(), lambda _: None)
+    checked(diagram, diagram.wiring, Options(), lambda _: None)
 
 
 def _compile(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
@@ -114,10 +114,10 @@ def _compile(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
         _ask_everything(context)
         return plan_of(diagram, context)
 
-    return _checked(diagram, wiring, options, design)
+    return checked(diagram, wiring, options, design)
 
 
-def _checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[Context], Result]) -> Result:
+def checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[Context], Result]) -> Result:
     """Run the cheap checks and then some work, again with finer classes of agents for as long as it asks."""
     spread = Exposure(wiring)
     if diagram.private:
