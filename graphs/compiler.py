@@ -80,7 +80,7 @@ class BlockSite:
 
 def compile_diagram(diagram: Diagram, options: Options | None = None) -> Plan:
     """Check a diagram, design its noise, gains and aggregators, and state its guarantee and its metric."""
-    return _compile(diagram, diagram.wiring, options or Options())
+    return compile_wiring(diagram, diagram.wiring, options or Options())
 
 
 def plan(diagram: Diagram, *, solver: str = "auto", gap: float | None = None) -> Plan:
@@ -98,7 +98,7 @@ def best_possible(diagram: Diagram, options: Options | None = None) -> float | N
     free = {name: Aggregator(D="optimal") for name in wiring.of_type(Aggregator) if Port(name, "out") in raw}
     if not free:
         return None
-    return _compile(
+    return compile_wiring(
         diagram, replace(wiring, blocks={**wiring.blocks, **free}), options or Options()
     ).lower_bound
 
@@ -108,7 +108,9 @@ def examine(diagram: Diagram) -> None:
     checked(diagram, diagram.wiring, Options(), lambda _: None)
 
 
-def _compile(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
+def compile_wiring(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
+    """Compile a diagram with this wiring in place of its own."""
+
     def design(context: Context) -> Plan:
         context.designing = True
         _ask_everything(context)
