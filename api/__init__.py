@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dpblocks.analysis.drawing import draw as draw
+    from dpblocks.analysis.log import open_log as open_log
     from dpblocks.blocks.agent import Agent as Agent
     from dpblocks.blocks.contract import Block as Block
     from dpblocks.blocks.contract import Initial as Initial
@@ -43,6 +44,10 @@ if TYPE_CHECKING:
     from dpblocks.graphs.scenario import load as load
     from dpblocks.graphs.scenario import save as save
     from dpblocks.graphs.subsystem import Subsystem as Subsystem
+    from dpblocks.runner.audit import audit as audit
+    from dpblocks.runner.release import Release as Release
+    from dpblocks.runner.replay import replay as replay
+    from dpblocks.runner.running import run as run
     from dpblocks.theory.calibration import Privacy as Privacy
     from dpblocks.theory.errors import DpblocksError as DpblocksError
     from dpblocks.theory.errors import InputError as InputError
@@ -60,11 +65,16 @@ _HOMES = {
     "blocks.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
     "blocks.nonlinear": ["Dropout", "Saturation"],
     "graphs.diagram": ["Diagram"],
+    "runner.running": ["run"],
     "graphs.compiler": ["plan"],
+    "runner.audit": ["audit"],
+    "runner.release": ["Release"],
+    "runner.replay": ["replay"],
     "graphs.python_control": ["from_control", "to_control"],
     "graphs.subsystem": ["Subsystem"],
     "graphs.scenario": ["Scenario", "load", "save"],
     "analysis.drawing": ["draw"],
+    "analysis.log": ["open_log"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = list(_HOME_OF)

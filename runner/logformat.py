@@ -14,7 +14,8 @@ FINISHED, SCENARIO, POINTS, TOPOLOGIES = "finished", "scenario", "points", "topo
 SIGNALS, METRICS, DESIGN, FACTS = "signals", "metrics", "design", "facts"
 BY_STEP, TRACES, INNOVATIONS, FAILURES = "by_step", "traces", "innovations", "failures"
 
-NOT_FINITE, ROUNDING = 1, 2  # why a run failed; 0 if it did not
+NOT_FINITE, ROUNDING, RUNAWAY = 1, 2, 3  # what went wrong in a run; 0 if nothing did
+EXPECTED = f"{BY_STEP}/loss_expected"
 LAGS = 4  # of the innovations
 
 
@@ -34,9 +35,11 @@ def open_checked(path: Path) -> h5py.File:
             raise InputError(f"{path} holds an unfinished study", cure=resume)
         raise InputError(f"{path} is a folder", cure="Give a log that 'dpblocks run' wrote.")
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = h5py.File(path, "r")
     except PermissionError:
         raise InputError(f"{path} cannot be read: permission denied") from None
+    except BlockingIOError:
+        raise InputError(f"{path} is open for writing in another program", cure="Close it there.") from None
     except OSError as error:
         if "signature not found" in str(error):
             raise InputError(

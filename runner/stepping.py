@@ -114,4 +114,5 @@ def _blaming(program: Program, name: str, method: str, t: int) -> Iterator[None]
         raise DpblocksError(
             f"'{name}': its '{method}' failed at step {t}: {type(error).__name__}: {error}",
             place=program.wiring.place("blocks", name),
+            block=name,
         ) from error

@@ -1,0 +1,104 @@
+"""`run`: a Monte Carlo study, from a scenario to a log and its summary."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dpblocks.cli import options, output
+from dpblocks.theory.errors import InputError
+
+Count = int | None
+
+
+def run(
+    source: options.ScenarioArgument,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="F.h5", help="The log. [default: SCENARIO.h5, or the next free name]"),
+    ] = None,
+    runs: Annotated[Count, typer.Option(metavar="N", help="How many runs.")] = None,
+    steps: Annotated[Count, typer.Option(metavar="N", help="The steps of each run.")] = None,
+    burn_in: Annotated[Count, typer.Option(metavar="N", help="The steps to leave unscored.")] = None,
+    seed: Annotated[Count, typer.Option(metavar="N", help="The seed of all the noise.")] = None,
+    log: Annotated[str | None, typer.Option(metavar="none|all|A,B", help="The signals to log.")] = None,
+    log_runs: Annotated[
+        Count, typer.Option(metavar="N", help="Log signals in the first N runs only.")
+    ] = None,
+    log_every: Annotated[
+        Count, typer.Option(metavar="K", help="Log signals at every K-th step only.")
+    ] = None,
+    compress: Annotated[bool, typer.Option("--compress", help="Compress the signals, without loss.")] = False,
+    precision: Annotated[
+        str | None, typer.Option(metavar="float64|float32", help="That of logged signals.")
+    ] = None,
+    replay: Annotated[
+        Count, typer.Option(metavar="RUN", help="Only this run of the study, from 0, with every signal.")
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take the measurements from a recorded table.")
+    ] = None,
+    workers: Annotated[
+        Count, typer.Option(metavar="N", help="Processes to use. [default: one a core]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Finish a study that was stopped.")] = False,
+    force: options.Force = False,
+    topologies: options.Topologies = None,
+    settings: options.Settings = None,
+    sweeps: options.Sweeps = None,
+    plugins: options.Plugins = None,
+    solver: options.Solver = options.SolverName.auto,
+    gap: options.Gap = None,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate many runs, write a log, and hold the mean against the prediction."""
+    from dpblocks.cli.analyzing import show_summary
+    from dpblocks.runner.running import with_run_settings
+    from dpblocks.runner.study import Request, conduct
+
+    given = {"runs": runs, "steps": steps, "burn_in": burn_in, "seed": seed, "log": log, "log_runs": log_runs}
+    given |= {"log_every": log_every, "compress": compress or None, "precision": precision}
+    scenario = options.open_scenario(source, topologies, settings, plugins, sweeps, checked=False)
+    scenario = with_run_settings(scenario, given, output.warn)
+    scenario.check()
+    if data is not None:
+        from dpblocks.cli import releasing
+
+        unfit = {"replay": replay, "workers": workers, "scheduler": scheduler, "resume": resume or None}
+        if flags := [f"--{name}" for name, value in unfit.items() if value is not None]:
+            raise InputError(f"{flags[0]} does not go with --data")
+        with output.design_options(solver, gap) as solving:
+            releasing.replay(scenario, data, out, force, as_json, solving)
+        return
+    command = shlex.join(["dpblocks", *sys.argv[1:]]) if "run" in sys.argv[1:2] else ""
+    try:
+        with output.design_options(solver, gap) as solving, output.progress("simulating") as show:
+            request = Request(
+                out, workers, scheduler, resume, force, replay, solving, command, output.warn, show
+            )
+            path = conduct(scenario, request)
+    except KeyboardInterrupt:
+        output.warn("Interrupted. What is done is kept: repeat the command with --resume.")
+        raise typer.Exit(output.INTERRUPTED) from None
+    show_summary(path, as_json)
+    output.warn(f"The log is {path}.")
+    _stop_if_runs_failed(path)
+
+
+def _stop_if_runs_failed(path: Path) -> None:
+    from dpblocks.runner import failures
+    from dpblocks.runner.logformat import FAILURES, open_checked, topology_groups
+
+    with open_checked(path) as file:
+        if any(failures.has_failed(group[FAILURES]["cause"][()]).any() for _, group in topology_groups(file)):
+            raise typer.Exit(1)
+
+
+COMMANDS = {"run": run}

@@ -1,0 +1,181 @@
+"""Runs that turn NaN, overflow, run away, or whose states grow until rounding reaches the error being measured."""
+
+import json
+from dataclasses import dataclass
+from functools import partial
+
+import h5py
+import numpy as np
+
+from dpblocks.blocks.contract import KNOWN, NOISE
+from dpblocks.graphs.linear import at_step, combine
+from dpblocks.runner.engine import Chunk
+from dpblocks.runner.fusing import Fused
+from dpblocks.runner.logformat import FACTS, FAILURES, NOT_FINITE, ROUNDING, RUNAWAY
+from dpblocks.theory.arrays import Array, Mask
+
+# A sum is spoilt when its terms' squares, times this, exceed its own: rounding is then a thousandth of it, which
+# leaves room for a filter's memory to pile that up.
+SPOILING = (np.finfo(np.float64).eps / 2 / 1e-3) ** 2
+EXACT = 1e-10  # a loss that is truly 0 is held against this share of the noise, or of the initial state
+RUNAWAY_GROWTH = 1e8  # of the loss
+
+# The rows of a batch's record. START, the scale that a run set out with, and RECENT, its loss of late, are squares.
+CAUSE, STEP, BLOCK, START, RECENT = range(5)
+
+_WORDS = {
+    NOT_FINITE: "diverged: a value overflowed or turned NaN",
+    ROUNDING: "lost precision: the signals grew until rounding reached the error being measured",
+    RUNAWAY: f"diverged: the loss grew over {RUNAWAY_GROWTH:.0e} times, and counts in the mean as it is",
+}
+
+
+def new_record(runs: int) -> Array:
+    record = np.zeros((5, runs))
+    record[[STEP, BLOCK]] = -1
+    return record
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Looks at the end of each chunk, and goes through its steps only if something is amiss there."""
+
+    fused: Fused
+    predicted: float | None
+    burn_in: int
+
+    def inspect(self, chunk: Chunk, loss: Array | None, record: Array) -> None:
+        """Note new failures in `record`. The loss, of shape (steps, runs), becomes NaN once its run has failed."""
+        last = chunk.first + chunk.count - 1
+        total = chunk.at(last)[self.fused.linear_states].sum(axis=0)
+        for port in self.fused.stages if self.fused.coded else ():
+            total += chunk.values[:, self.fused.places[port]].sum(axis=(0, 1))
+        amiss = ~np.isfinite(total)
+        if loss is not None:
+            self._note_scale(chunk, loss, record)
+            mean = loss.mean(axis=0)
+            spoilt = self._is_spoilt(chunk, last, mean, record)
+            if last < self.burn_in:  # a large initial state that has died away does no harm
+                record[:START, (record[CAUSE] == ROUNDING) & ~spoilt & np.isfinite(mean + total)] = [
+                    [0],
+                    [-1],
+                    [-1],
+                ]
+            amiss |= spoilt | ~np.isfinite(mean) | self._runs_away(loss[-1], record)
+        if (amiss := amiss & ~has_failed(record[CAUSE])).any():
+            self._search(chunk, loss, record, amiss)
+        if loss is not None:
+            record[RECENT] = mean
+            if record[CAUSE].any():
+                steps = np.arange(chunk.first, last + 1)[:, None]
+                loss[has_failed(record[CAUSE]) & (steps >= record[STEP])] = np.nan
+
+    def _search(self, chunk: Chunk, loss: Array | None, record: Array, open_runs: Mask) -> None:
+        fused = self.fused
+        stop = max((fused.places[port].stop for port in fused.stages), default=fused.states)
+        checked = slice(fused.linear_states.start, stop)
+        means = None if loss is None else np.cumsum(loss, axis=0) / np.arange(1, chunk.count + 1)[:, None]
+
+        def note(found: Mask, cause: int, t: int, suspicion: Array) -> None:
+            if (runs := np.flatnonzero(found & open_runs)).size:
+                culprits = self._blocks(checked.start + suspicion[checked][:, runs].argmax(axis=0))
+                record[CAUSE, runs], record[STEP, runs], record[BLOCK, runs] = cause, t, culprits
+                open_runs[runs] = cause == RUNAWAY
+
+        for row, t in enumerate(range(chunk.first, chunk.first + chunk.count)):
+            now = chunk.at(t)
+            # The variables stand in the order in which they are worked out, so the first bad one is the origin.
+            broken = ~np.isfinite(now)
+            note(broken[checked].any(axis=0), NOT_FINITE, t, broken.astype(np.float64))
+            if loss is not None and means is not None:
+                note(~np.isfinite(means[row]), NOT_FINITE, t, abs(now))
+                note(self._is_spoilt(chunk, t, means[row], record), ROUNDING, t, abs(now))
+                note(self._runs_away(loss[row], record), RUNAWAY, t, abs(now))
+            if not open_runs.any():
+                return
+
+    def _blocks(self, rows: Array) -> Array:
+        names = list(self.fused.program.parts)
+        owners = np.array([names.index(port.block) for port in self.fused.places])
+        return owners[np.searchsorted([at.stop for at in self.fused.places.values()], rows, side="right")]
+
+    def _note_scale(self, chunk: Chunk, loss: Array, record: Array) -> None:
+        if chunk.first == 0:
+            record[START] = np.maximum(self._terms(chunk, 0), self._noise(0))
+        for at in self.fused.variables(KNOWN).values():  # a loss may follow a known input anywhere
+            np.maximum(record[START], abs(chunk.values[:, at]).max() ** 2, out=record[START])
+
+    def _runs_away(self, loss: Array, record: Array) -> Mask:
+        if self.predicted is not None and not self.fused.coded:  # then the loss is known to be bounded
+            return np.zeros(len(loss), dtype=bool)
+        scale = np.maximum(np.maximum(record[START], self.predicted or 0), self._noise(0))
+        return (loss > RUNAWAY_GROWTH * scale) & (scale > 0) & (record[CAUSE] == 0)
+
+    def _is_spoilt(self, chunk: Chunk, t: int, loss: Array, record: Array) -> Mask:
+        floor = np.maximum(self.predicted or 0, EXACT * (self._noise(t) or record[START]))
+        spoilt: Mask = SPOILING * self._terms(chunk, t) > np.maximum(np.maximum(loss, record[RECENT]), floor)
+        return spoilt
+
+    def _terms(self, chunk: Chunk, t: int) -> Array:
+        """The sum of the squares of the terms that make the residual, before they cancel."""
+        weights, used = self._weights(t)
+        return weights[used] @ chunk.at(t)[used] ** 2
+
+    def _noise(self, t: int) -> float:
+        def total() -> float:
+            return float(sum(self._weights(t)[0][at].sum() for at in self.fused.variables(NOISE).values()))
+
+        return self.fused.once("noise in the residual", t, total)
+
+    def _weights(self, t: int) -> tuple[Array, Mask]:
+        return self.fused.once("weights in the residual", t, partial(self._find_weights, t))
+
+    def _find_weights(self, t: int) -> tuple[Array, Mask]:
+        fused, residual = self.fused, self.fused.program.residual
+        assert residual is not None
+        form = at_step(residual.steps, t)
+        terms = fused.product(
+            "terms of the residual",
+            t,
+            lambda now: [
+                (combine([(matrix, now.signal(port))]), residual.width) for port, matrix in form.items()
+            ],
+        )
+        weights = np.zeros(fused.size)
+        weights[terms.columns] = terms.squares_back(np.ones(terms.height))
+        # What is rounded in one step's states and stages is in the next residual.
+        weights[fused.next_state(t).columns] += fused.next_state(t).squares_back(weights[fused.linear_states])
+        for port in reversed(fused.stages):
+            if port.block in fused.linear:
+                stage = fused.stage(port, t)
+                weights[stage.columns] += stage.squares_back(weights[fused.places[port]])
+        return weights, weights > 0
+
+
+def has_failed(causes: Array) -> Mask:
+    """Whether each run is without a metric. One that only ran away keeps its own."""
+    failed: Mask = (causes == NOT_FINITE) | (causes == ROUNDING)
+    return failed
+
+
+def describe(topology: h5py.Group) -> list[str]:
+    """A sentence for each kind of failure in a topology of a log, naming the earliest run, step and block."""
+    causes = topology[FAILURES]["cause"][()]
+    sentences = []
+    for cause, words in _WORDS.items():
+        if not (found := np.flatnonzero(causes == cause)).size:
+            continue
+        steps, blocks = topology[FAILURES]["step"], topology[FAILURES]["block"]
+        earliest = int(found[np.argmin(steps[()][found])])
+        run, step = int(steps.dims[0][0][earliest]), int(steps[earliest])
+        block = json.loads(topology[FACTS][()])["structure"]["blocks"][blocks[earliest]]["name"]
+        cure = (
+            f"Keep to {step} steps or fewer."
+            if cause == ROUNDING and step
+            else f"Add --replay {run} to see all its signals."
+        )
+        sentences.append(
+            f"{len(found):,} of {len(causes):,} runs {words}. The first is run {run}, at step {step}, "
+            f"in the block '{block}'. {cure}"
+        )
+    return sentences

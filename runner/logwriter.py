@@ -1,0 +1,213 @@
+"""Lays a log out: all that is known before the study, and an empty slot for all that it will find."""
+
+import json
+import math
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dpblocks.graphs import outline
+from dpblocks.graphs.plan import Plan
+from dpblocks.graphs.scenario import Scenario
+from dpblocks.runner import logformat as names
+from dpblocks.runner.job import Job
+from dpblocks.runner.slots import reserve
+from dpblocks.theory.arrays import Array
+
+MAX_DESIGN_ENTRIES = 4_000_000
+SLAB = 1 << 17  # values handled at once along an axis
+# netCDF's mark for an axis that has a length and no values.
+BARE_AXIS = "This is a netCDF dimension but not a netCDF variable.{:10d}"
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A job, and where it stands in the study. `point` is None without a sweep."""
+
+    point: int | None
+    settings: Mapping[str, Any]
+    name: str
+    order: int
+    plan: Plan
+    job: Job
+
+    @property
+    def path(self) -> str:
+        within = f"{names.TOPOLOGIES}/{self.name}"
+        return within if self.point is None else f"{names.POINTS}/{self.point}/{within}"
+
+
+def lay_out(path: Path, scenario: Scenario, entries: Sequence[Entry], fingerprint: str, command: str) -> None:
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(format=names.FORMAT, format_version=names.FORMAT_VERSION, seed=scenario.run.seed)
+        file.attrs.update(versions=_json(_versions()), command=_storable(command), fingerprint=fingerprint)
+        file[names.FINISHED] = np.uint8(0)
+        _write_scenario(file.create_group(names.SCENARIO), scenario)
+        for entry in entries:
+            _lay_out_topology(file.create_group(entry.path), entry)
+
+
+def size_of(job: Job) -> int:
+    """About how many bytes a job adds to a log."""
+    channels = sum(map(job.program.width, job.signals.values())) * np.dtype(job.settings.precision).itemsize
+    by_run = 5 + (names.LAGS + 1) * len(job.gauges.innovations)
+    traced = len(job.traced_runs) * len(job.traced_steps) * job.gauges.trace_width
+    always = len(job.wanted) * by_run + job.settings.steps * (3 + 2 * job.statistics) + traced
+    return len(job.logged_runs) * len(job.logged_steps) * channels + 8 * always + 100_000
+
+
+def _write_scenario(group: h5py.Group, scenario: Scenario) -> None:
+    group["text"] = _storable(scenario.text)
+    plugins = {}
+    for plugin in scenario.plugins:
+        with suppress(OSError):
+            plugins[str(plugin)] = plugin.read_bytes()
+    facts = {key: getattr(scenario, key) for key in ("name", "description", "source", "settings", "sweep")}
+    group[names.FACTS] = _json(facts | {"files": list(scenario.files), "plugins": list(plugins)})
+    axes = _Axes(group, ())
+    for kind, contents in (("files", scenario.files), ("plugins", plugins)):
+        folder = group.create_group(kind)
+        for index, raw in enumerate(contents.values()):
+            axes.attach(folder.create_dataset(str(index), data=np.frombuffer(raw, np.uint8)), "byte")
+
+
+def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
+    plan, job, run = entry.plan, entry.job, entry.job.settings
+    group.attrs.update(order=entry.order, runs=len(job.wanted), steps=run.steps, burn_in=run.burn_in)
+    group.attrs.update(seed=run.seed, log_every=run.log_every)
+    group[names.FACTS] = _json(
+        {
+            "settings": entry.settings,
+            **outline.design_facts(plan),
+            "horizon": plan.diagram.horizon,
+            "guarantee": outline.guarantee_facts(plan),
+            "agents": outline.agent_facts(plan),
+            "structure": outline.structure(plan),
+        }
+    )
+    for name in (
+        names.SIGNALS,
+        names.METRICS,
+        names.BY_STEP,
+        names.TRACES,
+        names.INNOVATIONS,
+        names.FAILURES,
+    ):
+        group.create_group(name)
+    axes = _Axes(group, [*job.signals, *job.gauges.innovations])
+    runs, steps = ("run", job.wanted), ("step", range(run.steps))
+
+    def slot(name: str, *shape: tuple[str, range | int], dtype: str = "float64") -> h5py.Dataset:
+        dataset = reserve(group, name, tuple(n if isinstance(n, int) else len(n) for _, n in shape), dtype)
+        return axes.attach(dataset, *(kind if isinstance(n, int) else (kind, n) for kind, n in shape))
+
+    logged_runs = runs if job.logged_runs == job.wanted else ("logged_run", job.logged_runs)
+    logged_steps = steps if run.log_every == 1 else ("logged_step", job.logged_steps)
+    for name, port in job.signals.items():
+        signal = plan.signals[job.program.wiring.label(port)]
+        shape = (logged_runs, logged_steps, ("channel", signal.width))
+        privacy = "private" if signal.status == "private" else "publishable"
+        slot(f"{names.SIGNALS}/{name}", *shape, dtype=run.precision).attrs.update(
+            status=signal.status, privacy=privacy
+        )
+    for name, dtype in (("cause", "int8"), ("step", "int64"), ("block", "int32")):
+        slot(f"{names.FAILURES}/{name}", runs, dtype=dtype)
+    for name, probe in job.gauges.innovations.items():
+        dataset = slot(f"{names.INNOVATIONS}/{name}", runs, ("lag", range(names.LAGS + 1)))
+        dataset.attrs.update(channels=probe.width, steps=run.steps - job.gauges.settled)
+    if job.metric:
+        slot(f"{names.METRICS}/{job.metric}", runs)
+        for statistic in ("mean", "std"):
+            slot(f"{names.BY_STEP}/loss_{statistic}", steps)
+            for name, probe in job.gauges.traces.items():
+                slot(f"{names.BY_STEP}/{name}_{statistic}", steps, ("channel", probe.width))
+        for name, probe in job.gauges.traces.items():
+            traced = ("traced_run", job.traced_runs), ("traced_step", job.traced_steps)
+            dataset = slot(f"{names.TRACES}/{name}", *traced, ("channel", probe.width))
+            dataset.attrs["width"] = job.program.traces[name].width
+        if (expected := _expected(plan, run.steps)) is not None:
+            dataset = slot(names.EXPECTED, steps)
+            dataset[: len(expected)] = expected
+            for part in _slabs(len(expected), run.steps):
+                dataset[part] = np.full(part.stop - part.start, expected[-1])
+    _write_design(group.create_group(names.DESIGN), plan, axes)
+
+
+def _expected(plan: Plan, steps: int) -> Array | None:
+    """The exact loss by step. It stops short where the rest is the same, so that a long run needs no more memory."""
+    parts = plan.program.parts.values()
+    if steps > SLAB and not any(part.known or len(part.terms or ()) > 1 for part in parts):
+        early = plan.expected_by_step(SLAB)
+        if early is None or np.allclose(early[SLAB // 2 :], early[-1], rtol=1e-13, atol=0):
+            return early
+    return plan.expected_by_step(steps)
+
+
+def _write_design(group: h5py.Group, plan: Plan, axes: "_Axes") -> None:
+    for name in ("predicted", "lower_bound"):
+        if (value := getattr(plan, name)) is not None:
+            group[name] = float(value)
+    for name, array in plan.arrays(MAX_DESIGN_ENTRIES).items():
+        kinds = ("entry",) if array.ndim == 1 else ("design_step", "row", "column")[-array.ndim :]
+        axes.attach(group.create_dataset(f"blocks/{name}" if "/" in name else name, data=array), *kinds)
+
+
+class _Axes:
+    """Dimension scales, made in one group as they are needed. None takes a name that is `taken`."""
+
+    def __init__(self, group: h5py.Group, taken: Sequence[str]) -> None:
+        self.group, self.taken = group, taken
+
+    def attach(self, dataset: h5py.Dataset, *axes: str | tuple[str, range]) -> h5py.Dataset:
+        """Each axis is a kind, or a name with its values."""
+        for dimension, size, axis in zip(dataset.dims, dataset.shape, axes, strict=True):
+            name, values = (f"{axis}_{size}", None) if isinstance(axis, str) else axis
+            while name in self.taken:
+                name += "_"
+            if name not in self.group:
+                scale = self.group.create_dataset(name, (size,), "int64")
+                scale.make_scale(BARE_AXIS.format(size) if values is None else name)
+                for part in _slabs(0, len(values or ())):
+                    own = (values or range(0))[part]
+                    scale[part] = np.arange(own.start, own.stop, own.step)
+            dimension.attach_scale(self.group[name])
+        return dataset
+
+
+def _slabs(start: int, stop: int) -> Iterator[slice]:
+    return (slice(first, min(first + SLAB, stop)) for first in range(start, stop, SLAB))
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in ("dpblocks", "numpy", "scipy", "h5py"):
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    return versions
+
+
+def _storable(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\0")
+
+
+def _json(document: Any) -> str:
+    return json.dumps(_plain(document), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else repr(value)

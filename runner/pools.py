@@ -1,0 +1,166 @@
+"""Where legs are worked on this machine: in this process, in forked ones, or on threads."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from concurrent import futures
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from typing import Protocol, TypeAlias
+
+from dpblocks.runner.job import Carry, Job, Leg, Outcome
+from dpblocks.runner.slots import Slots
+from dpblocks.theory.errors import DpblocksError
+
+Work: TypeAlias = Callable[[Leg, Carry | None], Outcome]
+
+MOST_LOSSES = 3  # of workers to one leg
+
+
+class Pool(Protocol):
+    """Works on up to `capacity` legs at once."""
+
+    @property
+    def capacity(self) -> int: ...
+
+    def submit(self, leg: Leg, carry: Carry | None) -> None: ...
+
+    def next_outcome(self) -> Outcome: ...
+
+    def close(self) -> None: ...
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_pool(job: Job, slots: Slots, workers: int) -> Pool:
+    def work(leg: Leg, carry: Carry | None) -> Outcome:
+        outcome = job.work(leg, carry)
+        slots.write(outcome.pieces)
+        return outcome._replace(pieces=[])
+
+    if workers == 1:
+        return _InProcess(work)
+    # A fork starts at once and needs nothing pickled, but it is safe only on Linux.
+    can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    return _Forked(work, workers) if can_fork else _Threads(work, workers)
+
+
+class _InProcess:
+    capacity = 1
+
+    def __init__(self, work: Work) -> None:
+        self._work = work
+
+    def submit(self, leg: Leg, carry: Carry | None) -> None:
+        self._next = (leg, carry)
+
+    def next_outcome(self) -> Outcome:
+        return self._work(*self._next)
+
+    def close(self) -> None:
+        pass
+
+
+class _Threads:
+    def __init__(self, work: Work, workers: int) -> None:
+        self.capacity, self._work = workers, work
+        self._executor = futures.ThreadPoolExecutor(workers)
+        self._pending: set[futures.Future[Outcome]] = set()
+
+    def submit(self, leg: Leg, carry: Carry | None) -> None:
+        self._pending.add(self._executor.submit(self._work, leg, carry))
+
+    def next_outcome(self) -> Outcome:
+        done = next(futures.as_completed(self._pending))
+        self._pending.remove(done)
+        return done.result()
+
+    def close(self) -> None:
+        self._executor.shutdown(cancel_futures=True)
+
+
+class _Forked:
+    """A worker that is lost is replaced, and its leg is done again."""
+
+    def __init__(self, work: Work, workers: int) -> None:
+        self.capacity, self._work = workers, work
+        self._processes: dict[Connection, multiprocessing.process.BaseProcess] = {}
+        self._busy: dict[Connection, tuple[Leg, Carry | None, int]] = {}
+
+    def submit(self, leg: Leg, carry: Carry | None, losses: int = 0) -> None:
+        line = next((line for line in self._processes if line not in self._busy), None) or self._fork()
+        self._busy[line] = (leg, carry, losses)
+        with suppress(OSError):  # a worker that is gone shows when its answer is awaited
+            line.send((leg, carry))
+
+    def next_outcome(self) -> Outcome:
+        while True:
+            line = wait(list(self._busy))[0]
+            assert isinstance(line, Connection)
+            leg, carry, losses = self._busy.pop(line)
+            try:
+                answer: Outcome | Exception = line.recv()
+            except (EOFError, OSError):
+                self._dismiss(line)
+                if losses + 1 == MOST_LOSSES:
+                    cure = "If memory ran out, use fewer --workers."
+                    raise DpblocksError(f"{MOST_LOSSES} workers died on the same batch", cure=cure) from None
+                self.submit(leg, carry, losses + 1)
+                continue
+            if isinstance(answer, Exception):
+                raise answer
+            return answer
+
+    def close(self) -> None:
+        for line in list(self._processes):
+            self._dismiss(line)
+
+    def _fork(self) -> Connection:
+        context = multiprocessing.get_context("fork")
+        ours, theirs = context.Pipe()
+        process = context.Process(target=_serve, args=(theirs, self._work), daemon=True)
+        # The child must never see Ctrl-C, and no Ctrl-C may leave it unrecorded.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore", DeprecationWarning
+                )  # about threads, whose locks it never takes
+                process.start()
+            self._processes[ours] = process
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        theirs.close()
+        return ours
+
+    def _dismiss(self, line: Connection) -> None:
+        process = self._processes.pop(line)
+        process.kill()
+        process.join()
+        line.close()
+
+
+def _serve(line: Connection, work: Work) -> None:
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            leg, carry = line.recv()
+            answer: Outcome | Exception
+            try:
+                answer = work(leg, carry)
+            except Exception as error:
+                answer = error
+            line.send(answer)
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

@@ -1,0 +1,269 @@
+"""A Monte Carlo study: design each topology at each point, simulate, and leave a log."""
+
+import errno
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dpblocks.blocks.expressions import quote
+from dpblocks.design.solve import Options
+from dpblocks.graphs.compiler import compile_diagram
+from dpblocks.graphs.files import check_destination
+from dpblocks.graphs.plan import Plan
+from dpblocks.graphs.run_settings import RunSettings
+from dpblocks.graphs.scenario import Scenario
+from dpblocks.runner import cluster
+from dpblocks.runner.fingerprint import fingerprint
+from dpblocks.runner.job import Job
+from dpblocks.runner.ledger import Ledger
+from dpblocks.runner.logformat import FINISHED, open_checked, partial_folder
+from dpblocks.runner.logwriter import Entry, lay_out, size_of
+from dpblocks.runner.packing import pack
+from dpblocks.runner.pools import Pool, available_cores, local_pool
+from dpblocks.runner.slots import Piece, Slots
+from dpblocks.runner.workspace import Checkpoint, Workspace
+from dpblocks.theory.errors import DpblocksError, InputError
+
+MAX_WORKERS = 1024
+WORTH_SHARING = 1 << 23  # values worked out in a job, below which starting workers costs more than it saves
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to carry a study out. `tell` gets remarks, and `show` the fraction done with what is under way."""
+
+    out: Path | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+    resume: bool = False
+    force: bool = False
+    replay: int | None = None
+    solving: Options = field(default_factory=Options)
+    command: str = ""
+    tell: Callable[[str], None] = lambda _: None
+    show: Callable[[float, str], None] = lambda *_: None
+
+
+def conduct(scenario: Scenario, request: Request) -> Path:
+    """Run a study, or finish one, and return the path of its log."""
+    _check(scenario, request)
+    with ExitStack() as stack:
+        out, space = stack.enter_context(_destination(scenario, request))
+        client = (
+            None if request.scheduler is None else stack.enter_context(cluster.connected(request.scheduler))
+        )
+        entries = _entries(scenario, request)
+        stack.enter_context(threadpool_limits(1, "blas"))  # threads would change the rounding
+        study = _Study(scenario, entries, request, out, space, client)
+        if checkpoint := study.opening():
+            with _reporting_a_full_disk(out):
+                study.finish(checkpoint)
+    return out
+
+
+def _check(scenario: Scenario, request: Request) -> None:
+    for name, least, most in (("workers", 1, MAX_WORKERS), ("replay", 0, _fewest_runs(scenario) - 1)):
+        value = getattr(request, name)
+        if value is not None and not (isinstance(value, int | np.integer) and least <= value <= most):
+            cure = "Runs count from 0. Give the study's own --runs too." * (name == "replay")
+            raise InputError(
+                f"{name} must be a whole number from {least} to {most:,}; found {quote(value)}", cure=cure
+            )
+    if request.workers is not None and request.scheduler is not None:
+        raise InputError(
+            "--workers and --scheduler exclude each other", cure="A Dask cluster has its own workers."
+        )
+
+
+def _fewest_runs(scenario: Scenario) -> int:
+    return min(point.run.runs for _, point in scenario.points())
+
+
+@contextmanager
+def _destination(scenario: Scenario, request: Request) -> Iterator[tuple[Path, Workspace]]:
+    out = request.out or _default_name(scenario, request)
+    check_destination(out, request.force or request.resume)
+    if out.exists() and not out.is_file():
+        raise InputError(f"{out} is not an ordinary file")
+    if scenario.source and out.exists() and Path(scenario.source).exists() and out.samefile(scenario.source):
+        raise InputError(f"{out} is the scenario itself", cure="Choose another name for the log.")
+    space = Workspace(out.resolve())
+    with space.claimed(out):
+        check_destination(out, request.force or request.resume)  # another command may have just finished
+        if space.is_started and not (request.resume or request.force):
+            cure = "Finish it with --resume, or discard it with --force."
+            raise InputError(f"there is an unfinished study for {out}", cure=cure)
+        yield out, space
+
+
+def _default_name(scenario: Scenario, request: Request) -> Path:
+    """The next free name; or, to resume, the last one that is unfinished, or else the last one."""
+    stem = scenario.name if request.replay is None else f"{scenario.name}-run-{request.replay}"
+    taken: list[Path] = []
+    for number in count(1):
+        path = Path(f"{stem}.h5" if number == 1 else f"{stem}-{number}.h5")
+        if not (os.path.lexists(path) or partial_folder(path).exists()):
+            break
+        taken.append(path)
+    if request.resume and taken:
+        return ([path for path in taken if partial_folder(path).exists()] or taken)[-1]
+    return path
+
+
+def _entries(scenario: Scenario, request: Request) -> list[Entry]:
+    entries = []
+    plans: dict[tuple[str, str], Plan] = {}
+    for index, (settings, point) in enumerate(scenario.points()):
+        designed = repr([(key, value) for key, value in settings.items() if not key.startswith("run.")])
+        for order, (name, diagram) in enumerate(point.topologies.items()):
+            if (designed, name) not in plans:
+                plans[designed, name] = compile_diagram(diagram, request.solving)
+            plan = plans[designed, name]
+            if plan.interrupted:
+                raise KeyboardInterrupt
+            job = _job(plan, point.run, request.replay)
+            entries.append(Entry(index if settings else None, settings, name, order, plan, job))
+    return entries
+
+
+def _job(plan: Plan, run: RunSettings, replay: int | None) -> Job:
+    wanted = range(run.runs)
+    if replay is not None:
+        run, wanted = replace(run, log="all", log_runs=None, log_every=1), range(replay, replay + 1)
+    chosen: Iterable[str]
+    if run.log is None:
+        chosen = [name for name, signal in plan.signals.items() if signal.status == "published"]
+    else:
+        chosen = plan.signals if run.log == "all" else run.log
+    wiring = plan.program.wiring
+    signals = {name: port for name in chosen if (port := wiring.signal(name))}
+    return Job(plan.program, plan.metric, plan.predicted, run, signals, wanted)
+
+
+class _Study:
+    def __init__(
+        self,
+        scenario: Scenario,
+        entries: Sequence[Entry],
+        request: Request,
+        out: Path,
+        space: Workspace,
+        client: Any,
+    ) -> None:
+        self.scenario, self.entries, self.request = scenario, entries, request
+        self.out, self.space, self.client = out, space, client
+        self.start = Checkpoint(fingerprint(entries), scenario.run.seed, 0, {})
+        self.is_packed = any(entry.job.settings.compress for entry in entries)
+
+    def opening(self) -> Checkpoint | None:
+        """Where to go on from; None if the log is finished already."""
+        request, checkpoint = self.request, self.start
+        if request.resume and self.space.is_started:
+            checkpoint = self.space.load()
+            self._require_same(checkpoint.fingerprint, checkpoint.seed)
+        elif request.resume and self.out.exists() and not request.force:
+            with open_checked(self.out) as log:
+                self._require_same(log.attrs.get("fingerprint"), log.attrs["seed"])
+            request.tell(f"{self.out} is finished already.")
+            return None
+        elif request.resume:
+            request.tell(
+                f"There is nothing to resume for {self.out}, so the study starts from the beginning."
+            )
+        self.space.require_room(sum(size_of(entry.job) for entry in self.entries), 1 + self.is_packed)
+        return checkpoint
+
+    def finish(self, checkpoint: Checkpoint) -> None:
+        space = self.space
+        if checkpoint is self.start:
+            space.clear()
+            lay_out(space.draft, self.scenario, self.entries, self.start.fingerprint, self.request.command)
+            space.save(self.start)
+        try:
+            with h5py.File(space.draft, "r", locking=False) as draft:
+                slots = [Slots.of(draft[entry.path]) for entry in self.entries]
+                flag = Slots.of(draft, [FINISHED])
+        except (OSError, KeyError, RuntimeError):
+            raise InputError(
+                f"the draft in {space.folder} is damaged", cure="Start again with --force."
+            ) from None
+        for index in range(checkpoint.job, len(self.entries)):
+            saved = checkpoint.ledger if index == checkpoint.job else {}
+            self._complete(index, Ledger(self.entries[index].job, slots[index], saved))
+        if self.is_packed:
+            space.save(replace(self.start, job=len(self.entries)))
+            self.request.show(1.0, "compressing")
+        flag.write([Piece(FINISHED, (), np.ones(1))])
+        if self.is_packed:
+            pack(space.draft, space.packed)
+        space.publish(space.packed if self.is_packed else space.draft)
+
+    def _complete(self, index: int, ledger: Ledger) -> None:
+        entry, sizes = self.entries[index], self._sizes
+        before, total = sum(sizes[:index]), sum(sizes)
+        label = ", ".join([entry.name, *(f"{key}={value}" for key, value in entry.settings.items())])
+
+        def save() -> None:
+            self.space.save(replace(self.start, job=index, ledger=ledger.saved()))
+
+        def after_entry() -> None:
+            self.request.show((before + ledger.fraction * sizes[index]) / total, label)
+            if self.space.is_due:
+                save()
+
+        try:
+            with closing(self._pool(ledger)) as pool:
+                ledger.complete(pool, after_entry)
+        except BaseException as error:
+            is_refusal = isinstance(error, DpblocksError) and (error.block or isinstance(error, InputError))
+            if is_refusal and not self.request.resume:  # a block's own fault would only come again
+                self.space.clear()
+            elif ledger.is_consistent:
+                with suppress(OSError):
+                    save()
+            raise
+        finally:
+            entry.job.release()
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [len(entry.job.wanted) * entry.job.settings.steps for entry in self.entries]
+
+    def _pool(self, ledger: Ledger) -> Pool:
+        job, workers = ledger.job, self.request.workers
+        if self.client is not None:
+            return cluster.ClusterPool(self.client, job)
+        if workers is None:
+            workers = available_cores() if job.work_size >= WORTH_SHARING else 1
+        return local_pool(job, ledger.slots, min(workers, len(job.batches)))
+
+    def _require_same(self, found: str, seed: int) -> None:
+        if found != self.start.fingerprint:
+            other = f"the seed {seed}" if seed != self.start.seed else "another scenario, design or settings"
+            raise InputError(
+                f"cannot resume {self.out}: it was started with {other}",
+                cure="Repeat the command as it was, or start again with --force in place of --resume.",
+            )
+
+
+@contextmanager
+def _reporting_a_full_disk(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        # HDF5 gives the code only in its message.
+        if not any(
+            getattr(error, "errno", None) == code or f"errno = {code}," in str(error) for code in codes
+        ):
+            raise
+        cure = "The finished batches are kept. Make room, and repeat the command with --resume."
+        raise DpblocksError(f"the disk is full, and {out} is unfinished", cure=cure) from None
