@@ -1,0 +1,131 @@
+"""The real blocks between the measurements and the noise, on a bench: change one agent's y, and watch."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from dpblocks.blocks.contract import NOISE, STATE
+from dpblocks.graphs.plan import Plan
+from dpblocks.graphs.program import Program
+from dpblocks.graphs.sensitivity import exposure
+from dpblocks.graphs.wires import Port
+from dpblocks.runner.noise import SeededNoise
+from dpblocks.runner.release_half import behind, holding
+from dpblocks.runner.stepping import Draw, Stepper, evaluate
+from dpblocks.theory.arrays import Array, Indices, starts
+
+NO_NOISE = 1e-60  # stands for a sigma of zero
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two adjacent records. In one, all of y is at `base` (by step); the other adds `change` to one agent's.
+
+    `change` has axes (step, channel), and a 2-norm of rho. Agents are counted through all the Agent blocks.
+    """
+
+    agent: int
+    base: Array
+    change: Array
+
+
+class Rig:
+    """`inputs` drives each mechanism behind what is published. `cost` is roughly the work of one run's step."""
+
+    def __init__(self, plan: Plan, seed: int) -> None:
+        self.plan, self.seed, whole = plan, seed, plan.program
+        self.published = exposure(plan.context).published
+        self.half = behind(whole, self.published)
+        self.inputs = {
+            name: whole.wiring.drivers[Port(name, "in")]
+            for name in exposure(plan.context).mechanisms
+            if name in self.half.parts
+        }
+        self.path = behind(whole, self.inputs.values(), self.inputs)
+        self.weights = np.concatenate([np.zeros(0), *(1 / self._spread(name) for name in self.inputs)])
+        self.populations = {name: roster.population for name, roster in plan.context.rosters.items()}
+        self.widths = np.concatenate(
+            [np.zeros(0, np.intp), *(p.measurements for p in self.populations.values())]
+        )
+        self.rho = np.concatenate([np.zeros(0), *(one.rho for one in self.populations.values())])
+        self._first = starts(self.widths)
+        parts = self.path.parts.values()
+        self.is_linear = all(part.is_linear for part in parts)
+        self.is_constant = self.is_linear and all(len(part.terms or ()) == 1 for part in parts)
+        # No response can start later than this, since a block can delay it only by filling its states.
+        self.lag = sum(
+            -(-part.widths[STATE] // min(part.widths[port] for port in part.block.outputs))
+            for part in parts
+            if part.widths[STATE]
+        )
+        self.cost = cost_of(self.path) + int(self.widths.sum()) + len(self.weights)
+
+    def public_draws(self, runs: int) -> Draw:
+        """The same draws for all the runs: only the mechanisms' noise is secret."""
+        noise = SeededNoise(self.seed, [0])
+        return lambda name, t, width: np.broadcast_to(noise(name, t, width), (runs, width))
+
+    def measurements(self, levels: Array, agents: Indices, changes: Array) -> dict[Port, Array]:
+        """One step's y in some runs: each at a level, and the last ones with a change to one agent each."""
+        y = np.repeat(levels[:, None], int(self.widths.sum()), axis=1)
+        run, channel = np.nonzero(np.arange(changes.shape[1]) < self.widths[agents, None])
+        y[len(y) - len(agents) + run, self._first[agents[run]] + channel] += changes[run, channel]
+        ends = np.cumsum([one.measurements.sum() for one in self.populations.values()])
+        pieces = np.split(y, ends[:-1], axis=1)
+        return {Port(name, "y"): piece for name, piece in zip(self.populations, pieces, strict=True)}
+
+    def responses(self, bases: Array, agents: Indices, changes: Array) -> Iterator[Array]:
+        """Step by step, how far each change moves the mechanisms' inputs, in sigmas, with their outputs held.
+
+        `changes` has axes (step, run, channel), and is zero after its end. `bases` has (step, run or 1).
+        """
+        count, runs = bases.shape[1], len(agents)
+        stepper = Stepper(self.path, count + runs, self.public_draws(count + runs))
+        for t, base in enumerate(bases):
+            levels = np.concatenate([base, np.broadcast_to(base, runs)])
+            y = self.measurements(levels, agents, changes[t] if t < len(changes) else 0 * changes[0])
+            seen = self.joined(stepper.step(holding(y)), self.inputs)
+            yield (seen[count:] - seen[:count]) * self.weights
+
+    def joined(self, signals: Mapping[Port, Array], ports: Mapping[str, Port]) -> Array:
+        """One signal for each mechanism, side by side."""
+        return np.hstack([signals[ports[name]] for name in self.inputs])
+
+    def who(self, agent: int) -> tuple[str, int]:
+        """An agent's block, and its number there, from 1."""
+        for name, population in self.populations.items():
+            if agent < len(population):
+                return name, agent + 1
+            agent -= len(population)
+        raise IndexError(agent)
+
+    def _spread(self, name: str) -> Array:
+        """What the mechanism does with draws of 1. It only guides the search; the experiment measures the noise."""
+        ones = np.ones((1, self.half.parts[name].widths[NOISE]))
+        moved = evaluate(self.half, Port(name, "out"), 0, ones[:, :0], {"in": 0 * ones}, ones)
+        return np.maximum(np.abs(moved[0]), NO_NOISE)
+
+
+def cost_of(program: Program) -> int:
+    """The work of one run's step, in passes over one number. A dense product does many entries in that time."""
+    total = 0
+    for part in program.parts.values():
+        total += part.widths[STATE] + sum(part.widths[port] for port in part.block.outputs)
+        for matrix in (part.terms or [{}])[0].values():
+            dense = matrix.left.size + matrix.right.size
+            total += (
+                matrix.base.nnz + dense // 16
+                if sparse.issparse(matrix.base)
+                else (matrix.base.size + dense) // 16
+            )
+    return total
+
+
+def shared_draws(rig: Rig, runs: range) -> Draw:
+    """Each run's own privacy noise. Steppers that take a step together get the same."""
+    public, own = rig.public_draws(len(runs)), SeededNoise(rig.seed, runs)
+    latest = {name: lru_cache(maxsize=1)(own) for name in rig.inputs}
+    return lambda name, t, width: latest.get(name, public)(name, t, width)

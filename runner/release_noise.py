@@ -1,0 +1,48 @@
+"""Noise for a real release: OpenDP's Gaussian, which samples exactly and takes its bits from the system.
+
+The signal itself is passed in. Adding a sample to it here, in floating point, would leave its trace in the low bits.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from importlib.metadata import version
+
+import numpy as np
+
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.errors import InputError
+
+
+def require_opendp() -> str:
+    """The version that is installed."""
+    try:
+        import opendp.measurements  # noqa: F401
+    except ImportError:
+        raise InputError(
+            "a release takes its noise from OpenDP, which is not installed",
+            cure="Install it with: pip install 'dpblocks[opendp]'",
+        ) from None
+    return version("opendp")
+
+
+def with_noise(signal: Array, sigma: Array) -> Array:
+    """A vector with independent noise of each channel's sigma."""
+    if not np.isfinite(signal).all():  # OpenDP would read NaN as 0, and infinity as the largest float
+        raise ValueError("the signal must be finite")
+    noisy, order = signal.copy(), np.argsort(sigma, kind="stable")
+    for channels in np.split(order, np.flatnonzero(np.diff(sigma[order])) + 1):
+        if scale := float(sigma[channels[0]]):
+            noisy[channels] = _gaussian(scale)(signal[channels].tolist())
+    return noisy
+
+
+@lru_cache(maxsize=16_384)
+def _gaussian(scale: float) -> Callable[[list[float]], list[float]]:
+    from opendp import domains, measurements, metrics, mod
+
+    mod.enable_features("contrib")  # where OpenDP keeps its Gaussian
+    space = domains.vector_domain(domains.atom_domain(T=float, nan=False))
+    measurement: Callable[[list[float]], list[float]] = measurements.make_gaussian(
+        space, metrics.l2_distance(T=float), scale
+    )
+    return measurement
