@@ -82,7 +82,12 @@ def _short_root(weight: Array) -> Array:
     scale = np.where(lengths > 0, lengths, 1)
     _, values, rows = np.linalg.svd(root / scale)
     rank = max(int((values > np.sqrt(EPS)).sum(axis=-1).max()), 1)
-    short: Array = root if rank == root.shape[-1] else values[:, :rank, None] * rows[:, :rank] * lengths
+    if rank == root.shape[-1]:
+        return root
+    # The SVD leaves each row's sign open. Fixing it makes the root of all ones the sum, and not its negative.
+    kept = rows[:, :rank]
+    signs = np.sign(np.take_along_axis(kept, np.abs(kept).argmax(axis=-1, keepdims=True), axis=-1))
+    short: Array = values[:, :rank, None] * signs * kept * lengths
     return short
 
 

@@ -3,6 +3,7 @@ import pytest
 
 from dpblocks.blocks.agent import Agent
 from dpblocks.blocks.matrices import Scope, read, read_covariance
+from dpblocks.blocks.signal_matrices import _short_root
 from dpblocks.theory.errors import InputError
 
 SCOPE = Scope({"n": 2.0}, horizon=2, agents=np.array([1, 2]))
@@ -103,3 +104,7 @@ def test_a_block_keeps_its_own_copy():
     assert block.A[0, 0] == 1
     with pytest.raises(AttributeError):
         block.A = A
+
+
+def test_the_root_of_all_ones_is_the_sum_and_not_its_negative():
+    assert _short_root(np.ones((1, 4, 4))) == pytest.approx(np.ones((1, 1, 4)))
