@@ -1,18 +1,19 @@
 """A study in words and tables, for the terminal and the report alike."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpblocks.analysis.results import Result, describe, setting_text
+from dpblocks.analysis.results import Result, describe
 from dpblocks.analysis.statistics import CONFIDENCE, FALSE_ALARMS, SETTLING_BAND, Consistency, Estimate
 from dpblocks.analysis.summary import Summary
 
 Points = Sequence[Sequence[Summary]]
-METRIC_NAMES = {"mse": "mean squared error", "cost": "LQG cost"}
+METRIC_NAMES = {"mse": "MSE", "cost": "LQG cost"}
 HALF_WIDTH = f"+/- {CONFIDENCE:.0%}"
+VERDICTS = {True: "ok", False: "WRONG", None: "-"}
 MOST_PLACES = 3  # points of a sweep that one note names
 
 
@@ -33,8 +34,7 @@ def scope(results: Sequence[Result]) -> str:
     words = f"{metric_name(results)}, {count} run{'s' * (runs[-1] > 1)}"
     if len(spans := {(result.burn_in, result.steps - 1) for result in results}) == 1:
         words += ", scored over steps {} to {}".format(*spans.pop())
-    promises = {promise(result) for result in results if result.guarantee["private"]}
-    return f"{words}, at {promises.pop()}" if len(promises) == 1 else words
+    return words
 
 
 def promise(result: Result) -> str:
@@ -51,14 +51,14 @@ def metric_table(points: Points) -> Table:
     summaries = [one for point in points for one in point]
     rows = [
         (
-            *_settings(one),
+            *one.result.setting_cells,
             one.result.name,
-            _digits(one.result.predicted),
-            _digits(one.expected),
-            _digits(one.measured and one.measured.mean),
+            digits(one.result.predicted),
+            digits(one.expected),
+            digits(one.measured.mean if one.measured else None),
             _half_width(one.measured),
             one.settling and one.settling.step,
-            {True: "ok", False: "WRONG", None: "-"}[one.consistent],
+            VERDICTS[one.consistent],
         )
         for one in summaries
     ]
@@ -71,17 +71,33 @@ def difference_table(points: Points) -> Table:
     best = _leader(points)
     rows = [
         (
-            *_settings(one),
+            *one.result.setting_cells,
             f"{one.result.name} - {best}",
-            _digits(paired.difference.mean),
+            digits(paired.difference.mean),
             _half_width(paired.difference),
-            _digits(paired.ratio and paired.ratio.mean, 4),
+            digits(paired.ratio.mean if paired.ratio else None, 4),
         )
         for point in points
         for one in point
         if best and (paired := one.differences.get(best))
     ]
     return Table((*points[0][0].result.settings, "run by run", "difference", HALF_WIDTH, "ratio"), rows)
+
+
+def filter_table(summary: Summary) -> Table:
+    rows = [
+        (
+            name,
+            digits(test.size, 4),
+            digits(test.size_stderr, 2),
+            digits(test.size_p, 2),
+            ", ".join(f"{value:.3f}" for value in test.autocorrelation),
+            digits(test.whiteness_p, 2),
+            VERDICTS[summary.verdicts[name]],
+        )
+        for name, test in summary.filters.items()
+    ]
+    return Table(("filter", "variance", "stderr", "p", "autocorrelation by lag", "p", "verdict"), rows)
 
 
 def finding(points: Points) -> list[str]:
@@ -101,14 +117,26 @@ def finding(points: Points) -> list[str]:
             level = (1 - CONFIDENCE) / len(list(combinations(points[0], 2)))
             contest = _contest(*pairs[0], level) if len(points) == 1 else _contests(pairs, level)
             sentences.append(contest + _unequal_promises(pairs))
-    sentences = sentences or [_alone([one for one in summaries if one.result.name == best] or summaries)]
+    if not sentences and best:
+        sentences.append(_alone([one for one in summaries if one.result.name == best and one.is_sound]))
+    if not any(one.result.metric for one in summaries):
+        sentences.append(
+            "There is no metric: nothing is regulated, or published as an estimate of the state."
+        )
+    for name in dict.fromkeys(one.result.name for one in summaries if not one.is_sound):
+        own = [one for one in summaries if one.result.name == name]
+        lost, runs = (
+            sum(one.failed_runs + one.runaway_runs for one in own),
+            sum(one.result.runs for one in own),
+        )
+        sentences.append(f"{name} diverged or lost precision in {lost:,} of {runs:,} runs.")
     for name in dict.fromkeys(one.result.name for one in summaries if not one.result.guarantee["private"]):
         ratios = [
             paired.ratio.mean
             for one in summaries
             if one.result.name == best and (paired := one.differences.get(name)) and paired.ratio
         ]
-        price = f": {best} has {_span(ratios, '{:,.2f}')} times its {metric_name([summaries[0].result])}"
+        price = f": {best} has {span(ratios, '{:,.2f}')} times its {metric_name([summaries[0].result])}"
         is_reference = ratios and all(
             one.result.guarantee["private"] for one in summaries if one.result.name == best
         )
@@ -118,12 +146,11 @@ def finding(points: Points) -> list[str]:
 
 def notes(summary: Summary) -> list[str]:
     """All that a reader should know before trusting this result."""
-    return [*alarms(summary), *_remarks(summary), *map(str, summary.result.facts["notes"])]
+    return [*alarms(summary), *remarks(summary)]
 
 
 def alarms(summary: Summary) -> Iterator[str]:
-    if summary.failed_runs:
-        yield from summary.result.failures()
+    yield from summary.result.failures()
     if summary.agrees is False:
         yield (
             "The simulated mean is further from the expected one than chance allows. "
@@ -134,7 +161,7 @@ def alarms(summary: Summary) -> Iterator[str]:
             yield _inconsistency(name, summary.filters[name], summary.tests * len(summary.filters))
 
 
-def gathered(points: Points, of: Any = notes) -> dict[str, list[str]]:
+def gathered(points: Points, of: Callable[[Summary], Iterable[str]] = notes) -> dict[str, list[str]]:
     """Each topology's notes. One that recurs across a sweep is given once."""
     places: dict[tuple[str, str], list[str]] = {}
     for one in (one for point in points for one in point):
@@ -148,11 +175,12 @@ def gathered(points: Points, of: Any = notes) -> dict[str, list[str]]:
     return found
 
 
-def _remarks(summary: Summary) -> Iterator[str]:
+def remarks(summary: Summary) -> Iterator[str]:
     result, expected = summary.result, summary.expected
     is_steady = result.horizon is None and result.predicted is not None
     if is_steady and expected is not None and abs(expected / (result.predicted or 1) - 1) > SETTLING_BAND:
         yield "The scored steps include the start-up, so expected differs from predicted. Raise run.burn_in."
+    yield from map(str, result.facts["notes"])
 
 
 def _inconsistency(name: str, test: Consistency, tests: int) -> str:
@@ -169,7 +197,7 @@ def _inconsistency(name: str, test: Consistency, tests: int) -> str:
 
 def _leader(points: Points) -> str | None:
     """The topology that is lowest at most points, among the private ones if any of those was measured."""
-    measured = [[one for one in point if one.measured] for point in points]
+    measured = [[one for one in point if one.measured and one.is_sound] for point in points]
     private = [[one for one in point if one.result.guarantee["private"]] for point in measured]
     winners = [
         min(point, key=lambda one: one.measured.mean if one.measured else np.inf).result.name
@@ -210,7 +238,7 @@ def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
         return f"These runs cannot tell {best.name} from {other.name} at any point."
     where = f"{len(savings)} of {len(pairs)}" if len(savings) < len(pairs) else f"all {len(pairs)}"
     sentence = f"{best.name} beats {other.name} at {where} points"
-    sentence += f": its {metric_name([best])} is {_span(savings, '{:.1%}')} lower." if savings else "."
+    sentence += f": its {metric_name([best])} is {span(savings, '{:.1%}')} lower." if savings else "."
     sentence += f" It loses at {losses}." * (losses > 0)
     return sentence + f" At {len(pairs) - len(clear)} the runs cannot tell them apart." * (
         len(clear) < len(pairs)
@@ -227,11 +255,7 @@ def _unequal_promises(pairs: Sequence[tuple[Summary, Summary]]) -> str:
 
 def _alone(summaries: Sequence[Summary]) -> str:
     result, means = summaries[0].result, [one.measured.mean for one in summaries if one.measured]
-    if not means:
-        if any(one.failed_runs for one in summaries):
-            return "Runs failed, so there is no measured result."
-        return "There is no metric: nothing here is regulated, or published as an estimate of the state."
-    sentence = f"The {metric_name([result])} of {result.name} is {_span(means, '{:.5g}')}"
+    sentence = f"The {metric_name([result])} of {result.name} is {span(means, '{:.5g}')}"
     if len(summaries) > 1:
         return f"{sentence} over {len(means)} points."
     reach = _half_width(summaries[0].measured)
@@ -239,12 +263,7 @@ def _alone(summaries: Sequence[Summary]) -> str:
     return sentence + ("." if result.predicted is None else f"; {result.predicted:.5g} was predicted.")
 
 
-def _settings(summary: Summary) -> list[Any]:
-    values = summary.result.settings.values()
-    return [value if type(value) in (int, float) else setting_text(value) for value in values]
-
-
-def _span(values: Sequence[float], form: str) -> str:
+def span(values: Sequence[float], form: str) -> str:
     return " to ".join(dict.fromkeys(form.format(end) for end in (min(values), max(values))))
 
 
@@ -252,10 +271,10 @@ def _percent(fraction: float) -> str:
     return f"{fraction:.1%}" if abs(fraction) >= 0.001 else f"{100 * fraction:.2g}%"
 
 
-def _digits(value: float | None, digits: int = 5) -> float | None:
-    return None if value is None else float(f"{value:.{digits}g}")
+def digits(value: float | None, count: int = 5) -> float | None:
+    return None if value is None else float(f"{value:.{count}g}")
 
 
 def _half_width(estimate: Estimate | None) -> float | None:
     ends = estimate.interval() if estimate else None
-    return _digits(ends[1] / 2 - ends[0] / 2, 2) if ends else None
+    return digits(ends[1] / 2 - ends[0] / 2, 2) if ends else None

@@ -10,6 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dpblocks.graphs.files import check_destination
+from dpblocks.runner import failures
 from dpblocks.runner import logformat as names
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.errors import InputError, suggest
@@ -31,11 +33,18 @@ class Result:
         self.predicted: float | None = self.facts["predicted"]
         self.horizon: int | None = self.facts["horizon"]
         self.guarantee = {key: self.facts["guarantee"][key] for key in ("private", "mu", "epsilon", "delta")}
-        self.agents: int = sum(block.get("agents", 0) for block in self.facts["structure"]["blocks"])
+        self.structure: dict[str, Any] = self.facts["structure"]
+        self.agents: int = sum(block.get("agents", 0) for block in self.structure["blocks"])
 
     @property
     def label(self) -> str:
         return f"{self.name} at {describe(self.settings)}" if self.settings else self.name
+
+    @property
+    def setting_cells(self) -> list[Any]:
+        return [
+            value if type(value) in (int, float) else setting_text(value) for value in self.settings.values()
+        ]
 
     def has(self, name: str) -> bool:
         with _reading(self.path, self.group):
@@ -69,7 +78,7 @@ class Result:
         """The true run or step numbers along an axis of an array. They are evenly spaced."""
         with _reading(self.path, self.group):
             dataset = self.group[name]
-            first, second, *_ = *dataset.dims[axis][0][:2].tolist(), 0, 0
+            first, second = (dataset.dims[axis][0][:2].tolist() + [0] * 2)[:2]
             stride = max(int(second - first), 1)
             return range(int(first), int(first) + dataset.shape[axis] * stride, stride)
 
@@ -77,10 +86,11 @@ class Result:
         """Each run's metric."""
         return self.read(f"{names.METRICS}/{self.metric}") if self.metric else None
 
+    def run_numbers(self) -> range:
+        return self.axis(f"{names.FAILURES}/cause", 0)
+
     def failures(self) -> list[str]:
         """Which runs failed, where and why."""
-        from dpblocks.runner import failures
-
         with _reading(self.path, self.group):
             return failures.describe(self.group)
 
@@ -113,6 +123,7 @@ class Study:
                 self.text: str = self.file[names.SCENARIO]["text"][()].decode()
                 self.command = str(self.file.attrs["command"])
                 self.versions: dict[str, str] = dict(json.loads(self.file.attrs["versions"]))
+                self.topologies = list(dict.fromkeys(result.name for result in self.results))
                 self.swept = list(self.results[0].settings)
         except InputError:
             self.file.close()
@@ -131,9 +142,18 @@ class Study:
                 for index, name in enumerate(self.facts[kind]):
                     yield str(name), bytes(self.file[f"{names.SCENARIO}/{kind}/{index}"][()])
 
+    def flags(self) -> Iterator[str]:
+        """Those that turn the scenario as written into this study."""
+        for key, value in self.facts["settings"].items():
+            yield from ("--set", f"{key}={json.dumps(value)}")
+        for key, values in self.facts["sweep"].items():
+            yield from ("--sweep", f"{key}={json.dumps(values)}")
+        for flag, values in (("--topology", self.topologies), ("--plugin", self.facts["plugins"])):
+            yield from (word for value in values for word in (flag, value))
+
     def select(self, topologies: str | Sequence[str] | None, at: Mapping[str, Any] | None) -> list[Result]:
         """The results of some topologies, at the points that have these settings. None means all."""
-        known = list(dict.fromkeys(result.name for result in self.results))
+        known = self.topologies
         wanted = [topologies] if isinstance(topologies, str) else topologies or known
         for name in wanted:
             if name not in known:
@@ -193,6 +213,15 @@ def blocks(shape: tuple[int, ...], entries: int = BLOCK_ENTRIES) -> Iterator[tup
     else:
         for start in range(shape[0]):
             yield from ((slice(start, start + 1), *rest) for rest in blocks(shape[1:], entries))
+
+
+def check_derived(path: Path) -> None:
+    """A picture or a report can be made again, so it may replace another; but never a log, under any name."""
+    check_destination(path, force=True)
+    if path.is_file() and h5py.is_hdf5(path):
+        raise InputError(f"{path} is an HDF5 file, and will not be replaced", cure="Choose another name.")
+    if path.is_symlink() and path.is_file() and path.resolve().suffix.lower() != path.suffix.lower():
+        raise InputError(f"{path} is a link to {path.resolve()}", cure="Choose another name.")
 
 
 def _reads_as(value: Any, asked: Any) -> bool:

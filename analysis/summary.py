@@ -11,6 +11,7 @@ from dpblocks.analysis import statistics
 from dpblocks.analysis.results import BLOCK_ENTRIES, Result, by_point
 from dpblocks.analysis.statistics import Consistency, Estimate, Settling
 from dpblocks.runner import logformat as names
+from dpblocks.runner.failures import has_failed
 from dpblocks.theory.arrays import Array
 
 EXPECTED_LOSS, MEAN_LOSS = f"{names.BY_STEP}/loss_expected", f"{names.BY_STEP}/loss_mean"
@@ -38,6 +39,8 @@ class Difference:
 class Summary:
     """`measured` is None if any run failed, since the mean of the others would flatter the design.
 
+    A run that only ran away keeps its huge metric, and counts in the mean.
+
     `tests` counts the results that were examined together, which share one budget of false alarms.
     """
 
@@ -45,15 +48,20 @@ class Summary:
     expected: float | None
     measured: Estimate | None
     failed_runs: int
+    runaway_runs: int
     settling: Settling | None
     filters: Mapping[str, Consistency]
     tests: int
     differences: dict[str, Difference] = field(default_factory=dict)
 
     @property
+    def is_sound(self) -> bool:
+        return not (self.failed_runs or self.runaway_runs)
+
+    @property
     def agrees(self) -> bool | None:
         """Whether the measured mean is within chance of the expected one."""
-        if self.measured is None or self.expected is None:
+        if self.measured is None or self.expected is None or not self.is_sound:
             return None
         chance = statistics.agreement(self.measured, self.expected)
         return None if chance is None else chance >= statistics.FALSE_ALARMS / self.tests
@@ -80,6 +88,7 @@ class Summary:
             "agrees": self.agrees,
             "runs": result.runs,
             "failed_runs": self.failed_runs,
+            "runaway_runs": self.runaway_runs,
             "steps": result.steps,
             "burn_in": result.burn_in,
             "seed": result.seed,
@@ -105,7 +114,7 @@ def _point(results: Sequence[Result], tests: int) -> list[Summary]:
     metrics = [result.metrics() for result in results]
     summaries = [_summary(result, own, tests) for result, own in zip(results, metrics, strict=True)]
     sound = [
-        (one, own) for one, own in zip(summaries, metrics, strict=True) if one.measured and own is not None
+        (one, own) for one, own in zip(summaries, metrics, strict=True) if one.is_sound and own is not None
     ]
     for one, own in sound:
         for other, theirs in sound:
@@ -117,15 +126,19 @@ def _point(results: Sequence[Result], tests: int) -> list[Summary]:
 
 
 def _summary(result: Result, metrics: Array | None, tests: int) -> Summary:
-    failed = result.read(f"{names.FAILURES}/cause") != 0
+    causes = result.read(f"{names.FAILURES}/cause")
+    failed = has_failed(causes)
     if metrics is not None:
         failed |= ~np.isfinite(metrics)
     measured = None if metrics is None or failed.any() else Estimate.of(metrics)
     tested = (
-        {} if failed.any() else {name: _filter(result, name) for name in result.members(names.INNOVATIONS)}
+        {} if causes.any() else {name: _filter(result, name) for name in result.members(names.INNOVATIONS)}
     )
+    runaway = int(np.count_nonzero(causes[~failed]))
     filters = {name: test for name, test in tested.items() if test}
-    return Summary(result, _expected(result), measured, int(failed.sum()), _settling(result), filters, tests)
+    return Summary(
+        result, _expected(result), measured, int(failed.sum()), runaway, _settling(result), filters, tests
+    )
 
 
 def _expected(result: Result) -> float | None:

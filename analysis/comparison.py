@@ -1,0 +1,195 @@
+"""Two logs against each other: what differs in their scenarios, and in their results beyond a tolerance."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpblocks.analysis.results import Result, Study, blocks, setting_text
+from dpblocks.graphs.document import parse
+from dpblocks.graphs.settings import path_of
+from dpblocks.runner.logformat import DESIGN, METRICS, SIGNALS
+from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.errors import InputError, suggest
+
+RTOL, ATOL = 1e-9, 1e-12
+_AXES = {SIGNALS: ("run", "step", "channel"), METRICS: ("run",), DESIGN: ("channel",)}
+
+
+class Change(NamedTuple):
+    """A setting in each scenario, or None where it is not given."""
+
+    key: str
+    first: Any
+    second: Any
+
+
+class Mismatch(NamedTuple):
+    topology: str
+    item: str
+    detail: str
+    largest: float | None = None
+
+
+@dataclass
+class Comparison:
+    """Only results decide whether the logs are the `same`; the changes to the scenario say why they may not be."""
+
+    scenario: list[Change]
+    versions: list[Change]
+    differences: list[Mismatch] = field(default_factory=list)
+    compared: int = 0
+
+    @property
+    def same(self) -> bool:
+        return not self.differences
+
+    def __bool__(self) -> bool:
+        return self.same
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    rtol: float
+    atol: float
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not (isinstance(value, int | float) and 0 <= value < math.inf):
+                raise InputError(f"{name} must be a finite number, 0 or more; found {value!r}")
+
+    def exceeded(self, first: Array, second: Array) -> Mask:
+        """NaN matches only NaN, and an infinity only itself."""
+        with np.errstate(all="ignore"):
+            gap = np.abs(first - second)
+            is_close = gap <= self.atol + self.rtol * np.maximum(np.abs(first), np.abs(second))
+        is_same: Mask = (first == second) | (np.isnan(first) & np.isnan(second))
+        return ~(is_same | np.asarray(is_close & np.isfinite(gap), dtype=bool))
+
+
+def compare(
+    first: Study, second: Study, topologies: Sequence[str] | None, tolerance: Tolerance
+) -> Comparison:
+    known = [*first.topologies, *second.topologies]
+    for name in topologies or ():
+        if name not in known:
+            raise InputError(f"neither log holds a topology {name!r}", cure=suggest(name, known))
+    found = Comparison(
+        _changes(_scenario(first), _scenario(second)), _changes(first.versions, second.versions)
+    )
+    ours, theirs = (_by_place(study, topologies or known) for study in (first, second))
+    for place, result in (ours | theirs).items():
+        if place in ours and place in theirs:
+            _compare_results(ours[place], theirs[place], tolerance, found)
+        else:
+            found.differences.append(Mismatch(result.label, "everything", _only_in(place in ours)))
+    return found
+
+
+def _by_place(study: Study, topologies: Sequence[str]) -> dict[tuple[str, str, int], Result]:
+    """Points are matched by their settings, in whatever order they were swept."""
+    found: dict[tuple[str, str, int], Result] = {}
+    for result in study.results:
+        if result.name in topologies:
+            settings = str(sorted((key, setting_text(value)) for key, value in result.settings.items()))
+            repeat = next(
+                count for count in range(len(found) + 1) if (result.name, settings, count) not in found
+            )
+            found[result.name, settings, repeat] = result
+    return found
+
+
+def _compare_results(first: Result, second: Result, tolerance: Tolerance, found: Comparison) -> None:
+    ours, theirs = ({"predicted": one.predicted, **one.guarantee} for one in (first, second))
+    for key in ours:
+        if tolerance.exceeded(*(np.array(own[key], dtype=np.float64) for own in (ours, theirs))) or (
+            key == "private" and ours[key] != theirs[key]
+        ):
+            detail = " against ".join("none" if own[key] is None else str(own[key]) for own in (ours, theirs))
+            found.differences.append(Mismatch(first.label, key, detail))
+    held, others = _arrays(first), _arrays(second)
+    for array in dict.fromkeys([*held, *others]):
+        if array not in held or array not in others:
+            found.differences.append(Mismatch(first.label, array, _only_in(array in held)))
+            continue
+        found.compared += 1
+        if difference := _compare_arrays(first, second, array, tolerance):
+            found.differences.append(Mismatch(first.label, array, *difference))
+
+
+def _arrays(result: Result) -> list[str]:
+    named = [f"{folder}/{name}" for folder in (METRICS, SIGNALS) for name in result.members(folder)]
+    return named + [name for name in [f"{DESIGN}/sigma"] if result.has(name)]
+
+
+def _compare_arrays(
+    first: Result, second: Result, array: str, tolerance: Tolerance
+) -> tuple[str, float | None] | None:
+    shape, axes = first.shape(array), _AXES[array.partition("/")[0]]
+    if shape != second.shape(array):
+        return f"shape {shape} against {second.shape(array)}", None
+    numbers = [
+        first.axis(array, place) if axis != "channel" else range(shape[place])
+        for place, axis in enumerate(axes)
+    ]
+    if array.startswith(SIGNALS) and numbers[:2] != [second.axis(array, 0), second.axis(array, 1)]:
+        return "logged at different runs or steps", None
+    count, largest, where = 0, 0.0, ""
+    for part in blocks(shape):
+        ours, theirs = first.read(array, part), second.read(array, part)
+        if np.array_equal(ours, theirs) or not (exceeded := tolerance.exceeded(ours, theirs)).any():
+            continue
+        if not count:
+            index = np.unravel_index(exceeded.argmax(), exceeded.shape)
+            places = (own[cut.start + int(at)] for own, cut, at in zip(numbers, part, index, strict=True))
+            where = ", ".join(f"{axis} {place}" for axis, place in zip(axes, places, strict=True))
+        count += int(exceeded.sum())
+        with np.errstate(all="ignore"):
+            gaps = np.abs(ours[exceeded] - theirs[exceeded])
+        largest = max(largest, float(np.where(np.isnan(gaps), np.inf, gaps).max()))
+    return (f"{count:,} of {math.prod(shape):,} values, first at {where}", largest) if count else None
+
+
+def _only_in(is_first: bool) -> str:
+    return f"only in the {'first' if is_first else 'second'} log"
+
+
+def _scenario(study: Study) -> dict[str, Any]:
+    """Each setting that was in force, by its dotted key; and a digest of each file. Nothing is evaluated."""
+    tree: Any = {"text": _digest(study.text.encode())} if study.text else {}
+    with suppress(InputError):
+        tree = parse(study.text, str(study.path)).tree
+    tree = tree if isinstance(tree, Mapping) else {}
+    flat = dict(_flattened("", {**tree, "sweep": study.facts["sweep"]}))
+    for key, value in study.facts["settings"].items():
+        with suppress(InputError):
+            key = ".".join(str(step + 1) if isinstance(step, int) else step for step in path_of(key, tree))
+        flat = {own: old for own, old in flat.items() if not own.startswith(f"{key}.")}
+        flat |= _flattened(key, value)
+    for key in ("runs", "steps", "burn_in", "seed"):
+        if len(values := {getattr(result, key) for result in study.results}) == 1:
+            flat[f"run.{key}"] = values.pop()
+    return flat | {f"file {name}": _digest(raw) for name, raw in study.attachments()}
+
+
+def _flattened(key: str, node: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(node, list | tuple) and any(isinstance(entry, Mapping) for entry in node):
+        node = dict(enumerate(node, start=1))
+    if isinstance(node, Mapping):
+        for name, entry in node.items():
+            yield from _flattened(f"{key}.{name}" if key else str(name), entry)
+    else:
+        yield key, node
+
+
+def _changes(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[Change]:
+    keys = dict.fromkeys([*first, *second])
+    return [Change(key, first.get(key), second.get(key)) for key in keys if first.get(key) != second.get(key)]
+
+
+def _digest(raw: bytes) -> str:
+    return f"sha256 {hashlib.sha256(raw).hexdigest()[:12]}"

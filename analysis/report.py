@@ -1,0 +1,199 @@
+"""One HTML page for a study. It has no script and refers to no other file, so it works offline."""
+
+import base64
+import html
+import shlex
+from collections.abc import Iterable, Iterator, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from dpblocks.analysis import findings
+from dpblocks.analysis.diagram_model import visible
+from dpblocks.analysis.drawing import Drawing
+from dpblocks.analysis.findings import Points, Table
+from dpblocks.analysis.plots import plot
+from dpblocks.analysis.plots_design import aggregators
+from dpblocks.analysis.plots_metric import varied
+from dpblocks.analysis.results import Result, Study, check_derived, describe
+from dpblocks.analysis.selection import NothingToPlot, Selection
+from dpblocks.analysis.summary import Summary, summarize
+from dpblocks.graphs.files import replacing
+from dpblocks.runner.logformat import DESIGN
+from dpblocks.theory.errors import InputError
+
+MOST_ROWS = 200
+MOST_SPANS = 12
+MOST_CHARACTERS = 50_000  # of the scenario
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_GLOSSARY = (
+    "Predicted is the design's figure: the steady state, or the mean over a horizon. Expected is the exact mean "
+    "over the steps that were scored. Settles is the step from which the mean loss stays near its final level. "
+    "The filter is ok if its innovations have the size and the whiteness that its model implies."
+)
+
+
+def write_report(study: Study, results: Sequence[Result], path: Path) -> None:
+    if path.suffix.lower() not in (".html", ".htm") and (path.suffix or path.is_file()):
+        raise InputError(f"a report is written as .html, not as {path.name!r}")
+    check_derived(path)
+    page = "\n".join(_page(study, results))
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _page(study: Study, results: Sequence[Result]) -> Iterator[str]:
+    points = summarize(results)
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
+    yield f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+    yield '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">'
+    yield f"{_tag('title', f'{study.name}: a dpblocks report')}\n<style>\n{style}</style>\n</head>\n<body>"
+    yield _tag("h1", study.name) + _tag("p", study.description, "description")
+    yield from _finding(study, results, points)
+    links = [
+        f'<a href="#topology-{place}">{_text(one.result.name)}</a>' for place, one in enumerate(points[0])
+    ]
+    yield f'<nav>{"".join(links)}<a href="#reproduce">To reproduce</a></nav>'
+    if points[1:]:
+        yield _tag("p", f"The rest of this page is at {describe(points[0][0].result.settings)}.")
+    notes = findings.gathered(points, findings.remarks)
+    for place, summary in enumerate(points[0]):
+        yield f'<h2 id="topology-{place}">{_text(summary.result.name)}</h2>'
+        yield from _topology(study, summary)
+        yield from (_tag("p", f"Note: {note}", "quiet") for note in notes.get(summary.result.name, ()))
+    yield from _reproduction(study)
+    yield "</body>\n</html>\n"
+
+
+def _finding(study: Study, results: Sequence[Result], points: Points) -> Iterator[str]:
+    yield _box("finding", findings.finding(points))
+    if alarms := findings.gathered(points, findings.alarms):
+        yield _box("alarms", [f"{name}: {note}" for name, own in alarms.items() for note in own[:MOST_SPANS]])
+    scope = findings.scope(results)
+    yield _tag("p", f"{scope[0].upper()}{scope[1:]}.")
+    yield _table(findings.metric_table(points))
+    yield _tag("p", _GLOSSARY, "quiet")
+    for key in varied(results)[:3]:
+        yield _figure(Selection(study, results, against=key), "sweep", f"The metric against {key}.")
+    chosen = Selection(study, results)
+    yield _figure(chosen, "overview", "The metric, and the mean over the runs of each step's loss.")
+    if (differences := findings.difference_table(points)).rows:
+        yield _tag("p", "The topologies meet the same plant noise, so they are compared run by run.")
+        yield _table(differences)
+
+
+def _topology(study: Study, summary: Summary) -> Iterator[str]:
+    result = summary.result
+    chosen = Selection(study, [result])
+    yield f'<div class="diagram">{Drawing(result.structure).svg()}</div>'
+    yield _tag("h3", "Guarantee")
+    yield from _guarantee(result)
+    if design := _design(result):
+        yield _tag("h3", "Design") + _table(Table(list(design), [list(design.values())]))
+    if arrays := aggregators(result):
+        yield _figure(chosen, "D", "The aggregator D.")
+        if any(min(result.shape(array)[-2:]) > 1 for array in arrays.values()):
+            yield _figure(chosen, "singular-values", "The singular values of D.")
+    if result.signals():
+        yield _tag("h3", "Simulation")
+        yield _figure(chosen, "paths", "One run.")
+    if result.runs > 1:
+        yield _figure(chosen, "bands", "The mean and the spread over the runs.")
+    if summary.filters:
+        yield _tag("h3", "Innovations") + _table(findings.filter_table(summary))
+
+
+def _guarantee(result: Result) -> Iterator[str]:
+    guarantee = result.guarantee
+    if not guarantee["private"]:
+        yield _tag("p", "None: this topology is not private.")
+        return
+    strength = "" if guarantee["mu"] is None else f" (Gaussian mu {guarantee['mu']:.4g})"
+    yield _tag(
+        "p",
+        f"What it publishes is differentially private at {findings.promise(result)}{strength}, "
+        f"for the whole time series of each of its {result.agents:,} agents. Epsilon is the tightest at that "
+        "delta, so it may be below the one asked for.",
+    )
+    rows = [
+        (block, span["first"], span["last"], *(findings.digits(span[key], 4) for key in ("mu", "epsilon")))
+        for block, spans in result.facts["agents"].items()
+        for span in spans
+    ]
+    if len({row[3] for row in rows}) > 1:
+        yield _table(Table(("block", "from agent", "to", "mu", "epsilon"), rows), MOST_SPANS)
+
+
+def _design(result: Result) -> dict[str, Any]:
+    facts = {
+        "predicted": findings.digits(result.predicted, 7),
+        "lower bound on the optimum": findings.digits(result.facts.get("lower_bound"), 7),
+        "gap": findings.digits(result.facts.get("gap"), 2),
+        "solver": result.facts.get("solver"),
+    }
+    if result.has(f"{DESIGN}/sigma") and (sigma := result.read(f"{DESIGN}/sigma")).size:
+        facts |= {"noisy channels": len(sigma), "sigma": findings.span([sigma.min(), sigma.max()], "{:.5g}")}
+    return {key: value for key, value in facts.items() if value is not None}
+
+
+def _reproduction(study: Study) -> Iterator[str]:
+    yield '<h2 id="reproduce">To reproduce</h2>'
+    if study.command:
+        yield _tag("pre", study.command, "command")
+    elif source := study.facts["source"]:
+        yield _tag("pre", shlex.join(["dpblocks", "run", source, *study.flags()]), "command")
+    else:
+        yield _tag("p", "This study was built in Python. Its scenario, as far as text can give it, follows.")
+    if study.text:
+        text = study.text[:MOST_CHARACTERS] + "\n... The log holds the rest." * (
+            len(study.text) > MOST_CHARACTERS
+        )
+        yield f"<details><summary>The scenario</summary>{_tag('pre', text)}</details>"
+    versions = ", ".join(f"{name} {version}" for name, version in study.versions.items())
+    yield _tag(
+        "p", f"From {study.path.name}, with seed {study.results[0].seed}; run with {versions}.", "quiet"
+    )
+    yield _tag("p", "A report is not a release: it shows the seed and private signals.", "quiet")
+
+
+def _figure(chosen: Selection, kind: str, caption: str) -> str:
+    """A plot as an image, which can run nothing. It is left out if the log holds too little, or too much, for it."""
+    try:
+        picture = plot(chosen, kind).render("svg")
+    except NothingToPlot:
+        return ""
+    source = f"data:image/svg+xml;base64,{base64.b64encode(picture).decode()}"
+    return f'<figure><img src="{source}" alt="{_text(caption)}">{_tag("figcaption", caption)}</figure>'
+
+
+def _table(table: Table, most: int = MOST_ROWS) -> str:
+    kinds = [
+        "" if any(isinstance(row[column], str) for row in table.rows) else "number"
+        for column in range(len(table.headers))
+    ]
+
+    def row(tag: str, cells: Sequence[Any]) -> str:
+        texts = (
+            "-" if cell is None else f"{cell:.7g}" if isinstance(cell, float) else cell for cell in cells
+        )
+        return f"<tr>{''.join(_tag(tag, text, kind) for text, kind in zip(texts, kinds, strict=True))}</tr>"
+
+    rows = [row("th", [header.replace("+/-", "±") for header in table.headers])]
+    rows += [row("td", cells) for cells in table.rows[:most]]
+    rest = _tag("p", f"The log holds {len(table.rows) - most:,} more.", "quiet") * (len(table.rows) > most)
+    return f'<div class="wide"><table>{"".join(rows)}</table></div>{rest}'
+
+
+def _box(kind: str, sentences: Iterable[str]) -> str:
+    return f'<div class="{kind}">{"".join(_tag("p", sentence) for sentence in sentences)}</div>'
+
+
+def _tag(name: str, content: object, kind: str = "") -> str:
+    attribute = f' class="{kind}"' * bool(kind)
+    return f"<{name}{attribute}>{_text(content)}</{name}>"
+
+
+def _text(content: object) -> str:
+    lines = str(content).replace("\r\n", "\n").expandtabs().split("\n")
+    return html.escape("\n".join(map(visible, lines)))

@@ -1,0 +1,118 @@
+"""A log's contents as rows, for data frames and CSV files."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from dpblocks.analysis.findings import Table
+from dpblocks.analysis.results import Result, blocks
+from dpblocks.analysis.selection import Selection
+from dpblocks.analysis.summary import summarize
+from dpblocks.graphs.files import replacing
+
+_TEXT_ENTRIES = 100_000  # turned into text at once
+_SUMMARY = (
+    *(
+        "metric",
+        "predicted",
+        "expected",
+        "mean",
+        "stderr",
+        "low",
+        "high",
+        "agrees",
+        "runs",
+        "failed_runs",
+        "runaway_runs",
+    ),
+    *("agents", "private", "mu", "epsilon", "delta", "settling_time", "consistent"),
+)
+_DIFFERENCE = ("mean", "stderr", "low", "high", "p_value", "ratio", "ratio_low", "ratio_high")
+
+
+def summary_table(results: Sequence[Result]) -> Table:
+    rows = [
+        (*_place(one.result), *_cells(one.facts(), _SUMMARY)) for point in summarize(results) for one in point
+    ]
+    return Table(_headers(results[0], _SUMMARY), rows)
+
+
+def difference_table(results: Sequence[Result]) -> Table:
+    rows = [
+        (*_place(one.result), other, *_cells(difference.facts(), _DIFFERENCE))
+        for point in summarize(results)
+        for one in point
+        for other, difference in one.differences.items()
+    ]
+    return Table(_headers(results[0], ("other", *_DIFFERENCE)), rows)
+
+
+def metric_table(results: Sequence[Result]) -> Table:
+    """Each run's metric."""
+    rows = [
+        (*_place(result), run, result.metric, value)
+        for result in results
+        if (values := result.metrics()) is not None
+        for run, value in zip(result.run_numbers(), values.tolist(), strict=True)
+    ]
+    return Table(_headers(results[0], ("run", "metric", "value")), rows)
+
+
+TABLES = {"summary": summary_table, "differences": difference_table, "metrics": metric_table}
+
+
+def signal_rows(chosen: Selection, signal: str) -> tuple[Sequence[str], Iterator[Sequence[Any]]]:
+    """The headers, and a row for each run and step, read a little at a time. A narrower signal leaves blanks."""
+    results = chosen.holding(chosen.results, signal)
+    arrays = [result.signal(signal) for result in results]
+    columns = [chosen.chosen_channels(one, array, None) for one, array in zip(results, arrays, strict=True)]
+    widest = max(columns, key=len)
+
+    def rows() -> Iterator[Sequence[Any]]:
+        for result, array, channels in zip(results, arrays, columns, strict=True):
+            place, blanks = _place(result), [None] * (len(widest) - len(channels))
+            runs, steps = result.axis(array, 0), result.axis(array, 1)
+            first, window = chosen.run_index(result, array), chosen.window(steps)
+            runs, steps = runs if chosen.run is None else runs[first : first + 1], steps[window]
+            for some_runs, some_steps, _ in blocks((len(runs), len(steps), len(channels)), _TEXT_ENTRIES):
+                part = (_shifted(some_runs, first), _shifted(some_steps, window.start))
+                values = result.read(array, (*part, channels) if chosen.channels else part).tolist()
+                for run, own in zip(runs[some_runs], values, strict=True):
+                    for step, row in zip(steps[some_steps], own, strict=True):
+                        yield (*place, run, step, *row, *blanks)
+
+    return _headers(results[0], ("run", "step", *(f"{signal}[{channel}]" for channel in widest))), rows()
+
+
+def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Numbers keep every digit, and what is missing is blank."""
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_inert, headers))
+        writer.writerows([_inert(cell) if type(cell) is str else cell for cell in row] for row in rows)
+
+
+def _inert(text: str) -> str:
+    """Text that no spreadsheet takes for a formula, even one that splits at semicolons or tabs."""
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@\uff0b\uff0d\uff1d\uff20])", r"\1'", text)
+
+
+def _headers(result: Result, own: Sequence[str]) -> list[str]:
+    taken = {"topology", *own}
+    return [*(f"parameters.{key}" if key in taken else key for key in result.settings), "topology", *own]
+
+
+def _place(result: Result) -> list[Any]:
+    return [*result.setting_cells, result.name]
+
+
+def _cells(facts: dict[str, Any], keys: Sequence[str]) -> list[Any]:
+    for prefix in ("", "ratio_"):
+        facts[f"{prefix}low"], facts[f"{prefix}high"] = facts.get(f"{prefix}interval") or (None, None)
+    return [facts[key] for key in keys]
+
+
+def _shifted(part: slice, offset: int) -> slice:
+    return slice(part.start + offset, part.stop + offset)
