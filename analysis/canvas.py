@@ -29,6 +29,7 @@ Entry: TypeAlias = tuple[Artist, str]  # of a legend
 LARGEST_DRAWN = 1e100  # beyond it, an axis's own arithmetic may overflow
 WIDTH = 6.4  # inches
 LONGEST_LABEL = 40
+LEGEND_CHARACTERS = 92  # across a picture, where a legend's handle and gaps count as 9
 MOST_PANELS = 24
 LINES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
@@ -137,6 +138,11 @@ def line(index: int) -> dict[str, Any]:
     return {"color": colour(index), "linestyle": LINES[index % len(LINES)]}
 
 
+def solid(index: int) -> dict[str, Any]:
+    """The look of a noisy series, which dashes would only fray. It is dotted once the colours run out."""
+    return {"color": colour(index), "linestyle": "-" if index < len(SERIES) else ":"}
+
+
 def marker(index: int) -> dict[str, Any]:
     return {"color": colour(index), "marker": MARKERS[index % len(MARKERS)]}
 
@@ -145,12 +151,17 @@ def legend(picture: Picture, entries: Sequence[Entry]) -> None:
     """A legend below the panels, where it can hide nothing. The labels must already be `literal`."""
     if not entries:
         return
-    longest = max(len(label) for _, label in entries)
-    most = max(1, min(len(entries), 88 // (longest + 7)))
-    rows = -(-len(entries) // most)
-    picture.set_figheight(picture.get_figheight() + 0.2 * rows)
     handles, labels = zip(*entries, strict=True)
-    picture.legend(handles, labels, loc="outside lower center", ncols=-(-len(entries) // rows))
+    lengths = np.array([len(label) for label in labels])
+
+    def fits(columns: int) -> bool:
+        return bool(sum(own.max() + 9 for own in np.array_split(lengths, columns)) <= LEGEND_CHARACTERS)
+
+    rows = -(-len(entries) // max(filter(fits, range(1, len(entries) + 1)), default=1))
+    picture.set_figheight(picture.get_figheight() + 0.2 * rows)
+    picture.legend(
+        handles, labels, loc="outside lower center", ncols=-(-len(entries) // rows), columnspacing=1.5
+    )
 
 
 def whole_numbers(axis: Axis) -> None:

@@ -31,7 +31,7 @@ def overview(chosen: Selection) -> Picture:
     bars = 0.3 * len(summaries)
     picture, (top, bottom) = canvas.panels(2, height=2.25 + bars / 2, height_ratios=(bars, 2.0))
     entries = _draw_bars(top, chosen, summaries)
-    canvas.legend(picture, [*draw_loss(bottom, chosen), *entries[:1]])
+    canvas.legend(picture, [*draw_loss(bottom, chosen), *(one for one in entries if one[1] != SIMULATED)])
     return picture
 
 
@@ -196,7 +196,14 @@ def _setting_axis(panel: Axes, values: Sequence[float], labels: Sequence[str] | 
         )
         panel.set_xticks(range(len(labels)), [literal(label, 20) for label in labels], **slant)
         panel.set_xlim(-0.5, len(labels) - 0.5)
-    elif not canvas.log_scale_if_wide(panel, "x", values, span=8) and all(type(one) is int for one in values):
+    elif canvas.log_scale_if_wide(panel, "x", values, span=8):
+        ticks = np.unique(values)
+        if np.diff(np.log(ticks)).min() > 0.08 * columns * np.log(ticks[-1] / ticks[0]):  # room to name each
+            panel.set_xticks(
+                ticks, [f"{tick:,.0f}" if 1000 <= tick < 1e7 else f"{tick:.3g}" for tick in ticks]
+            )
+            panel.set_xticks([], minor=True)
+    elif all(type(one) is int for one in values):
         canvas.whole_numbers(panel.xaxis)
 
 

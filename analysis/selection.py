@@ -55,14 +55,17 @@ class Selection:
 
     def chosen_channels(self, result: Result, array: str, usual: int | None) -> list[int]:
         """Those asked for, in rising order; or else the first so many, or all."""
-        width = result.shape(array)[-1]
         for channel in self.channels:
-            if not 0 <= channel < width:
-                raise InputError(
-                    f"the log holds no channel {channel} of '{array.rpartition('/')[2]}' in {result.name}",
-                    cure=f"It holds channels 0 to {width - 1}.",
-                )
-        return sorted(set(self.channels)) or list(range(width)[:usual])
+            self.require_channel(result, array, channel)
+        return sorted(set(self.channels)) or list(range(result.shape(array)[-1])[:usual])
+
+    @staticmethod
+    def require_channel(result: Result, array: str, channel: int) -> None:
+        if channel not in range(width := result.shape(array)[-1]):
+            raise NothingToPlot(
+                f"the log holds no channel {channel} of '{array.rpartition('/')[2]}' in {result.name}",
+                cure=f"It holds channels 0 to {width - 1}.",
+            )
 
     def holding(self, results: Sequence[Result], signal: str) -> list[Result]:
         """Those of some results that hold a signal. At least one must."""

@@ -1,0 +1,91 @@
+"""Reading curves over the steps, thinly enough to draw, and drawing them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dpblocks.analysis import canvas
+from dpblocks.analysis.results import BLOCK_ENTRIES, Result
+from dpblocks.analysis.selection import Selection
+from dpblocks.runner.logformat import BY_STEP, TRACES
+from dpblocks.theory.arrays import Array
+
+MOST_STEPS = 2000  # more than a figure can resolve
+DENSE_STEPS = 150  # so many get a thin line
+FEW_STEPS = 25  # so few get a marker each
+SPIKE = 8  # times the range of the rest, for a start to be cut off
+
+
+def window(chosen: Selection, steps: range) -> tuple[range, slice]:
+    """The steps to draw, and their places in the array."""
+    whole = chosen.window(steps)
+    thinned = slice(whole.start, whole.stop, -(-len(steps[whole]) // MOST_STEPS))
+    return steps[thinned], thinned
+
+
+def over_steps(chosen: Selection, result: Result, array: str) -> tuple[range, Array]:
+    steps, places = window(chosen, range(result.steps))
+    return steps, canvas.drawable(result.read(array, places))
+
+
+def path(chosen: Selection, result: Result, array: str, channel: int) -> tuple[range, Array]:
+    """One channel of the chosen run."""
+    chosen.require_channel(result, array, channel)
+    run, (steps, places) = chosen.run_index(result, array), window(chosen, result.axis(array, 1))
+    return steps, canvas.drawable(result.read(array, np.s_[run, places, channel]))
+
+
+def moments(chosen: Selection, result: Result, array: str, channel: int) -> tuple[range, Array, Array, int]:
+    """The steps, and one channel's mean and standard deviation over so many runs."""
+    chosen.require_channel(result, array, channel)
+    if array.startswith(TRACES):
+        steps, places = window(chosen, range(result.steps))
+        stem = f"{BY_STEP}/{array.partition('/')[2]}"
+        mean, spread = (result.read(f"{stem}_{kind}", np.s_[places, channel]) for kind in ("mean", "std"))
+        return steps, canvas.drawable(mean), canvas.drawable(spread), result.runs
+    chosen.run_index(result, array)
+    (steps, places), runs = window(chosen, result.axis(array, 1)), result.shape(array)[0]
+    count, mean, squares = 0, np.zeros(len(steps)), np.zeros(len(steps))
+    batch = BLOCK_ENTRIES // len(steps)
+    for start in range(0, runs, batch):
+        part = canvas.drawable(result.read(array, np.s_[start : start + batch, places, channel]))
+        shift, total = part.mean(axis=0) - mean, count + len(part)
+        squares += part.var(axis=0) * len(part) + shift**2 * (count * len(part) / total)
+        count, mean = total, mean + shift * (len(part) / total)
+    return steps, mean, np.sqrt(squares / max(runs - 1, 1)), runs
+
+
+def draw(panel: Axes, steps: range, values: Array, **style: Any) -> None:
+    style = {"linewidth": 0.8 if len(steps) > DENSE_STEPS else 1.2} | style
+    panel.plot(steps, values, marker="." if len(steps) <= FEW_STEPS else None, **style)
+
+
+def step_axis(panel: Axes, steps: range) -> None:
+    panel.set_xlabel("step" + f" (one in {steps.step:,} is shown)" * (steps.step > 1))
+    reach = 0.02 * (steps[-1] - steps[0]) or 1
+    panel.set_xlim(steps[0] - reach, steps[-1] + reach)
+    canvas.whole_numbers(panel.xaxis)
+
+
+def cut_spike(panels: Sequence[Axes], curves: Sequence[Array], *, from_zero: bool = False) -> bool:
+    """If a brief start would flatten all that follows, fit the panels to what follows, and say so on them."""
+    rest, whole = (
+        values[np.isfinite(values)]
+        for values in (
+            np.concatenate([curve[len(curve) // 25 :] for curve in curves]),
+            np.concatenate(curves),
+        )
+    )
+    if not len(rest):
+        return False
+    low, high = 0.0 if from_zero else rest.min(), rest.max()
+    if not 0 < SPIKE * (high - low) < whole.max() - min(whole.min(), low):
+        return False
+    peak = whole[np.abs(whole - low).argmax()]
+    for panel in panels:
+        panel.set_ylim(low - 0.15 * (high - low) * (not from_zero), high + 0.3 * (high - low))
+    note = f"starts off the scale, at {float(f'{peak:.3g}'):,g}"
+    panels[0].annotate(note, (0.06, 0.98), xycoords="axes fraction", va="top", fontsize=7.5)
+    return True
