@@ -100,6 +100,8 @@ def release(
         output.say(statement)
     for note in published.notes:
         output.warn(f"Note: {note}")
+    if state and stream.steps == published.new:
+        output.warn(f"This starts a new release. Keep {state} safe and secret.")
     if is_repeat:
         output.warn(
             "This is fresh noise. If the file that it replaces was published, the budget is spent again."

@@ -18,6 +18,7 @@ from dpblocks.graphs.budget import Guarantee
 from dpblocks.graphs.compiler import compile_wiring
 from dpblocks.graphs.diagram import Diagram
 from dpblocks.graphs.scenario import Scenario, Study
+from dpblocks.graphs.sources import bundled
 from dpblocks.graphs.wires import Port
 from dpblocks.runner import release_state
 from dpblocks.runner.records import Records, read_records
@@ -247,11 +248,14 @@ class Release:
 def records_for(
     scenario: Scenario, adapter: Adapter, path: str | PathLike[str], history: History | None = None
 ) -> Records:
-    """A table, with a channel for each of a topology's measurements."""
+    """A table, with a channel for each of a topology's measurements. A bundled scenario's own is found by name."""
     place = adapter.half.wiring.place("data")
     if scenario.data is None:
         cure = "Add 'data: {time: ..., agent: ..., measurements: [...]}', or 'data: {time: ..., columns: [...]}'."
         raise InputError("the scenario does not say how to read a table", cure=cure, place=place)
+    example = bundled().get(scenario.source)
+    if example and not Path(path).exists() and Path(path) == Path(example.stem + ".csv"):
+        path = example.with_suffix(".csv")
     return read_records(path, scenario.data, adapter.roster, place, history)
 
 

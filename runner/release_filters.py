@@ -7,7 +7,7 @@ one is no longer like the others, and it shows modes that the designed filter ne
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -58,8 +58,8 @@ class Tracker:
         has_own_model = believed(context, name)[0].name == name
         self._view = None if has_own_model else derivable_view(context, name, believed(context, name))
         self._unfolded = cache(self._unfolded_terms)
-        self._designed = cache(self._designed_gains)
-        self._complete = cache(lambda phase: self._modelled(self._upstream(phase, {}, {})))
+        self._designed = lru_cache(1)(self._designed_gains)
+        self._complete = lru_cache(1)(lambda phase: self._modelled(self._upstream(phase, {}, {})))
         covariance = unfold(self._design.covariance, self._states, self._states)
         self._batches = self._components(covariance)
         self.is_optimal = all(max(x.shape[1], s.shape[1]) <= MOST_COUPLED for x, s in self._batches)

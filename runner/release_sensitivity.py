@@ -10,9 +10,9 @@ forward in time: with F = [C X, D] and T = [A X, B], where X is a root that star
 Any such c is safe. The one taken leaves as much room as the designed filter would have at the same step.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,7 @@ from dpblocks.graphs.plan import Plan
 from dpblocks.graphs.sensitivity import exposure
 from dpblocks.graphs.wires import Port
 from dpblocks.runner.release_half import Present, sigma_of
-from dpblocks.theory.arrays import Array, transposed
+from dpblocks.theory.arrays import Array, Indices, transposed
 from dpblocks.theory.decoupling import Batch, components, gather
 from dpblocks.theory.errors import PrivacyError
 from dpblocks.theory.operators import Operator, System
@@ -56,8 +56,10 @@ class Headroom:
         rho = np.concatenate([population.rho for population in agents])
         self._owners = np.repeat(np.arange(len(widths)), widths)
         self._units = (rho / np.where(mu > 0, mu, plan.guarantee.mu or 1))[self._owners]
-        self._designed = cache(lambda phase: self._system(phase, {}))
-        self._batches = self._components([])
+        self._designed = lru_cache(1)(lambda phase: self._system(phase, {}))
+        self._states = self._designed(0).A.shape[0]
+        kin = self._states + np.flatnonzero(np.diff(self._owners) == 0)[:, None] + np.arange(2)
+        self._batches = self._components(map(self._designed, self._view.steps(program.horizon)), [kin])
         if sum(s.size * (x.shape[1] + s.shape[1]) ** 3 for x, s in self._batches) > MOST_WORK:
             raise self._refusal("too many agents share its states")
         self.catch_up(0)
@@ -75,7 +77,8 @@ class Headroom:
     ) -> tuple[float, dict[str, Terms]]:
         """The factor by which to raise the noise at step t, and the mechanisms' terms with it."""
         system = self._system(t, changed)
-        if sum(len(x) for x, _ in self._components([system])) != sum(len(x) for x, _ in self._batches):
+        now = self._components([system], [np.hstack([x, s + self._states]) for x, s in self._batches])
+        if [x.shape for x, _ in now] != [x.shape for x, _ in self._batches]:
             raise self._refusal("it would then couple agents that the design keeps apart")
         here = np.concatenate(
             [present.get(port.block, np.ones(self._program.width(port), bool)) for port in self._view.cuts]
@@ -86,10 +89,10 @@ class Headroom:
             self._designed(t % self._view.period), roots[len(self._batches) :], self._units
         )
         variance = 1.0
-        for (_, channels), now, usual in zip(self._batches, real, designed, strict=True):
+        for (_, channels), form, usual in zip(self._batches, real, designed, strict=True):
             level = np.minimum(np.where(usual.largest > LEAST_ROOM, usual.largest, 0.5), 1 - LEAST_ROOM)
             # Leaving more room as a gap goes on keeps the noise from growing exponentially.
-            variance = float(np.max([variance, (now.largest * (1 / level + absent[channels])).max()]))
+            variance = float(np.max([variance, (form.largest * (1 / level + absent[channels])).max()]))
         if not np.isfinite(variance):
             raise self._refusal("its sensitivity has overflowed")
         roots = [form.next_root(variance) for form in real] + [form.next_root(1.0) for form in designed]
@@ -113,18 +116,14 @@ class Headroom:
             targets.append(({source: Operator.diagonal(1 / sigma)}, len(sigma)))
         return replace(self._view, network=network).at(t).system(targets, self._view.cuts)
 
-    def _components(self, more: Sequence[System]) -> list[Batch]:
-        systems = [*map(self._designed, self._view.steps(self._program.horizon)), *more]
-        states, channels = systems[0].B.shape
-        kin = Operator.of(
-            sparse.diags_array(1.0 * (np.diff(self._owners) == 0), offsets=1, shape=(channels,) * 2)
-        )
+    def _components(self, systems: Iterable[System], groups: Sequence[Indices]) -> list[Batch]:
+        """Those that have inputs. Each row of a group lists states and channels that belong together anyway."""
+        states, size = self._states, self._states + len(self._owners)
         links = [link for system in systems for link in ((system.A, 0, 0), (system.B, 0, states))]
-        return [
-            batch
-            for batch in components(states, channels, [*links, (kin, states, states)])
-            if batch.outputs.size
-        ]
+        for nodes in groups:
+            pairs = (nodes[:, :-1].ravel(), nodes[:, 1:].ravel())
+            links.append((Operator.of(sparse.csr_array((np.ones(len(pairs[0])), pairs), (size, size))), 0, 0))
+        return [batch for batch in components(states, len(self._owners), links) if batch.outputs.size]
 
     def _forms(self, system: System, roots: Sequence[Array], units: Array) -> list["_Form"]:
         output, update = Operator.hstack([system.C, system.D]), Operator.hstack([system.A, system.B])
@@ -135,7 +134,7 @@ class Headroom:
                 x.shape[1],
                 (self._owners[s][:, :, None] == self._owners[s][:, None, :]) * units[s][:, None, :],
             )
-            both = np.hstack([x, s + system.A.shape[0]])
+            both = np.hstack([x, s + self._states])
             scale = np.zeros((*s.shape, both.shape[1], both.shape[1]))
             scale[..., :n, :n], scale[..., n:, n:] = root, own[..., None] * np.eye(s.shape[1])
             squares = transposed(scale) @ gather(gram, both, both)[:, None] @ scale

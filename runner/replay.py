@@ -168,7 +168,9 @@ class _Replay:
             group[names.FAILURES][name][:] = value
         group[names.INNOVATIONS].clear()  # their test needs independent runs, and these share one record
         facts = json.loads(group[names.FACTS][()])
-        group[names.FACTS][()] = json.dumps(facts | {"notes": facts["notes"] + self._adapters[0].notes})
+        group[names.FACTS][()] = json.dumps(
+            facts | {"recorded": True, "notes": facts["notes"] + self._adapters[0].notes}
+        )
 
     def _steps(self, runs: range, traced: int) -> Iterator[tuple[Array, list[Array], float]]:
         """At each step: the runs' loss and traces side by side, their logged signals, and the exact mean loss."""
