@@ -20,12 +20,13 @@ from dpblocks.graphs.tables import (
     Table,
     declared_separator,
     lines_of,
+    refuse_totals,
     require_cells,
     require_room,
     require_size,
     split_rows,
 )
-from dpblocks.graphs.text import decode
+from dpblocks.graphs.text import decode, is_garbled
 from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.errors import InputError, Place, raise_together, suggest
 from dpblocks.theory.population import LARGE_GROUP
@@ -34,7 +35,8 @@ Row = tuple[int, list[str]]
 
 MAX_GROUPS = 25_000
 WORD = re.compile(r"[^\W\d_]{2}|(?<![\d.,])[^\W\d_]")  # any letter but that of an exponent
-COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b|##)|%)")  # but not a spreadsheet's #DIV/0!
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b|##)|%|```)")  # but not a spreadsheet's #DIV/0!
+ONE_COLUMN = re.compile(r"[-+\u2212]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+([eE][-+]?\d+)?)?")
 DECLARE = "Add a first line 'sep=,' if commas separate columns; otherwise write decimal points."
 
 
@@ -91,7 +93,7 @@ def _read_array(raw: bytes, file: str) -> Array:
 def _separator(text: str, file: str) -> str:
     """The separator, judged by the lines that end in a number: a title may hold any punctuation."""
     lines = [
-        (number, re.sub(r'"[^"]*"', "0.0", line.strip(" \n")))
+        (number, re.sub(r'"[^"]*"', "0.0", line[:2000].strip(" \n")))
         for number, line in enumerate(islice(lines_of(text), 10 * HEADER_ROWS), 1)
         if re.search(r"\d", line) and not COMMENT.match(line)
     ]
@@ -109,8 +111,9 @@ def _separator(text: str, file: str) -> str:
         if all(is_number(cell.strip()) for cell in re.split("[,\n]", joined)):
             raise InputError("is ambiguous: commas or spaces may separate columns", cure=DECLARE, place=place)
         return " "
-    if all(re.fullmatch(r"[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?", line) for _, line in sample):
-        if re.search(r",0\d", joined):  # no whole number is written 05
+    if all(re.fullmatch(ONE_COLUMN, line) for _, line in sample):
+        # No whole number is written 05, and two columns have a comma in every row.
+        if re.search(r",0\d", joined) or joined.count(",") < len(sample):
             return " "
         # Nobody means 1.0 and 0.1 by the rows of an identity.
         pattern = {line for _, line in sample}
@@ -152,7 +155,14 @@ def _numeric_part(rows: list[Row], file: str, separator: str) -> Cells:
         named_rows = True
     elif named_rows and not all(_is_label("".join(cells[left : left + 1])) for _, cells in rows[top:]):
         named_rows = False
-    return _rectangle(rows[top:], file, separator, named_rows)
+    if named_rows:
+        refuse_totals(last[left], Place(file, rows[-1][0]))
+    cells = _rectangle(rows[top:], file, separator, named_rows)
+    heading = rows[top - 1][1] if top else []
+    if len(heading) == len(last) > 1 and all(heading) and not any(row[-1] for _, row in rows[top:]):
+        cause = f"column {len(heading)} has a name but no numbers"
+        raise InputError(cause, cure="Fill it in or remove it.", place=Place(file, rows[top - 1][0]))
+    return cells
 
 
 def _is_title(cells: list[str], last: list[str], named_rows: bool) -> bool:
@@ -161,8 +171,7 @@ def _is_title(cells: list[str], last: list[str], named_rows: bool) -> bool:
         return True
     if named_rows:
         return _is_label(filled[0]) and sum(map(is_number, filled)) < len(_filled(last)) - 2
-    words = sum(map(_is_label, filled))
-    return words > 1 or (_is_label(filled[0]) and len(filled) != len(_filled(last)))
+    return _is_label(filled[0]) and (" " in filled[0] or len(filled) != len(_filled(last)))
 
 
 def _counts(cells: list[str]) -> bool:
@@ -180,11 +189,16 @@ def _rectangle(rows: list[Row], file: str, separator: str, named_rows: bool) -> 
         if len(cells) < right:
             cause = f"has {len(cells)} cell(s), but line {rows[ends.index(right)][0]} has {right}"
             raise InputError(cause, cure="Give every row the same length.", place=Place(file, line))
-    floats_below = len(rows) > 1 and all("." in cell for _, cells in rows[1:] for cell in cells)
-    if _counts(rows[0][1]) and floats_below and len(rows) != right:
+    floats_below = len(rows) > 1 and all("." in cell for _, cells in rows[1:] for cell in cells[left:right])
+    first = rows[0][1][left:right]
+    if (
+        (_counts(first) or (named_rows and _counts(["0", *first])))
+        and floats_below
+        and len(rows) != len(first)
+    ):
         raise InputError(
-            "is ambiguous: this row may hold entries, or the numbers that pandas gives to columns",
-            cure="Remove it (to_csv(header=False, index=False)), or write its first entry as 0.0.",
+            "is ambiguous: this row may hold entries, or the numbers of the columns",
+            cure="Remove it (in pandas, to_csv(header=False, index=False)), or write its first entry as 0.0.",
             place=Place(file, rows[0][0]),
         )
     require_cells(len(rows) * (right - left), file)
@@ -210,10 +224,11 @@ def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
             raise InputError(cause, cure="" if twice else suggest(name, GROUP_KEYS), place=table.place)
     cells = table.read(list(positions.values()))
     rows = np.arange(len(cells.lines))
-    names = cells.column(len(positions) - 1) if "name" in positions else [""] * len(rows)
+    names = _names(cells, raw) if "name" in positions else [""] * len(rows)
     keys = [key for key in positions if key != "name"]
-    values = read_numbers(cells.take(rows, range(len(keys)))).values.T if keys else []
-    columns = dict(zip(keys, values, strict=True))
+    columns: dict[str, Array] = {}
+    if keys:
+        columns.update(zip(keys, read_numbers(cells.take(rows, range(len(keys)))).values.T, strict=True))
     _check_ranges(columns, cells)
     counts = np.nan_to_num(columns.pop("count", np.ones(len(rows))), nan=1).astype(np.intp)
     if counts.sum() > MAX_AGENTS:
@@ -228,6 +243,16 @@ def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
         _group({key: column[part] for key, column in columns.items()}, counts[part], names[part])
         for part in map(slice, [0, *cuts], [*cuts, len(rows)])
     ]
+
+
+def _names(cells: Cells, raw: bytes) -> list[str]:
+    names = [" ".join(name.split()) for name in cells.column(len(cells.names) - 1)]
+    refuse_totals(names[-1], cells.place(-1))
+    garbled = next((row for row, name in enumerate(names[:HEADER_ROWS]) if is_garbled(name, raw)), None)
+    if garbled is not None:
+        cause = "its name is in a code page that cannot be told from the file"
+        raise InputError(cause, cure="Save the file as UTF-8.", place=cells.place(garbled))
+    return names
 
 
 def _check_ranges(columns: Mapping[str, Array], cells: Cells) -> None:

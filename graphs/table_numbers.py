@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from contextlib import suppress
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,9 +15,7 @@ from dpblocks.theory.errors import InputError
 Mark: TypeAlias = Literal[".", ","]
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "\\n"])
-SIGNS = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\u2019": "'", "d": "e", "D": "e"}
-)
+SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\u2019": "'"})
 # The mark that goes without saying beside each separator; "" is a file of one column.
 USUAL_MARK: dict[str, Mark] = {",": ".", " ": ".", "": ".", ";": ","}
 MARK_NAMES = {".": "point", ",": "comma"}
@@ -30,8 +27,8 @@ CURES = (
 
 def _spelling(mark: str, other: str) -> re.Pattern[str]:
     thousands = rf"[1-9]\d{{0,2}}(?P<gap>[ '{other}])(?:\d{{2,3}}(?P=gap))*\d{{3}}"
-    number = rf"(?:(?:\d+|{thousands})(?:[{mark}]\d*)?|[{mark}]\d+)"
-    return re.compile(rf"[-+]?{number}(?:[eE][-+]?\d+)?", re.ASCII)
+    plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{plain}|{thousands}(?:[{mark}]\d*)?)", re.ASCII)
 
 
 SPELLINGS: dict[Mark, re.Pattern[str]] = {".": _spelling(".", ","), ",": _spelling(",", ".")}
@@ -59,33 +56,59 @@ def read_numbers(
 ) -> Numbers:
     """All the cells as finite numbers.
 
-    One mark holds for all. It is `mark`, or else the one that some cell needs, or else `usual`, or else the
-    usual one for the separator. `cures` are for a 1.234 that this leaves open, and for a cell that is no number.
+    One mark holds for all. It is `mark`, or else the one that some cell needs, or else `usual` or the one
+    that goes with the separator. `cures` are for a 1.234 that this leaves open, and for a cell that is no number.
     """
     absent = MISSING | {text.strip().casefold() for text in missing}
-    distinct = dict.fromkeys(cells.texts)
-    # Rewriting cell by cell is slow, and nearly all cells are plain ASCII.
-    plain = {text: text if text.isascii() and "d" not in text.lower() else _plain(text) for text in distinct}
-    plain = {text: spelt for text, spelt in plain.items() if text.casefold() not in absent}
-    marks = [mark] if mark else list(SPELLINGS)
-    misfits = {one: _first_misfit(plain, one) for one in marks}
-    fitting = [one for one in marks if misfits[one] is None]
-    if not fitting:
-        raise _unreadable(cells, plain, misfits, cures[1])
-    chosen = fitting[0]
-    if len(fitting) == 2:
-        chosen = _settle(cells, plain, usual, cures[0])
-    numbers = dict(zip(plain, _floats(plain.values(), chosen), strict=True))
-    values = np.array([numbers.get(text, np.nan) for text in cells.texts]).reshape(-1, len(cells.names))
-    for sentinel in missing:  # -999 also stands for -999.0
-        with suppress(ValueError):
-            values[values == float(sentinel.replace(",", "."))] = np.nan
+    numbers = _quick_numbers(cells, mark, absent) or _any_numbers(cells, mark, usual, absent, cures)
+    values = numbers.values
+    for sentinel in map(_plain, missing):  # -999 also stands for -999.0
+        if one := next(
+            (one for one in (numbers.mark or ".", ".") if SPELLINGS[one].fullmatch(sentinel)), None
+        ):
+            values[np.isin(values, _floats([sentinel], one))] = np.nan
     if np.isinf(values).any():
         raise _error(cells, cells.texts[int(np.isinf(values).argmax())], "is too large a number")
+    return Numbers(values.reshape(-1, len(cells.names)), numbers.mark)
+
+
+def _quick_numbers(cells: Cells, mark: Mark | None, absent: Collection[str]) -> Numbers | None:
+    """The quick way, for the cells that programs write: no thousands, and a mark that is beyond doubt."""
+    joined = "\n".join(cells.texts)
+    used: Mark = "," if "," in joined else "."
+    other: Mark = "." if used == "," else ","
+    if not joined.isascii() or joined.encode().translate(None, b"0123456789eE+-\n" + used.encode()):
+        return None
+    if used in joined and mark != used:
+        marked = (text for text in cells.texts if used in text and text not in absent)
+        if mark or all(map(SPELLINGS[other].fullmatch, marked)):
+            return None
+        mark = used
+    texts = joined.replace(",", ".").split("\n")
+    try:
+        values = np.array([float(text) if text not in absent else np.nan for text in texts])
+    except ValueError:
+        return None
+    return Numbers(values, mark) if len(values) == len(cells.texts) else None
+
+
+def _any_numbers(
+    cells: Cells, mark: Mark | None, usual: Mark | None, absent: Collection[str], cures: tuple[str, str]
+) -> Numbers:
+    plain = {text: _plain(text) for text in dict.fromkeys(cells.texts) if text.casefold() not in absent}
+    misfits = {one: _first_misfit(plain, one) for one in ([mark] if mark else SPELLINGS)}
+    fitting = [one for one, misfit in misfits.items() if misfit is None]
+    if not fitting:
+        raise _unreadable(cells, plain, misfits, cures[1])
+    chosen = fitting[0] if len(fitting) == 1 else _settle(cells, plain, usual, cures[0])
+    numbers = dict(zip(plain, _floats(plain.values(), chosen), strict=True))
+    values = np.array([numbers.get(text, np.nan) for text in cells.texts])
     return Numbers(values, chosen if len(fitting) == 1 else None)
 
 
 def _plain(text: str) -> str:
+    if text.isascii():
+        return text.replace("D", "e").replace("d", "e")  # Fortran's exponent
     # Compatibility forms turn each kind of space into a plain one, but would also read a square as a digit.
     if any(character.isnumeric() and not character.isdecimal() for character in text):
         return text
@@ -102,20 +125,22 @@ def _settle(cells: Cells, plain: dict[str, str], usual: Mark | None, cure: str) 
     marked = {
         mark: text for mark in SPELLINGS if (text := next((t for t, s in plain.items() if mark in s), None))
     }
-    if usual or not marked:
-        return usual or "."
-    if list(marked) == [USUAL_MARK.get(cells.separator)]:
-        return next(iter(marked))
+    if not marked:
+        return "."
+    customary = USUAL_MARK.get(cells.separator)
+    guesses = {usual, customary if list(marked) == [customary] else None} - {None}
+    if len(guesses) == 1 and (guess := guesses.pop()):
+        return guess
     mark, text = marked.popitem()
     cause = f"is ambiguous: as in 1{mark}234, its {MARK_NAMES[mark]} may mark decimals or thousands"
     raise _error(cells, text, cause, cure)
 
 
-def _floats(texts: Iterable[str], mark: Mark) -> Iterable[float]:
+def _floats(texts: Iterable[str], mark: Mark) -> list[float]:
     joined = "\n".join(texts)
     for gap in (" ", "'", "," if mark == "." else "."):
         joined = joined.replace(gap, "")
-    return map(float, joined.replace(",", ".").splitlines())
+    return list(map(float, joined.replace(",", ".").splitlines()))
 
 
 def _unreadable(

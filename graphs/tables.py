@@ -30,6 +30,8 @@ HEADER_ROWS = 100  # how far down the header may stand
 SEPARATORS = (";", "\t", ",", "|", " ")
 DECLARATION = re.compile(r'\A\s{0,100}"?sep=([;\t,| ])"?[;,\t ]*$', re.IGNORECASE | re.MULTILINE)
 PADDING = " \t\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060"
+HEADER_CELLS = 100_000  # and how many cells may stand above it
+REMARK = re.compile(r"[#*(©`]|[^\W\d].*(: |\.$|( \S+){3})")
 CHUNK = 1 << 20
 
 
@@ -41,9 +43,9 @@ def require_size(size: int, file: str) -> None:
 def loose(name: str) -> str:
     """A header or a code without what retyping or a spreadsheet changes: case, spacing and leading zeros."""
     name = unicodedata.normalize("NFKC", name).casefold().replace("\u2019", "'").strip(PADDING)
-    if number := re.fullmatch(r"""(?:'|=")?(\d+)(?:[.,]0+)?"?""", name):
+    if number := re.fullmatch(r"""(?:'|=")?(\d+)(?:[.,]00?)?"?""", name):
         return number[1].lstrip("0") or "0"
-    return re.sub(r"[\s_]+", "", name)
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(name.replace("_", " ").split()))
 
 
 def _loose_header(name: str) -> str:
@@ -161,17 +163,19 @@ class Table:
         wanted = set(map(_loose_header, names))
         declared = declared_separator(text)
         best, most = None, 0
-        for separator in (declared,) if declared else sorted(SEPARATORS, key=lambda one: one not in text):
+        for separator in (declared,) if declared else SEPARATORS:
+            room = HEADER_CELLS
             with suppress(InputError):  # a wrong separator can make a cell too long
                 for line, cells in islice(split_rows(text, file, separator, strict=False), HEADER_ROWS):
-                    # The first test spares a wide table's rows of numbers the slower one.
-                    if best and not any(map(str.isalpha, "".join(cells[:1000]))):
-                        continue
-                    found = len(wanted.intersection(map(_loose_header, cells)))
+                    different = set(cells)
+                    found = len(wanted.intersection(map(_loose_header, different)))
                     if found > most:
-                        header = tuple(cell.strip(PADDING) for cell in cells)
+                        # numpy.savetxt's mark is no column.
+                        marked = separator == " " and cells[0] in ("#", "%")
+                        header = tuple(cell.strip(PADDING) for cell in cells[marked:])
                         best, most = cls(text, file, separator, line, header), found
-                    if most == len(wanted):
+                    room -= len(different)
+                    if most == len(wanted) or room < 0:
                         break
             if most == len(wanted):
                 break
@@ -220,14 +224,17 @@ class Table:
         return found[0]
 
     def _nearest(self, name: str) -> str:
-        # A row of values can pass for the header, so nothing that could be a number is offered.
-        words = [one for one in self.header[:10_000] if re.match(r"[^\W\d]|.*[^\W\d]{4}", one[:200])]
-        by_loose = {loose(word)[:200]: word for word in words}
+        # A row of values can pass for the header, so nothing that could be a value is offered.
+        names = [one[:200] for one in self.header[:10_000] if one]
+        words = {loose(one): one for one in names if re.search(r"^\D+$|^[^\W\d]\w*$|[^\W\d]{4}", one)}
         key = loose(name)[:200]
-        nearest = get_close_matches(key, by_loose, n=1) or [one for one in by_loose if one.startswith(key)]
+        nearest = get_close_matches(key, words, n=1)
+        nearest += [one for one in words if len(key) >= 4 and one.startswith(key)]
         if nearest:
-            return f"Did you mean {quote(by_loose[nearest[0]])}?"
-        return f"Its columns include {', '.join(map(quote, words[:30]))}." if words else ""
+            return f"Did you mean {quote(words[nearest[0]])}?"
+        if all(re.match(r"[^\W\d]", one) for one in names):
+            return f"Its columns are {', '.join(map(quote, names[:30]))}{', ...' * (len(names) > 30)}."
+        return ""
 
     def read(self, columns: Sequence[int]) -> Cells:
         """These columns of the rows below the header, less comments, a footnote and repeats of the header."""
@@ -240,45 +247,50 @@ class Table:
             if len(cells) != width or not cells[-1]:
                 if cells[0].startswith("#") and len(cells) < width:
                     continue
-                if (
-                    width > 1
-                    and _is_footnote(cells)
-                    and (footnote or lines)
-                    and self._may_end(cells, columns)
-                ):
-                    footnote = footnote or (line, cells)
+                if lines and _is_footnote(cells, first_is_used=0 in columns):
+                    footnote = footnote or line
                     continue
                 if len(cells) < width or "".join(cells[width:]).strip(PADDING):
-                    raise self._misaligned(line, cells, width)
+                    raise self._misaligned(line, len(cells), width)
             if footnote:
-                raise self._misaligned(footnote[0], footnote[1][:1], width)
+                raise self._misaligned(footnote, 1, width)
             if (picked := pick(cells)) != header:
                 widths.setdefault(len(cells), line)
                 texts += picked
                 lines.append(line)
-                require_cells(len(texts), self.file)
+                if len(texts) > MAX_CELLS:
+                    break
+        require_cells(len(texts), self.file)
         # An unquoted decimal comma can push an empty cell off the end of its row.
         if self.separator == "," and len(widths) > 1 and max(widths) > len(self.header):
-            raise self._misaligned(widths[max(widths)], [""] * max(widths), width)
+            raise self._misaligned(widths[max(widths)], max(widths), width)
         if not lines:
             raise InputError("has no rows below its header", place=self.place)
         names = tuple(self.header[index] for index in columns)
         separator = self.separator if len(self.header) > 1 else ""
         return Cells(self.file, separator, names, np.array(lines), [text.strip(PADDING) for text in texts])
 
-    def _may_end(self, cells: Sequence[str], columns: Sequence[int]) -> bool:
-        """Whether a lone first cell is a remark, and not a name with nothing filled in beside it."""
-        return len(cells) < len(self.header) or 0 not in columns or bool(re.search(r"^[#*]|: ", cells[0]))
-
-    def _misaligned(self, line: int, cells: Sequence[str], width: int) -> InputError:
+    def _misaligned(self, line: int, cells: int, width: int) -> InputError:
         cure = (
             "Keep the separators around empty cells, and remove any line that is not a row."
-            if len(cells) < width
+            if cells < width
             else "Put quotes around a cell that holds the separator, such as a number with a decimal comma."
         )
-        cause = f"has {len(cells)} cell(s), but the header on line {self.line} has {width}"
+        cause = f"has {cells} cell(s), but the header on line {self.line} has {width}"
         return InputError(cause, cure=cure, place=Place(self.file, line))
 
 
-def _is_footnote(cells: Sequence[str]) -> bool:
-    return bool(re.match(r"[#*(©]|[^\W\d].*[ :]", cells[0][:200])) and not "".join(cells[1:]).strip(PADDING)
+def _is_footnote(cells: Sequence[str], first_is_used: bool) -> bool:
+    """Whether the row is a lone remark, and not a name or a date with nothing filled in beside it."""
+    remark = REMARK.match(cells[0][:200]) or (
+        not first_is_used and cells[0][:1].isalpha() and " " in cells[0]
+    )
+    return bool(remark) and not "".join(cells[1:]).strip(PADDING)
+
+
+def refuse_totals(name: str, place: Place) -> None:
+    """A spreadsheet's last row often adds up the others, and must not pass for one of them."""
+    if loose(name).rstrip(":") in ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totale"):
+        raise InputError(
+            "looks like a row of totals", cure="Remove it, or give it another name.", place=place
+        )

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 from dpblocks.blocks.expressions import quote
 from dpblocks.theory.errors import InputError, Place
@@ -77,7 +78,7 @@ def _decode_as(raw: bytes, file: str, encoding: str) -> str:
     try:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:
-        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        line = _line_of(raw[: error.start], encoding)
         raise InputError(
             f"is not valid {encoding} text", cure="Save the file as UTF-8.", place=Place(file, line)
         ) from None
@@ -86,11 +87,23 @@ def _decode_as(raw: bytes, file: str, encoding: str) -> str:
         raise InputError(f"cannot be read as {quote(encoding)}", cure=cure, place=Place(file)) from None
 
 
+def _line_of(before: bytes, encoding: str) -> int | None:
+    with suppress(ValueError):
+        return before.decode(encoding).count("\n") + 1
+    return None
+
+
 def _decode_unmarked(raw: bytes, expected: Iterable[str]) -> str:
-    try:
+    with suppress(UnicodeDecodeError):
         return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        words = [word.casefold() for word in expected if not word.isascii()][:50]
+    # A code page seldom spells valid UTF-8 by chance: this is UTF-8 that another editor has touched.
+    valid = raw.decode("utf-8", "ignore")
+    if len(valid) - len(valid.encode("ascii", "ignore")) > len(raw) - len(valid.encode()):
+        western = {
+            0xDC00 + byte: bytes([byte]).decode(WESTERN, "backslashreplace") for byte in range(128, 256)
+        }
+        return raw.decode("utf-8", "surrogateescape").translate(western)
+    words = [word.casefold() for word in expected if not word.isascii()][:50]
 
     def spelt(page: str) -> int:
         text = raw[: 256 * SAMPLE].decode(page, "replace").casefold()
@@ -99,3 +112,9 @@ def _decode_unmarked(raw: bytes, expected: Iterable[str]) -> str:
     page = max(CODE_PAGES, key=spelt) if words else WESTERN
     # Keeping the bytes that a page leaves undefined apart keeps different names different.
     return raw.decode(page, "backslashreplace")
+
+
+def is_garbled(name: str, raw: bytes) -> bool:
+    """Whether this name came from a code page that is not the Western one: few words have four accents in a row."""
+    run = re.search("[\xa1-\xff]{4}", name)
+    return run is not None and run[0].encode(WESTERN) in raw

@@ -112,7 +112,7 @@ def read_records(
     after = History(
         agents=history.agents if history else who.codes,
         clock=line.clock,
-        step=line.step and str(line.step),
+        step=str(line.step) if line.step else None,
         first=history.first if history else line.keys[0],
         last=max(line.keys[-1], history.last) if history else line.keys[-1],
         first_offset=history.first_offset if history else line.first_offset,

@@ -89,7 +89,8 @@ def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Step | None:
     days, spacing = np.unique(wall // DAY), _spacing(instants)
     near_days = abs(spacing - max(round(spacing / DAY), 1) * DAY) <= DAILY_SLACK
     irregular = len(instants) == 2 or (np.diff(instants) % spacing).any()
-    if len(days) == 1 or not (near_days or (len(days) == len(wall) and irregular and spacing > 12 * HOUR)):
+    once_a_day = len(days) == len(wall) and spacing > 12 * HOUR
+    if len(days) == 1 or not (spacing % DAY == 0 or (irregular and (near_days or once_a_day))):
         return Step("time", spacing)
     monthly = Step("month", 1)
     months = monthly.positions(days * DAY)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from zoneinfo import ZoneInfo
@@ -11,8 +10,9 @@ import numpy as np
 
 from dpblocks.graphs.data_format import DataFormat
 from dpblocks.runner.records_history import Clock, History
+from dpblocks.runner.records_labels import date_texts, number_text
 from dpblocks.runner.records_steps import HOUR, Step, commonest, infer_step
-from dpblocks.runner.records_times import DAY, NO_OFFSET, SECOND, Ticks, Times
+from dpblocks.runner.records_times import DAY, NO_OFFSET, Ticks, Times
 from dpblocks.runner.records_zones import offsets_at, on_local_clocks, with_offsets
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.errors import InputError, Place
@@ -57,7 +57,7 @@ def lay_out(
         times = with_offsets(times, zone, agents)
     grid = _Grid(times, agents, step or Step("time" if times.are_dates else "number", 1), data, history)
     slots, notes = grid.slots(channels)
-    keys = grid.keys(slots)
+    keys = grid.starts(slots) + grid.key_shift
     first_offset = 0 if step else int(times.wall[0] - grid.instants[0])
     row_steps = np.searchsorted(slots, grid.row_slots)
     labels = grid.labels(slots)
@@ -135,11 +135,6 @@ class _Grid:
         regular = np.abs(np.diff(unique) - self.step.size) <= JITTER * self.step.size
         return 2 * pairs >= len(ranks) and 2 * regular.sum() >= max(len(regular), 1)
 
-    def position_of(self, key: int) -> int:
-        assert self.history is not None
-        offset = self.history.first_offset if key == self.history.first and self.step.follows_calendar else 0
-        return int(self.step.positions(np.array([key + offset]))[0])
-
     @cached_property
     def slack(self) -> int:
         return int(JITTER * self.step.size) if self.data.step and not self.step.follows_calendar else 0
@@ -147,9 +142,17 @@ class _Grid:
     @cached_property
     def origin(self) -> int:
         if self.history:
-            return self.position_of(self.history.first)
-        phase = commonest(np.unique(self.positions) % self.step.size)
-        return 0 if min(phase, self.step.size - phase) <= self.slack else phase
+            offset = self.history.first_offset if self.step.follows_calendar else 0
+            return int(self.step.positions(np.array([self.history.first + offset]))[0])
+        phases = np.unique(self.positions) % self.step.size
+        phase = commonest(phases)
+        jitters = (phases != phase).any() and min(phase, self.step.size - phase) <= self.slack
+        return 0 if jitters else phase
+
+    @cached_property
+    def key_shift(self) -> int:
+        """A key is when its step starts; but a lone first time got its key before the step was known."""
+        return self.history.first - int(self.starts(np.zeros(1, np.int64))[0]) if self.history else 0
 
     def slot_of(self, positions: Ticks) -> Ticks:
         return (positions - self.origin + self.step.size // 2) // self.step.size
@@ -172,7 +175,9 @@ class _Grid:
     def slots(self, channels: int) -> tuple[Ticks, tuple[str, ...]]:
         """The slots that become steps, and a note on the gaps between them."""
         present = np.unique(self.row_slots)
-        last = int(self.slot_of(np.array([self.position_of(self.history.last)]))[0]) if self.history else None
+        last = None
+        if self.history:
+            last = int(self.slot_of(self.step.positions(np.array([self.history.last - self.key_shift])))[0])
         start = int(present[0]) if last is None else min(int(present[0]), last + 1)
         count = int(present[-1]) - start + 1 if self.data.gaps == "missing" else len(present)
         if count > MAX_STEPS or count * channels > MAX_VALUES:
@@ -191,42 +196,41 @@ class _Grid:
         if not len(gaps):
             return slots, ()
         fate = "count as missing" if filled else "are left out"
-        return slots, (f"The steps in {len(gaps):,} gap(s) in time have no rows, and {fate}.",)
+        length = f" of {self.step}" if self.credible else ""
+        return slots, (f"There are {len(gaps):,} gap(s) in time; their steps{length} {fate}.",)
 
     def gap_error(self, chain: Ticks, gaps: Indices) -> InputError:
-        before, after = chain[gaps[0] : gaps[0] + 2]
+        gap = gaps[0]
+        before, after = chain[gap : gap + 2]
         first, last = self.labels(np.array([before + 1, after - 1]))
-        # A number at either end may be a stray measurement, which the far side of the gap would give away.
-        shown = [first, last] if self.times.are_dates or 0 < gaps[0] < len(chain) - 2 else []
-        shown = shown or [first if gaps[0] or self.history else last]
-        if not self.credible and not self.history:
-            what = "one or more steps"
-        elif len(shown) == 1 or first == last:
-            what = shown[0] if self.times.are_dates else f"time {shown[0]}"
-        else:
+        # A number with no neighbour may be a stray measurement, which its side of the gap would give away.
+        show_first = self.times.are_dates or (self.credible if gap else self.history is not None)
+        show_last = self.times.are_dates or (self.credible and after + 1 in chain)
+        what = "one or more steps"
+        if show_first and show_last and first != last:
             what = f"{first} to {last} ({after - before - 1:,} steps of {self.step})"
-        more = f"; there are {len(gaps):,} gaps in all" if len(gaps) > 1 else ""
-        an_hour = self.may_be_clock_change and (after - before - 1) * self.step.size in (HOUR, HOUR // 2)
+        elif show_first or show_last:
+            what = f"{'' if self.times.are_dates else 'time '}{first if show_first else last}"
+        cures, more = [GAP_CURE], ""
+        if self.may_be_clock_change and (after - before - 1) * self.step.size in (HOUR, HOUR // 2):
+            cures.insert(0, SET_ZONE)
+        if len(gaps) > 1:
+            more = f"; there are {len(gaps):,} gaps in all"
+            cures += [] if self.data.step else [f"If the steps are longer than they seem: {SET_STEP}"]
         return InputError(
             f"there is a gap in time before this row: no rows for {what}{more}",
-            cure=f"{SET_ZONE}\n{GAP_CURE}" if an_hour else GAP_CURE,
+            cure="\n".join(cures),
             place=self.times.cells.place((self.row_slots == after).argmax()),
         )
 
     def starts(self, slots: Ticks) -> Ticks:
         return self.step.ticks(self.origin + slots * self.step.size)
 
-    def keys(self, slots: Ticks) -> Ticks:
-        keys = self.starts(slots)
-        if self.history:  # a lone first time got its key before the step was known
-            keys[slots == 0] = self.history.first
-        return keys
-
     def labels(self, slots: Ticks) -> tuple[str, ...]:
         """Numbers, or ISO dates in the style of the table's own."""
         starts = self.starts(slots)
         if not self.times.are_dates:
-            return tuple(map(_number_text, starts.tolist()))
+            return tuple(map(number_text, starts.tolist()))
         order = np.argsort(self.instants, kind="stable")
         # A step takes after its earliest row, and one with no rows after the step before it.
         present, firsts = np.unique(self.row_slots[order], return_index=True)
@@ -235,32 +239,10 @@ class _Grid:
         if not self.step.follows_calendar:
             if self.data.timezone:
                 offsets = offsets_at(starts, ZoneInfo(self.data.timezone))
-            return _date_texts(starts + np.where(offsets == NO_OFFSET, 0, offsets), offsets, sample)
+            return date_texts(starts + np.where(offsets == NO_OFFSET, 0, offsets), offsets, sample)
         months = self.step.unit == "month"
         if len(np.unique(self.times.wall)) > len(present) or (months and len(sample) <= 7):
             return tuple(starts.astype("M8[us]").astype("M8[M]" if months else "M8[D]").astype(str).tolist())
         wall = starts + self.times.wall[models] - self.starts(self.row_slots[models])
         overrun = np.maximum(wall // DAY + 1 - self.step.ticks(self.step.positions(starts) + 1) // DAY, 0)
-        return _date_texts(wall - overrun * DAY, offsets, sample)
-
-
-def _number_text(ticks: int) -> str:
-    whole, part = divmod(abs(ticks), SECOND)
-    return "-" * (ticks < 0) + (f"{whole}.{part:06}".rstrip("0") if part else str(whole))
-
-
-def _date_texts(wall: Ticks, offsets: Ticks, sample: str) -> tuple[str, ...]:
-    colons = re.search(r"\d:\d\d(:\d\d)?", sample)
-    coarsest = 0 if colons is None else 2 if colons[1] else 1
-    units = (("D", DAY), ("m", 60 * SECOND), ("s", SECOND), ("ms", 1000), ("us", 1))[coarsest:]
-    unit = next(unit for unit, size in units if not (wall % size).any())
-    texts: list[str] = wall.astype("M8[us]").astype(f"M8[{unit}]").astype(str).tolist()
-    if unit == "D":
-        return tuple(texts)
-    between = "T" if re.search(r"\dT\d", sample) else " "
-    endings = {NO_OFFSET: ""} | ({0: "Z"} if sample.endswith("Z") else {})
-    for offset in set(offsets.tolist()) - set(endings):
-        hours, minutes = divmod(abs(offset) // (60 * SECOND), 60)
-        endings[offset] = f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
-    pairs = zip(texts, offsets.tolist(), strict=True)
-    return tuple(text.replace("T", between) + endings[offset] for text, offset in pairs)
+        return date_texts(wall - overrun * DAY, offsets, sample)

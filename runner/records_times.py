@@ -20,7 +20,7 @@ Order: TypeAlias = Literal["day_first", "month_first"]
 
 SECOND = 10**6
 DAY = 86_400 * SECOND
-LARGEST = 4 * 10**12  # so that the ticks between any two numbers fit in 64 bits
+LARGEST = 3 * 10**12  # so that the ticks between any two numbers fit in 64 bits
 EPOCH = datetime(1970, 1, 1)
 TICK = timedelta(microseconds=1)
 NO_OFFSET = np.iinfo(np.int64).min

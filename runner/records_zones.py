@@ -67,7 +67,7 @@ def _second_pass(times: Times, repeated: Indices, agents: Indices, zone: ZoneInf
         why = "the rows are not in order of time" if lone is None else "it has only one row"
         raise InputError(
             f"its time came twice in {zone.key}, where the clocks went back, and {why}",
-            cure=WRITE_OFFSETS + ("" if lone is None else " Or add an empty row for the other pass."),
+            cure=WRITE_OFFSETS + ("" if lone is None else " Or add a row with no values for the other pass."),
             place=times.cells.place(repeated[0] if lone is None else lone),
         )
     later = {rows[-1 if moves == {1} else 0] for rows in pairs.values()}

@@ -1,0 +1,28 @@
+"""Times as text, for what is written out: numbers, or ISO dates."""
+
+import re
+
+from dpblocks.runner.records_times import DAY, NO_OFFSET, SECOND, Ticks
+
+
+def number_text(ticks: int) -> str:
+    whole, part = divmod(abs(ticks), SECOND)
+    return "-" * (ticks < 0) + (f"{whole}.{part:06}".rstrip("0") if part else str(whole))
+
+
+def date_texts(wall: Ticks, offsets: Ticks, sample: str) -> tuple[str, ...]:
+    """In the style of the `sample`, and as fine as they need to be."""
+    colons = re.search(r"\d:\d\d(:\d\d)?", sample)
+    coarsest = 0 if colons is None else 2 if colons[1] else 1
+    units = (("D", DAY), ("m", 60 * SECOND), ("s", SECOND), ("ms", 1000), ("us", 1))[coarsest:]
+    unit = next(unit for unit, size in units if not (wall % size).any())
+    texts: list[str] = wall.astype("M8[us]").astype(f"M8[{unit}]").astype(str).tolist()
+    if unit == "D":
+        return tuple(texts)
+    between = "T" if re.search(r"\dT\d", sample) else " "
+    endings = {NO_OFFSET: ""} | ({0: "Z"} if sample.endswith("Z") else {})
+    for offset in set(offsets.tolist()) - set(endings):
+        hours, minutes = divmod(abs(offset) // (60 * SECOND), 60)
+        endings[offset] = f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
+    pairs = zip(texts, offsets.tolist(), strict=True)
+    return tuple(text.replace("T", between) + endings[offset] for text, offset in pairs)
