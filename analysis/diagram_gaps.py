@@ -30,6 +30,7 @@ def arrange(risers: Sequence[Riser]) -> list[Riser]:
     taken = {y for riser in risers for y in riser.heights}
     upright = [riser for riser in risers if riser.heights[1:]]
     while not nx.is_directed_acyclic_graph(before := _precedence(upright)):
+        # Each of a circle must turn before the next, so one makes a detour at a height that is free.
         whole = upright.pop(nx.find_cycle(before)[0][0])
         middle = STEP * ((whole.left[0] + whole.right[0]) // (2 * STEP))
         free = next(y for step in count(0, STEP) for y in (middle + step, middle - step) if y not in taken)
@@ -66,5 +67,5 @@ def _precedence(risers: Sequence[Riser]) -> nx.DiGraph:
         (index, leaving[y])
         for index, riser in enumerate(risers)
         for y in riser.left
-        if leaving.get(y, index) != index
+        if y in leaving and risers[leaving[y]].net is not riser.net
     )

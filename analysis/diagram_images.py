@@ -4,7 +4,7 @@ import io
 import math
 from html import escape
 
-from dpblocks.analysis.diagram_marks import FONT, Box, Line, Mark, Text
+from dpblocks.analysis.diagram_marks import FONT, Box, Line, Mark, Point, Text
 from dpblocks.analysis.diagram_model import visible
 from dpblocks.analysis.diagram_sheet import Sheet
 
@@ -53,7 +53,7 @@ def painted(sheet: Sheet, form: str) -> bytes:
     """The bytes of a "png" or a "pdf" file. They depend on neither the date nor the user's matplotlib settings."""
     from matplotlib import style
     from matplotlib.figure import Figure
-    from matplotlib.patches import FancyBboxPatch, Polygon
+    from matplotlib.patches import Polygon
 
     scale = min(_MAX_PNG_SIDE / max(sheet[:2]), math.sqrt(_MAX_PNG_AREA / sheet.width / sheet.height))
     settings = {"pdf.fonttype": 42, "lines.scale_dashes": False, "text.parse_math": False}
@@ -73,13 +73,7 @@ def painted(sheet: Sheet, form: str) -> bytes:
                     ha=("left", "center", "right")[int(2 * mark.align)],
                 )
                 continue
-            patch: FancyBboxPatch | Polygon
-            if isinstance(mark, Box):
-                left, top, right, bottom = mark.bounds
-                corners = f"round,pad=0,rounding_size={mark.radius}"
-                patch = FancyBboxPatch((left, top), right - left, bottom - top, boxstyle=corners)
-            else:
-                patch = Polygon(mark.points, closed=mark.fill is not None)
+            patch = Polygon(mark.points if isinstance(mark, Line) else _rim(mark), closed=bool(mark.fill))
             patch.set(facecolor=mark.fill or "none", edgecolor="none")
             if mark.stroke:
                 colour, width, dashes = mark.stroke
@@ -90,6 +84,17 @@ def painted(sheet: Sheet, form: str) -> bytes:
         metadata = {"CreationDate": None} if form == "pdf" else None
         figure.savefig(file, format=form, dpi=min(_PNG_DPI, scale * _PIXELS_PER_INCH), metadata=metadata)
     return file.getvalue()
+
+
+def _rim(box: Box) -> list[Point]:
+    """Matplotlib's own round corners are parabolas, which do not make a circle."""
+    (left, top, right, bottom), r = box.bounds, box.radius
+    centres = [(right - r, bottom - r), (left + r, bottom - r), (left + r, top + r), (right - r, top + r)]
+    return [
+        (x + r * math.cos(angle), y + r * math.sin(angle))
+        for quarter, (x, y) in enumerate(centres)
+        for angle in (math.pi / 2 * (quarter + step / 16) for step in range(17))
+    ]
 
 
 def _families(sheet: Sheet) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import networkx as nx
@@ -56,6 +56,12 @@ class _Draft:
             for name, item in grid.blocks.items()
         }
         self.y = stack(grid, self.offset, {item: self.extent(item) for row in grid.rows for item in row})
+        for joint in grid.joints:
+            for pin in joint.right:
+                if pin.port and self.symbols[pin.item].leads[pin.port][1:]:
+                    self.stretch(
+                        pin, [self.height(other) for other in (*joint.left, *joint.right) if other != pin]
+                    )
         self.middles: dict[int, float] = {}
         self.wires: dict[Port, nx.Graph] = defaultdict(nx.Graph)
         self.labels: dict[Port, list[Text]] = defaultdict(list)
@@ -73,6 +79,23 @@ class _Draft:
         _, top, _, bottom = bounds_of(symbol.marks)
         heights = [lead[0][1] for lead in symbol.leads.values()]
         return min([top, *heights]) - _CLEARANCE, max([bottom, *heights]) + _CLEARANCE
+
+    def stretch(self, pin: Pin, arrivals: Sequence[float]) -> None:
+        """Let a wire that enters from above or below turn once, not three times, if its column has room."""
+        item, now = pin.item, self.height(pin)
+        wanted = min(arrivals, key=lambda y: abs(y - now))
+        low, high = sorted((now, wanted))
+        is_blocked = any(
+            self.y[other] + self.extent(other)[0] < high + _CLEARANCE
+            and self.y[other] + self.extent(other)[1] > low - _CLEARANCE
+            for other in self.y
+            if other is not item and other.first <= item.first <= other.last
+        )
+        if (wanted - now) * self.offset(pin) > 0 and not is_blocked:
+            symbol = self.symbols[item]
+            (x, _), end = symbol.leads[pin.port]
+            lead = ((x, wanted - self.y[item]), end)
+            self.symbols[item] = replace(symbol, leads={**symbol.leads, pin.port: lead})
 
     def lead(self, pin: Pin) -> list[Point]:
         """The last points of the wire at a block's port."""

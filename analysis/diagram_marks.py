@@ -117,12 +117,10 @@ def wrapped(text: str, size: float, width: float, lines: int, bold: bool = False
 @cache
 def _advance(char: str, bold: bool) -> float:
     """A character's width in ems."""
-    from matplotlib.ft2font import LoadFlags
-
     font = _font(bold)
     if not font.get_char_index(ord(char)):
         return _UNKNOWN_GLYPH
-    return font.load_char(ord(char), LoadFlags.NO_HINTING).linearHoriAdvance / 65536 / 100
+    return font.load_char(ord(char)).linearHoriAdvance / 65536 / 100
 
 
 @cache

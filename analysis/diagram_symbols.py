@@ -23,7 +23,7 @@ PITCH = 20  # between ports
 SMALL, NORMAL = 10, 12  # sizes of text
 _LEADING = 14
 _OUTLINE = Stroke(palette.INK, 1.2)
-_TEXT_WIDTH = 130
+_TEXT_WIDTH = 150
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Symbol:
 def symbol_of(node: Node, inputs: Sequence[str], outputs: Sequence[str], level: set[str]) -> Symbol:
     """A block with its ports in this order from the top, and those in `level` at y = 0."""
     left, right = _heights(inputs, level), _heights(outputs, level)
-    if node.kind == "Sum" and len(left) == 2 and len(right) == 1:
+    if node.kind == "Sum" and len(right) == 1 and [len(node.labels.get(port, "")) for port in left] == [1, 1]:
         return _junction(node, left, outputs[0])
     if node.kind == "Gain" and len(left) == len(right) == 1:
         return _triangle(node, inputs[0], outputs[0])
@@ -82,7 +82,8 @@ def _description(node: Node) -> list[tuple[str, float]]:
     if node.kind == "Agent" and node.remark:
         return [(word, NORMAL) for word in node.remark.split()]
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", node.kind)
-    lines = [(line, NORMAL) for line in wrapped(words, NORMAL, 76, 4)]
+    longest = max(text_width(f"{word} ", NORMAL) for word in words.split(" "))
+    lines = [(line, NORMAL) for line in wrapped(words, NORMAL, min(max(longest, 75) + 1, _TEXT_WIDTH), 4)]
     return [*lines, (node.remark, SMALL)] if node.remark else [*lines]
 
 
@@ -98,8 +99,8 @@ def _junction(node: Node, left: Mapping[str, int], way_out: str) -> Symbol:
     radius, sign = 16, 1 if left[aside] > 0 else -1
     marks = (
         disc(0, 0, radius, _OUTLINE, node.fill),
-        Text(-8, -sign, node.labels.get(ahead, ""), SMALL),
-        Text(1, sign * 8, node.labels.get(aside, ""), SMALL),
+        Text(-8, -2 * sign, node.labels[ahead], SMALL),
+        Text(2, 8 * sign, node.labels[aside], SMALL),
         *_name(node, -sign * (radius + 1)),
     )
     leads: dict[str, tuple[Point, ...]] = {

@@ -11,10 +11,15 @@ from typing import Any
 from dpblocks.analysis import diagram_images, diagram_text
 from dpblocks.analysis.diagram_model import panel_of
 from dpblocks.analysis.diagram_sheet import Sheet, sheet_of
+from dpblocks.graphs import outline
+from dpblocks.graphs.diagram import Diagram
 from dpblocks.graphs.files import check_destination, replacing
-from dpblocks.theory.errors import InputError
+from dpblocks.graphs.plan import Plan
+from dpblocks.graphs.scenario import Scenario
+from dpblocks.graphs.sketch import sketch
+from dpblocks.theory.errors import InputError, suggest
 
-FORMATS = {".svg": "svg", ".png": "png", ".pdf": "pdf", ".dot": "dot", ".gv": "dot", ".mmd": "mermaid"}
+_ENDINGS = {".svg": "svg", ".png": "png", ".pdf": "pdf", ".dot": "dot", ".gv": "dot", ".mmd": "mermaid"}
 
 
 class Drawing:
@@ -46,15 +51,10 @@ class Drawing:
             return diagram_images.painted(self._sheet, format)
         return {"svg": self.svg, "dot": self.dot, "mermaid": self.mermaid}[format]().encode()
 
-    def save(self, path: str | PathLike[str]) -> Path:
-        """Write the picture in the format that the name ends in, replacing any earlier one."""
+    def save(self, path: str | PathLike[str], format: str | None = None) -> None:
+        """Write the picture, replacing any earlier one. The name's ending gives the format, unless one is named."""
         path = Path(path)
-        self.write(path, format_of(path))
-        return path
-
-    def write(self, path: Path, format: str) -> None:
-        check_destination(path, force=True)
-        content = self.encoded(format)
+        content = self.encoded(destination_format(path, format))
         with replacing(path) as draft:
             draft.write_bytes(content)
 
@@ -66,9 +66,41 @@ class Drawing:
         return sheet_of(self._panels)
 
 
-def format_of(path: Path) -> str:
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(
-            f"cannot tell a format from the name {path.name!r}", cure=f"End it in one of: {' '.join(FORMATS)}"
-        )
-    return FORMATS[path.suffix.lower()]
+def draw(subject: Diagram | Plan | Scenario | Mapping[str, Diagram | Plan]) -> Drawing:
+    """A picture of a diagram, of a plan, or of each topology of a scenario or of a mapping from titles.
+
+    A width that only a long design would tell is shown as q; draw the plan to see it. A diagram that breaks
+    its privacy promise is drawn with the reason.
+    """
+    panels = subject.topologies if isinstance(subject, Scenario) else subject
+    if not isinstance(panels, Mapping):
+        return Drawing(_structure(panels))
+    if not panels:
+        raise InputError("there is no diagram to draw")
+    return Drawing.of_several({str(title): _structure(one) for title, one in panels.items()})
+
+
+def destination_format(path: Path, format: str | None) -> str:
+    """The format in which to write a file. Only a file named as a picture is ever replaced."""
+    check_destination(path, force=True)
+    named = _ENDINGS.get(path.suffix.lower())
+    if format is None:
+        if named is None:
+            raise InputError(
+                f"cannot tell a format from the name {path}", cure=f"End it in {', '.join(_ENDINGS)}."
+            )
+        return named
+    if format not in _ENDINGS.values():
+        raise InputError(f"unknown format {format!r}", cure=suggest(str(format), _ENDINGS.values()))
+    if named != format and (named or path.is_file()):
+        raise InputError(f"{path} is not named as a {format} file", cure="Change the name or the format.")
+    return format
+
+
+def _structure(subject: object) -> Mapping[str, Any]:
+    if isinstance(subject, Plan):
+        return outline.structure(subject)
+    if isinstance(subject, Diagram):
+        return sketch(subject).structure
+    cure = "For a file or a bundled name, pass dpblocks.load(name)."
+    raise InputError(f"expected a Diagram, a Plan or a Scenario, found {type(subject).__name__}", cure=cure)

@@ -1,11 +1,15 @@
 """A plan as plain data, for JSON output, logs and pictures."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dpblocks.blocks.routing import Sum
 from dpblocks.graphs.plan import Plan
+from dpblocks.graphs.sizing import Context
+from dpblocks.graphs.wires import Port
 from dpblocks.theory.calibration import epsilon_at
 
 
@@ -52,7 +56,13 @@ def bound_facts(predicted: float, lower_bound: float) -> dict[str, float]:
 
 def structure(plan: Plan) -> dict[str, Any]:
     """The blocks and wires, with each wire's width and status. Drawing it needs no block's code."""
-    wiring, rosters = plan.context.wiring, plan.context.rosters
+    signals = plan.signals.values()
+    return structure_of(plan.context, {signal.port: (signal.width, signal.status) for signal in signals})
+
+
+def structure_of(context: Context, outputs: Mapping[Port, tuple[int | str, str]]) -> dict[str, Any]:
+    """The same from each output's width and status. A width that is not yet designed is a symbol."""
+    wiring, rosters = context.wiring, context.rosters
     blocks = [
         {
             "name": name,
@@ -61,17 +71,12 @@ def structure(plan: Plan) -> dict[str, Any]:
             "outputs": list(block.outputs),
         }
         | ({"agents": len(rosters[name].population)} if name in rosters else {})
+        | ({"signs": block.signs} if isinstance(block, Sum) else {})
         for name, block in wiring.blocks.items()
     ]
     signals = [
-        {
-            "name": name,
-            "block": signal.port.block,
-            "port": signal.port.name,
-            "width": signal.width,
-            "status": signal.status,
-        }
-        for name, signal in plan.signals.items()
+        {"name": wiring.label(port), "block": port.block, "port": port.name, "width": width, "status": status}
+        for port, (width, status) in outputs.items()
     ]
     wires = [
         {"signal": wiring.label(source), "block": target.block, "port": target.name}

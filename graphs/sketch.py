@@ -1,0 +1,77 @@
+"""A diagram's structure without waiting for a long design, and even if it breaks its privacy promise."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from dpblocks.blocks.contract import Block
+from dpblocks.blocks.mechanisms import Aggregator
+from dpblocks.design.solve import Options
+from dpblocks.graphs import budget, sizing
+from dpblocks.graphs.compiler import checked, compile_diagram
+from dpblocks.graphs.diagram import Diagram
+from dpblocks.graphs.outline import structure, structure_of
+from dpblocks.graphs.sensitivity import exposure
+from dpblocks.graphs.sizing import Context, NotYet
+from dpblocks.graphs.wires import Port
+from dpblocks.theory.errors import DpblocksError, PrivacyError
+
+# A design within both is worth the wait. Sizes decide, not a clock, so a diagram always gets the same picture.
+_QUICK_STATES = 100
+_QUICK_STATE_STEPS = 400
+
+
+class Sketch(NamedTuple):
+    structure: dict[str, Any]
+    refusal: PrivacyError | None = None
+
+
+def sketch(diagram: Diagram, options: Options | None = None, *, design: bool = False) -> Sketch:
+    """With `design`, every width is worked out, however long that takes."""
+    options = options or Options()
+
+    def unless_quick(context: Context) -> dict[str, Any] | None:
+        if design or _is_quick(context):
+            return None
+        with suppress(NotYet):
+            budget.guarantee(context)
+        return _undesigned(context, diagram.private)
+
+    try:
+        found = checked(diagram, diagram.wiring, options, unless_quick)
+        return Sketch(found or structure(compile_diagram(diagram, options)))
+    except PrivacyError as refusal:
+        try:
+            found = checked(replace(diagram, private=False), diagram.wiring, options, _refused)
+        except DpblocksError:
+            raise refusal from None
+        return Sketch(found | {"refusal": f"Refused: {refusal.cause}"}, refusal)
+
+
+def _is_quick(context: Context) -> bool:
+    states = sum(context.size(Port(name, "x")) for name in context.rosters)
+    return states <= _QUICK_STATES and states * (context.horizon or 0) <= _QUICK_STATE_STEPS
+
+
+def _refused(context: Context) -> dict[str, Any]:
+    """A leak shows as a private path to a Publish block. With any other fault, the noise protects nothing."""
+    spread = exposure(context)
+    return _undesigned(context, not (spread.raw | spread.from_state).isdisjoint(spread.published))
+
+
+def _undesigned(context: Context, trust_noise: bool) -> dict[str, Any]:
+    """The rows of an optimal D are q, or q1, q2, ... if there are several. A width made from them is "?"."""
+    wiring = context.wiring
+    optimal = [name for name, block in wiring.of_type(Aggregator).items() if block.is_optimal]
+
+    def width(port: Port) -> int | str:
+        with suppress(NotYet):
+            return sizing.layout(context, *port).width
+        if port.block in optimal:
+            return f"q{optimal.index(port.block) + 1}" if optimal[1:] else "q"
+        sources = wiring.feeding(port.block)
+        keeps_width = type(wiring.blocks[port.block]).width is Block.width and len(sources) == 1
+        return width(sources[0]) if keeps_width else "?"
+
+    statuses = exposure(context).statuses(trust_noise)
+    return structure_of(context, {port: (width(port), status) for port, status in statuses.items()})
