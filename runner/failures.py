@@ -86,7 +86,7 @@ class Watch:
             now = chunk.at(t)
             # The variables stand in the order in which they are worked out, so the first bad one is the origin.
             broken = ~np.isfinite(now)
-            note(broken[checked].any(axis=0), NOT_FINITE, t, broken.astype(np.float64))
+            note(np.asarray(broken[checked].any(axis=0)), NOT_FINITE, t, broken.astype(np.float64))
             if loss is not None and means is not None:
                 note(~np.isfinite(means[row]), NOT_FINITE, t, abs(now))
                 note(self._is_spoilt(chunk, t, means[row], record), ROUNDING, t, abs(now))
@@ -109,28 +109,35 @@ class Watch:
         if self.predicted is not None and not self.fused.coded:  # then the loss is known to be bounded
             return np.zeros(len(loss), dtype=bool)
         scale = np.maximum(np.maximum(record[START], self.predicted or 0), self._noise(0))
-        return (loss > RUNAWAY_GROWTH * scale) & (scale > 0) & (record[CAUSE] == 0)
+        away: Mask = (loss > RUNAWAY_GROWTH * scale) & (scale > 0) & (record[CAUSE] == 0)
+        return away
 
     def _is_spoilt(self, chunk: Chunk, t: int, loss: Array, record: Array) -> Mask:
         floor = np.maximum(self.predicted or 0, EXACT * (self._noise(t) or record[START]))
-        spoilt: Mask = SPOILING * self._terms(chunk, t) > np.maximum(np.maximum(loss, record[RECENT]), floor)
+        terms = self._terms(chunk, t)
+        spoilt: Mask = np.isfinite(terms) & (
+            SPOILING * terms > np.maximum(np.maximum(loss, record[RECENT]), floor)
+        )
         return spoilt
 
     def _terms(self, chunk: Chunk, t: int) -> Array:
         """The sum of the squares of the terms that make the residual, before they cancel."""
-        weights, used = self._weights(t)
-        return weights[used] @ chunk.at(t)[used] ** 2
+        terms = chunk.at(t) * self._weights(t)[:, None]
+        squares: Array = np.einsum("vr,vr->r", terms, terms)
+        return squares
 
     def _noise(self, t: int) -> float:
         def total() -> float:
-            return float(sum(self._weights(t)[0][at].sum() for at in self.fused.variables(NOISE).values()))
+            weights = self._weights(t)
+            return float(sum(weights[at] @ weights[at] for at in self.fused.variables(NOISE).values()))
 
         return self.fused.once("noise in the residual", t, total)
 
-    def _weights(self, t: int) -> tuple[Array, Mask]:
+    def _weights(self, t: int) -> Array:
+        """How large each variable's terms are."""
         return self.fused.once("weights in the residual", t, partial(self._find_weights, t))
 
-    def _find_weights(self, t: int) -> tuple[Array, Mask]:
+    def _find_weights(self, t: int) -> Array:
         fused, residual = self.fused, self.fused.program.residual
         assert residual is not None
         form = at_step(residual.steps, t)
@@ -149,7 +156,7 @@ class Watch:
             if port.block in fused.linear:
                 stage = fused.stage(port, t)
                 weights[stage.columns] += stage.squares_back(weights[fused.places[port]])
-        return weights, weights > 0
+        return np.sqrt(weights)
 
 
 def has_failed(causes: Array) -> Mask:

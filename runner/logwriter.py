@@ -5,7 +5,6 @@ import math
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from dpblocks.graphs import outline
 from dpblocks.graphs.plan import Plan
 from dpblocks.graphs.scenario import Scenario
 from dpblocks.runner import logformat as names
+from dpblocks.runner.entries import Entry
 from dpblocks.runner.job import Job
 from dpblocks.runner.slots import reserve
 from dpblocks.theory.arrays import Array
@@ -25,23 +25,6 @@ MAX_DESIGN_ENTRIES = 4_000_000
 SLAB = 1 << 17  # values handled at once along an axis
 # netCDF's mark for an axis that has a length and no values.
 BARE_AXIS = "This is a netCDF dimension but not a netCDF variable.{:10d}"
-
-
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """A job, and where it stands in the study. `point` is None without a sweep."""
-
-    point: int | None
-    settings: Mapping[str, Any]
-    name: str
-    order: int
-    plan: Plan
-    job: Job
-
-    @property
-    def path(self) -> str:
-        within = f"{names.TOPOLOGIES}/{self.name}"
-        return within if self.point is None else f"{names.POINTS}/{self.point}/{within}"
 
 
 def lay_out(path: Path, scenario: Scenario, entries: Sequence[Entry], fingerprint: str, command: str) -> None:

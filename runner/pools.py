@@ -18,6 +18,7 @@ from dpblocks.theory.errors import DpblocksError
 
 Work: TypeAlias = Callable[[Leg, Carry | None], Outcome]
 
+CAN_FORK = sys.platform == "linux"  # a fork starts at once and needs nothing pickled, but is safe only there
 MOST_LOSSES = 3  # of workers to one leg
 
 
@@ -46,8 +47,7 @@ def local_pool(job: Job, slots: Slots, workers: int) -> Pool:
 
     if workers == 1:
         return _InProcess(work)
-    # A fork starts at once and needs nothing pickled, but it is safe only on Linux.
-    can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    can_fork = CAN_FORK and not multiprocessing.current_process().daemon
     return _Forked(work, workers) if can_fork else _Threads(work, workers)
 
 

@@ -1,11 +1,10 @@
 """A Monte Carlo study: design each topology at each point, simulate, and leave a log."""
 
 import errno
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from itertools import count
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +14,18 @@ from threadpoolctl import threadpool_limits
 
 from dpblocks.blocks.expressions import quote
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compiler import compile_diagram
 from dpblocks.graphs.files import check_destination
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.run_settings import RunSettings
 from dpblocks.graphs.scenario import Scenario
 from dpblocks.runner import cluster
+from dpblocks.runner.entries import Entry, entries_of
 from dpblocks.runner.fingerprint import fingerprint
-from dpblocks.runner.job import Job
 from dpblocks.runner.ledger import Ledger
-from dpblocks.runner.logformat import FINISHED, open_checked, partial_folder
-from dpblocks.runner.logwriter import Entry, lay_out, size_of
+from dpblocks.runner.logformat import FINISHED, open_checked
+from dpblocks.runner.logwriter import lay_out, size_of
 from dpblocks.runner.packing import pack
 from dpblocks.runner.pools import Pool, available_cores, local_pool
 from dpblocks.runner.slots import Piece, Slots
-from dpblocks.runner.workspace import Checkpoint, Workspace
+from dpblocks.runner.workspace import Checkpoint, Workspace, default_name
 from dpblocks.theory.errors import DpblocksError, InputError
 
 MAX_WORKERS = 1024
@@ -56,21 +52,22 @@ def conduct(scenario: Scenario, request: Request) -> Path:
     """Run a study, or finish one, and return the path of its log."""
     _check(scenario, request)
     with ExitStack() as stack:
-        out, space = stack.enter_context(_destination(scenario, request))
+        space = stack.enter_context(_workspace(scenario, request))
         client = (
             None if request.scheduler is None else stack.enter_context(cluster.connected(request.scheduler))
         )
-        entries = _entries(scenario, request)
+        entries = entries_of(scenario, request.solving, request.replay)
         stack.enter_context(threadpool_limits(1, "blas"))  # threads would change the rounding
-        study = _Study(scenario, entries, request, out, space, client)
+        study = _Study(scenario, entries, request, space, client)
         if checkpoint := study.opening():
-            with _reporting_a_full_disk(out):
+            with _reporting_a_full_disk(space.name):
                 study.finish(checkpoint)
-    return out
+    return space.name
 
 
 def _check(scenario: Scenario, request: Request) -> None:
-    for name, least, most in (("workers", 1, MAX_WORKERS), ("replay", 0, _fewest_runs(scenario) - 1)):
+    runs = min(point.run.runs for _, point in scenario.points())
+    for name, least, most in (("workers", 1, MAX_WORKERS), ("replay", 0, runs - 1)):
         value = getattr(request, name)
         if value is not None and not (isinstance(value, int | np.integer) and least <= value <= most):
             cure = "Runs count from 0. Give the study's own --runs too." * (name == "replay")
@@ -83,69 +80,22 @@ def _check(scenario: Scenario, request: Request) -> None:
         )
 
 
-def _fewest_runs(scenario: Scenario) -> int:
-    return min(point.run.runs for _, point in scenario.points())
-
-
 @contextmanager
-def _destination(scenario: Scenario, request: Request) -> Iterator[tuple[Path, Workspace]]:
-    out = request.out or _default_name(scenario, request)
+def _workspace(scenario: Scenario, request: Request) -> Iterator[Workspace]:
+    stem = scenario.name if request.replay is None else f"{scenario.name}-run-{request.replay}"
+    out = request.out or default_name(stem, resume=request.resume, force=request.force)
     check_destination(out, request.force or request.resume)
     if out.exists() and not out.is_file():
         raise InputError(f"{out} is not an ordinary file")
-    if scenario.source and out.exists() and Path(scenario.source).exists() and out.samefile(scenario.source):
+    if out.exists() and Path(scenario.source).is_file() and out.samefile(scenario.source):
         raise InputError(f"{out} is the scenario itself", cure="Choose another name for the log.")
-    space = Workspace(out.resolve())
-    with space.claimed(out):
+    space = Workspace(out)
+    with space.claimed():
         check_destination(out, request.force or request.resume)  # another command may have just finished
         if space.is_started and not (request.resume or request.force):
             cure = "Finish it with --resume, or discard it with --force."
             raise InputError(f"there is an unfinished study for {out}", cure=cure)
-        yield out, space
-
-
-def _default_name(scenario: Scenario, request: Request) -> Path:
-    """The next free name; or, to resume, the last one that is unfinished, or else the last one."""
-    stem = scenario.name if request.replay is None else f"{scenario.name}-run-{request.replay}"
-    taken: list[Path] = []
-    for number in count(1):
-        path = Path(f"{stem}.h5" if number == 1 else f"{stem}-{number}.h5")
-        if not (os.path.lexists(path) or partial_folder(path).exists()):
-            break
-        taken.append(path)
-    if request.resume and taken:
-        return ([path for path in taken if partial_folder(path).exists()] or taken)[-1]
-    return path
-
-
-def _entries(scenario: Scenario, request: Request) -> list[Entry]:
-    entries = []
-    plans: dict[tuple[str, str], Plan] = {}
-    for index, (settings, point) in enumerate(scenario.points()):
-        designed = repr([(key, value) for key, value in settings.items() if not key.startswith("run.")])
-        for order, (name, diagram) in enumerate(point.topologies.items()):
-            if (designed, name) not in plans:
-                plans[designed, name] = compile_diagram(diagram, request.solving)
-            plan = plans[designed, name]
-            if plan.interrupted:
-                raise KeyboardInterrupt
-            job = _job(plan, point.run, request.replay)
-            entries.append(Entry(index if settings else None, settings, name, order, plan, job))
-    return entries
-
-
-def _job(plan: Plan, run: RunSettings, replay: int | None) -> Job:
-    wanted = range(run.runs)
-    if replay is not None:
-        run, wanted = replace(run, log="all", log_runs=None, log_every=1), range(replay, replay + 1)
-    chosen: Iterable[str]
-    if run.log is None:
-        chosen = [name for name, signal in plan.signals.items() if signal.status == "published"]
-    else:
-        chosen = plan.signals if run.log == "all" else run.log
-    wiring = plan.program.wiring
-    signals = {name: port for name in chosen if (port := wiring.signal(name))}
-    return Job(plan.program, plan.metric, plan.predicted, run, signals, wanted)
+        yield space
 
 
 class _Study:
@@ -154,13 +104,12 @@ class _Study:
         scenario: Scenario,
         entries: Sequence[Entry],
         request: Request,
-        out: Path,
         space: Workspace,
         client: Any,
     ) -> None:
         self.scenario, self.entries, self.request = scenario, entries, request
-        self.out, self.space, self.client = out, space, client
-        self.start = Checkpoint(fingerprint(entries), scenario.run.seed, 0, {})
+        self.out, self.space, self.client = space.name, space, client
+        self.start = Checkpoint(fingerprint(entries), scenario.run.seed, request.force, 0, {})
         self.is_packed = any(entry.job.settings.compress for entry in entries)
 
     def opening(self) -> Checkpoint | None:
@@ -169,6 +118,8 @@ class _Study:
         if request.resume and self.space.is_started:
             checkpoint = self.space.load()
             self._require_same(checkpoint.fingerprint, checkpoint.seed)
+            self.start = replace(self.start, force=request.force or checkpoint.force)
+            check_destination(self.out, self.start.force)
         elif request.resume and self.out.exists() and not request.force:
             with open_checked(self.out) as log:
                 self._require_same(log.attrs.get("fingerprint"), log.attrs["seed"])
@@ -192,18 +143,16 @@ class _Study:
                 slots = [Slots.of(draft[entry.path]) for entry in self.entries]
                 flag = Slots.of(draft, [FINISHED])
         except (OSError, KeyError, RuntimeError):
-            raise InputError(
-                f"the draft in {space.folder} is damaged", cure="Start again with --force."
-            ) from None
+            raise space.damaged() from None
         for index in range(checkpoint.job, len(self.entries)):
             saved = checkpoint.ledger if index == checkpoint.job else {}
             self._complete(index, Ledger(self.entries[index].job, slots[index], saved))
-        if self.is_packed:
-            space.save(replace(self.start, job=len(self.entries)))
-            self.request.show(1.0, "compressing")
+        space.save(replace(self.start, job=len(self.entries)))
         flag.write([Piece(FINISHED, (), np.ones(1))])
         if self.is_packed:
+            self.request.show(1.0, "compressing")
             pack(space.draft, space.packed)
+        check_destination(self.out, self.start.force)
         space.publish(space.packed if self.is_packed else space.draft)
 
     def _complete(self, index: int, ledger: Ledger) -> None:
@@ -233,7 +182,7 @@ class _Study:
         finally:
             entry.job.release()
 
-    @property
+    @cached_property
     def _sizes(self) -> list[int]:
         return [len(entry.job.wanted) * entry.job.settings.steps for entry in self.entries]
 
@@ -250,7 +199,7 @@ class _Study:
             other = f"the seed {seed}" if seed != self.start.seed else "another scenario, design or settings"
             raise InputError(
                 f"cannot resume {self.out}: it was started with {other}",
-                cure="Repeat the command as it was, or start again with --force in place of --resume.",
+                cure=f"Repeat the command as it was, or start again: --out {self.out} --force, without --resume.",
             )
 
 

@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +19,27 @@ from dpblocks.runner.logformat import partial_folder
 from dpblocks.theory.errors import InputError
 
 SAVE_SECONDS = 0.5
-SAVING_SHARE = 0.05  # of the time, at most
+SAVING_SHARE = 0.1  # of the time, at most
+_HEAD = ("fingerprint", "seed", "force", "job")
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The jobs before `job` are done, and `ledger` is that one's."""
+    """The jobs before `job` are done, and `ledger` is that one's. With `force`, the log may replace a file."""
 
     fingerprint: str
     seed: int
+    force: bool
     job: int
     ledger: Mapping[str, NDArray[Any]]
 
 
 class Workspace:
-    def __init__(self, out: Path) -> None:
-        self.out, self.folder = out, partial_folder(out)
+    """`name` is the log's path as the user gave it."""
+
+    def __init__(self, name: Path) -> None:
+        self.name, self._target = name, name.resolve()
+        self.folder = partial_folder(self._target)
         self.draft, self.packed = self.folder / "draft", self.folder / "packed"
         self._checkpoint, self._next_checkpoint = self.folder / "checkpoint", self.folder / "next"
         self._due = time.monotonic() + SAVE_SECONDS
@@ -47,7 +53,7 @@ class Workspace:
         return time.monotonic() >= self._due
 
     @contextmanager
-    def claimed(self, label: Path) -> Iterator[None]:
+    def claimed(self) -> Iterator[None]:
         """Keep other commands out. Afterwards the folder stays only if it holds work to resume."""
         lock = self.folder / "lock"
         if self.folder.exists() and not self.folder.is_dir():
@@ -55,7 +61,7 @@ class Workspace:
                 f"{self.folder} is in the way", cure="Move it, or choose another name for the log."
             )
         try:
-            with locked(lock, f"another command is writing {label}"):
+            with locked(lock, f"another command is writing {self.name}"):
                 try:
                     yield
                 finally:
@@ -69,20 +75,20 @@ class Workspace:
         try:
             with np.load(self._checkpoint) as file:
                 arrays = dict(file)
-            return Checkpoint(
-                str(arrays.pop("fingerprint")), int(arrays.pop("seed")), int(arrays.pop("job")), arrays
-            )
+            head = {name: arrays.pop(name).item() for name in _HEAD}
+            return Checkpoint(**head, ledger=arrays)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            raise InputError(
-                f"the checkpoint in {self.folder} is damaged", cure="Start again with --force."
-            ) from None
+            raise self.damaged() from None
+
+    def damaged(self) -> InputError:
+        cure = f"Start again: --out {self.name} --force, without --resume."
+        return InputError(f"the unfinished study in {self.folder} is damaged", cure=cure)
 
     def save(self, checkpoint: Checkpoint) -> None:
         """The draft reaches the disk first, so that even after a power cut a checkpoint claims only what is there."""
         began = time.monotonic()
         _sync(self.draft)
-        head = {"fingerprint": checkpoint.fingerprint, "seed": checkpoint.seed, "job": checkpoint.job}
-        arrays: dict[str, Any] = {**head, **checkpoint.ledger}
+        arrays: dict[str, Any] = {name: getattr(checkpoint, name) for name in _HEAD} | dict(checkpoint.ledger)
         with self._next_checkpoint.open("wb") as file:
             np.savez(file, **arrays)
         _sync(self._next_checkpoint)
@@ -92,7 +98,7 @@ class Workspace:
 
     def publish(self, whole: Path) -> None:
         _sync(whole)
-        whole.replace(self.out)
+        whole.replace(self._target)
         self.clear()
 
     def clear(self) -> None:
@@ -112,6 +118,27 @@ class Workspace:
             raise InputError(
                 f"the log needs {_amount(size)}, and a file may take only {_amount(limit)}", cure=cure
             )
+
+
+def default_name(stem: str, *, resume: bool, force: bool) -> Path:
+    """The next free name, reserved. To resume, the last that is unfinished, or else the last; by force, the first."""
+    taken: list[Path] = []
+    for number in count(1):
+        path = Path(f"{stem}.h5" if number == 1 else f"{stem}-{number}.h5")
+        if force and not resume:
+            break
+        if not (os.path.lexists(path) or partial_folder(path).exists()):
+            if resume and taken:
+                return ([path for path in taken if partial_folder(path).exists()] or taken)[-1]
+            try:
+                partial_folder(path).mkdir()
+                break
+            except FileExistsError:  # another command was quicker
+                pass
+            except OSError:  # the check of the destination says why
+                break
+        taken.append(path)
+    return path
 
 
 def _sync(path: Path) -> None:

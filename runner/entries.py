@@ -1,0 +1,61 @@
+"""The jobs of a study: each topology at each point of the sweep, designed."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dpblocks.design.solve import Options
+from dpblocks.graphs.compiler import compile_diagram
+from dpblocks.graphs.plan import Plan
+from dpblocks.graphs.run_settings import RunSettings
+from dpblocks.graphs.scenario import Scenario
+from dpblocks.runner.job import Job
+from dpblocks.runner.logformat import POINTS, TOPOLOGIES
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A job, and where it stands in the study. `point` is None without a sweep."""
+
+    point: int | None
+    settings: Mapping[str, Any]
+    name: str
+    order: int
+    plan: Plan
+    job: Job
+
+    @property
+    def path(self) -> str:
+        within = f"{TOPOLOGIES}/{self.name}"
+        return within if self.point is None else f"{POINTS}/{self.point}/{within}"
+
+
+def entries_of(scenario: Scenario, solving: Options, replay: int | None) -> list[Entry]:
+    """Points that differ only in `run` share a plan. The others share each optimal D through the design cache."""
+    entries = []
+    plans: dict[tuple[str, str], Plan] = {}
+    for index, (settings, point) in enumerate(scenario.points()):
+        designed = repr([(key, value) for key, value in settings.items() if not key.startswith("run.")])
+        for order, (name, diagram) in enumerate(point.topologies.items()):
+            if (designed, name) not in plans:
+                plans[designed, name] = compile_diagram(diagram, solving)
+            plan = plans[designed, name]
+            if plan.interrupted:
+                raise KeyboardInterrupt
+            job = _job(plan, point.run, replay)
+            entries.append(Entry(index if settings else None, settings, name, order, plan, job))
+    return entries
+
+
+def _job(plan: Plan, run: RunSettings, replay: int | None) -> Job:
+    wanted = range(run.runs)
+    if replay is not None:
+        run, wanted = replace(run, log="all", log_runs=None, log_every=1), range(replay, replay + 1)
+    chosen: Iterable[str]
+    if run.log is None:
+        chosen = [name for name, signal in plan.signals.items() if signal.status == "published"]
+    else:
+        chosen = plan.signals if run.log == "all" else run.log
+    wiring = plan.program.wiring
+    signals = {name: port for name in chosen if (port := wiring.signal(name))}
+    return Job(plan.program, plan.metric, plan.predicted, run, signals, wanted)
