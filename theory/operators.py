@@ -50,7 +50,12 @@ class Operator:
 
     @staticmethod
     def diagonal(entries: Array) -> Operator:
-        return Operator.block_diagonal([np.reshape(entries, (-1, 1, 1))])
+        values = np.array(entries, dtype=np.float64).ravel()
+        if values.size**2 <= ALWAYS_DENSE:
+            return Operator.of(np.diag(values))
+        matrix = sparse.csr_array((values, np.arange(values.size), np.arange(values.size + 1)))
+        matrix.eliminate_zeros()
+        return Operator.of(matrix)
 
     @staticmethod
     def identity(size: int) -> Operator:
