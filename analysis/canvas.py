@@ -45,7 +45,6 @@ _STYLE = {
     "axes.edgecolor": GREY,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.formatter.use_mathtext": True,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 5),
     "grid.color": "#E6E6E6",
@@ -81,6 +80,14 @@ class Picture(Figure):
         return self.render("png")
 
 
+class _Ticks(ticker.ScalarFormatter):
+    """Only the common factor is set as mathematics. Setting every tick so would double the time to draw."""
+
+    def get_offset(self) -> str:
+        _, _, power = super().get_offset().partition("e")
+        return power and rf"$\times 10^{{{power}}}$"
+
+
 def picture_format(path: Path) -> str:
     """The format that a file's name asks for. Only a file named as a picture is ever replaced."""
     kind = path.suffix.lower().removeprefix(".")
@@ -109,6 +116,9 @@ def panels(count: int, columns: int = 1, height: float = 3.4, **sharing: Any) ->
     rows = -(-count // columns)
     picture = Picture(figsize=(WIDTH, 0.7 + rows * (height - 0.7)), layout="constrained")
     axes = list(picture.subplots(rows, columns, squeeze=False, **sharing).ravel())
+    for panel in axes:
+        panel.xaxis.set_major_formatter(_Ticks())
+        panel.yaxis.set_major_formatter(_Ticks())
     for spare in axes[count:]:
         spare.remove()
     return picture, axes[:count]

@@ -104,13 +104,6 @@ def _by_place(study: Study, topologies: Sequence[str]) -> dict[tuple[str, str, i
 
 
 def _compare_results(first: Result, second: Result, tolerance: Tolerance, found: Comparison) -> None:
-    ours, theirs = ({"predicted": one.predicted, **one.guarantee} for one in (first, second))
-    for key in ours:
-        if tolerance.exceeded(*(np.array(own[key], dtype=np.float64) for own in (ours, theirs))) or (
-            key == "private" and ours[key] != theirs[key]
-        ):
-            detail = " against ".join("none" if own[key] is None else str(own[key]) for own in (ours, theirs))
-            found.differences.append(Mismatch(first.label, key, detail))
     held, others = _arrays(first), _arrays(second)
     for array in dict.fromkeys([*held, *others]):
         if array not in held or array not in others:
@@ -119,6 +112,13 @@ def _compare_results(first: Result, second: Result, tolerance: Tolerance, found:
         found.compared += 1
         if difference := _compare_arrays(first, second, array, tolerance):
             found.differences.append(Mismatch(first.label, array, *difference))
+    ours, theirs = ({"predicted": one.predicted, **one.guarantee} for one in (first, second))
+    for key in ours:
+        values = [np.array(own[key], dtype=np.float64) for own in (ours, theirs)]
+        if ours[key] != theirs[key] if key == "private" else tolerance.exceeded(*values):
+            detail = " against ".join(setting_text(own[key]) for own in (ours, theirs))
+            gap = None if None in (ours[key], theirs[key]) else float(abs(values[0] - values[1]))
+            found.differences.append(Mismatch(first.label, key, detail, gap))
 
 
 def _arrays(result: Result) -> list[str]:
@@ -151,7 +151,9 @@ def _compare_arrays(
         with np.errstate(all="ignore"):
             gaps = np.abs(ours[exceeded] - theirs[exceeded])
         largest = max(largest, float(np.where(np.isnan(gaps), np.inf, gaps).max()))
-    return (f"{count:,} of {math.prod(shape):,} values, first at {where}", largest) if count else None
+    if count == math.prod(shape) > 0:
+        return f"all {count:,} values", largest
+    return (f"{count:,} of {math.prod(shape):,}, from {where}", largest) if count else None
 
 
 def _only_in(is_first: bool) -> str:

@@ -1,20 +1,20 @@
 """A study in words and tables, for the terminal and the report alike."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpblocks.analysis.results import Result, describe
-from dpblocks.analysis.statistics import CONFIDENCE, FALSE_ALARMS, SETTLING_BAND, Consistency, Estimate
+from dpblocks.analysis.results import Result
+from dpblocks.analysis.statistics import CONFIDENCE, Estimate
 from dpblocks.analysis.summary import Summary
 
 Points = Sequence[Sequence[Summary]]
 METRIC_NAMES = {"mse": "MSE", "cost": "LQG cost"}
 HALF_WIDTH = f"+/- {CONFIDENCE:.0%}"
 VERDICTS = {True: "ok", False: "WRONG", None: "-"}
-MOST_PLACES = 3  # points of a sweep that one note names
 
 
 class Table(NamedTuple):
@@ -44,7 +44,7 @@ def promise(result: Result) -> str:
         return "no privacy"
     if guarantee["epsilon"] is None:
         return "no stated epsilon"
-    return f"epsilon {guarantee['epsilon']:.4g}, delta {guarantee['delta']:.4g}"
+    return f"epsilon {rounded_up(guarantee['epsilon']):g}, delta {rounded_up(guarantee['delta']):g}"
 
 
 def metric_table(points: Points) -> Table:
@@ -144,57 +144,6 @@ def finding(points: Points) -> list[str]:
     return sentences
 
 
-def notes(summary: Summary) -> list[str]:
-    """All that a reader should know before trusting this result."""
-    return [*alarms(summary), *remarks(summary)]
-
-
-def alarms(summary: Summary) -> Iterator[str]:
-    yield from summary.result.failures()
-    if summary.agrees is False:
-        yield (
-            "The simulated mean is further from the expected one than chance allows. "
-            "If more runs do not close the gap, trust neither."
-        )
-    for name, is_consistent in summary.verdicts.items():
-        if not is_consistent:
-            yield _inconsistency(name, summary.filters[name], summary.tests * len(summary.filters))
-
-
-def gathered(points: Points, of: Callable[[Summary], Iterable[str]] = notes) -> dict[str, list[str]]:
-    """Each topology's notes. One that recurs across a sweep is given once."""
-    places: dict[tuple[str, str], list[str]] = {}
-    for one in (one for point in points for one in point):
-        for note in of(one):
-            places.setdefault((one.result.name, note), []).append(describe(one.result.settings))
-    found: dict[str, list[str]] = {}
-    for (name, note), where in places.items():
-        more = f" and {len(where) - MOST_PLACES} more" * (len(where) > MOST_PLACES)
-        prefix = f"(at {'; '.join(where[:MOST_PLACES])}{more}) " * (len(where) < len(points))
-        found.setdefault(name, []).append(prefix + note)
-    return found
-
-
-def remarks(summary: Summary) -> Iterator[str]:
-    result, expected = summary.result, summary.expected
-    is_steady = result.horizon is None and result.predicted is not None
-    if is_steady and expected is not None and abs(expected / (result.predicted or 1) - 1) > SETTLING_BAND:
-        yield "The scored steps include the start-up, so expected differs from predicted. Raise run.burn_in."
-    yield from map(str, result.facts["notes"])
-
-
-def _inconsistency(name: str, test: Consistency, tests: int) -> str:
-    level, faults = FALSE_ALARMS / (2 * tests), []
-    if test.size_p < level:
-        faults.append(f"have {test.size:.3g} times the variance that it expects")
-    if test.whiteness_p < level:
-        lag = int(np.abs(test.autocorrelation / test.autocorrelation_stderr).argmax())
-        faults.append(f"are not white (correlation {test.autocorrelation[lag]:.2g} at lag {lag + 1})")
-    return (
-        f"The innovations of '{name}' {' and '.join(faults)}. Its model is wrong, or it is still starting up."
-    )
-
-
 def _leader(points: Points) -> str | None:
     """The topology that is lowest at most points, among the private ones if any of those was measured."""
     measured = [[one for one in point if one.measured and one.is_sound] for point in points]
@@ -273,6 +222,11 @@ def _percent(fraction: float) -> str:
 
 def digits(value: float | None, count: int = 5) -> float | None:
     return None if value is None else float(f"{value:.{count}g}")
+
+
+def rounded_up(value: float) -> float:
+    """To four digits, on the side that claims no more privacy than there is."""
+    return float(Context(prec=4, rounding=ROUND_CEILING).create_decimal(f"{value:.10g}"))
 
 
 def _half_width(estimate: Estimate | None) -> float | None:

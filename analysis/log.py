@@ -163,6 +163,8 @@ class Log:
         """Write the table "summary" (the default), "differences" or "metrics"; or else a signal."""
         path, results = Path(out), self._study.select(topology, at)
         check_derived(path)
+        if path.is_file() and path.suffix.lower() != ".csv":
+            raise InputError(f"{path} exists, and only a .csv file may be replaced")
         check_destination(path, force)
         if signal is not None and table is None:
             chosen = Selection(self._study, results, signal, None, tuple(channels), run, step_span(steps))

@@ -63,12 +63,12 @@ def _draw_estimates(
         curves.draw(right, steps, values - truth, **style, zorder=2 - 0.01 * chosen.style(result))
         if not is_shared:
             left.plot(steps, truth, color=style["color"], linestyle=":", linewidth=0.8)
-    right.set(ylabel="estimate less truth", title="Its error")
+    right.set(ylabel="error", title="The difference")
     curves.step_axis(left, steps)
     curves.step_axis(right, steps)
     if is_shared:
-        return [(left.plot(steps, truths[0], **_TRUTH)[0], "truth")]
-    return [(Line2D([], [], color=INK, linestyle=":", linewidth=0.8), "each one's truth")]
+        return [(left.plot(steps, truths[0], **_TRUTH)[0], _truth_name(results[0]))]
+    return [(Line2D([], [], color=INK, linestyle=":", linewidth=0.8), f"{_truth_name(results[0])}, for each")]
 
 
 def _draw_regulated(
@@ -89,6 +89,8 @@ def _draw_regulated(
         curves.draw(right, shown, values, **style)
     curves.step_axis(left, steps)
     curves.step_axis(right, shown)
+    if chosen.steps is None:
+        curves.cut_spike([left], [np.asarray(line.get_ydata()) for line in left.lines])
     return []
 
 
@@ -153,7 +155,12 @@ def bands(chosen: Selection) -> Picture:
     if runs > 1:
         entries.append((Patch(color=GREY, alpha=0.25, linewidth=0), f"± {BAND} standard deviations"))
     if truth:
-        entries.append((Line2D([], [], color=INK, **_BESIDE), f"{literal(truth)}, likewise"))
+        entries.append(
+            (
+                Line2D([], [], color=INK, **_BESIDE),
+                f"{literal(chosen.truth or _truth_name(result))}, likewise",
+            )
+        )
     canvas.legend(picture, entries)
     return picture
 
@@ -209,6 +216,10 @@ def topology_entries(
     chosen: Selection, results: Sequence[Result], look: Callable[[int], dict[str, Any]] = canvas.line
 ) -> list[Entry]:
     return [(Line2D([], [], **look(chosen.style(result))), literal(result.name)) for result in results]
+
+
+def _truth_name(result: Result) -> str:
+    return "estimate without privacy" if result.is_recorded else "truth"
 
 
 def _range(curve: Any) -> list[float]:

@@ -8,7 +8,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from dpblocks.analysis import findings
+from dpblocks.analysis import findings, notes
 from dpblocks.analysis.diagram_model import visible
 from dpblocks.analysis.drawing import Drawing
 from dpblocks.analysis.findings import Points, Table
@@ -57,18 +57,18 @@ def _page(study: Study, results: Sequence[Result]) -> Iterator[str]:
     yield f'<nav>{"".join(links)}<a href="#reproduce">To reproduce</a></nav>'
     if points[1:]:
         yield _tag("p", f"The rest of this page is at {describe(points[0][0].result.settings)}.")
-    notes = findings.gathered(points, findings.remarks)
+    remarks = notes.gathered(points, notes.remarks)
     for place, summary in enumerate(points[0]):
         yield f'<h2 id="topology-{place}">{_text(summary.result.name)}</h2>'
         yield from _topology(study, summary)
-        yield from (_tag("p", f"Note: {note}", "quiet") for note in notes.get(summary.result.name, ()))
+        yield from (_tag("p", f"Note: {note}", "quiet") for note in remarks.get(summary.result.name, ()))
     yield from _reproduction(study)
     yield "</body>\n</html>\n"
 
 
 def _finding(study: Study, results: Sequence[Result], points: Points) -> Iterator[str]:
     yield _box("finding", findings.finding(points))
-    if alarms := findings.gathered(points, findings.alarms):
+    if alarms := notes.gathered(points, notes.alarms):
         yield _box("alarms", [f"{name}: {note}" for name, own in alarms.items() for note in own[:MOST_SPANS]])
     scope = findings.scope(results)
     yield _tag("p", f"{scope[0].upper()}{scope[1:]}.")
@@ -109,15 +109,22 @@ def _guarantee(result: Result) -> Iterator[str]:
     if not guarantee["private"]:
         yield _tag("p", "None: this topology is not private.")
         return
-    strength = "" if guarantee["mu"] is None else f" (Gaussian mu {guarantee['mu']:.4g})"
+    if guarantee["mu"] == 0:
+        yield _tag("p", "Nothing that it publishes depends on an agent's measurements.")
+        return
     yield _tag(
         "p",
-        f"What it publishes is differentially private at {findings.promise(result)}{strength}, "
-        f"for the whole time series of each of its {result.agents:,} agents. Epsilon is the tightest at that "
-        "delta, so it may be below the one asked for.",
+        f"What it publishes is differentially private at {findings.promise(result)} (Gaussian mu "
+        f"{findings.rounded_up(guarantee['mu']):g}), for any change to one agent's whole series of measurements "
+        "of norm up to its rho. This epsilon is the tightest at that delta, so it may be below the one asked for.",
     )
     rows = [
-        (block, span["first"], span["last"], *(findings.digits(span[key], 4) for key in ("mu", "epsilon")))
+        (
+            block,
+            span["first"],
+            span["last"],
+            *(span[key] and findings.rounded_up(span[key]) for key in ("mu", "epsilon")),
+        )
         for block, spans in result.facts["agents"].items()
         for span in spans
     ]

@@ -24,6 +24,7 @@ class Result:
 
     def __init__(self, path: Path, name: str, group: h5py.Group) -> None:
         self.path, self.name, self.group = path, name, group
+        self.point: str = group.parent.name
         self.runs, self.steps, self.burn_in, self.seed = (
             int(group.attrs[key]) for key in ("runs", "steps", "burn_in", "seed")
         )
@@ -32,6 +33,7 @@ class Result:
         self.metric: str | None = self.facts["metric"]
         self.predicted: float | None = self.facts["predicted"]
         self.horizon: int | None = self.facts["horizon"]
+        self.is_recorded = bool(self.facts.get("recorded"))  # run on a table, and not on the model
         self.guarantee = {key: self.facts["guarantee"][key] for key in ("private", "mu", "epsilon", "delta")}
         self.structure: dict[str, Any] = self.facts["structure"]
         self.agents: int = sum(block.get("agents", 0) for block in self.structure["blocks"])
@@ -66,9 +68,9 @@ class Result:
         with _reading(self.path, self.group):
             return tuple(self.group[name].shape)
 
-    def attribute(self, name: str, key: str) -> Any:
+    def attribute(self, name: str, key: str) -> int:
         with _reading(self.path, self.group):
-            return self.group[name].attrs[key]
+            return int(self.group[name].attrs.get(key, 0))
 
     def read(self, name: str, part: Any = ()) -> Array:
         with _reading(self.path, self.group):
@@ -188,7 +190,7 @@ def by_point(results: Sequence[Result]) -> list[list[Result]]:
     """Results that share a point of the sweep, together."""
     points: dict[str, list[Result]] = {}
     for result in results:
-        points.setdefault(result.group.parent.name, []).append(result)
+        points.setdefault(result.point, []).append(result)
     return list(points.values())
 
 

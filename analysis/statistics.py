@@ -114,10 +114,6 @@ class Consistency:
     autocorrelation_stderr: Array
     whiteness_p: float
 
-    def passes(self, tests: int = 1) -> bool:
-        """Both tests, at a level that keeps the false alarms of so many filters to FALSE_ALARMS in all."""
-        return min(self.size_p, self.whiteness_p) >= FALSE_ALARMS / (2 * tests)
-
 
 def consistency(sizes: Array, products: Array, samples: int, pairs: Array) -> Consistency:
     """Test the innovations e, given each run's mean of e[t]^2 and (run, lag) means of e[t] e[t - lag].

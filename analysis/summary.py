@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,6 @@ class Summary:
     """`measured` is None if any run failed, since the mean of the others would flatter the design.
 
     A run that only ran away keeps its huge metric, and counts in the mean.
-
     `tests` counts the results that were examined together, which share one budget of false alarms.
     """
 
@@ -67,13 +67,27 @@ class Summary:
         return None if chance is None else chance >= statistics.FALSE_ALARMS / self.tests
 
     @property
-    def verdicts(self) -> dict[str, bool]:
-        """Whether each filter is consistent."""
-        return {name: test.passes(self.tests * len(self.filters)) for name, test in self.filters.items()}
+    def filter_level(self) -> float:
+        """The p-value below which a filter fails either of its two tests."""
+        return statistics.FALSE_ALARMS / (2 * self.tests * len(self.filters))
+
+    @cached_property
+    def verdicts(self) -> dict[str, bool | None]:
+        """Whether each filter is consistent. None if it fails, yet has the true model and may be starting up."""
+        verdicts: dict[str, bool | None] = {}
+        for name, test in self.filters.items():
+            is_excused = self.result.horizon is None and self.result.attribute(
+                f"{names.INNOVATIONS}/{name}", "exact"
+            )
+            verdicts[name] = min(test.size_p, test.whiteness_p) >= self.filter_level or (
+                None if is_excused else False
+            )
+        return verdicts
 
     @property
     def consistent(self) -> bool | None:
-        return all(self.verdicts.values()) if self.filters else None
+        verdicts = set(self.verdicts.values())
+        return False if False in verdicts else True if verdicts == {True} else None
 
     def facts(self) -> dict[str, Any]:
         """As plain data, under the keys of `analyze --json`."""
@@ -153,7 +167,7 @@ def _expected(result: Result) -> float | None:
 
 
 def _settling(result: Result) -> Settling | None:
-    if result.metric is None or result.horizon is not None:
+    if result.metric is None or result.horizon is not None or result.is_recorded:
         return None
     if result.has(EXPECTED_LOSS):
         return statistics.settling(result.read(EXPECTED_LOSS, slice(BLOCK_ENTRIES)), result.predicted)
@@ -162,7 +176,7 @@ def _settling(result: Result) -> Settling | None:
 
 def _filter(result: Result, name: str) -> Consistency | None:
     path = f"{names.INNOVATIONS}/{name}"
-    steps, channels = (int(result.attribute(path, key)) for key in ("steps", "channels"))
+    steps, channels = (result.attribute(path, key) for key in ("steps", "channels"))
     moments = result.read(path, np.s_[:, :steps])
     if not (moments.size and channels and np.isfinite(moments).all()):
         return None

@@ -32,7 +32,7 @@ Needless = Annotated[bool, typer.Option("--force", hidden=True)]
 
 
 def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None) -> None:
-    from dpblocks.analysis import findings
+    from dpblocks.analysis import findings, notes
     from dpblocks.analysis.results import Study
     from dpblocks.analysis.summary import summarize
 
@@ -41,7 +41,7 @@ def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None)
         points = summarize(results)
         if as_json:
             rows = (
-                (one.result.settings, one.result.name, one.facts() | {"notes": findings.notes(one)})
+                (one.result.settings, one.result.name, one.facts() | {"notes": notes.notes(one)})
                 for point in points
                 for one in point
             )
@@ -54,7 +54,7 @@ def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None)
         output.say()
         for sentence in findings.finding(points):
             output.say(sentence)
-        output.print_notes(findings.gathered(points))
+        output.print_notes(notes.merged(points))
 
 
 def analyze(

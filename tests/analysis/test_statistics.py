@@ -102,7 +102,7 @@ def test_white_noise_raises_no_more_alarms_than_is_due(runs, steps):
     most = 0.05 + 3 * np.sqrt(0.05 * 0.95 / trials)
     assert np.mean([one.size_p < 0.05 for one in found]) < most
     assert np.mean([one.whiteness_p < 0.05 for one in found]) < most
-    assert sum(not one.passes() for one in found) <= 2
+    assert sum(min(one.size_p, one.whiteness_p) < FALSE_ALARMS / 2 for one in found) <= 2
 
 
 def test_a_wrong_size_and_a_colour_are_each_noticed():
@@ -110,4 +110,3 @@ def test_a_wrong_size_and_a_colour_are_each_noticed():
     large, coloured = innovations_test(1.05 * e), innovations_test(signal.lfilter([1], [1, -0.05], e))
     assert large.size_p < 1e-6 < large.whiteness_p
     assert coloured.whiteness_p < 1e-6 < coloured.size_p
-    assert innovations_test(e).passes() and not large.passes() and not coloured.passes()

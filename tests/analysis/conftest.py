@@ -1,0 +1,7 @@
+import pytest
+from small_logs import recipes
+
+
+@pytest.fixture(scope="session")
+def logs(tmp_path_factory):
+    return recipes(tmp_path_factory.getbasetemp())
