@@ -74,7 +74,8 @@ def release(
 ) -> None:
     """Publish from recorded measurements, with noise from OpenDP. There is no seed."""
     from dpblocks.graphs.files import check_destination, write_all
-    from dpblocks.runner.release import Release, require_apart
+    from dpblocks.runner.release import Release
+    from dpblocks.runner.release_input import require_apart
     from dpblocks.runner.release_statement import as_csv
 
     scenario = options.open_scenario(source, topologies, settings, plugins)

@@ -106,7 +106,8 @@ class Rig:
         """What the mechanism does with draws of 1. It only guides the search; the experiment measures the noise."""
         ones = np.ones((1, self.half.parts[name].widths[NOISE]))
         moved = evaluate(self.half, Port(name, "out"), 0, ones[:, :0], {"in": 0 * ones}, ones)
-        return np.maximum(np.abs(moved[0]), NO_NOISE)
+        spread: Array = np.maximum(np.abs(moved[0]), NO_NOISE)
+        return spread
 
 
 def cost_of(program: Program) -> int:

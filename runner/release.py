@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,17 +18,16 @@ from dpblocks.graphs.budget import Guarantee
 from dpblocks.graphs.compiler import compile_wiring
 from dpblocks.graphs.diagram import Diagram
 from dpblocks.graphs.scenario import Scenario, Study
-from dpblocks.graphs.sources import bundled
 from dpblocks.graphs.wires import Port
 from dpblocks.runner import release_state
-from dpblocks.runner.records import Records, read_records
+from dpblocks.runner.records import Records
 from dpblocks.runner.records_history import History
 from dpblocks.runner.release_gaps import Adapted, Adapter
 from dpblocks.runner.release_half import designed_matrices, holding, sigma_of
+from dpblocks.runner.release_input import measurement, one_row, records_for, time_format
 from dpblocks.runner.release_noise import require_opendp, with_noise
 from dpblocks.runner.release_state import AFRESH, Header, State
 from dpblocks.runner.release_statement import statement
-from dpblocks.runner.release_times import one_row
 from dpblocks.runner.stepping import Stepper
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.errors import DpblocksError, InputError, PrivacyError
@@ -58,9 +57,11 @@ class Release:
         topology: str | None = None,
         *,
         state: str | PathLike[str] | None = None,
+        interval: str | float | None = None,
         _solving: Options | None = None,
     ) -> None:
         self._scenario = Scenario.of(study)
+        self._times = time_format(self._scenario.data, interval)
         self.topology, diagram = _chosen(self._scenario, topology)
         self._opendp, self._path = require_opendp(), None if state is None else Path(state).absolute()
         self._fingerprint = release_state.fingerprint(diagram)
@@ -78,7 +79,7 @@ class Release:
             "D": saved.arrays["D"] if saved else designed_matrices(plan),
             "sigma": {name: sigma_of(self._adapter.half.parts[name]) for name in self._adapter.mechanisms},
         }
-        self._state = self._snapshot(Header(fingerprint=self._fingerprint), {})
+        self._state = self._snapshot(Header(fingerprint=self._fingerprint, steps=0), {})
         self._restore(saved or self._state)
 
     @property
@@ -100,9 +101,9 @@ class Release:
 
         `time` is a number, a date or its text. The result has each Publish block's vector.
         """
-        values = self._measurement(y)
+        values = measurement(y, self._adapter.roster.population.measurements)
         if time is not None:
-            found = self._publish(partial(one_row, values, time, self._scenario.data), None)
+            found = self._publish(partial(one_row, values, time, self._times), None)
             return {name: rows[-1] for name, rows in found.signals.items()}
         if self._path or self._state.header.history:
             raise InputError("this release needs each step's time, to know whether it has been published")
@@ -175,21 +176,6 @@ class Release:
         """A mechanism gets zeros, so that it hands its input to OpenDP. No guarantee rests on the other draws."""
         return np.zeros((1, width)) if name in self._adapter.mechanisms else self._rng.normal(size=(1, width))
 
-    def _measurement(self, y: ArrayLike) -> Array:
-        widths = self._adapter.roster.population.measurements
-        try:
-            values = None if np.iscomplexobj(y) else np.ma.filled(np.ma.asarray(y, dtype=np.float64), np.nan)
-        except (TypeError, ValueError, OverflowError):  # their messages quote the value
-            values = None
-        if values is None or np.isinf(values).any():
-            raise InputError("y must hold finite real numbers, with NaN or None for one that is missing")
-        by_agent = values.ndim == 2 and len(values) == len(widths) and (widths == values.shape[1]).all()
-        if values.size != widths.sum() or not (values.ndim < 2 or by_agent):
-            raise InputError(
-                f"y has shape {values.shape}, but the agents have {widths.sum():,} channel(s) in all"
-            )
-        return np.array(values).ravel()
-
     def _by_block(self, values: Array) -> dict[str, Array]:
         ports = self._adapter.published
         pieces = np.split(values, np.cumsum([self._adapter.half.width(port) for port in ports])[:-1], axis=-1)
@@ -243,30 +229,6 @@ class Release:
         except BaseException:
             self._restore(self._state)
             raise
-
-
-def records_for(
-    scenario: Scenario, adapter: Adapter, path: str | PathLike[str], history: History | None = None
-) -> Records:
-    """A table, with a channel for each of a topology's measurements. A bundled scenario's own is found by name."""
-    place = adapter.half.wiring.place("data")
-    if scenario.data is None:
-        cure = "Add 'data: {time: ..., agent: ..., measurements: [...]}', or 'data: {time: ..., columns: [...]}'."
-        raise InputError("the scenario does not say how to read a table", cure=cure, place=place)
-    example = bundled().get(scenario.source)
-    if example and not Path(path).exists() and Path(path) == Path(example.stem + ".csv"):
-        path = example.with_suffix(".csv")
-    return read_records(path, scenario.data, adapter.roster, place, history)
-
-
-def require_apart(written: Sequence[Path], read: Sequence[Path]) -> None:
-    """No output may take the place of an input, or of another output."""
-    for index, path in enumerate(written):
-        for other in (*written[:index], *read):
-            if path.resolve() == other.resolve() or (
-                path.exists() and other.exists() and path.samefile(other)
-            ):
-                raise InputError(f"writing {path} would replace {other}", cure="Choose another name.")
 
 
 def _chosen(scenario: Scenario, topology: str | None) -> tuple[str, Diagram]:

@@ -34,7 +34,7 @@ class Header(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     fingerprint: str
-    steps: int = Field(0, ge=0)
+    steps: int = Field(ge=0)
     history: History | None = None
     span: tuple[str, str] | None = None
 

@@ -24,12 +24,13 @@ from dpblocks.graphs.scenario import Scenario, Study
 from dpblocks.graphs.wires import Port
 from dpblocks.runner import logformat as names
 from dpblocks.runner.audit_rig import cost_of
+from dpblocks.runner.entries import Entry
 from dpblocks.runner.job import Job, overlap
-from dpblocks.runner.logwriter import Entry, lay_out
+from dpblocks.runner.logwriter import lay_out
 from dpblocks.runner.noise import SeededNoise
-from dpblocks.runner.release import records_for, require_apart
 from dpblocks.runner.release_gaps import Adapter
 from dpblocks.runner.release_half import holding
+from dpblocks.runner.release_input import records_for, require_apart
 from dpblocks.runner.replay_reference import Spread, predicted_score, scored_outputs, without_privacy
 from dpblocks.runner.stepping import Stepper
 from dpblocks.theory.arrays import Array
@@ -125,7 +126,8 @@ class _Replay:
         )
         published = [name for name, signal in plan.signals.items() if signal.port in own.published]
         chosen = published if run.log is None else plan.signals if run.log == "all" else run.log
-        signals = {name: port for name in chosen if (port := own.half.wiring.signal(name)) in own.half.order}
+        ports = {name: own.half.wiring.signal(name) for name in chosen}
+        signals = {name: port for name, port in ports.items() if port and port in own.half.order}
         width = sum(map(own.half.width, self._outputs))
         trace = Probe(width, [{self._outputs[0]: Operator.zeros(width, own.half.width(self._outputs[0]))}])
         program = replace(plan.program, traces={"published": trace, "truth": trace})
@@ -140,7 +142,11 @@ class _Replay:
         logged = sum(map(job.program.width, job.signals.values()))
         size = max(ENTRIES // (cost_of(self._adapters[0].half) + steps * (1 + 2 * traced + logged)), 1)
         means, squares = np.zeros((2, steps, 1 + 2 * traced))
-        columns = {"loss": 0, "published": slice(1, 1 + traced), "truth": slice(1 + traced, None)}
+        columns: dict[str, int | slice] = {
+            "loss": 0,
+            "published": slice(1, 1 + traced),
+            "truth": slice(1 + traced, None),
+        }
         for first in range(0, total, size):
             runs, rows = range(first, min(first + size, total)), []
             for row in self._steps(runs, traced):

@@ -98,6 +98,17 @@ def test_a_time_that_does_not_follow_is_refused(time, cause, tmp_path):
     assert release.steps == 2
 
 
+def test_times_of_day_need_their_interval_since_a_gap_could_pass_for_it():
+    start, quarter = datetime.datetime(2025, 1, 1, 23, 45), datetime.timedelta(minutes=15)
+    told, untold = dp.Release(TWO_STAGE, interval="15 min"), dp.Release(TWO_STAGE)
+    for step in (0, 1, 2, 1):
+        told.step(Y[0], start + step * quarter)
+    assert told.steps == 3
+    untold.step(Y[0], start)
+    with pytest.raises(dp.InputError, match="interval"):
+        untold.step(Y[0], start + quarter)
+
+
 def test_the_state_is_its_owners_alone_and_holds_no_pickle(tmp_path):
     dp.Release(TWO_STAGE, state=tmp_path / "s").step(Y[0], 0)
     assert [(path.name, path.stat().st_mode & 0o777) for path in tmp_path.iterdir()] == [("s", 0o600)]
