@@ -71,7 +71,7 @@ class ClusterPool:
         from distributed import wait
 
         idle = 0
-        with _quietly():
+        with _quietly(), self._client.as_current():
             while not (done := next((future for future in self._pending if future.done()), None)):
                 try:
                     wait(self._pending, POLL_SECONDS, return_when="FIRST_COMPLETED")

@@ -1,0 +1,191 @@
+"""Monte Carlo speed and memory, as ratios to peers in the same run. Takes about two minutes on two idle cores.
+
+Times for dpblocks are those of a whole `dpblocks.run`, log included, with the design already in the cache.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import h5py
+import numpy as np
+import simulation_peers as peers
+
+import dpblocks as dp
+from dpblocks.runner.noise import Stream
+from dpblocks.runner.pools import available_cores
+
+CORES = available_cores()
+RUNS, STEPS, BURN_IN = 20_000, 1000, 250
+COMMAND = [sys.executable, "-c", "import sys; from dpblocks.cli.main import main; sys.exit(main())"]
+# A child's peak memory starts from its parent's, so a small process stands in between.
+MEASURE = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def timed(work, *arguments, repeats=3, **options):
+    """The shortest time, and the result."""
+    times = []
+    for _ in range(repeats):
+        for old in Path().glob("*.h5"):
+            old.unlink()
+        began = time.perf_counter()
+        result = work(*arguments, **options)
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def show(label, figure, remark=""):
+    print(f"  {label:<46}{figure:>14}   {remark}".rstrip(), flush=True)
+
+
+def compare(label, rate, ours, aim=None):
+    verdict = "" if aim is None else f" (aim {aim:g}: {'met' if ours >= aim * rate else 'MISSED'})"
+    show(label, f"{rate:,.0f}", f"dpblocks is {ours / rate:.2f} times that{verdict}")
+
+
+def require_agreement(costs, expected):
+    """A peer that simulates something else proves nothing."""
+    error = costs.std() / np.sqrt(len(costs)) if len(costs) > 1 else 0.005 * expected
+    assert abs(costs.mean() - expected) < 5 * error, (costs.mean(), expected)
+
+
+def study(scenario, runs, steps, log="none", **options):
+    return dp.run(
+        scenario, "log.h5", runs=runs, steps=steps, burn_in=min(BURN_IN, steps // 2), log=log, **options
+    )
+
+
+def own_noise(run_steps):
+    stream, out = Stream(1, "plant", range(256)), np.empty((20, peers.DRAWS, 256, 1))
+    for first in range(0, run_steps // 256, 20):
+        stream.fill(out, np.arange(first, first + 20)[:, None])
+
+
+def many_runs(lqg, loop):
+    print(f"lqg, two-stage, {RUNS:,} runs of {STEPS:,} steps, no signals logged (run-steps a second)")
+    size = RUNS * STEPS
+    seconds, path = timed(study, lqg, RUNS, STEPS)
+    with h5py.File(path) as log:
+        expected = log["topologies/two_stage/by_step/loss_expected"][BURN_IN:].mean()
+        require_agreement(log["topologies/two_stage/metrics/cost"][()], expected)
+    ours = size / seconds
+    show(f"dpblocks, {CORES} cores", f"{ours:,.0f}")
+    compare("dpblocks, one core", size / timed(study, lqg, RUNS, STEPS, workers=1, repeats=1)[0], ours)
+    with ProcessPoolExecutor(CORES) as pool:
+        seconds = timed(lambda: list(pool.map(own_noise, [size // CORES] * CORES)))[0]
+    compare(f"its own noise alone, {CORES} cores", size / seconds, ours)
+    compare(
+        f"NumPy's noise alone, {CORES} cores",
+        size / timed(peers.numpy_noise, size, CORES, repeats=1)[0],
+        ours,
+    )
+    for label, peer, runs, aim in [
+        ("a batched NumPy loop", peers.numpy_loop, 4000, 2.5),
+        ("python-control", peers.python_control, 100, 40),
+    ]:
+        seconds, costs = timed(peer, loop, runs, STEPS, BURN_IN)
+        require_agreement(costs, expected)
+        compare(label, runs * STEPS / seconds, ours, aim)
+    return ours, expected
+
+
+def against_numba(loop, ours, expected):
+    compiling = timed(peers.numba_kernel, loop, 1, 2, 1, peers.generators(CORES), repeats=1)[0]
+    seconds, costs = timed(peers.numba_kernel, loop, RUNS, STEPS, BURN_IN, peers.generators(CORES))
+    require_agreement(costs, expected)
+    compare(f"a Numba kernel, {CORES} cores, once compiled", RUNS * STEPS / seconds, ours, 1)
+    compare("the same, with its compilation", RUNS * STEPS / (seconds + compiling), ours)
+
+
+def one_long_run(lqg, loop, expected):
+    print("One run of a million steps (steps a second)")
+    ours = 1e6 / timed(study, lqg, 1, 10**6)[0]
+    show("dpblocks", f"{ours:,.0f}")
+    seconds, costs = timed(peers.python_control, loop, 1, 10**6, BURN_IN, repeats=1)
+    require_agreement(costs, expected)
+    compare("python-control", 1e6 / seconds, ours, 3)
+
+
+def all_signals(lqg, unlogged, runs=2000):
+    seconds, path = timed(study, lqg, runs, STEPS, "all")
+    with h5py.File(path) as log:
+        shapes = [signal.shape for signal in log["topologies/two_stage/signals"].values()]
+    print(f"Every signal logged, {runs:,} runs, {os.path.getsize(path) / 1e9:.1f} GB (run-steps a second)")
+    ours, writing = runs * STEPS / seconds, runs * STEPS / timed(peers.h5py_writing, "peer.h5", shapes)[0]
+    show("dpblocks", f"{ours:,.0f}")
+    compare("h5py writing the same bytes", writing, ours)
+    compare("the slower of that and the unlogged rate", min(writing, unlogged), ours, 0.5)
+
+
+def more_agents():
+    print("Time a run-step, as agents are added (microseconds)")
+    for name, sizes, runs, steps, options in [
+        ("fleet", (100, 1000), 512, 600, {"gap": 1e-2}),
+        ("scalar", (100_000, 1_000_000), 4, 50, {}),
+    ]:
+        for topology in ("two_stage", "input_perturbation"):
+            times = []
+            for n in sizes:
+                scenario = dp.load(name, {"n": n}).only(topology)
+                study(scenario, 1, 2, **options)
+                times.append(
+                    timed(study, scenario, runs, steps, repeats=1, **options)[0] / (runs * steps) * 1e6
+                )
+            remark = f"at n = {sizes[1]:,}: {times[1] / times[0]:.1f} times that at n = {sizes[0]:,}"
+            show(f"{name}, {topology}", f"{times[1]:,.1f}", remark)
+
+
+def larger_studies(lqg):
+    print("Ten times the work (seconds, and the peak memory of the command's largest process)")
+    for sizes in [
+        ((10_000, 1000), (100_000, 1000)),
+        ((1000, 10_000), (1000, 100_000)),
+        ((1, 10**6), (1, 10**7)),
+    ]:
+        figures = []
+        for runs, steps in sizes:
+            flags = (
+                f"run lqg --topology two_stage --log none --out peak.h5 --force --runs {runs} --steps {steps}"
+            )
+            peak = subprocess.run(
+                [sys.executable, "-c", MEASURE, *COMMAND, *flags.split()], capture_output=True
+            )
+            megabytes = int(peak.stdout) / (1e6 if sys.platform == "darwin" else 1e3)
+            figures.append((timed(study, lqg, runs, steps, repeats=1)[0], megabytes))
+        (before, small), (after, large) = figures
+        remark = f"{after / before:.1f} times as long; {small:.0f} MB, then {large:.0f} MB"
+        show(f"{runs:,} runs of {steps:,} steps", f"{after:.1f}", remark)
+
+
+def start_up():
+    print("Start-up (seconds)")
+    bare = timed(subprocess.run, [sys.executable, "-c", ""], repeats=5)[0]
+    seconds = timed(subprocess.run, [*COMMAND, "--help"], capture_output=True, repeats=5)[0]
+    verdict = "met" if seconds < 0.3 else "MISSED"
+    show(
+        "dpblocks --help", f"{seconds:.2f}", f"{seconds / bare:.1f} times bare Python (aim 0.3 s: {verdict})"
+    )
+
+
+def main():
+    lqg, loop = dp.load("lqg").only("two_stage"), peers.lqg_loop()
+    unlogged, expected = many_runs(lqg, loop)
+    against_numba(loop, unlogged, expected)
+    one_long_run(lqg, loop, expected)
+    all_signals(lqg, unlogged)
+    more_agents()
+    larger_studies(lqg)
+    start_up()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        main()
