@@ -241,7 +241,10 @@ def unfold(folded: Operator, rows: Layout, columns: Layout) -> Operator:
         np.flatnonzero(columns.is_difference),
     )
     between = folded.rows(row_differences).columns(column_differences)
-    own = sparse.coo_array(between.dense() if between.rank else between.base)
+    own = sparse.coo_array(between.dense() if between.rank else between.base, copy=True)
+    # The differences of classes of unlike size are independent: only rounding can have coupled them.
+    own.data *= rows.counts[row_differences[own.row]] == columns.counts[column_differences[own.col]]
+    own.eliminate_zeros()
     to, source = rows._mean_of(row_differences[own.row]), columns._mean_of(column_differences[own.col])
 
     # Each agent gets the differences' block for itself; the means get what that leaves.

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import small_diagrams
 from adjacent_pairs import true_mu
 from random_diagrams import random_diagram
 from responses import mean_square_by_step, responses
 
+import dpblocks as dp
 from dpblocks.blocks.estimation import KalmanFilter
 from dpblocks.graphs.compiler import compile_diagram
 from dpblocks.graphs.sensitivity import exposure
@@ -72,3 +74,10 @@ def test_no_adjacent_pair_beats_the_stated_mu(seed):
     mu, stated = true_mu(plan, horizon + 1 if horizon else 20, seen)["plant"], plan.guarantee.agents["plant"]
     assert (mu <= stated * (1 + 1e-7)).all()
     assert mu == pytest.approx(stated, rel=1e-5 if horizon else 0.15)
+
+
+def test_rounding_between_classes_of_unlike_size_does_not_stop_unfolding():
+    kinds = [{"count": 25, "A": 0.9, "W": 0.1}, {"count": 5, "A": 0.97, "W": 0.3}]
+    plant = dp.Agent(C=1, V=0.2, rho=1, agents=kinds)
+    plan = small_diagrams.plan("plant.y -> filter -> total -> out", plant=plant, private=False)
+    assert mean_square_by_step(plan.program, 3) == pytest.approx(plan.expected_by_step(3))
