@@ -9,6 +9,7 @@ import numpy as np
 
 from dpblocks.analysis.diagram_model import Net
 from dpblocks.analysis.diagram_stacking import STEP
+from dpblocks.theory.arrays import Indices
 
 
 @dataclass(eq=False)
@@ -32,14 +33,14 @@ def arrange(risers: Sequence[Riser]) -> list[Riser]:
     while not nx.is_directed_acyclic_graph(before := _precedence(upright)):
         # Each of a circle must turn before the next, so one makes a detour at a height that is free.
         whole = upright.pop(nx.find_cycle(before)[0][0])
-        middle = STEP * ((whole.left[0] + whole.right[0]) // (2 * STEP))
-        free = next(y for step in count(0, STEP) for y in (middle + step, middle - step) if y not in taken)
+        free = _detour(whole, taken)
         taken.add(free)
         upright += [Riser(whole.net, whole.left, [free]), Riser(whole.net, [free], whole.right)]
     tops, bottoms = (np.array([riser.heights[end] for riser in upright]) for end in (0, -1))
 
-    def passed(heights: list[float]) -> object:
-        return ((tops < np.c_[heights]) & (np.c_[heights] < bottoms)).sum(axis=0)
+    def passed(heights: list[float]) -> Indices:
+        inside = (tops < np.c_[heights]) & (np.c_[heights] < bottoms)
+        return np.asarray(inside.sum(axis=0), dtype=np.intp)
 
     # crossings[a, b] counts those between a and b if a stands left of b.
     shape = (len(upright), len(upright))
@@ -60,12 +61,20 @@ def arrange(risers: Sequence[Riser]) -> list[Riser]:
     return [upright[index] for index in placed]
 
 
+def _detour(riser: Riser, taken: set[float]) -> float:
+    """A height at which no other signal crosses the gap."""
+    if through := {*riser.left} & {*riser.right}:
+        return min(through)
+    middle = STEP * ((riser.left[0] + riser.right[0]) // (2 * STEP))
+    return next(y for step in count(0, STEP) for y in (middle + step, middle - step) if y not in taken)
+
+
 def _precedence(risers: Sequence[Riser]) -> nx.DiGraph:
-    """A wire from the left must turn before another goes on to the right at its height."""
+    """A wire from the left must turn before another leaves at its height. A detour's halves go the other way."""
     leaving = {y: index for index, riser in enumerate(risers) for y in riser.right}
     return nx.DiGraph(
-        (index, leaving[y])
+        (other, index) if risers[other].net is riser.net else (index, other)
         for index, riser in enumerate(risers)
         for y in riser.left
-        if y in leaving and risers[leaving[y]].net is not riser.net
+        if (other := leaving.get(y, index)) != index
     )

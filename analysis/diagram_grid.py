@@ -48,10 +48,14 @@ class Grid:
     def __init__(self, panel: Panel) -> None:
         self._nodes = panel.nodes
         self._nets = {target: net for net in panel.nets for target in net.targets}
-        self.feedback = _feedback(panel.nodes, self._nets)
+        acyclic = _graph(panel.nodes, self._nets, _cuts(panel.nodes, self._nets))
+        self._stream = _stream(panel.nodes, acyclic)
+        columns = _columns(acyclic, self._stream)
+        # A wire that was cut may still have come to run from left to right.
+        self.feedback = {
+            port for port, net in self._nets.items() if columns[port.block] <= columns[net.source.block]
+        }
         self._forward = _graph(panel.nodes, self._nets, self.feedback)
-        self._stream = _stream(panel.nodes, self._forward)
-        columns = _columns(self._forward, self._stream)
         self.blocks = {name: Item(columns[name], columns[name], node) for name, node in panel.nodes.items()}
         self._onward: dict[Port, Item] = {}
         self._returns: list[Item] = []
@@ -158,7 +162,7 @@ def _graph(nodes: Mapping[str, Node], nets: Mapping[Port, Net], without: set[Por
     return graph
 
 
-def _feedback(nodes: Mapping[str, Node], nets: Mapping[Port, Net]) -> set[Port]:
+def _cuts(nodes: Mapping[str, Node], nets: Mapping[Port, Net]) -> set[Port]:
     """The inputs at which loops are cut: control inputs first, and then wherever a walk from the agents returns."""
     parts = nx.strongly_connected_components(_graph(nodes, nets, set()))
     loop = {name: index for index, part in enumerate(parts) for name in part}

@@ -102,7 +102,7 @@ def text_width(text: str, size: float, bold: bool = False) -> float:
 
 def wrapped(text: str, size: float, width: float, lines: int, bold: bool = False) -> list[str]:
     """Text broken into at most so many lines, after a space or a dot or the like where it can be."""
-    found, rest = [], visible(text)
+    found, rest = list[str](), visible(text)
     while rest and len(found) < lines:
         used, fits = 0.0, 0
         while fits < len(rest) and (used := used + size * _advance(rest[fits], bold)) <= width:

@@ -89,7 +89,7 @@ def _description(node: Node) -> list[tuple[str, float]]:
 
 def _triangle(node: Node, way_in: str, way_out: str) -> Symbol:
     outline = Line(((-20, -20), (20, 0), (-20, 20)), _OUTLINE, node.fill)
-    marks = (outline, Text(-8, 0, "K", NORMAL), *_name(node, 20))
+    marks: tuple[Mark, ...] = (outline, Text(-8, 0, "K", NORMAL), *_name(node, 20))
     return Symbol(marks, {way_in: ((-20, 0),), way_out: ((20, 0),)})
 
 
@@ -97,7 +97,7 @@ def _junction(node: Node, left: Mapping[str, int], way_out: str) -> Symbol:
     """A circle, entered from the left and from above or below."""
     ahead, aside = sorted(left, key=lambda port: abs(left[port]))
     radius, sign = 16, 1 if left[aside] > 0 else -1
-    marks = (
+    marks: tuple[Mark, ...] = (
         disc(0, 0, radius, _OUTLINE, node.fill),
         Text(-8, -2 * sign, node.labels[ahead], SMALL),
         Text(2, 8 * sign, node.labels[aside], SMALL),

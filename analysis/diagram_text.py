@@ -1,6 +1,6 @@
 """Diagrams as DOT and Mermaid text. Users' names appear only in labels, and escaped."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 
 from dpblocks.analysis import palette
@@ -14,19 +14,23 @@ _MERMAID_ARROWS = {"private": "-.->", "noisy": "-->", "public": "-.->", "publish
 
 def dot(panels: Sequence[Panel]) -> str:
     lines = ["digraph {", "  rankdir=LR;", "  node [shape=box, style=filled];", "  edge [fontsize=10];"]
-    for number, panel in enumerate(panels):
-        ids, feedback = _ids(number, panel), Grid(panel).feedback
+    for number, panel in reversed(list(enumerate(panels))):  # Graphviz stacks them from the bottom
+        grid = Grid(panel)
+        ids = _ids(number, grid)
         heading = _dot_label(panel.title, panel.refusal)
         lines += [f"  subgraph cluster_{number} {{", f"    label={heading}; labeljust=l; peripheries=0;"]
-        for name, node in panel.nodes.items():
-            lines.append(f'    {ids[name]} [label={_dot_label(*_caption(node))}, fillcolor="{node.fill}"];')
-        for net, target, label in _edges(panel):
+        for name in ids:
+            node, group = panel.nodes[name], f", group=main{number}" * (name in grid.main_path)
+            lines.append(
+                f'    {ids[name]} [label={_dot_label(*_caption(node))}, fillcolor="{node.fill}"{group}];'
+            )
+        for net, target, label in _edges(panel, ids):
             source, stroke = ids[net.source.block], STROKES[net.status]
             if target is None:
                 lines.append(f'    {source}_out [label="", shape=none, style=solid, width=0];')
             end = ids[target.block] if target else f"{source}_out"
             look = f'color="{stroke.colour}", penwidth={stroke.width}, style={_DOT_STYLES[net.status]}'
-            look += ", constraint=false" * (target in feedback)
+            look += ", constraint=false" * (target in grid.feedback)
             lines.append(f"    {source} -> {end} [label={_dot_label(*label)}, {look}];")
         lines.append("  }")
     return "\n".join([*lines, "}\n"])
@@ -35,14 +39,15 @@ def dot(panels: Sequence[Panel]) -> str:
 def mermaid(panels: Sequence[Panel]) -> str:
     lines, styles, statuses = ["flowchart TB" if panels[1:] else "flowchart LR"], [], []
     for number, panel in enumerate(panels):
-        ids = _ids(number, panel)
+        ids = _ids(number, Grid(panel))
         heading = _mermaid_label(panel.title, panel.refusal)
         lines += [f"  subgraph p{number} [{heading}]", "    direction LR"]
         styles.append(f"  style p{number} fill:{palette.PAPER},stroke:none,color:{palette.INK}")
-        for name, node in panel.nodes.items():
+        for name in ids:
+            node = panel.nodes[name]
             lines.append(f"    {ids[name]}[{_mermaid_label(*_caption(node))}]")
             styles.append(f"  style {ids[name]} fill:{node.fill},stroke:{palette.INK},color:{palette.INK}")
-        for net, target, label in _edges(panel):
+        for net, target, label in _edges(panel, ids):
             source = ids[net.source.block]
             end = ids[target.block] if target else f'{source}_out((" "))'
             lines.append(f"    {source} {_MERMAID_ARROWS[net.status]}|{_mermaid_label(*label)}| {end}")
@@ -56,17 +61,20 @@ def mermaid(panels: Sequence[Panel]) -> str:
     return "\n".join([*lines, *order, *styles, ""])
 
 
-def _ids(number: int, panel: Panel) -> dict[str, str]:
-    return {name: f"p{number}b{index}" for index, name in enumerate(panel.nodes)}
+def _ids(number: int, grid: Grid) -> dict[str, str]:
+    """From left to right, since Mermaid cuts a loop before the first block that it meets."""
+    names = sorted(grid.blocks, key=lambda name: grid.blocks[name].first)
+    return {name: f"p{number}b{index}" for index, name in enumerate(names)}
 
 
 def _caption(node: Node) -> tuple[str, ...]:
     return node.name, node.kind, node.remark
 
 
-def _edges(panel: Panel) -> Iterator[tuple[Net, Port | None, tuple[str, str]]]:
+def _edges(panel: Panel, ids: Mapping[str, str]) -> Iterator[tuple[Net, Port | None, tuple[str, str]]]:
     """Each wire with the lines of its label. There is no legend, so the label gives the status."""
-    for net in panel.nets:
+    places = {name: index for index, name in enumerate(ids)}
+    for net in sorted(panel.nets, key=lambda net: places[net.source.block]):
         for target in net.targets or (None,):
             start = panel.nodes[net.source.block].labels.get(net.source.name, "")
             end = panel.nodes[target.block].labels.get(target.name, "") if target else ""
@@ -92,4 +100,5 @@ def _mermaid_label(*lines: str) -> str:
         for line in lines
         if line
     )
-    return '"' + ("<br>".join(texts) or " ") + '"'
+    # It takes even a coded backslash and n for a new line, unless an unseen joiner parts them.
+    return '"' + ("<br>".join(texts).replace("#92;n", "#92;#8288;n") or " ") + '"'

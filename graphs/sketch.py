@@ -33,7 +33,8 @@ def sketch(diagram: Diagram, options: Options | None = None, *, design: bool = F
     def unless_quick(context: Context) -> dict[str, Any] | None:
         if design or _is_quick(context):
             return None
-        with suppress(NotYet):
+        if context.private and (_may_overspend(context) or not _optimal(context)):
+            context.designing = True
             budget.guarantee(context)
         return _undesigned(context, diagram.private)
 
@@ -53,6 +54,17 @@ def _is_quick(context: Context) -> bool:
     return states <= _QUICK_STATES and states * (context.horizon or 0) <= _QUICK_STATE_STEPS
 
 
+def _may_overspend(context: Context) -> bool:
+    """Mechanisms that are left to size their own noise cannot."""
+    return any(
+        one.sigma is not None or one.share is not None for one in exposure(context).mechanisms.values()
+    )
+
+
+def _optimal(context: Context) -> list[str]:
+    return [name for name, block in context.wiring.of_type(Aggregator).items() if block.is_optimal]
+
+
 def _refused(context: Context) -> dict[str, Any]:
     """A leak shows as a private path to a Publish block. With any other fault, the noise protects nothing."""
     spread = exposure(context)
@@ -61,8 +73,7 @@ def _refused(context: Context) -> dict[str, Any]:
 
 def _undesigned(context: Context, trust_noise: bool) -> dict[str, Any]:
     """The rows of an optimal D are q, or q1, q2, ... if there are several. A width made from them is "?"."""
-    wiring = context.wiring
-    optimal = [name for name, block in wiring.of_type(Aggregator).items() if block.is_optimal]
+    wiring, optimal = context.wiring, _optimal(context)
 
     def width(port: Port) -> int | str:
         with suppress(NotYet):

@@ -151,7 +151,7 @@ def test_names_stay_text_in_dot():
 def test_names_stay_text_in_mermaid():
     labels = [line for label in re.findall(r'"([^"]*)"', awkward().mermaid()) for line in label.split("<br>")]
     assert not re.search(r"[<>&$`|\]\\#;]", re.sub(r"#\d+;", "", "".join(labels)))
-    assert set(AWKWARD) <= {html.unescape(label.replace("#", "&#")) for label in labels}
+    assert set(AWKWARD) <= {html.unescape(label.replace("#8288;", "").replace("#", "&#")) for label in labels}
 
 
 def test_png_shows_each_status_whatever_the_users_settings():
@@ -172,7 +172,7 @@ def test_output_is_the_same_in_every_process():
     code = (
         "import hashlib; from random_structures import random_structure as one;"
         "from dpblocks.analysis.drawing import Drawing;"
-        "drawing = Drawing.of_several({str(seed): one(seed, 9) for seed in range(3)});"
+        "drawing = Drawing.of_several({str(seed): one(seed, 12) for seed in range(2)});"
         "print([hashlib.sha1(drawing.encoded(form)).hexdigest() for form in ('svg', 'pdf', 'dot', 'mermaid')])"
     )
     path = os.pathsep.join([str(ROOT / "tests"), *sys.path])

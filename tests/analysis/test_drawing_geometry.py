@@ -124,7 +124,8 @@ def test_a_random_diagram_is_readable_and_its_main_path_is_straight(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "size"), [*((seed, 1 + seed % 16) for seed in range(160)), (0, 60), (1, 60)]
+    ("seed", "size"),
+    [*((seed, 1 + seed % 16) for seed in range(160)), (2506, 18), (2361, 23), (0, 60), (1, 60)],
 )
 def test_a_random_tangle_is_readable(seed, size):
     check(random_structure(seed, size))
@@ -157,6 +158,35 @@ def test_nested_loops_do_not_cross():
     wires += [f"delay{index} -> sum{index}.in2" for index in range(3)]
     diagram = dp.Diagram({**loops, "step": dp.Step(), "out": dp.Publish()}, wires)
     assert crossings(check(sketch(diagram).structure)) == 0
+
+
+def test_a_control_input_may_come_from_the_left_inside_a_loop():
+    wires = [
+        "plant.y -> slow -> slower -> noise -> filter -> lqr -> out",
+        "lqr -> join.in1",
+        "plant.y -> early -> join.in2",
+    ]
+    wires += ["join -> late -> plant.u", "early -> filter.u"]
+    delays = {name: dp.Delay() for name in ("slow", "slower", "early", "late", "lqr", "noise", "out")}
+    blocks = {**delays, "plant": small_diagrams.agents(B=1), "filter": dp.KalmanFilter(), "join": dp.Sum()}
+    wiring = dp.Diagram(blocks, wires).wiring
+    layout = check(
+        {
+            "blocks": [
+                {"name": name, "type": type(block).__name__, "inputs": block.inputs, "outputs": block.outputs}
+                | ({"agents": 3} if name == "plant" else {})
+                for name, block in wiring.blocks.items()
+            ],
+            "signals": [
+                {"name": str(port), "block": port.block, "port": port.name, "width": 1, "status": "private"}
+                for port in wiring.outputs
+            ],
+            "wires": [
+                {"signal": str(one), "block": to.block, "port": to.name} for to, one in wiring.drivers.items()
+            ],
+        }
+    )
+    assert layout.ports[Port("early", "out")] < layout.ports[Port("filter", "u")]
 
 
 def test_two_wires_that_swap_heights_get_a_detour():
