@@ -1,7 +1,9 @@
 import datetime
+import shutil
 import sys
 import traceback
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -239,3 +241,14 @@ def test_a_measurement_may_come_by_agent_or_with_none_for_a_missing_one(monkeypa
     release = dp.Release(diagram("plant.y -> total -> noise -> out"))
     forms = [[[1], [np.nan], [3]], [1, None, 3], np.ma.array([1, 50, 3], mask=[0, 1, 0])]
     assert [release.step(y)["out"].tolist() for y in forms] == [[4]] * 3
+
+
+def test_a_state_of_format_version_1_goes_on(tmp_path, monkeypatch):
+    """It was saved after the first three of these steps, with no noise."""
+    known_noise(monkeypatch)
+    y = [[1, 2, 3], [2, np.nan, 4], [3, 4, 5], [np.nan, 5, 6]]
+    wired = diagram("plant.y -> filter -> total -> noise -> out")
+    kept = Path(__file__).parents[1] / "formats" / "release_state_1.npz"
+    release = dp.Release(wired, state=shutil.copy(kept, tmp_path))
+    found = [release.step(row, time)["out"] for time, row in enumerate([[0] * 3] * 3 + y[3:])]
+    assert found == pytest.approx(released(wired, y))
