@@ -248,7 +248,7 @@ def test_a_state_of_format_version_1_goes_on(tmp_path, monkeypatch):
     known_noise(monkeypatch)
     y = [[1, 2, 3], [2, np.nan, 4], [3, 4, 5], [np.nan, 5, 6]]
     wired = diagram("plant.y -> filter -> total -> noise -> out")
-    kept = Path(__file__).parents[1] / "formats" / "release_state_1.npz"
+    kept = Path(__file__).parents[1] / "formats" / "release_state_v1.npz"
     release = dp.Release(wired, state=shutil.copy(kept, tmp_path))
     found = [release.step(row, time)["out"] for time, row in enumerate([[0] * 3] * 3 + y[3:])]
     assert found == pytest.approx(released(wired, y))
