@@ -61,7 +61,7 @@ def draw(
         sketches = {name: sketch(one, solving, design=design) for name, one in scenario.topologies.items()}
     structures = {name: one.structure for name, one in sketches.items()}
     drawing = Drawing.of_several(structures)
-    with _minding_fonts():
+    with minding_fonts():
         if path is not None:
             drawing.save(path, format)
         elif format in (Format.png, Format.pdf):
@@ -85,7 +85,7 @@ def _destination(source: str, out: Path | None, format: Format | None) -> Path |
 
 
 @contextmanager
-def _minding_fonts() -> Iterator[None]:
+def minding_fonts() -> Iterator[None]:
     """One line in place of matplotlib's warning for each letter."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
