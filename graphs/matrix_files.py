@@ -49,7 +49,8 @@ def read_matrix(raw: bytes, file: str) -> Array:
     require_room(text, file)
     declared = declared_separator(text)
     separator = declared or _separator(text, file)
-    require_cells(text.count(separator) if separator != " " else 0, file)
+    cell_ends = [f"{digit} " for digit in range(10)] if separator == " " else [separator]
+    require_cells(sum(map(text.count, cell_ends)), file)
     rows = [
         (line, [cell.strip(PADDING) for cell in cells])
         for line, cells in split_rows(text, file, separator, strict=False)

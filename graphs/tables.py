@@ -42,6 +42,8 @@ def require_size(size: int, file: str) -> None:
 
 def loose(name: str) -> str:
     """A header or a code without what retyping or a spreadsheet changes: case, spacing and leading zeros."""
+    if name.isascii() and name.isalnum():
+        return (name.lstrip("0") or "0") if name.isdigit() else name.lower()
     name = unicodedata.normalize("NFKC", name).casefold().replace("\u2019", "'").strip(PADDING)
     if number := re.fullmatch(r"""(?:'|=")?(\d+)(?:[.,]00?)?"?""", name):
         return number[1].lstrip("0") or "0"
@@ -50,7 +52,7 @@ def loose(name: str) -> str:
 
 def _loose_header(name: str) -> str:
     """numpy.savetxt puts # before a header, and R turns its spaces into dots."""
-    return re.sub(r"(?<!\d)[-.]|[-.](?!\d)", "", loose(name.lstrip("#% ")))
+    return re.sub(r"(?<!\d)[-.]|[-.](?!\d)", "", loose(name.lstrip("# ")))
 
 
 def distinct(texts: Sequence[str]) -> tuple[list[str], Indices, Indices]:
@@ -238,6 +240,8 @@ class Table:
 
     def read(self, columns: Sequence[int]) -> Cells:
         """These columns of the rows below the header, less comments, a footnote and repeats of the header."""
+        rows = self.text.count("\n") - self.line
+        require_cells(min(rows * len(columns), len(self.text)), self.file)
         width = max(index for index, name in enumerate(self.header) if name) + 1
         pick = itemgetter(*columns) if len(columns) > 1 else itemgetter(slice(columns[0], columns[0] + 1))
         header, texts, lines = pick(list(self.header)), list[str](), array("q")
@@ -258,9 +262,6 @@ class Table:
                 widths.setdefault(len(cells), line)
                 texts += picked
                 lines.append(line)
-                if len(texts) > MAX_CELLS:
-                    break
-        require_cells(len(texts), self.file)
         # An unquoted decimal comma can push an empty cell off the end of its row.
         if self.separator == "," and len(widths) > 1 and max(widths) > len(self.header):
             raise self._misaligned(widths[max(widths)], max(widths), width)

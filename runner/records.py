@@ -66,7 +66,6 @@ def read_records(
     """
     sizes = roster.population.measurements
     _check_fit(data, sizes, history, place)
-    step = _stated_step(data, history, place)
     measured = data.columns or data.measurements or ()
     cells = _read_cells(
         Path(path), data, roster, [*data.time, *([data.agent] if data.agent else []), *measured]
@@ -92,13 +91,7 @@ def read_records(
         value_cells, data.decimal, usual=usual, missing=data.missing or (), cures=(SET_DECIMAL, SET_MISSING)
     )
     time_cells = _joined(cells.take(rows, columns[: len(data.time)]))
-    times = read_times(
-        time_cells,
-        data.dates or (history.dates if history else None),
-        data.decimal,
-        numbers=step.unit == "number" if step else bool(history and history.clock == "number"),
-    )
-    line = lay_out(times, agents, int(sizes.sum()), data, step, history)
+    line, after = place_in_time(time_cells, agents, int(sizes.sum()), data, history, place)
     kept, values = _one_row_each(numbers.values, value_cells, line, who, agents, data)
     if data.columns:
         y = np.full((len(line.keys), len(measured)), np.nan)
@@ -109,17 +102,39 @@ def read_records(
     notes = [*who.notes, *line.notes, *_missing_notes(y, sizes)]
     if len(kept) < len(rows):
         notes.append(f"{len(rows) - len(kept):,} duplicate row(s) were resolved by '{data.duplicates}'.")
-    after = History(
-        agents=history.agents if history else who.codes,
+    news = {"agents": after.agents or who.codes, "decimal": numbers.mark or usual}
+    return Records(
+        line.labels, line.keys, y, " ".join(data.time), tuple(notes), after.model_copy(update=news)
+    )
+
+
+def place_in_time(
+    cells: Cells,
+    agents: Indices,
+    channels: int,
+    data: DataFormat,
+    history: History | None,
+    place: Place | None = None,
+) -> tuple[Timeline, History]:
+    """The steps of a column of times, whose rows belong to these `agents`, and the history with them added."""
+    step = _stated_step(data, history, place)
+    times = read_times(
+        cells,
+        data.dates or (history.dates if history else None),
+        data.decimal,
+        numbers=step.unit == "number" if step else bool(history and history.clock == "number"),
+    )
+    line = lay_out(times, agents, channels, data, step, history)
+    return line, History(
+        agents=history.agents if history else data.agents or (),
         clock=line.clock,
         step=str(line.step) if line.step else None,
         first=history.first if history else line.keys[0],
         last=max(line.keys[-1], history.last) if history else line.keys[-1],
         first_offset=history.first_offset if history else line.first_offset,
         dates=times.order,
-        decimal=numbers.mark or usual,
+        decimal=history.decimal if history else None,
     )
-    return Records(line.labels, line.keys, y, " ".join(data.time), tuple(notes), after)
 
 
 def _check_fit(data: DataFormat, sizes: Indices, history: History | None, place: Place | None) -> None:
@@ -204,7 +219,7 @@ def _one_row_each(
     if len(kept) == len(order) or data.duplicates in ("first", "last"):
         return kept, values[kept]
     if data.duplicates == "refuse":
-        repeat = int(np.setdiff1d(np.arange(len(order)), kept)[0])
+        repeat = int(np.delete(np.arange(len(order)), kept)[0])
         raise _duplicate_error(repeat, slots, len(order) - len(kept), cells, line, who, data)
     with np.errstate(all="ignore"):
         if data.duplicates == "sum":  # a sum that lacks a part is missing

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from dpblocks.theory.arrays import Indices
 from dpblocks.theory.errors import InputError, Place, suggest
 from dpblocks.theory.population import FIXED, VARYING, Population
 
+NUMBER = re.compile(r"0*([0-9]+)")
 MAX_NAMED = 5
 LIST_THEM = "List each agent's code under 'data: agents', in the order of the model."
 
@@ -72,10 +74,9 @@ def _all_alike(population: Population) -> bool:
     return True
 
 
-def _natural(code: str) -> tuple[list[tuple[int, str]], str]:
-    """1, 2, 2A, 10, whatever their case and leading zeros."""
-    parts = re.split(r"([0-9]+)", loose(code))
-    return [(len(p.lstrip("0")), p.lstrip("0")) if k % 2 else (0, p) for k, p in enumerate(parts)], code
+def _natural(key: str) -> tuple[str, str]:
+    """Sorts 1, 2, 2a, 10: each number is led by its length."""
+    return NUMBER.sub(lambda found: "0" + chr(len(found[1])) + found[1], key), key
 
 
 def is_word(code: str) -> bool:
@@ -131,23 +132,23 @@ class _CodeColumn:
         )
 
     def sorted(self, count: int, alike: bool) -> Assignment:
-        # Two spellings of one code are merged, unless the model has an agent for each.
-        keys = self.codes if len(self.codes) == count else list(map(loose, self.codes))
-        spelling = dict(sorted(zip(keys, self.codes, strict=True)))
+        keys = list(map(loose, self.codes))
+        spelling = dict(sorted(zip(keys, self.codes, strict=True), key=itemgetter(1)))
+        if len(spelling) < len(self.codes) == count:  # the model has an agent for each spelling
+            raise self.two_spellings(keys)
         if len(spelling) != count:
             raise self.miscount(len(spelling), count)
-        if len(self.codes) == count and len(set(map(loose, self.codes))) < count:
-            raise self.two_spellings()
-        codes = tuple(sorted(spelling.values(), key=_natural))
+        ranks = {key: rank for rank, key in enumerate(sorted(spelling, key=_natural))}
+        codes, agents = tuple(map(spelling.__getitem__, ranks)), np.array([ranks[key] for key in keys])
         note = (
             f"The agents differ, and were matched to the codes in column {quote(self.cells.names[0])} "
             "in natural order (1, 2, 10, A, B). To choose, list the codes under 'data: agents'."
         )
-        return Assignment(codes, self.agents_among(codes)[self.labels], True, () if alike else (note,))
+        return Assignment(codes, agents[self.labels], True, () if alike else (note,))
 
-    def two_spellings(self) -> InputError:
-        _, firsts, labels = distinct(list(map(loose, self.codes)))
-        second = int(np.setdiff1d(np.arange(len(labels)), firsts)[0])
+    def two_spellings(self, keys: Sequence[str]) -> InputError:
+        _, firsts, labels = distinct(keys)
+        second = int(np.delete(np.arange(len(labels)), firsts)[0])
         line = self.place(firsts[labels[second]]).line
         cause = f"its code and that on line {line} differ only in case, spacing or leading zeros"
         return InputError(

@@ -73,6 +73,12 @@ class Step:
         return positions * DAY if self.unit == "day" else positions
 
 
+def ascending(values: Ticks) -> Ticks:
+    """The different values in order. np.unique hashes them, which takes many times as long."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])]
+
+
 def commonest(values: Ticks) -> int:
     """The smallest of the most frequent values."""
     unique, counts = np.unique(values, return_counts=True)
@@ -81,12 +87,12 @@ def commonest(values: Ticks) -> int:
 
 def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Step | None:
     """The step that the times show, if there are two or more."""
-    wall, instants = np.unique(wall), np.unique(instants)
+    wall, instants = ascending(wall), ascending(instants)
     if len(instants) == 1:
         return None
     if not are_dates:
         return Step("number", _spacing(instants))
-    days, spacing = np.unique(wall // DAY), _spacing(instants)
+    days, spacing = ascending(wall // DAY), _spacing(instants)
     near_days = abs(spacing - max(round(spacing / DAY), 1) * DAY) <= DAILY_SLACK
     irregular = len(instants) == 2 or (np.diff(instants) % spacing).any()
     once_a_day = len(days) == len(wall) and spacing > 12 * HOUR
@@ -96,7 +102,7 @@ def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Step | None:
     months = monthly.positions(days * DAY)
     day_of_month = days - monthly.ticks(months) // DAY
     month_ends = monthly.positions((days + 1) * DAY) > months
-    if len(np.unique(months)) == len(days) and ((day_of_month == day_of_month.max()) | month_ends).all():
+    if len(ascending(months)) == len(days) and ((day_of_month == day_of_month.max()) | month_ends).all():
         return Step("month", _spacing(months))
     return Step("day", _spacing(days))
 

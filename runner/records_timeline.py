@@ -11,7 +11,7 @@ import numpy as np
 from dpblocks.graphs.data_format import DataFormat
 from dpblocks.runner.records_history import Clock, History
 from dpblocks.runner.records_labels import date_texts, number_text
-from dpblocks.runner.records_steps import HOUR, Step, commonest, infer_step
+from dpblocks.runner.records_steps import HOUR, Step, ascending, commonest, infer_step
 from dpblocks.runner.records_times import DAY, NO_OFFSET, Ticks, Times
 from dpblocks.runner.records_zones import offsets_at, on_local_clocks, with_offsets
 from dpblocks.theory.arrays import Indices
@@ -84,7 +84,7 @@ def _inferred(times: Times, history: History | None) -> Step | None:
         instants = np.append(instants, earlier if times.offsets[0] == NO_OFFSET else history.first)
     step = infer_step(wall, instants, times.are_dates)
     plain = step is None or str(step) in ("1", "1 day", "1 month") or (step.unit == "time" and not history)
-    if not plain and len(np.unique(instants)) == 2:
+    if not plain and len(ascending(instants)) == 2:
         cause = "there are only two times so far, so a gap cannot be told from a step"
         raise InputError(cause, cure=SET_STEP, place=Place(times.cells.file))
     return step
@@ -131,7 +131,7 @@ class _Grid:
         if self.times.are_dates:
             return True
         unique, ranks = np.unique(self.positions, return_inverse=True)
-        pairs = len(np.unique(ranks + len(unique) * self.agents))
+        pairs = len(ascending(ranks + len(unique) * self.agents))
         regular = np.abs(np.diff(unique) - self.step.size) <= JITTER * self.step.size
         return 2 * pairs >= len(ranks) and 2 * regular.sum() >= max(len(regular), 1)
 
@@ -144,7 +144,7 @@ class _Grid:
         if self.history:
             offset = self.history.first_offset if self.step.follows_calendar else 0
             return int(self.step.positions(np.array([self.history.first + offset]))[0])
-        phases = np.unique(self.positions) % self.step.size
+        phases = ascending(self.positions) % self.step.size
         phase = commonest(phases)
         jitters = (phases != phase).any() and min(phase, self.step.size - phase) <= self.slack
         return 0 if jitters else phase
@@ -174,7 +174,7 @@ class _Grid:
 
     def slots(self, channels: int) -> tuple[Ticks, tuple[str, ...]]:
         """The slots that become steps, and a note on the gaps between them."""
-        present = np.unique(self.row_slots)
+        present = ascending(self.row_slots)
         last = None
         if self.history:
             last = int(self.slot_of(self.step.positions(np.array([self.history.last - self.key_shift])))[0])
@@ -241,7 +241,7 @@ class _Grid:
                 offsets = offsets_at(starts, ZoneInfo(self.data.timezone))
             return date_texts(starts + np.where(offsets == NO_OFFSET, 0, offsets), offsets, sample)
         months = self.step.unit == "month"
-        if len(np.unique(self.times.wall)) > len(present) or (months and len(sample) <= 7):
+        if len(ascending(self.times.wall)) > len(present) or (months and len(sample) <= 7):
             return tuple(starts.astype("M8[us]").astype("M8[M]" if months else "M8[D]").astype(str).tolist())
         wall = starts + self.times.wall[models] - self.starts(self.row_slots[models])
         overrun = np.maximum(wall // DAY + 1 - self.step.ticks(self.step.positions(starts) + 1) // DAY, 0)

@@ -56,7 +56,7 @@ def with_offsets(times: Times, zone: ZoneInfo, agents: Indices) -> Times:
 
 def _second_pass(times: Times, repeated: Indices, agents: Indices, zone: ZoneInfo) -> list[bool]:
     """Which rows of an hour that came twice belong to its second pass. Only the order of the rows can tell."""
-    plain = np.setdiff1d(np.arange(len(agents)), repeated)
+    plain = np.delete(np.arange(len(agents)), repeated)
     plain = plain[np.argsort(agents[plain], kind="stable")]
     moves = set(np.sign(np.diff(times.wall[plain]))[np.diff(agents[plain]) == 0].tolist()) - {0}
     pairs: dict[tuple[int, int], list[int]] = {}

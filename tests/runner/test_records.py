@@ -148,6 +148,7 @@ def test_an_earlier_table_settles_a_doubt_unless_the_separator_speaks_against_it
         ("t;who;y\n1;a;1.234\n1;b;2\n", {}, "d.csv:2: .* ambiguous.*\nSet 'decimal'"),
         (TABLE, {"decimal": ","}, "d.csv:2: .* decimal comma that 'decimal' names"),
         (TABLE.replace("who", "whom"), {}, "d.csv:1: has no column 'who'\nDid you mean 'whom'"),
+        (TABLE.replace(",y", ",% y"), {}, "has no column 'y'"),
         ("t,who,y,y\n1,a,1,2\n", {}, "columns 3 and 4 are both called 'y'"),
         (TABLE, {"measurements": "T"}, "uses the column 'T' twice"),
         (TABLE, {"measurements": ["y", "z"]}, "'data: measurements' lists 2, but the model has 1"),
