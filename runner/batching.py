@@ -6,7 +6,7 @@ from dpblocks.runner.engine import Engine
 from dpblocks.runner.fusing import Fused
 
 STEP_VALUES = 1 << 17  # of one step of a batch, to stay in the cache
-CHUNK_VALUES = 1 << 18
+CHUNK_VALUES = 1 << 19
 MOST_STEP_VALUES = 1 << 21  # up to here, a large diagram's batch has enough runs to share its matrices
 SHARES = 8  # batches into which a small study is cut, for the cores
 FEW_RUNS, LONG, LEAPING_STATES = 24, 256, 400  # where stretches of one run go side by side

@@ -32,10 +32,13 @@ class Chunk:
     stretches: int
     is_constant: bool
 
-    def read(self, product_at: Callable[[int], Product]) -> Array:
-        """A product at every step, of shape (count, height, runs)."""
+    def read(self, product_at: Callable[[int], Product], by_run: bool = False) -> Array:
+        """A product at every step, of shape (count, height, runs). `by_run`, it lies in memory as in a log."""
         (length, _, lanes), product = self.values.shape, product_at(self.first)
-        found = np.empty((length, product.height, lanes))
+        if by_run:
+            found = np.empty((lanes, length, product.height)).transpose(1, 2, 0)
+        else:
+            found = np.empty((length, product.height, lanes))
         if self.is_constant:
             product.apply(self.values, found)
         else:
@@ -45,7 +48,7 @@ class Chunk:
             return found
         runs = lanes // self.stretches
         in_time = found.transpose(1, 2, 0).reshape(product.height, runs, self.stretches * length)
-        return np.ascontiguousarray(in_time).transpose(2, 0, 1)[: self.count]
+        return in_time.transpose(2, 0, 1)[: self.count]
 
     def at(self, t: int) -> Array:
         """The variables at one step, of shape (variables, runs)."""

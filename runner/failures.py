@@ -47,20 +47,23 @@ class Watch:
     def inspect(self, chunk: Chunk, loss: Array | None, record: Array) -> None:
         """Note new failures in `record`. The loss, of shape (steps, runs), becomes NaN once its run has failed."""
         last = chunk.first + chunk.count - 1
-        total = chunk.at(last)[self.fused.linear_states].sum(axis=0)
+        now = chunk.at(last)
+        size = float(
+            np.vdot(now, now)
+        )  # of all the runs at once: one quick pass that nearly always clears them
+        total = np.zeros(now.shape[1]) if np.isfinite(size) else now[self.fused.linear_states].sum(axis=0)
         for port in self.fused.stages if self.fused.coded else ():
             total += chunk.values[:, self.fused.places[port]].sum(axis=(0, 1))
         amiss = ~np.isfinite(total)
         if loss is not None:
-            self._note_scale(chunk, loss, record)
+            self._note_scale(chunk, record)
             mean = loss.mean(axis=0)
-            spoilt = self._is_spoilt(chunk, last, mean, record)
-            if last < self.burn_in:  # a large initial state that has died away does no harm
-                record[:START, (record[CAUSE] == ROUNDING) & ~spoilt & np.isfinite(mean + total)] = [
-                    [0],
-                    [-1],
-                    [-1],
-                ]
+            spoilt = self._is_spoilt(chunk, last, mean, record, size)
+            if (
+                last < self.burn_in and record[CAUSE].any()
+            ):  # a large initial state that has died away does no harm
+                healed = (record[CAUSE] == ROUNDING) & ~spoilt & np.isfinite(mean + total)
+                record[:START, healed] = new_record(1)[:START]
             amiss |= spoilt | ~np.isfinite(mean) | self._runs_away(loss[-1], record)
         if (amiss := amiss & ~has_failed(record[CAUSE])).any():
             self._search(chunk, loss, record, amiss)
@@ -99,7 +102,7 @@ class Watch:
         owners = np.array([names.index(port.block) for port in self.fused.places])
         return owners[np.searchsorted([at.stop for at in self.fused.places.values()], rows, side="right")]
 
-    def _note_scale(self, chunk: Chunk, loss: Array, record: Array) -> None:
+    def _note_scale(self, chunk: Chunk, record: Array) -> None:
         if chunk.first == 0:
             record[START] = np.maximum(self._terms(chunk, 0), self._noise(0))
         for at in self.fused.variables(KNOWN).values():  # a loss may follow a known input anywhere
@@ -112,12 +115,15 @@ class Watch:
         away: Mask = (loss > RUNAWAY_GROWTH * scale) & (scale > 0) & (record[CAUSE] == 0)
         return away
 
-    def _is_spoilt(self, chunk: Chunk, t: int, loss: Array, record: Array) -> Mask:
+    def _is_spoilt(self, chunk: Chunk, t: int, loss: Array, record: Array, size: float = np.inf) -> Mask:
+        """`size` bounds the sum of the squared variables."""
         floor = np.maximum(self.predicted or 0, EXACT * (self._noise(t) or record[START]))
+        limit = np.maximum(np.maximum(loss, record[RECENT]), floor) / SPOILING
+        heaviest = self.fused.once("heaviest term", t, lambda: self._weights(t).max(initial=0) ** 2)
+        if heaviest * size <= limit.min():
+            return np.zeros(len(loss), dtype=bool)
         terms = self._terms(chunk, t)
-        spoilt: Mask = np.isfinite(terms) & (
-            SPOILING * terms > np.maximum(np.maximum(loss, record[RECENT]), floor)
-        )
+        spoilt: Mask = np.isfinite(terms) & (terms > limit)
         return spoilt
 
     def _terms(self, chunk: Chunk, t: int) -> Array:

@@ -22,15 +22,6 @@ MOST_WHITENED = 200  # channels, up to which redundant ones are looked for
 
 
 @dataclass(frozen=True)
-class Readings:
-    """A chunk's loss (steps, runs), and its traces and innovations (steps, channels, runs), side by side."""
-
-    loss: Array | None
-    traces: Array
-    innovations: Array
-
-
-@dataclass(frozen=True)
 class Gauges:
     fused: Fused
     steps: int
@@ -63,19 +54,20 @@ class Gauges:
     def innovation_width(self) -> int:
         return sum(probe.width for probe in self.innovations.values())
 
-    def read(self, chunk: Chunk) -> Readings:
-        residual = self.fused.program.residual
-        probes = [*self.traces.values(), *self.innovations.values(), *([residual] if residual else [])]
-        found = chunk.read(partial(self.fused.probes, "gauges", probes))
-        middle, end = self.trace_width, self.trace_width + self.innovation_width
-        loss = np.einsum("tcr,tcr->tr", found[:, end:], found[:, end:]) if residual else None
-        return Readings(loss, found[:, :middle], found[:, middle:end])
+    def read(self, chunk: Chunk) -> tuple[Array, Array] | tuple[None, None]:
+        """The loss (steps, runs) and the traces (steps, channels, runs), if there is a metric."""
+        if (residual := self.fused.program.residual) is None:
+            return None, None
+        found = chunk.read(partial(self.fused.probes, "loss", [*self.traces.values(), residual]))
+        traces, errors = np.split(found, [self.trace_width], axis=1)
+        return np.einsum("tcr,tcr->tr", errors, errors), traces
 
-    def correlate(self, innovations: Array, first: int, latest: Array, sums: Array) -> None:
+    def correlate(self, chunk: Chunk, latest: Array, sums: Array) -> None:
         """Add a chunk to `sums` (lags + 1, channels, runs) of e(t) e(t - lag). `latest` holds the last few e."""
-        new = innovations[max(self.settled - first, 0) :]
-        if not new.size:
+        if not self.innovations or chunk.first + chunk.count <= self.settled:
             return
+        found = chunk.read(partial(self.fused.probes, "innovations", list(self.innovations.values())))
+        new = found[max(self.settled - chunk.first, 0) :]
         joined = np.empty_like(new, shape=(LAGS + len(new), *new.shape[1:]))
         joined[:LAGS], joined[LAGS:] = latest, new
         for lag in range(LAGS + 1):

@@ -16,14 +16,14 @@ from dpblocks.runner import failures
 from dpblocks.runner.batching import Batching, batching
 from dpblocks.runner.engine import Engine
 from dpblocks.runner.fusing import Fused
-from dpblocks.runner.gauges import Gauges, Readings, spans
+from dpblocks.runner.gauges import Gauges, spans
 from dpblocks.runner.logformat import FAILURES, INNOVATIONS, LAGS, METRICS, SIGNALS, TRACES
 from dpblocks.runner.slots import Piece
 from dpblocks.theory.arrays import Array
 
 TRACED_RUNS, TRACED_STEPS = 5, 10_000
 LEG_VALUES = 1 << 26  # worked out in a leg: a fraction of a second
-LEG_LOGGED_VALUES = 1 << 22
+LEG_LOGGED_VALUES = 1 << 23
 CALL_VALUES = 10_000  # what calling a block's own code costs, in values
 SEGMENT = 1 << 16  # steps whose statistics are held in memory at once
 
@@ -215,13 +215,16 @@ class _LegRunner:
         watch = failures.Watch(job.fused, job.predicted, job.settings.burn_in)
         for first in range(leg.first, leg.end, job.batching.chunk):
             chunk = self.engine.advance(carry.state, first, leg.end)
-            readings = job.gauges.read(chunk)
-            watch.inspect(chunk, readings.loss, carry.record)
-            job.gauges.correlate(readings.innovations, first, carry.latest_innovations, carry.innovation_sums)
-            self._tally(readings, first)
+            loss, traces = job.gauges.read(chunk)
+            watch.inspect(chunk, loss, carry.record)
+            job.gauges.correlate(chunk, carry.latest_innovations, carry.innovation_sums)
+            if loss is not None and traces is not None:
+                self._tally(loss, traces, first)
             for name, recording in self.signals.items():
                 if recording.steps_in(first, chunk.count):
-                    recording.take(chunk.read(partial(job.fused.signal, job.signals[name])), first)
+                    recording.take(
+                        chunk.read(partial(job.fused.signal, job.signals[name]), by_run=True), first
+                    )
         recordings = [*self.signals.values(), *(recording for recording, _ in self.traces)]
         pieces = [recording.piece for recording in recordings if recording.piece.values.size]
         if leg.end < job.settings.steps:
@@ -233,19 +236,17 @@ class _LegRunner:
         innovations = np.zeros((LAGS, channels, runs)), np.zeros((LAGS + 1, channels, runs))
         return Carry(self.engine.start(), np.zeros(runs), failures.new_record(runs), *innovations)
 
-    def _tally(self, readings: Readings, first: int) -> None:
-        if readings.loss is None:
-            return
-        self.carry.loss[...] += readings.loss[max(self.job.settings.burn_in - first, 0) :].sum(axis=0)
-        rows = slice(first - self.leg.first, first - self.leg.first + len(readings.loss))
-        for columns, values in ((slice(1), readings.loss[:, None]), (slice(1, None), readings.traces)):
+    def _tally(self, loss: Array, traces: Array, first: int) -> None:
+        self.carry.loss[...] += loss[max(self.job.settings.burn_in - first, 0) :].sum(axis=0)
+        rows = slice(first - self.leg.first, first - self.leg.first + len(loss))
+        for columns, values in ((slice(1), loss[:, None]), (slice(1, None), traces)):
             values = values[:, :, self.lanes]
             means = np.einsum("tcr->tc", values) / values.shape[2]
             deviations = values - means[:, :, None]
             self.means[rows, columns] = means
             self.squares[rows, columns] = np.einsum("tcr,tcr->tc", deviations, deviations)
         for recording, at in self.traces:
-            recording.take(readings.traces[:, at], first)
+            recording.take(traces[:, at], first)
 
     def _results(self) -> list[Piece]:
         job, carry = self.job, self.carry

@@ -90,8 +90,6 @@ def _box_muller(words: Words, out: Array) -> None:
     np.log(radius, out=radius)
     radius *= np.float32(-2)
     np.sqrt(radius, out=radius)
-    cosine, sine = np.cos(angle), np.sin(angle, out=angle)
-    cosine *= radius
-    sine *= radius
-    out[:, 0::2] = cosine
-    out[:, 1::2] = sine[:, : out.shape[1] // 2]
+    np.multiply(np.cos(angle), radius, out=out[:, 0::2])
+    odd = out.shape[1] // 2
+    np.multiply(np.sin(angle[:, :odd]), radius[:, :odd], out=out[:, 1::2])
