@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from dpblocks.graphs import outline
+from dpblocks.graphs.filters import design_filter
 from dpblocks.graphs.plan import Plan
 from dpblocks.graphs.scenario import Scenario
 from dpblocks.runner import logformat as names
@@ -75,14 +76,7 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
             "structure": outline.structure(plan),
         }
     )
-    for name in (
-        names.SIGNALS,
-        names.METRICS,
-        names.BY_STEP,
-        names.TRACES,
-        names.INNOVATIONS,
-        names.FAILURES,
-    ):
+    for name in names.FOUND:
         group.create_group(name)
     axes = _Axes(group, [*job.signals, *job.gauges.innovations])
     runs, steps = ("run", job.wanted), ("step", range(run.steps))
@@ -105,6 +99,7 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
     for name, probe in job.gauges.innovations.items():
         dataset = slot(f"{names.INNOVATIONS}/{name}", runs, ("lag", range(names.LAGS + 1)))
         dataset.attrs.update(channels=probe.width, steps=run.steps - job.gauges.settled)
+        dataset.attrs["exact"] = int(design_filter(plan.context, name).is_exact)
     if job.metric:
         slot(f"{names.METRICS}/{job.metric}", runs)
         for statistic in ("mean", "std"):
