@@ -19,6 +19,7 @@ from dpblocks.runner.products import Product
 from dpblocks.runner.stepping import evaluate, sources
 from dpblocks.theory.arrays import Array
 
+NUDGES = 4  # random ones, which do not all cross zero at once
 MOST_GROWTH = 1e3  # of a mode over a chunk of stretches
 
 
@@ -98,6 +99,23 @@ class Engine:
     def leaps(self) -> list[Array] | None:
         """The state's transition over 1, 2, 4, ... stretches; None if it grows too fast to leap."""
         return self.fused.once(("leaps", self.length, self.stretches), 0, self._find_leaps)
+
+    def memory(self, steps: int) -> float:
+        """For how many steps, up to `steps`, a nudge to a linear program's state lingers in its residual."""
+        fused, residual = self.fused, self.fused.program.residual
+        assert residual is not None
+        values, response = np.zeros((2, fused.size, NUDGES)), np.empty((residual.width, NUDGES))
+        values[0, : fused.states] = SeededNoise(0, range(NUDGES))("nudge", 0, fused.states).T
+        total = peak = 0.0
+        for t in range(steps):
+            self._sweep(values, t)
+            fused.probes("residual", [residual], t).apply(values[0], response)
+            size = float(np.linalg.norm(response))
+            if not 1e-3 * peak <= size < np.inf:
+                break
+            total, peak = total + size, max(peak, size)
+            values[0, : fused.states] = values[1, : fused.states]
+        return total / peak if peak else 0.0
 
     def _find_leaps(self) -> list[Array] | None:
         states = self.fused.states

@@ -9,14 +9,16 @@ import numpy as np
 
 from dpblocks.blocks.contract import KNOWN, NOISE
 from dpblocks.graphs.linear import at_step, combine
-from dpblocks.runner.engine import Chunk
+from dpblocks.runner.engine import Chunk, Engine
 from dpblocks.runner.fusing import Fused
 from dpblocks.runner.logformat import FACTS, FAILURES, NOT_FINITE, ROUNDING, RUNAWAY
 from dpblocks.theory.arrays import Array, Mask
 
-# A sum is spoilt when its terms' squares, times this, exceed its own: rounding is then a thousandth of it, which
-# leaves room for a filter's memory to pile that up.
+# A sum is spoilt when its terms' squares, times this, exceed its own: rounding is then a thousandth of it. That leaves
+# room for SHORT_MEMORY steps to pile it up; a loop that remembers longer is held to less.
 SPOILING = (np.finfo(np.float64).eps / 2 / 1e-3) ** 2
+SHORT_MEMORY = 10
+UNKNOWN_MEMORY = 1000  # assumed behind a block with its own code
 EXACT = 1e-10  # a loss that is truly 0 is held against this share of the noise, or of the initial state
 RUNAWAY_GROWTH = 1e8  # of the loss
 
@@ -43,6 +45,7 @@ class Watch:
     fused: Fused
     predicted: float | None
     burn_in: int
+    steps: int
 
     def inspect(self, chunk: Chunk, loss: Array | None, record: Array) -> None:
         """Note new failures in `record`. The loss, of shape (steps, runs), becomes NaN once its run has failed."""
@@ -120,11 +123,23 @@ class Watch:
         floor = np.maximum(self.predicted or 0, EXACT * (self._noise(t) or record[START]))
         limit = np.maximum(np.maximum(loss, record[RECENT]), floor) / SPOILING
         heaviest = self.fused.once("heaviest term", t, lambda: self._weights(t).max(initial=0) ** 2)
-        if heaviest * size <= limit.min():
+        worst = (
+            max(self.steps / SHORT_MEMORY, 1) ** 2
+        )  # of the piling, which is measured only if it could matter
+        if worst * heaviest * size <= limit.min():
             return np.zeros(len(loss), dtype=bool)
         terms = self._terms(chunk, t)
-        spoilt: Mask = np.isfinite(terms) & (terms > limit)
-        return spoilt
+        spoilt: Mask = np.isfinite(terms) & (worst * terms > limit)
+        return (
+            spoilt & (self.fused.once("piling", 0, self._piling) * terms > limit) if spoilt.any() else spoilt
+        )
+
+    def _piling(self) -> float:
+        if self.fused.coded:
+            memory: float = min(self.steps, UNKNOWN_MEMORY)
+        else:
+            memory = Engine(self.fused, 0, range(0), 1).memory(self.steps)
+        return max(memory / SHORT_MEMORY, 1) ** 2
 
     def _terms(self, chunk: Chunk, t: int) -> Array:
         """The sum of the squares of the terms that make the residual, before they cancel."""

@@ -212,7 +212,7 @@ class _LegRunner:
 
     def run(self) -> Outcome:
         job, leg, carry = self.job, self.leg, self.carry
-        watch = failures.Watch(job.fused, job.predicted, job.settings.burn_in)
+        watch = failures.Watch(job.fused, job.predicted, job.settings.burn_in, job.settings.steps)
         for first in range(leg.first, leg.end, job.batching.chunk):
             chunk = self.engine.advance(carry.state, first, leg.end)
             loss, traces = job.gauges.read(chunk)

@@ -19,6 +19,8 @@ from dpblocks.theory.errors import DpblocksError
 Work: TypeAlias = Callable[[Leg, Carry | None], Outcome]
 
 CAN_FORK = sys.platform == "linux"  # a fork starts at once and needs nothing pickled, but is safe only there
+WORTH_SHARING = 1 << 23  # values worked out in a job, below which starting workers costs more than it saves
+WORKER_BYTES, VARIABLE_BYTES = 100_000_000, 200  # about what a worker needs, and more for each variable
 MOST_LOSSES = 3  # of workers to one leg
 
 
@@ -37,6 +39,15 @@ class Pool(Protocol):
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_workers(job: Job) -> int:
+    """One a core, if the job is large enough to gain and half the machine's memory holds them."""
+    if job.work_size < WORTH_SHARING:
+        return 1
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if CAN_FORK else sys.maxsize
+    needed = WORKER_BYTES + job.fused.size * (VARIABLE_BYTES + 64 * job.batching.runs)
+    return max(min(available_cores(), memory // 2 // needed), 1)
 
 
 def local_pool(job: Job, slots: Slots, workers: int) -> Pool:

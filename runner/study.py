@@ -23,13 +23,12 @@ from dpblocks.runner.ledger import Ledger
 from dpblocks.runner.logformat import FINISHED, open_checked
 from dpblocks.runner.logwriter import lay_out, size_of
 from dpblocks.runner.packing import pack
-from dpblocks.runner.pools import Pool, available_cores, local_pool
+from dpblocks.runner.pools import Pool, default_workers, local_pool
 from dpblocks.runner.slots import Piece, Slots
 from dpblocks.runner.workspace import Checkpoint, Workspace, default_name
 from dpblocks.theory.errors import DpblocksError, InputError
 
 MAX_WORKERS = 1024
-WORTH_SHARING = 1 << 23  # values worked out in a job, below which starting workers costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -187,11 +186,10 @@ class _Study:
         return [len(entry.job.wanted) * entry.job.settings.steps for entry in self.entries]
 
     def _pool(self, ledger: Ledger) -> Pool:
-        job, workers = ledger.job, self.request.workers
+        job = ledger.job
         if self.client is not None:
             return cluster.ClusterPool(self.client, job)
-        if workers is None:
-            workers = available_cores() if job.work_size >= WORTH_SHARING else 1
+        workers = self.request.workers or default_workers(job)
         return local_pool(job, ledger.slots, min(workers, len(job.batches)))
 
     def _require_same(self, found: str, seed: int) -> None:

@@ -104,3 +104,16 @@ def test_the_step_at_which_rounding_is_named_does_not_depend_on_units(unit, tmp_
     plant = dp.Agent(A=2, C=1, W=unit**2, V=unit**2, P0=unit**2, rho=unit)
     with pytest.warns(RuntimeWarning, match=r"lost precision.*step 4[0-3],"):
         simulated(diagram(f"plant.y -> noise -> {TAIL}", plant=plant), tmp_path, runs=20, steps=100)
+
+
+def test_a_slow_filter_piles_rounding_up_and_is_stopped_sooner(tmp_path):
+    """The error does not depend on x0, so any change in it is rounding."""
+    means = []
+    for x0 in (0, 1e9, 1e10, 3e10, 1e11, 1.7e11, 1e13):
+        plant = dp.Agent(A=1, C=1, W=1.1e-6, V=1, P0=1e-3, x0=x0, rho=1)
+        study = diagram(f"plant.y -> {TAIL}", plant=plant, private=False)
+        with warnings.catch_warnings(action="ignore"):
+            means.append(simulated(study, tmp_path, runs=8, steps=4000)["metrics/mse"].mean())
+    sound = np.isfinite(means)
+    assert sound[1] and not sound[-1]
+    assert np.array(means)[sound] == pytest.approx(means[0], rel=0.01)
