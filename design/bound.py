@@ -16,7 +16,6 @@ from dpblocks.design.tangent import Plane
 from dpblocks.theory.arrays import Array
 
 ROUNDING = 1e-10  # the share of the bound's terms that is given up to cover floating point
-NEGLIGIBLE = 1e-11  # of Tr(G)
 POWER_STEPS = 6
 MOST_ROUNDS = 10
 
@@ -30,9 +29,8 @@ class Bound(NamedTuple):
 
 def lower_bound(plane: Plane, blocks: Blocks, D: Array, wanted: float) -> Bound:
     """A bound from the plane at D. The effort stops once it reaches `wanted`, or plainly cannot."""
-    g, dropped = _compressed(plane.factor)
-    # No feasible M has an eigenvalue above the number of blocks.
-    offset = plane.offset * (1 - ROUNDING) - dropped * len(blocks)
+    offset, g = plane.on_first(blocks.columns).compressed(len(blocks))
+    offset -= ROUNDING * abs(plane.offset)
     if not len(g):
         return Bound(max(offset, 0.0), D)
     mixing = D @ g.T
@@ -73,16 +71,6 @@ def _ceiling(g: Array, blocks: Blocks, pull: Array) -> float:
 def _relative(g: Array, Y: list[Array]) -> Array:
     """g Y^-1 g', whose largest eigenvalue is the least t with t Y >= G."""
     return times(g, [spectral(block, np.reciprocal) for block in Y]) @ g.T
-
-
-def _compressed(factor: Array) -> tuple[Array, float]:
-    """The rows that matter of a factor of G, and the trace of what the others held."""
-    if len(factor) > factor.shape[1]:
-        factor = np.linalg.qr(factor, mode="r")
-    factor = np.linalg.eigh(factor @ factor.T)[1].T @ factor
-    sizes = np.einsum("rc,rc->r", factor, factor)
-    small = np.cumsum(sizes) <= NEGLIGIBLE * sizes.sum()
-    return factor[~small], float(sizes[small].sum())
 
 
 def _root(values: Array) -> Array:

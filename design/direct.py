@@ -8,16 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.design.bound import lower_bound
-from dpblocks.design.paths import Path, first_rows
+from dpblocks.design.minorant import Minorant
+from dpblocks.design.paths import Path, first_rows, step_cost
 from dpblocks.design.plant import Plant
 from dpblocks.design.search import Search
-from dpblocks.design.tangent import Objective
+from dpblocks.design.tangent import Objective, Plane
 from dpblocks.theory.arrays import Array
 
 STEPS_A_ROUND = 10
 MOST_ROUNDS = 300
 BUDGET = 3e13  # the cost, as `paths` counts it, after which the search gives up
 PATIENCE = 20  # rounds in which the gap must fall by a fifth
+MINORANT_STEPS = 30  # between two bounds
+MOST_MINORANT_ROUNDS = 30
 FIRST_LEAK = 1e-3
 LEAK_SHARE = 0.1  # of the gap
 
@@ -44,33 +47,40 @@ def descend(plant: Plant, paths: list[Path], gap: float, record: Record, start: 
     """Improve the record until its gap is reached, or no path gets further. Returns the last path that worked."""
     worked = paths[0]
     for path in paths:
-        objective = Objective(plant, path.evaluator, max(FIRST_LEAK, LEAK_SHARE * gap))
+        objective = Objective(plant, path.evaluator, max(FIRST_LEAK, LEAK_SHARE * gap) * plant.lasting.any())
         try:
             search = Search(objective, _first_guess(objective) if start is None else start)
         except ArithmeticError:
             continue
-        rounds = int(np.clip(BUDGET / STEPS_A_ROUND / path.cost, 3, MOST_ROUNDS))
-        worked, start = path, _converge(search, gap, record, rounds)
+        worked, start = path, _converge(search, gap, record, path.cost)
         if record.gap <= gap:
             break
     return worked
 
 
-def _converge(search: Search, gap: float, record: Record, rounds: int) -> Array:
+def _converge(search: Search, gap: float, record: Record, cost: float) -> Array:
     plant, gaps = search.objective.plant, [np.inf] * PATIENCE
+    below: Search | None = None
     record.offer(search.objective.released(search.D), search.value)
-    for _ in range(rounds):
+    for _ in range(int(np.clip(BUDGET / STEPS_A_ROUND / cost, 3, MOST_ROUNDS))):
+        objective, before = search.objective, search.value
         moving = search.advance(STEPS_A_ROUND)
-        objective = search.objective
         record.offer(objective.released(search.D), search.value)
-        bound = lower_bound(search.tangent.plane(), plant.blocks, search.D, record.value * (1 - gap))
+        plane, wanted = search.tangent.plane(), record.value * (1 - gap)
+        bound = lower_bound(plane, plant.blocks, search.D, wanted)
         record.bound = max(record.bound, bound.value)
+        # The minorant waits until the metric has nearly stopped falling, and longer if that is as cheap.
+        spare = int(cost / step_cost(plant, search.rows) / 2)
+        settled = (0.3 if spare > 2 else 0.003) * max(gap, objective.leak) * before
+        if record.gap > gap and before - search.value < settled:
+            below = below or _on_minorant(search, plane, bound.rows)
+            below = below and _tighten(below, record, gap, int(np.clip(spare, 2, MOST_MINORANT_ROUNDS)))
         record.watch(record)
         gaps.append(record.gap)
         if record.gap <= gap or record.gap > 0.8 * gaps[-1 - PATIENCE]:
             break
         D, leak = search.D, objective.leak
-        if plant.lasting.any() and record.gap < 3 * leak:
+        if record.gap < 3 * leak:
             leak = max(leak / 20, LEAK_SHARE * gap)
         if not moving or _short_of_rows(search, record.gap):
             D = _widened(search, bound.rows)
@@ -82,6 +92,30 @@ def _converge(search: Search, gap: float, record: Record, rounds: int) -> Array:
         elif not moving:
             break
     return search.D
+
+
+def _on_minorant(search: Search, plane: Plane, favoured: Array) -> Search | None:
+    """A search for the minimum of the minorant that touches the metric where this search stands."""
+    plant = search.objective.plant
+    minorant = Minorant(plant, plane, search.objective.all_rows(search.D))
+    plant = replace(plant, spread=minorant.variances[: plant.blocks.columns])
+    try:
+        return Search(Objective(plant, minorant), _widened(search, favoured))
+    except ArithmeticError:
+        return None
+
+
+def _tighten(below: Search, record: Record, gap: float, rounds: int) -> Search | None:
+    """Raise the bound by descending a minorant. Returns its search if that may yet prove the gap."""
+    wanted = record.value * (1 - gap)
+    for _ in range(rounds):
+        moving = below.advance(MINORANT_STEPS)
+        bound = lower_bound(below.tangent.plane(), below.blocks, below.D, min(wanted, below.value))
+        record.bound = max(record.bound, bound.value)
+        # If even the minimum is too low, it is enough to have come fairly near it.
+        if not moving or record.gap <= gap or below.value - bound.value < wanted - below.value:
+            return None
+    return below if below.value > record.value * (1 - 0.8 * gap) else None
 
 
 def _first_guess(objective: Objective) -> Array:

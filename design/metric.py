@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpblocks.design.inputs import read_array, require_shape
 from dpblocks.design.merging import merged
-from dpblocks.design.problem import Problem
+from dpblocks.design.problem import Problem, require_problem
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.errors import InputError, ModeError
+from dpblocks.theory.errors import ModeError
 from dpblocks.theory.kalman import FilterModel, horizon_filter, steady_filter
 from dpblocks.theory.modes import describe
 from dpblocks.theory.operators import Operator
@@ -20,9 +21,9 @@ from dpblocks.theory.operators import Operator
 
 def evaluate(problem: Problem, D: ArrayLike) -> float:
     """The metric of any D, with noise sized by its own sensitivity."""
-    matrix = np.atleast_2d(np.asarray(D, dtype=np.float64))
-    if matrix.shape[1:] != (problem.channels,) or not matrix.size or not np.isfinite(matrix).all():
-        raise InputError(f"D must be a finite matrix with {problem.channels:,} columns, not {matrix.shape}")
+    require_problem(problem)
+    matrix = read_array("D", D, 2)
+    require_shape("D", matrix, None, problem.channels, "It has a column for each measurement of each agent.")
     smaller = merged(replace(problem, premix=problem.released(problem.normalised(matrix))))
     assert smaller.problem.premix is not None
     with naming_agents(problem, smaller.states, "D hides it", "Give D rows that tell the agents apart."):
@@ -46,7 +47,9 @@ def filter_error(problem: Problem, released: Array) -> float:
 
 
 @contextmanager
-def naming_agents(problem: Problem, states: Indices, reason: str, cure: str) -> Iterator[None]:
+def naming_agents(
+    problem: Problem, states: Indices, reason: str, cure: str, lack: str = "detectable"
+) -> Iterator[None]:
     """Restate a ModeError about a simplified problem, whose states stand for these of the problem."""
     try:
         yield
@@ -54,7 +57,7 @@ def naming_agents(problem: Problem, states: Indices, reason: str, cure: str) -> 
         state = int(states[error.state])
         agent = int(np.searchsorted(np.cumsum(problem.population.states), state, side="right"))
         raise ModeError(
-            f"agent {agent + 1} is not detectable: the metric depends on its mode with eigenvalue "
+            f"agent {agent + 1} is not {lack}: the metric depends on its mode with eigenvalue "
             f"{describe(complex(error.eigenvalue))}, which does not decay, and {reason}",
             eigenvalue=error.eigenvalue,
             state=state,

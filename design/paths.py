@@ -54,6 +54,11 @@ def first_rows(plant: Plant) -> int:
     return columns if columns <= 1.25 * rows else rows
 
 
+def step_cost(plant: Plant, rows: int) -> float:
+    """The cost of a step of the search, apart from evaluating the metric."""
+    return 100 * CALL * len(plant.blocks.runs) + plant.measurements * rows * (10 * rows + 2000)
+
+
 def refuse_if_vast(problem: Problem) -> None:
     """Refuse, from the sizes alone, a merged problem that no path could hold."""
     population = problem.population

@@ -25,7 +25,7 @@ LOOSE_GAP = 1e-3  # the default when one evaluation costs more than LARGE
 LARGE = 2e10
 AIM = 0.9  # of the gap, which leaves room to cut rows
 CUT_SHARE = 0.01  # of the gap: what cutting rows may add to the metric
-CUT_BUDGET = 2e11  # the cost of one try at fewer rows
+CUT_BUDGET = 4e10  # the cost of one try at fewer rows
 AGREEMENT = 1e-7  # between two ways to compute one metric
 
 
@@ -103,7 +103,7 @@ class Job:
         if self.max_rows is None:
             found = list(self._checked([cut.D, whole.D]))
         else:
-            tries = int(np.clip(CUT_BUDGET / path.cost / 1000, 1, 8))
+            tries = int(np.clip(CUT_BUDGET / path.cost / 200, 1, 8))
             found = list(self._checked(capped(objective, whole.D, self.max_rows, 10 * effort, tries)))
         return self._best_of(found, record)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpblocks.theory.arrays import EPS, Array, starts, transposed
+from dpblocks.theory.errors import InputError
 from dpblocks.theory.population import Population
 
 
@@ -66,3 +67,9 @@ class Problem:
                 break
             margin *= 4
         return D
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        cure = "Pose one with filtering_problem or control_problem. For a diagram, use dpblocks.plan."
+        raise InputError(f"expected a problem, found {type(problem).__name__}", cure=cure)

@@ -12,6 +12,7 @@ Each is written in coordinates that keep its entries near 1, whatever the sizes 
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,7 @@ def overlapping_bound(plane: Plane, overlaps: list[Array]) -> float:
     """The bound of `bound.py` under overlapping limits, where Y >= G becomes the sum of E_i Y_i E_i' >= G."""
     import cvxpy as cp
 
+    plane = plane.on_first(len(overlaps[0]))
     G = plane.factor.T @ plane.factor
     unit = float(np.trace(G)) or 1.0
     Ys = [cp.Variable((E.shape[1],) * 2, symmetric=True) for E in overlaps]
@@ -142,12 +144,9 @@ def _solved(objective: Any, constraints: list[Any]) -> float:
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), suppress(cp.SolverError):
         warnings.simplefilter("ignore")  # the answer is checked, so the solver's own doubts add nothing
-        try:
-            problem.solve(solver=cp.CLARABEL, max_threads=1, accept_unknown=True)
-        except cp.SolverError:
-            pass
+        problem.solve(solver=cp.CLARABEL, max_threads=1, accept_unknown=True)
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         raise DpblocksError("the SDP solver failed on this problem", cure="Use the direct solver.")
     return float(problem.value)

@@ -15,13 +15,11 @@ from dpblocks.design.cache import Solution
 from dpblocks.design.channels import simplified
 from dpblocks.design.direct import Record
 from dpblocks.design.merging import Simplified
-from dpblocks.design.metric import evaluate, naming_agents
+from dpblocks.design.metric import naming_agents
 from dpblocks.design.pipeline import DEFAULT_GAP, Job
-from dpblocks.design.problem import Problem
+from dpblocks.design.problem import Problem, require_problem
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.errors import InputError, suggest
-
-__all__ = ["SOLVERS", "Design", "Options", "Progress", "evaluate", "solve"]
 
 SOLVERS = ("auto", "sdp", "direct")
 _UNSEEN = (
@@ -79,6 +77,20 @@ class Design:
     reused: bool
     interrupted: bool
     notes: tuple[str, ...]
+
+
+def optimal_aggregator(
+    problem: Problem,
+    *,
+    solver: str = "auto",
+    gap: float | None = None,
+    max_rows: int | None = None,
+    reuse: bool = True,
+    progress: Callable[[Progress], None] | None = None,
+) -> Design:
+    """The best D for a `filtering_problem` or a `control_problem`, with a proven bound on the optimum."""
+    require_problem(problem)
+    return solve(problem, Options(solver, gap, max_rows, reuse, progress))
 
 
 def solve(problem: Problem, options: Options | None = None) -> Design:

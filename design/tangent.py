@@ -12,12 +12,28 @@ from dpblocks.design.plant import Plant
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.errors import InputError
 
+NEGLIGIBLE = 1e-11  # of Tr(G)
+
 
 class Plane(NamedTuple):
     """A plane below the metric: f(M) >= offset - Tr(G M) for every feasible M, with G = factor' factor."""
 
     offset: float
     factor: Array
+
+    def on_first(self, columns: int) -> Plane:
+        """The plane over these measurements, when the others reach the filter as they are."""
+        return Plane(self.offset - float(np.sum(self.factor[:, columns:] ** 2)), self.factor[:, :columns])
+
+    def compressed(self, blocks: int) -> Plane:
+        """A slightly lower plane of fewer rows. No feasible M has an eigenvalue above the number of blocks."""
+        factor = self.factor
+        if len(factor) > factor.shape[1]:
+            factor = np.linalg.qr(factor, mode="r")
+        factor = np.linalg.eigh(factor @ factor.T)[1].T @ factor
+        sizes = np.einsum("rc,rc->r", factor, factor)
+        small = np.cumsum(sizes) <= NEGLIGIBLE * sizes.sum()
+        return Plane(self.offset - float(sizes[small].sum()) * blocks, factor[~small])
 
 
 class Tangent(NamedTuple):
@@ -54,24 +70,23 @@ class Objective:
         own[np.arange(len(leaking)), leaking] = np.sqrt(self.leak)
         return np.vstack([D * self._kept(), own])
 
-    def __call__(self, D: Array) -> Tangent | None:
-        """None where the metric is infinite, or cannot be computed."""
+    def all_rows(self, D: Array) -> Array:
+        """All that reaches the filter, over all the measurements."""
         rows, free = self.released(D), D.shape[1]
         if given := self.plant.measurements - free:
             rows = np.block([[rows, np.zeros((len(rows), given))], [np.zeros((given, free)), np.eye(given)]])
+        return rows
+
+    def __call__(self, D: Array) -> Tangent | None:
+        """None where the metric is infinite, or cannot be computed. The plane spans all the measurements."""
         try:
             with np.errstate(all="ignore"):
-                found = self.evaluator(rows)
+                found = self.evaluator(self.all_rows(D))
         except (ArithmeticError, np.linalg.LinAlgError, InputError):
             return None
         if not (0 <= found.value < np.inf and np.isfinite(found.pull).all()):
             return None
-
-        def plane() -> Plane:
-            offset, factor = found.plane()
-            return Plane(offset - float(np.sum(factor[:, free:] ** 2)), factor[:, :free])
-
-        return Tangent(found.value, found.pull[: len(D), :free] * self._kept(), plane)
+        return found._replace(pull=found.pull[: len(D), : D.shape[1]] * self._kept())
 
     def _kept(self) -> Array:
         return np.sqrt(1 - self.leak * self.plant.lasting)

@@ -1,0 +1,133 @@
+"""The paper's filtering and control problems, posed on plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dpblocks.design.inputs import (
+    Agents,
+    read_array,
+    read_covariance,
+    read_population,
+    require_shape,
+    require_steps,
+)
+from dpblocks.design.metric import naming_agents
+from dpblocks.design.problem import Problem
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.calibration import Privacy
+from dpblocks.theory.errors import InputError
+from dpblocks.theory.lqr import horizon_regulator, steady_regulator
+from dpblocks.theory.operators import Operator
+from dpblocks.theory.population import Population, joined
+
+MOST_WEIGHED_STATES = 5000  # under a dense Q
+
+
+def filtering_problem(
+    agents: Agents, L: ArrayLike, privacy: Privacy, *, horizon: int | None = None
+) -> Problem:
+    """The problem of estimating L x with the least mean square error. L may have a leading axis of steps."""
+    multiplier, population = _multiplier(privacy), read_population(agents, horizon)
+    weights = read_array("L", L, 3)
+    require_shape(
+        "L", weights, None, int(population.states.sum()), "It has a column for each state of each agent."
+    )
+    require_steps("L", weights, horizon)
+    return Problem(population, weights, multiplier, horizon)
+
+
+def control_problem(
+    agents: Agents,
+    Q: ArrayLike,
+    R: ArrayLike,
+    privacy: Privacy,
+    *,
+    horizon: int | None = None,
+    Q_final: ArrayLike | None = None,
+) -> Problem:
+    """The problem of steering with the least mean of x'Qx + u'Ru. Q and R may have a leading axis of steps."""
+    multiplier, population = _multiplier(privacy), _with_common_input(read_population(agents, horizon))
+    size, inputs = int(population.states.sum()), population.groups[0].B.shape[-1]
+    if size > MOST_WEIGHED_STATES:
+        cause = f"Q would weigh {size:,} states, and the limit on plain arrays is {MOST_WEIGHED_STATES:,}"
+        raise InputError(cause, cure="Use a diagram, whose LQRGain takes Q as {square_of: M}.")
+    Qs, Rs = read_covariance("Q", Q, 3, size), read_covariance("R", R, 3, inputs)
+    require_steps("Q", Qs, horizon)
+    require_steps("R", Rs, horizon)
+    try:
+        np.linalg.cholesky(Rs)
+    except np.linalg.LinAlgError:
+        raise InputError("R must be positive definite") from None
+    if Q_final is not None and horizon is None:
+        raise InputError("Q_final needs a horizon")
+    problem = Problem(population, np.zeros((1, 1, size)), multiplier, horizon)
+    if horizon is None:
+        return _steady(problem, Qs[0], Rs[0])
+    return _on_horizon(
+        problem, Qs, Rs, Qs[-1] if Q_final is None else read_covariance("Q_final", Q_final, 2, size)
+    )
+
+
+def _steady(problem: Problem, Q: Array, R: Array) -> Problem:
+    agents, cure = problem.population, "Let the input reach that mode, leave it out of Q, or set a horizon."
+    with naming_agents(problem, np.arange(len(Q)), "the input cannot steer it", cure, lack="stabilisable"):
+        regulator = steady_regulator(agents.matrix("A"), agents.matrix("B"), _root(Q), R)
+    weights = regulator.error_weights[0].dense()[None]
+    return replace(problem, weights=weights, constant=regulator.value(agents.root("W")))
+
+
+def _on_horizon(problem: Problem, Qs: Array, Rs: Array, Q_final: Array) -> Problem:
+    agents, steps = problem.population, problem.steps
+
+    def by_step(make: Callable[[int], Operator], given: int) -> list[Operator]:
+        return [make(step) for step in range(given)] * (steps // given)
+
+    As = by_step(lambda step: agents.matrix("A", step), agents.steps)
+    Bs = by_step(lambda step: agents.matrix("B", step), agents.steps)
+    noises = by_step(lambda step: agents.root("W", step), agents.steps)
+    roots = [*by_step(lambda step: _root(Qs[step]), len(Qs))[:-1], _root(Q_final)]
+    regulator = horizon_regulator(As, Bs, roots, list(Rs) * (steps // len(Rs)))
+    cost = regulator.value(Operator.of(agents.x0[:, None])) + regulator.value(agents.root("P0"))
+    cost += sum(regulator.value(noise, step + 1) for step, noise in enumerate(noises[:-1]))
+    weights = np.stack([weight.dense() for weight in regulator.error_weights])
+    return replace(problem, weights=weights, constant=cost / steps)
+
+
+def _root(Q: Array) -> Operator:
+    """A factor of Q with as few rows as its rank."""
+    from scipy.linalg.lapack import dpstrf
+
+    spread = np.sqrt(np.maximum(np.diag(Q), 0))
+    scale = np.where(spread > 0, spread, 1)
+    factor, pivots, rank, _ = dpstrf(Q / np.outer(scale, scale))
+    root = np.zeros((max(rank, 1), len(Q)))
+    root[:rank, pivots - 1] = np.triu(factor)[:rank]
+    return Operator.of(root * spread)
+
+
+def _with_common_input(population: Population) -> Population:
+    """With a B of zeros for the agents that have none."""
+    widths = {group.B.shape[-1] for group in population.groups} - {0}
+    if len(widths) != 1:
+        cause = "the agents' B differ in their columns" if widths else "no agent has a B"
+        raise InputError(
+            cause, cure="All agents hear one input u, and B has a column for each of its entries."
+        )
+    inputs = widths.pop()
+    return joined(
+        [
+            group if group.B.size else replace(group, B=np.zeros((*group.B.shape[:-1], inputs)))
+            for group in population.groups
+        ]
+    )
+
+
+def _multiplier(privacy: Privacy) -> float:
+    if not isinstance(privacy, Privacy):
+        raise InputError(f"privacy must be a dpblocks.Privacy(epsilon, delta), not {privacy!r:.60}")
+    return privacy.multiplier

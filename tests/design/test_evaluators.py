@@ -1,0 +1,89 @@
+"""Each way of evaluating the metric: its value, its slope, and the bounds that come from it."""
+
+import numpy as np
+import pytest
+from design_problems import fleet, plain_metric, random_problem
+
+from dpblocks.design import optimal_aggregator
+from dpblocks.design.bound import lower_bound
+from dpblocks.design.chandrasekhar import Chandrasekhar
+from dpblocks.design.dense import DenseHorizon, DenseSteady
+from dpblocks.design.galerkin import Galerkin, basis_for
+from dpblocks.design.minorant import Minorant
+from dpblocks.design.plant import prepare
+from dpblocks.design.search import Search
+from dpblocks.design.tangent import Objective
+
+STABLE, UNSTABLE = {"radii": (0.5, 0.9)}, {"radii": (0.7, 1.2)}
+WAYS = {
+    "dense": (DenseSteady, UNSTABLE),
+    "dense, singular": (DenseSteady, {"singular": True}),
+    "horizon": (DenseHorizon, {"horizon": 4}),
+    "chandrasekhar": (lambda plant: Chandrasekhar(plant, 10_000), STABLE),
+    "chandrasekhar, unstable": (lambda plant: Chandrasekhar(plant, 10_000), UNSTABLE),
+    "galerkin": (lambda plant: Galerkin(plant, basis_for(plant, 1e-6)), STABLE),
+}
+
+
+@pytest.fixture(params=[(way, seed) for way in WAYS for seed in range(2)], ids=str)
+def case(request):
+    way, seed = request.param
+    build, kind = WAYS[way]
+    problem = random_problem(seed, count=5, **kind)
+    plant = prepare(problem)
+    return problem, plant, build(plant)
+
+
+def feasible(plant, seed, rows=4):
+    return plant.blocks.orthonormal(np.random.default_rng(seed).normal(size=(rows, plant.blocks.columns)))
+
+
+def test_the_value_is_that_of_scipy(case):
+    problem, plant, evaluator = case
+    D = feasible(plant, 0)
+    assert evaluator(D).value == pytest.approx(plain_metric(problem, D @ plant.back.dense()), rel=1e-6)
+
+
+@pytest.mark.parametrize("leak", [0, 0.1])
+def test_the_slope_matches_finite_differences(case, leak):
+    _, plant, evaluator = case
+    D, way, step = feasible(plant, 0), feasible(plant, 1), 1e-5
+    minorant = Minorant(plant, evaluator(way).plane(), way)
+    D = way + 0.05 * D
+    for objective in (Objective(plant, evaluator, leak), Objective(plant, minorant)):
+        change = objective(D + step * way[::-1]).value - objective(D - step * way[::-1]).value
+        assert -2 * np.vdot(objective(D).pull, way[::-1]) == pytest.approx(change / (2 * step), rel=1e-5)
+
+
+def test_the_minorant_lies_between_the_plane_and_the_metric(case):
+    _, plant, evaluator = case
+    D = feasible(plant, 0)
+    tangent = evaluator(D)
+    offset, factor = plane = tangent.plane()
+    minorant = Minorant(plant, plane, D)
+    assert minorant(D).value == pytest.approx(tangent.value, rel=1e-5)
+    for seed, distance in enumerate([0.01, 0.1, 0.3, 1, 10], start=1):
+        other = plant.blocks.clipped(D + distance * feasible(plant, seed))
+        flat, curved = offset - np.sum((other @ factor.T) ** 2), minorant(other)
+        assert flat - 1e-7 * offset <= curved.value <= evaluator(other).value
+        own = curved.plane()
+        assert own.offset - np.sum((other @ own.factor.T) ** 2) == pytest.approx(curved.value)
+
+
+def test_the_bound_holds_far_from_the_optimum_and_closes_in(case):
+    problem, plant, evaluator = case
+    best = optimal_aggregator(problem, solver="sdp").value
+    search = Search(Objective(plant, evaluator), feasible(plant, 0, plant.blocks.columns))
+    for steps in (0, 2, 5, 60):
+        search.advance(steps)
+        bound = lower_bound(search.tangent.plane(), plant.blocks, search.D, search.value).value
+        assert bound <= best
+    assert bound > 0.999 * best
+
+
+def test_a_basis_that_is_too_small_loosens_the_bound_but_keeps_it_true():
+    plant, optimum = prepare(fleet(20)), 1.1792556
+    search = Search(Objective(plant, Galerkin(plant, basis_for(plant, 0.7))), feasible(plant, 0, 8))
+    search.advance(100)
+    assert search.value > optimum * (1 + 1e-4)
+    assert 0 < lower_bound(search.tangent.plane(), plant.blocks, search.D, search.value).value < optimum
