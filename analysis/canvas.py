@@ -66,7 +66,9 @@ class Picture(Figure):
     def render(self, kind: str) -> bytes:
         """The bytes of a "png", "svg" or "pdf" file."""
         buffer = io.BytesIO()
-        with styled():
+        with styled(), warnings.catch_warnings():
+            if kind == "svg":  # its letters are drawn by the viewer
+                warnings.filterwarnings("ignore", "Glyph")
             self.savefig(buffer, format=kind, metadata=FORMATS[kind])
         return buffer.getvalue()
 
@@ -102,8 +104,7 @@ def styled() -> Iterator[None]:
     """Our style, whatever the user's own settings are. They are left as they were."""
     installed = {font.name for font in font_manager.fontManager.ttflist}
     fonts = ["DejaVu Sans", *(font for font in _WIDE_FONTS if font in installed), "sans-serif"]
-    with mpl.style.context(["default", _STYLE | {"font.family": fonts}]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with mpl.style.context(["default", _STYLE | {"font.family": fonts}]):
         yield
 
 

@@ -67,8 +67,9 @@ class Tolerance:
         with np.errstate(all="ignore"):
             gap = np.abs(first - second)
             is_close = gap <= self.atol + self.rtol * np.maximum(np.abs(first), np.abs(second))
-        is_same: Mask = (first == second) | (np.isnan(first) & np.isnan(second))
-        return ~(is_same | np.asarray(is_close & np.isfinite(gap), dtype=bool))
+        is_same = (first == second) | (np.isnan(first) & np.isnan(second))
+        beyond: Mask = ~(is_same | (is_close & np.isfinite(gap)))
+        return beyond
 
 
 def compare(
@@ -166,8 +167,8 @@ def _scenario(study: Study) -> dict[str, Any]:
     with suppress(InputError):
         tree = parse(study.text, str(study.path)).tree
     tree = tree if isinstance(tree, Mapping) else {}
-    flat = dict(_flattened("", {**tree, "sweep": study.facts["sweep"]}))
-    for key, value in study.facts["settings"].items():
+    flat = dict(_flattened("", {**tree, "sweep": study.sweep}))
+    for key, value in study.settings.items():
         with suppress(InputError):
             key = ".".join(str(step + 1) if isinstance(step, int) else step for step in path_of(key, tree))
         flat = {own: old for own, old in flat.items() if not own.startswith(f"{key}.")}

@@ -165,12 +165,12 @@ def _contest(best: Summary, other: Summary, level: float) -> str:
     if chance is None or (ends := ratio.interval()) is None:
         return f"In this one run, the {metric} of {first} is {1 - ratio.mean:.1%} below that of {second}."
     interval = f"{CONFIDENCE:.0%} interval {_percent(1 - ends[1])} to {_percent(min(1 - ends[0], 1))}"
-    if chance >= level:
-        return (
-            f"{best.result.runs:,} runs cannot tell {first} from {second}: "
-            f"its {metric} is {_percent(1 - ratio.mean)} lower ({interval})."
-        )
-    return f"{first} beats {second}: its {metric} is {_percent(1 - ratio.mean)} lower ({interval})."
+    margin = f"its {metric} is {_percent(1 - ratio.mean)} lower ({interval})"
+    if chance < level:
+        return f"{first} beats {second}: {margin}."
+    if ends[1] < 1:
+        return f"{first} may beat {second}: {margin}. It takes more runs to be sure."
+    return f"{best.result.runs:,} runs cannot tell {first} from {second}: {margin}."
 
 
 def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
@@ -189,9 +189,7 @@ def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
     sentence = f"{best.name} beats {other.name} at {where} points"
     sentence += f": its {metric_name([best])} is {span(savings, '{:.1%}')} lower." if savings else "."
     sentence += f" It loses at {losses}." * (losses > 0)
-    return sentence + f" At {len(pairs) - len(clear)} the runs cannot tell them apart." * (
-        len(clear) < len(pairs)
-    )
+    return sentence + f" It is unclear at {len(pairs) - len(clear)}." * (len(clear) < len(pairs))
 
 
 def _unequal_promises(pairs: Sequence[tuple[Summary, Summary]]) -> str:

@@ -37,7 +37,7 @@ def remarks(summary: Summary) -> Iterator[str]:
     for name, verdict in summary.verdicts.items():
         if verdict is None:
             yield f"{_faults(summary, name)} It has the true model, so it may be starting up: run more steps."
-    yield from map(str, result.facts["notes"])
+    yield from result.notes
 
 
 def gathered(points: Points, of: Callable[[Summary], Iterable[str]] = notes) -> dict[str, list[str]]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from dpblocks.analysis import canvas
 from dpblocks.analysis.canvas import Picture
 from dpblocks.analysis.palette import GREY, INK
+from dpblocks.design.solve import Options
 from dpblocks.graphs.compiler import compile_diagram
 from dpblocks.graphs.plan import Plan
 from dpblocks.graphs.scenario import load
@@ -30,7 +31,7 @@ OUTBREAK = {"privacy.delta": 0.01, "hospitals.x0": [5, 1, 5, 5], "filter.assume"
 
 def singular_values() -> Picture:
     """Those of M = D'D, which has a row and a column for each measurement."""
-    D = _plans("surveillance")["two_stage"].D
+    D = _plans("surveillance", gap=1e-6)["two_stage"].D  # a looser gap leaves out a row that barely helps
     assert D is not None
     values = np.linalg.svd(D, compute_uv=False) ** 2
     rank, size = D.shape
@@ -131,9 +132,9 @@ def write_figures(folder: Path, kind: str) -> Iterator[Path]:
         yield path
 
 
-def _plans(name: str, settings: Mapping[str, Any] | None = None) -> dict[str, Plan]:
+def _plans(name: str, settings: Mapping[str, Any] | None = None, gap: float | None = None) -> dict[str, Plan]:
     scenario = load(bundled()[name], settings)  # by its path, so that no file of the user's can stand in
-    return {topology: compile_diagram(scenario.topologies[topology]) for topology in LABELS}
+    return {topology: compile_diagram(scenario.topologies[topology], Options(gap=gap)) for topology in LABELS}
 
 
 def _against_epsilon(name: str, delta: float, shown: Callable[[Any], Any]) -> tuple[Picture, Axes]:

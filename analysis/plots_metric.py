@@ -48,7 +48,9 @@ def _draw_bars(panel: Axes, chosen: Selection, summaries: Sequence[Summary]) -> 
     means, reach = _means([one.measured for one in summaries])
     predicted = canvas.drawable([result.predicted for result in results])
     colours = [canvas.colour(chosen.style(result)) for result in results]
-    panel.barh(places, means, 0.62, color=colours)
+    panel.barh(
+        places, means, 0.62, color=[GREY if colour == INK else colour for colour in colours]
+    )  # INK hides the marks
     whiskers = panel.errorbar(means, places, xerr=reach, linestyle="none", color=INK, capsize=5, linewidth=1)
     (marks,) = panel.plot(predicted, places, **_PREDICTED, zorder=4)
     is_logarithmic = canvas.log_scale_if_wide(panel, "x", [*means, *predicted], span=300)

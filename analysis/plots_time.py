@@ -139,7 +139,7 @@ def bands(chosen: Selection) -> Picture:
         array, colour = result.signal(signal), canvas.colour(chosen.style(result))
         steps, mean, spread, runs = curves.moments(chosen, result, array, channel)
         edges += [mean - BAND * spread, mean + BAND * spread]
-        panel.fill_between(steps, *edges[-2:], color=colour, alpha=0.25, linewidth=0)
+        panel.fill_between(steps, edges[-2], edges[-1], color=colour, alpha=0.25, linewidth=0)
         curves.draw(panel, steps, mean, color=colour)
         if truth := chosen.truth or ("truth" if array == f"{TRACES}/published" else None):
             own_steps, mean, spread, _ = curves.moments(chosen, result, result.signal(truth), channel)

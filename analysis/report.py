@@ -86,9 +86,10 @@ def _finding(study: Study, results: Sequence[Result], points: Points) -> Iterato
 def _topology(study: Study, summary: Summary) -> Iterator[str]:
     result = summary.result
     chosen = Selection(study, [result])
-    yield f'<div class="diagram">{Drawing(result.structure).svg()}</div>'
-    yield _tag("h3", "Guarantee")
-    yield from _guarantee(result)
+    with result.reading():
+        yield f'<div class="diagram">{Drawing(result.structure).svg()}</div>'
+        yield _tag("h3", "Guarantee")
+        yield from _guarantee(result)
     if design := _design(result):
         yield _tag("h3", "Design") + _table(Table(list(design), [list(design.values())]))
     if arrays := aggregators(result):
@@ -148,8 +149,8 @@ def _reproduction(study: Study) -> Iterator[str]:
     yield '<h2 id="reproduce">To reproduce</h2>'
     if study.command:
         yield _tag("pre", study.command, "command")
-    elif source := study.facts["source"]:
-        yield _tag("pre", shlex.join(["dpblocks", "run", source, *study.flags()]), "command")
+    elif study.source:
+        yield _tag("pre", shlex.join(["dpblocks", "run", study.source, *study.flags()]), "command")
     else:
         yield _tag("p", "This study was built in Python. Its scenario, as far as text can give it, follows.")
     if study.text:

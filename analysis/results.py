@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ class Result:
         self.metric: str | None = self.facts["metric"]
         self.predicted: float | None = self.facts["predicted"]
         self.horizon: int | None = self.facts["horizon"]
+        self.notes = [str(note) for note in self.facts["notes"]]
         self.is_recorded = bool(self.facts.get("recorded"))  # run on a table, and not on the model
         self.guarantee = {key: self.facts["guarantee"][key] for key in ("private", "mu", "epsilon", "delta")}
         self.structure: dict[str, Any] = self.facts["structure"]
@@ -48,37 +49,41 @@ class Result:
             value if type(value) in (int, float) else setting_text(value) for value in self.settings.values()
         ]
 
+    def reading(self) -> AbstractContextManager[None]:
+        """Within it, whatever is missing or malformed is blamed on the file."""
+        return _reading(self.path, self.group)
+
     def has(self, name: str) -> bool:
-        with _reading(self.path, self.group):
+        with self.reading():
             return name in self.group
 
     def members(self, folder: str) -> list[str]:
-        with _reading(self.path, self.group):
+        with self.reading():
             return list(self.group.get(folder, ()))
 
     def datasets(self, folder: str) -> list[str]:
         """The names of all the arrays under a folder, at any depth."""
         found: list[str] = []
-        with _reading(self.path, self.group):
+        with self.reading():
             if folder in self.group:
                 self.group[folder].visit(found.append)
             return [name for name in found if isinstance(self.group[folder][name], h5py.Dataset)]
 
     def shape(self, name: str) -> tuple[int, ...]:
-        with _reading(self.path, self.group):
+        with self.reading():
             return tuple(self.group[name].shape)
 
     def attribute(self, name: str, key: str) -> int:
-        with _reading(self.path, self.group):
+        with self.reading():
             return int(self.group[name].attrs.get(key, 0))
 
     def read(self, name: str, part: Any = ()) -> Array:
-        with _reading(self.path, self.group):
+        with self.reading():
             return np.asarray(self.group[name][part], dtype=np.float64)
 
     def axis(self, name: str, axis: int) -> range:
         """The true run or step numbers along an axis of an array. They are evenly spaced."""
-        with _reading(self.path, self.group):
+        with self.reading():
             dataset = self.group[name]
             first, second = (dataset.dims[axis][0][:2].tolist() + [0] * 2)[:2]
             stride = max(int(second - first), 1)
@@ -93,7 +98,7 @@ class Result:
 
     def failures(self) -> list[str]:
         """Which runs failed, where and why."""
-        with _reading(self.path, self.group):
+        with self.reading():
             return failures.describe(self.group)
 
     def signal(self, name: str) -> str:
@@ -122,6 +127,8 @@ class Study:
                 self.results = [Result(path, name, group) for name, group in names.topology_groups(self.file)]
                 self.facts: dict[str, Any] = json.loads(self.file[names.SCENARIO][names.FACTS][()])
                 self.name, self.description = str(self.facts["name"]), str(self.facts["description"])
+                self.source = str(self.facts["source"])
+                self.settings, self.sweep = dict(self.facts["settings"]), dict(self.facts["sweep"])
                 self.text: str = self.file[names.SCENARIO]["text"][()].decode()
                 self.command = str(self.file.attrs["command"])
                 self.versions: dict[str, str] = dict(json.loads(self.file.attrs["versions"]))
@@ -146,9 +153,9 @@ class Study:
 
     def flags(self) -> Iterator[str]:
         """Those that turn the scenario as written into this study."""
-        for key, value in self.facts["settings"].items():
+        for key, value in self.settings.items():
             yield from ("--set", f"{key}={json.dumps(value)}")
-        for key, values in self.facts["sweep"].items():
+        for key, values in self.sweep.items():
             yield from ("--sweep", f"{key}={json.dumps(values)}")
         for flag, values in (("--topology", self.topologies), ("--plugin", self.facts["plugins"])):
             yield from (word for value in values for word in (flag, value))

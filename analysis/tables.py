@@ -3,14 +3,16 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-from dpblocks.analysis.findings import Table
 from dpblocks.analysis.results import Result, blocks
 from dpblocks.analysis.selection import Selection
 from dpblocks.analysis.summary import summarize
 from dpblocks.graphs.files import replacing
+
+Rows: TypeAlias = tuple[Sequence[str], Iterable[Sequence[Any]]]  # under their headers
 
 _TEXT_ENTRIES = 100_000  # turned into text at once
 _SUMMARY = (
@@ -32,38 +34,40 @@ _SUMMARY = (
 _DIFFERENCE = ("mean", "stderr", "low", "high", "p_value", "ratio", "ratio_low", "ratio_high")
 
 
-def summary_table(results: Sequence[Result]) -> Table:
+def summary_table(results: Sequence[Result]) -> Rows:
     rows = [
         (*_place(one.result), *_cells(one.facts(), _SUMMARY)) for point in summarize(results) for one in point
     ]
-    return Table(_headers(results[0], _SUMMARY), rows)
+    return _headers(results[0], _SUMMARY), rows
 
 
-def difference_table(results: Sequence[Result]) -> Table:
+def difference_table(results: Sequence[Result]) -> Rows:
     rows = [
         (*_place(one.result), other, *_cells(difference.facts(), _DIFFERENCE))
         for point in summarize(results)
         for one in point
         for other, difference in one.differences.items()
     ]
-    return Table(_headers(results[0], ("other", *_DIFFERENCE)), rows)
+    return _headers(results[0], ("other", *_DIFFERENCE)), rows
 
 
-def metric_table(results: Sequence[Result]) -> Table:
+def metric_table(results: Sequence[Result]) -> Rows:
     """Each run's metric."""
-    rows = [
-        (*_place(result), run, result.metric, value)
-        for result in results
-        if (values := result.metrics()) is not None
-        for run, value in zip(result.run_numbers(), values.tolist(), strict=True)
-    ]
-    return Table(_headers(results[0], ("run", "metric", "value")), rows)
+
+    def rows() -> Iterator[Sequence[Any]]:
+        for result in results:
+            if (values := result.metrics()) is not None:
+                place = _place(result)
+                for run, value in zip(result.run_numbers(), values, strict=True):
+                    yield (*place, run, result.metric, float(value))
+
+    return _headers(results[0], ("run", "metric", "value")), rows()
 
 
 TABLES = {"summary": summary_table, "differences": difference_table, "metrics": metric_table}
 
 
-def signal_rows(chosen: Selection, signal: str) -> tuple[Sequence[str], Iterator[Sequence[Any]]]:
+def signal_rows(chosen: Selection, signal: str) -> Rows:
     """The headers, and a row for each run and step, read a little at a time. A narrower signal leaves blanks."""
     results = chosen.holding(chosen.results, signal)
     arrays = [result.signal(signal) for result in results]
@@ -94,6 +98,7 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
         writer.writerows([_inert(cell) if type(cell) is str else cell for cell in row] for row in rows)
 
 
+@lru_cache
 def _inert(text: str) -> str:
     """Text that no spreadsheet takes for a formula, even one that splits at semicolons or tabs."""
     return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@\uff0b\uff0d\uff1d\uff20])", r"\1'", text)

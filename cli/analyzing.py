@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dpblocks.cli import options, output
+from dpblocks.cli.drawing import minding_fonts
 from dpblocks.theory.errors import InputError
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ def plot(
     """Plot a log: by default the metric of each topology, or the metric against the sweep."""
     from dpblocks.analysis.log import open_log
 
-    with open_log(log) as opened:
+    with open_log(log) as opened, minding_fonts():
         out = out or log.with_name(f"{log.stem}{f'_{kind}' if kind in KINDS.split(', ') else ''}.png")
         opened.plot(
             kind,

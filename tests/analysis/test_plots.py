@@ -13,7 +13,7 @@ from dpblocks.analysis.plots import KINDS
 from dpblocks.analysis.selection import NothingToPlot
 from dpblocks.cli import analyzing
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:Glyph")]
 
 
 def flaws(picture):

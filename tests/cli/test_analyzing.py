@@ -109,6 +109,14 @@ def test_bad_arguments_are_refused_and_nothing_is_written(logs, tmp_path, monkey
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_damaged_diagram_is_blamed_on_the_file(logs, tmp_path):
+    with h5py.File(path := copied(logs("no metric"), tmp_path), "r+") as file:
+        facts = file["topologies/main/facts"]
+        facts[()] = facts[()].replace(b'"wires"', b'"wirez"')
+    outcome = dpblocks("report", path)
+    assert outcome.status == 2 and "is damaged" in outcome.err
+
+
 def spoil(path, fault):
     if fault == "truncated":
         path.write_bytes(path.read_bytes()[:-1000])
