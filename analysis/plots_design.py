@@ -10,7 +10,7 @@ from dpblocks.analysis.selection import NothingToPlot, Selection
 from dpblocks.runner.logformat import DESIGN
 from dpblocks.theory.arrays import EPS, Array
 
-MOST_CELLS = 1000  # along one side of a heat map
+MOST_CELLS = 300  # along one side of a heat map; more would alias
 MOST_WRITTEN = 12  # rows or columns, for the entries to be written in their cells
 SINGULAR_VALUES = f"{DESIGN}/singular_values"
 
@@ -47,6 +47,8 @@ def heat_map(chosen: Selection) -> Picture:
                 text = "0" if float(text) == 0 else text.replace("-", "\N{MINUS SIGN}")
                 panel.text(column, row, text, ha="center", va="center", color=shade, fontsize=7)
         panel.set(title=f"{title}: {rows:,} × {columns:,}", xlabel="measurement", ylabel="row of $D$")  # noqa: RUF001
+        if max(D.shape) > MOST_CELLS:
+            panel.set_xlabel("measurement (a cell shows the largest in size of the entries that it covers)")
         panel.grid(visible=False)
         canvas.whole_numbers(panel.xaxis)
         canvas.whole_numbers(panel.yaxis)
@@ -108,6 +110,6 @@ def _reduced(matrix: Array) -> Array:
     """At most MOST_CELLS rows, each entry the largest in size of those that it stands for."""
     if len(matrix) <= MOST_CELLS:
         return matrix
-    firsts = np.arange(MOST_CELLS) * len(matrix) // MOST_CELLS
+    firsts = np.arange(0, len(matrix), -(-len(matrix) // MOST_CELLS))
     highest, lowest = np.maximum.reduceat(matrix, firsts), np.minimum.reduceat(matrix, firsts)
     return np.where(highest >= -lowest, highest, lowest)

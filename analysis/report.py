@@ -72,10 +72,10 @@ def _finding(study: Study, results: Sequence[Result], points: Points) -> Iterato
         yield _box("alarms", [f"{name}: {note}" for name, own in alarms.items() for note in own[:MOST_SPANS]])
     scope = findings.scope(results)
     yield _tag("p", f"{scope[0].upper()}{scope[1:]}.")
-    yield _table(findings.metric_table(points))
-    yield _tag("p", _GLOSSARY, "quiet")
     for key in varied(results)[:3]:
         yield _figure(Selection(study, results, against=key), "sweep", f"The metric against {key}.")
+    yield _table(findings.metric_table(points))
+    yield _tag("p", _GLOSSARY, "quiet")
     chosen = Selection(study, results)
     yield _figure(chosen, "overview", "The metric, and the mean over the runs of each step's loss.")
     if (differences := findings.difference_table(points)).rows:

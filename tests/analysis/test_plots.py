@@ -108,6 +108,15 @@ def test_the_aggregator_and_its_singular_values(logs):
         assert log.plot("singular-values").axes[0].lines[0].get_ydata() == pytest.approx(np.linalg.svdvals(D))
 
 
+def test_a_wide_aggregator_keeps_its_largest_entries(tmp_path):
+    D = np.where(np.arange(1000) == 501, -3.0, 1.0)[None]
+    study = dp.load("scalar", {"n": 1000, "mix.D": D}).only("two_stage")
+    with dp.open_log(run(study, tmp_path / "a.h5", runs=1)) as log:
+        picture = log.plot("D")
+    cells = picture.axes[0].images[0].get_array()
+    assert cells.shape == (1, 250) and np.flatnonzero(cells == -3).tolist() == [125] and flaws(picture) == []
+
+
 def test_a_long_run_is_thinned_and_says_so(tmp_path):
     with dp.open_log(run(pair()["plain"], tmp_path / "a.h5", steps=5000, runs=2)) as log:
         (panel,) = log.plot("error").axes
