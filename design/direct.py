@@ -12,7 +12,7 @@ from dpblocks.design.minorant import Minorant
 from dpblocks.design.paths import Path, first_rows, step_cost
 from dpblocks.design.plant import Plant
 from dpblocks.design.search import Search
-from dpblocks.design.tangent import Objective, Plane
+from dpblocks.design.tangent import FAILURES, Objective, Plane
 from dpblocks.theory.arrays import Array
 
 STEPS_A_ROUND = 10
@@ -45,20 +45,21 @@ class Record:
 
 def descend(plant: Plant, paths: list[Path], gap: float, record: Record, start: Array | None = None) -> Path:
     """Improve the record until its gap is reached, or no path gets further. Returns the last path that worked."""
-    worked = paths[0]
+    worked, leak = paths[0], max(FIRST_LEAK, LEAK_SHARE * gap) * bool(plant.lasting.any())
     for path in paths:
-        objective = Objective(plant, path.evaluator, max(FIRST_LEAK, LEAK_SHARE * gap) * plant.lasting.any())
         try:
+            objective = Objective(plant, path.evaluator, leak)
             search = Search(objective, _first_guess(objective) if start is None else start)
-        except ArithmeticError:
+        except FAILURES:
             continue
-        worked, start = path, _converge(search, gap, record, path.cost)
+        search = _converge(search, gap, record, path.cost, last=path is paths[-1])
+        worked, start, leak = path, search.D, search.objective.leak
         if record.gap <= gap:
             break
     return worked
 
 
-def _converge(search: Search, gap: float, record: Record, cost: float) -> Array:
+def _converge(search: Search, gap: float, record: Record, cost: float, *, last: bool) -> Search:
     plant, gaps = search.objective.plant, [np.inf] * PATIENCE
     below: Search | None = None
     record.offer(search.objective.released(search.D), search.value)
@@ -66,8 +67,11 @@ def _converge(search: Search, gap: float, record: Record, cost: float) -> Array:
         objective, before = search.objective, search.value
         moving = search.advance(STEPS_A_ROUND)
         record.offer(objective.released(search.D), search.value)
-        plane, wanted = search.tangent.plane(), record.value * (1 - gap)
-        bound = lower_bound(plane, plant.blocks, search.D, wanted)
+        try:
+            plane = search.tangent.plane()
+        except FAILURES:
+            break
+        bound = lower_bound(plane, plant.blocks, search.D, record.value * (1 - gap))
         record.bound = max(record.bound, bound.value)
         # The minorant waits until the metric has nearly stopped falling, and longer if that is as cheap.
         spare = int(cost / step_cost(plant, search.rows) / 2)
@@ -79,6 +83,9 @@ def _converge(search: Search, gap: float, record: Record, cost: float) -> Array:
         gaps.append(record.gap)
         if record.gap <= gap or record.gap > 0.8 * gaps[-1 - PATIENCE]:
             break
+        misfit = search.value - plane.at(objective.all_rows(search.D))
+        if not last and misfit > max(0.3 * gap * search.value, before - search.value):
+            break  # this path is too rough to prove the gap
         D, leak = search.D, objective.leak
         if record.gap < 3 * leak:
             leak = max(leak / 20, LEAK_SHARE * gap)
@@ -91,7 +98,7 @@ def _converge(search: Search, gap: float, record: Record, cost: float) -> Array:
                 break
         elif not moving:
             break
-    return search.D
+    return search
 
 
 def _on_minorant(search: Search, plane: Plane, favoured: Array) -> Search | None:

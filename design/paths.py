@@ -12,13 +12,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from dpblocks.design.basis import basis_for, likely_poles
 from dpblocks.design.chandrasekhar import Chandrasekhar
 from dpblocks.design.dense import DenseHorizon, DenseSteady
-from dpblocks.design.galerkin import Galerkin, basis_for
+from dpblocks.design.galerkin import Galerkin
 from dpblocks.design.plant import Plant, lasting_agents, poles
 from dpblocks.design.problem import Problem
 from dpblocks.design.tangent import Evaluator
 from dpblocks.theory.errors import InputError
+from dpblocks.theory.modes import NEARLY_LASTING
+from dpblocks.theory.population import Population
 
 CALL = 1e5  # what one call into NumPy costs
 SMALL = 40  # states, up to which the dense path needs no rival
@@ -28,6 +31,7 @@ MOST_LASTING_STATES = 1500
 MOST_ENTRIES = 4e8  # held at once
 MOST_COST = 1.5e12  # of one evaluation
 ACCURACIES = (1e-4, 1e-6)  # of the Galerkin bases
+ACCURACIES_BESIDE_EXACT = (1e-2, 1e-4)  # a plane needs a finer basis than a value does
 
 _SMALLER = (
     "Round the agents' numbers so that they fall into fewer kinds, since identical agents count as one; "
@@ -50,7 +54,11 @@ class Path:
 def first_rows(plant: Plant) -> int:
     """How many rows the search starts with. It adds more if it needs them."""
     columns, rank = plant.blocks.columns, plant.weights.shape[1]
-    rows = 6 + 4 * rank + 2 * plant.blocks.largest + int(plant.lasting.sum())
+    # Agents that share a pole that does not decay can be told apart only by a row each.
+    lasting = np.concatenate([poles(group).ravel() for group in plant.population.groups])
+    lasting = lasting[np.abs(lasting) > NEARLY_LASTING]
+    sharing = (np.abs(lasting - lasting[:, None]) < 0.01).sum(axis=1).max(initial=0)
+    rows = 6 + 4 * rank + 2 * plant.blocks.largest + int(min(sharing, plant.lasting.sum()))
     return columns if columns <= 1.25 * rows else rows
 
 
@@ -76,7 +84,7 @@ def refuse_if_vast(problem: Problem) -> None:
         )
         shorter = "" if problem.horizon is None else " The steady state, with no horizon, allows far more."
         raise InputError(f"too large to design: {cause}", cure=_SMALLER + shorter)
-    lasting = sum(int(lasting_agents(group).sum()) * group.A.shape[-1] for group in population.groups)
+    lasting = _lasting_states(population)
     if problem.horizon is None and lasting > MOST_LASTING_STATES:
         cause = f"the distinct agents that are not stable have {lasting:,} states"
         raise InputError(
@@ -94,7 +102,9 @@ def paths_for(plant: Plant) -> list[Path]:
         dense = Path(400 * CALL + 200 * N**3 + 4 * p**2 * N, partial(DenseSteady, plant))
         paths = [dense] if max(N, p) <= MOST_DENSE_STATES else []
         if N > SMALL and len(plant.population) > 1:
-            paths += _structured(plant, rows, dense.cost if paths else MOST_COST)
+            rows += int(plant.lasting.sum())  # those of the leak
+            paths += _chandrasekhar(plant, rows, dense.cost if paths else MOST_COST)
+            paths += _galerkin(plant, rows, min(paths, key=lambda path: path.cost, default=None))
     paths = sorted((path for path in paths if path.cost <= MOST_COST), key=lambda path: path.cost)
     if not paths:
         cause = f"{N:,} states that are slow or unstable, with a metric of {plant.weights.shape[1]:,} rows"
@@ -102,25 +112,40 @@ def paths_for(plant: Plant) -> list[Path]:
     return paths
 
 
-def _structured(plant: Plant, rows: int, most: float) -> list[Path]:
-    N, p, r, groups = plant.states, plant.measurements, plant.weights.shape[1], plant.population.groups
-    lasting = sum(int(lasting_agents(group).sum()) * group.A.shape[-1] for group in groups)
+def _chandrasekhar(plant: Plant, q: int, most: float) -> list[Path]:
+    N, r, groups = plant.states, plant.weights.shape[1], plant.population.groups
+    lasting = _lasting_states(plant.population)
     moduli = np.abs(np.concatenate([poles(group).ravel() for group in groups]))
     # The filter is no slower than the slowest stable mode, or than an unstable one reflected. A marginal one
     # is quickened by being measured.
     moduli = np.minimum(moduli, 1 / np.maximum(moduli, 1))
     steps = 14 / -np.log(np.clip(np.where(moduli > 1 - 1e-6, 0.98, moduli).max(), 0.5, None))
-    q = rows + int(plant.lasting.sum())
     step = 30 * CALL * len(groups) + N * ((q + lasting) * (2 * q + lasting + 100) + r * (8 * q + 500)) + q**3
-    most_steps = int(min(3 * most / step, MOST_ENTRIES / (8 * r * N)))
-    paths = []
-    if steps < most_steps:
-        paths.append(Path(steps * step, partial(Chandrasekhar, plant, most_steps)))
-    for accuracy in () if lasting else ACCURACIES:
-        if (basis := basis_for(plant, accuracy)) is None:
+    most_steps = int(min(10 * most / step, MOST_ENTRIES / (8 * r * N)))
+    return [Path(steps * step, partial(Chandrasekhar, plant, most_steps))] if steps < most_steps else []
+
+
+def _galerkin(plant: Plant, q: int, exact: Path | None) -> list[Path]:
+    """A path for each accuracy. With lasting modes, the bound of each round needs the exact path as well."""
+    N, p, r, population = plant.states, plant.measurements, plant.weights.shape[1], plant.population
+    lasting, paths = int(plant.lasting.sum()), []
+    if lasting and (exact is None or q**3 > exact.cost):
+        return []
+    candidates = likely_poles(plant)
+    for accuracy in ACCURACIES_BESIDE_EXACT if lasting else ACCURACIES:
+        if (basis := basis_for(candidates, accuracy)) is None:
             break
-        m, held = len(basis), np.sum((plant.population.states + plant.population.measurements) ** 2)
-        cost = 10 * m * CALL * len(groups) + m * p * rows * (2 * rows + 4 * m * r + 100) + (m * rows) ** 3 / 2
-        if 4 * (m * rows) ** 2 + m * held + 4 * m * r * N < MOST_ENTRIES:
-            paths.append(Path(cost + 150 * (m * rows) ** 2, partial(Galerkin, plant, basis)))
+        m, held = len(basis), np.sum((population.states + population.measurements) ** 2)
+        cost = (
+            10 * m * CALL * len(population.groups) + m * p * q * (2 * q + 4 * m * r + 100) + (m * q) ** 3 / 2
+        )
+        cost += (150 + 4 * _lasting_states(population)) * (m * q) ** 2
+        if 4 * (m * q) ** 2 + m * held + 4 * m * r * N < MOST_ENTRIES:
+            own = exact if lasting else None
+            build = partial(Galerkin, plant, basis, own and own.evaluator)
+            paths.append(Path(cost + (own.cost / 10 if own else 0), build))
     return paths
+
+
+def _lasting_states(population: Population) -> int:
+    return sum(int(lasting_agents(group).sum()) * group.A.shape[-1] for group in population.groups)

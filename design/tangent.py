@@ -13,6 +13,7 @@ from dpblocks.theory.arrays import Array
 from dpblocks.theory.errors import InputError
 
 NEGLIGIBLE = 1e-11  # of Tr(G)
+FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)  # of an evaluation
 
 
 class Plane(NamedTuple):
@@ -20,6 +21,9 @@ class Plane(NamedTuple):
 
     offset: float
     factor: Array
+
+    def at(self, D: Array) -> float:
+        return self.offset - float(np.sum((D @ self.factor.T) ** 2))
 
     def on_first(self, columns: int) -> Plane:
         """The plane over these measurements, when the others reach the filter as they are."""
@@ -82,7 +86,7 @@ class Objective:
         try:
             with np.errstate(all="ignore"):
                 found = self.evaluator(self.all_rows(D))
-        except (ArithmeticError, np.linalg.LinAlgError, InputError):
+        except FAILURES:
             return None
         if not (0 <= found.value < np.inf and np.isfinite(found.pull).all()):
             return None

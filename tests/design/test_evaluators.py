@@ -5,10 +5,11 @@ import pytest
 from design_problems import fleet, plain_metric, random_problem
 
 from dpblocks.design import optimal_aggregator
+from dpblocks.design.basis import basis_for, likely_poles
 from dpblocks.design.bound import lower_bound
 from dpblocks.design.chandrasekhar import Chandrasekhar
 from dpblocks.design.dense import DenseHorizon, DenseSteady
-from dpblocks.design.galerkin import Galerkin, basis_for
+from dpblocks.design.galerkin import Galerkin
 from dpblocks.design.minorant import Minorant
 from dpblocks.design.plant import prepare
 from dpblocks.design.search import Search
@@ -21,7 +22,11 @@ WAYS = {
     "horizon": (DenseHorizon, {"horizon": 4}),
     "chandrasekhar": (lambda plant: Chandrasekhar(plant, 10_000), STABLE),
     "chandrasekhar, unstable": (lambda plant: Chandrasekhar(plant, 10_000), UNSTABLE),
-    "galerkin": (lambda plant: Galerkin(plant, basis_for(plant, 1e-6)), STABLE),
+    "galerkin": (lambda plant: Galerkin(plant, basis_for(likely_poles(plant), 1e-6)), STABLE),
+    "galerkin, not stable": (
+        lambda plant: Galerkin(plant, basis_for(likely_poles(plant), 1e-7), DenseSteady(plant)),
+        {"radii": (0.7, 1, 1.2)},
+    ),
 }
 
 
@@ -83,7 +88,9 @@ def test_the_bound_holds_far_from_the_optimum_and_closes_in(case):
 
 def test_a_basis_that_is_too_small_loosens_the_bound_but_keeps_it_true():
     plant, optimum = prepare(fleet(20)), 1.1792556
-    search = Search(Objective(plant, Galerkin(plant, basis_for(plant, 0.7))), feasible(plant, 0, 8))
+    search = Search(
+        Objective(plant, Galerkin(plant, basis_for(likely_poles(plant), 0.7))), feasible(plant, 0, 8)
+    )
     search.advance(100)
     assert search.value > optimum * (1 + 1e-4)
     assert 0 < lower_bound(search.tangent.plane(), plant.blocks, search.D, search.value).value < optimum
