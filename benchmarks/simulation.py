@@ -134,7 +134,7 @@ def more_agents():
             times = []
             for n in sizes:
                 scenario = dp.load(name, {"n": n}).only(topology)
-                study(scenario, 1, 2, **options)
+                timed(study, scenario, 1, 2, repeats=1, **options)  # designs it
                 times.append(
                     timed(study, scenario, runs, steps, repeats=1, **options)[0] / (runs * steps) * 1e6
                 )

@@ -20,11 +20,15 @@ def guarantee_facts(plan: Plan) -> dict[str, Any]:
     return {"private": guarantee.private, "mu": mu, "delta": guarantee.delta, "epsilon": guarantee.epsilon}
 
 
-def agent_facts(plan: Plan) -> dict[str, list[dict[str, Any]]]:
-    """Each Agent block's guarantee, for runs of neighbouring agents (from 1) that have the same one."""
+def agent_facts(plan: Plan, most: int | None = None) -> dict[str, list[dict[str, Any]]]:
+    """Each Agent block's guarantee, for runs of neighbouring agents (from 1) that have the same one.
+
+    Past `most` runs, neighbouring runs are joined, and given the weakest guarantee among them.
+    """
     delta, facts = plan.guarantee.delta, {}
     for name, mu in plan.guarantee.agents.items():
         firsts = np.flatnonzero(np.r_[True, ~np.isclose(mu[1:], mu[:-1], rtol=1e-9, atol=0)])
+        firsts = firsts[:: math.ceil(len(firsts) / most) if most else 1]
         largest = np.maximum.reduceat(mu, firsts).tolist()
         facts[name] = [
             {

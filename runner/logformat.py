@@ -15,6 +15,7 @@ SIGNALS, METRICS, DESIGN, FACTS = "signals", "metrics", "design", "facts"
 BY_STEP, TRACES, INNOVATIONS, FAILURES = "by_step", "traces", "innovations", "failures"
 
 NOT_FINITE, ROUNDING, RUNAWAY = 1, 2, 3  # what went wrong in a run; 0 if nothing did
+AGENT_MU = "mu"
 FOUND = (SIGNALS, METRICS, BY_STEP, TRACES, INNOVATIONS, FAILURES)  # the groups that a study fills
 EXPECTED = f"{BY_STEP}/loss_expected"
 LAGS = 4  # of the innovations

@@ -23,6 +23,7 @@ from dpblocks.runner.slots import reserve
 from dpblocks.theory.arrays import Array
 
 MAX_DESIGN_ENTRIES = 4_000_000
+MAX_SPANS = 100  # of agents, in the facts; each costs a search for its epsilon
 SLAB = 1 << 17  # values handled at once along an axis
 # netCDF's mark for an axis that has a length and no values.
 BARE_AXIS = "This is a netCDF dimension but not a netCDF variable.{:10d}"
@@ -72,13 +73,13 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
             **outline.design_facts(plan),
             "horizon": plan.diagram.horizon,
             "guarantee": outline.guarantee_facts(plan),
-            "agents": outline.agent_facts(plan),
+            "agents": outline.agent_facts(plan, MAX_SPANS),
             "structure": outline.structure(plan),
         }
     )
     for name in names.FOUND:
         group.create_group(name)
-    axes = _Axes(group, [*job.signals, *job.gauges.innovations])
+    axes = _Axes(group, [*job.signals, *job.gauges.innovations, *plan.guarantee.agents])
     runs, steps = ("run", job.wanted), ("step", range(run.steps))
 
     def slot(name: str, *shape: tuple[str, range | int], dtype: str = "float64") -> h5py.Dataset:
@@ -116,6 +117,8 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
             for part in _slabs(len(expected), run.steps):
                 dataset[part] = np.full(part.stop - part.start, expected[-1])
     _write_design(group.create_group(names.DESIGN), plan, axes)
+    for name, mu in plan.guarantee.agents.items():
+        axes.attach(group.create_dataset(f"{names.AGENT_MU}/{name}", data=mu), "agent")
 
 
 def _expected(plan: Plan, steps: int) -> Array | None:

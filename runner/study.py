@@ -1,6 +1,7 @@
 """A Monte Carlo study: design each topology at each point, simulate, and leave a log."""
 
 import errno
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ from dpblocks.design.solve import Options
 from dpblocks.graphs.files import check_destination
 from dpblocks.graphs.scenario import Scenario
 from dpblocks.runner import cluster
+from dpblocks.runner.checkpoints import Checkpoint
 from dpblocks.runner.entries import Entry, entries_of
 from dpblocks.runner.fingerprint import fingerprint
 from dpblocks.runner.ledger import Ledger
@@ -25,10 +27,11 @@ from dpblocks.runner.logwriter import lay_out, size_of
 from dpblocks.runner.packing import pack
 from dpblocks.runner.pools import Pool, default_workers, local_pool
 from dpblocks.runner.slots import Piece, Slots
-from dpblocks.runner.workspace import Checkpoint, Workspace, default_name
+from dpblocks.runner.workspace import Workspace, default_name
 from dpblocks.theory.errors import DpblocksError, InputError
 
 MAX_WORKERS = 1024
+WORTH_KEEPING = 60.0  # seconds of work
 
 
 @dataclass(frozen=True)
@@ -109,13 +112,16 @@ class _Study:
         self.scenario, self.entries, self.request = scenario, entries, request
         self.out, self.space, self.client = space.name, space, client
         self.start = Checkpoint(fingerprint(entries), scenario.run.seed, request.force, 0, {})
+        self.began = time.monotonic()
         self.is_packed = any(entry.job.settings.compress for entry in entries)
 
     def opening(self) -> Checkpoint | None:
         """Where to go on from; None if the log is finished already."""
         request, checkpoint = self.request, self.start
         if request.resume and self.space.is_started:
-            checkpoint = self.space.load()
+            if (latest := self.space.checkpoints.latest()) is None:
+                raise self.space.damaged()
+            checkpoint = latest
             self._require_same(checkpoint.fingerprint, checkpoint.seed)
             self.start = replace(self.start, force=request.force or checkpoint.force)
             check_destination(self.out, self.start.force)
@@ -136,7 +142,7 @@ class _Study:
         if checkpoint is self.start:
             space.clear()
             lay_out(space.draft, self.scenario, self.entries, self.start.fingerprint, self.request.command)
-            space.save(self.start)
+            space.checkpoints.save(self.start)
         try:
             with h5py.File(space.draft, "r", locking=False) as draft:
                 slots = [Slots.of(draft[entry.path]) for entry in self.entries]
@@ -146,7 +152,7 @@ class _Study:
         for index in range(checkpoint.job, len(self.entries)):
             saved = checkpoint.ledger if index == checkpoint.job else {}
             self._complete(index, Ledger(self.entries[index].job, slots[index], saved))
-        space.save(replace(self.start, job=len(self.entries)))
+        space.checkpoints.save(replace(self.start, job=len(self.entries)))
         flag.write([Piece(FINISHED, (), np.ones(1))])
         if self.is_packed:
             self.request.show(1.0, "compressing")
@@ -159,24 +165,28 @@ class _Study:
         before, total = sum(sizes[:index]), sum(sizes)
         label = ", ".join([entry.name, *(f"{key}={value}" for key, value in entry.settings.items())])
 
-        def save() -> None:
-            self.space.save(replace(self.start, job=index, ledger=ledger.saved()))
+        def save(*, durable: bool = False) -> None:
+            self.space.checkpoints.save(
+                replace(self.start, job=index, ledger=ledger.saved()), durable=durable
+            )
 
         def after_entry() -> None:
             self.request.show((before + ledger.fraction * sizes[index]) / total, label)
-            if self.space.is_due:
+            if self.space.checkpoints.are_due:
                 save()
 
         try:
             with closing(self._pool(ledger)) as pool:
                 ledger.complete(pool, after_entry)
         except BaseException as error:
-            is_refusal = isinstance(error, DpblocksError) and (error.block or isinstance(error, InputError))
-            if is_refusal and not self.request.resume:  # a block's own fault would only come again
+            # A block's own fault would only come again, so little work is not worth a folder left behind.
+            is_fault = isinstance(error, DpblocksError) and (error.block or isinstance(error, InputError))
+            if is_fault and not self.request.resume and time.monotonic() < self.began + WORTH_KEEPING:
                 self.space.clear()
             elif ledger.is_consistent:
                 with suppress(OSError):
-                    save()
+                    save()  # first, in case a second Ctrl-C will not wait for the disk
+                    save(durable=True)
             raise
         finally:
             entry.job.release()

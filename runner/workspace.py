@@ -2,36 +2,19 @@
 
 import os
 import shutil
-import time
-import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dpblocks.runner.checkpoints import Checkpoints, sync
 from dpblocks.runner.locking import locked
 from dpblocks.runner.logformat import partial_folder
 from dpblocks.theory.errors import InputError
 
-SAVE_SECONDS = 0.5
-SAVING_SHARE = 0.1  # of the time, at most
-_HEAD = ("fingerprint", "seed", "force", "job")
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """The jobs before `job` are done, and `ledger` is that one's. With `force`, the log may replace a file."""
-
-    fingerprint: str
-    seed: int
-    force: bool
-    job: int
-    ledger: Mapping[str, NDArray[Any]]
+SYNCED_BYTES = 100_000_000  # a larger log is left to the system to flush, as any file is
 
 
 class Workspace:
@@ -41,16 +24,11 @@ class Workspace:
         self.name, self._target = name, name.resolve()
         self.folder = partial_folder(self._target)
         self.draft, self.packed = self.folder / "draft", self.folder / "packed"
-        self._checkpoint, self._next_checkpoint = self.folder / "checkpoint", self.folder / "next"
-        self._due = time.monotonic() + SAVE_SECONDS
+        self.checkpoints = Checkpoints(self.draft)
 
     @property
     def is_started(self) -> bool:
-        return self._checkpoint.exists() and self.draft.exists()
-
-    @property
-    def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return self.checkpoints.exist and self.draft.exists()
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -71,38 +49,19 @@ class Workspace:
             with suppress(OSError):
                 self.folder.rmdir()
 
-    def load(self) -> Checkpoint:
-        try:
-            with np.load(self._checkpoint) as file:
-                arrays = dict(file)
-            head = {name: arrays.pop(name).item() for name in _HEAD}
-            return Checkpoint(**head, ledger=arrays)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            raise self.damaged() from None
-
     def damaged(self) -> InputError:
         cure = f"Start again: --out {self.name} --force, without --resume."
         return InputError(f"the unfinished study in {self.folder} is damaged", cure=cure)
 
-    def save(self, checkpoint: Checkpoint) -> None:
-        """The draft reaches the disk first, so that even after a power cut a checkpoint claims only what is there."""
-        began = time.monotonic()
-        _sync(self.draft)
-        arrays: dict[str, Any] = {name: getattr(checkpoint, name) for name in _HEAD} | dict(checkpoint.ledger)
-        with self._next_checkpoint.open("wb") as file:
-            np.savez(file, **arrays)
-        _sync(self._next_checkpoint)
-        self._next_checkpoint.replace(self._checkpoint)
-        now = time.monotonic()
-        self._due = now + max(SAVE_SECONDS, (now - began) / SAVING_SHARE)
-
     def publish(self, whole: Path) -> None:
-        _sync(whole)
+        if whole.stat().st_size <= SYNCED_BYTES:
+            sync(whole)
         whole.replace(self._target)
         self.clear()
 
     def clear(self) -> None:
-        for path in (self._checkpoint, self._next_checkpoint, self.draft, self.packed):
+        self.checkpoints.clear()
+        for path in (self.draft, self.packed):
             path.unlink(missing_ok=True)
 
     def require_room(self, size: int, copies: int) -> None:
@@ -139,11 +98,6 @@ def default_name(stem: str, *, resume: bool, force: bool) -> Path:
                 break
         taken.append(path)
     return path
-
-
-def _sync(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 def _largest_file() -> float:

@@ -64,8 +64,8 @@ class Tripwire(dp.Block):
 
 if __name__ == "__main__":
     from dpblocks.cli.main import main
-    from dpblocks.runner import job, workspace
+    from dpblocks.runner import checkpoints, job
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
-    workspace.SAVE_SECONDS, workspace.SAVING_SHARE, job.LEG_VALUES = 0, float("inf"), 1
+    checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, job.LEG_VALUES = 0, float("inf"), 1
     sys.exit(main())

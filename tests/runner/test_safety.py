@@ -13,7 +13,7 @@ import tripwire
 from commands import dpblocks
 from studies import differences
 
-from dpblocks.runner import job
+from dpblocks.runner import checkpoints, job
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are processes only on Linux")
 
@@ -64,7 +64,6 @@ def tripped(action, *flags):
     ("action", "workers", "status", "words"),
     [
         ("interrupt", 2, 130, "--resume"),
-        ("kill", 1, -9, ""),
         ("kill", 2, -9, ""),
         ("fill the disk", 2, 1, "the disk is full"),
         ("lose every worker", 2, 1, "3 workers died"),
@@ -83,6 +82,17 @@ def test_a_stopped_study_resumes_to_the_same_bits(action, workers, status, words
     assert 1 <= len(Path("batches").read_text()) <= BATCHES // 2
     assert differences("log.h5", unbroken) == []
     assert not Path("log.h5.partial").exists()
+
+
+@pytest.mark.parametrize(("action", "is_trusted"), [("kill", False), ("interrupt", True)])
+def test_after_a_restart_only_what_reached_the_disk_is_trusted(action, is_trusted, unbroken, monkeypatch):
+    tripped(action, "--workers", 1)
+    Path("boot").write_text("another")
+    monkeypatch.setattr(checkpoints, "BOOT_ID", Path("boot"))
+    Path("batches").write_text("")
+    assert dpblocks(*RUN, "--resume").status == 0
+    assert (len(Path("batches").read_text()) < BATCHES) == is_trusted
+    assert differences("log.h5", unbroken) == []
 
 
 def test_a_lost_worker_is_replaced(unbroken):

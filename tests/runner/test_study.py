@@ -1,5 +1,6 @@
 """What a study finds, and what it must not depend on."""
 
+import json
 from dataclasses import replace
 
 import h5py
@@ -211,3 +212,14 @@ def test_a_sweep_is_its_points_in_one_log_and_solves_each_problem_once(lqg, whol
     ]
     assert predicted[0] == predicted[1] > predicted[2] == predicted[3]
     assert len([file for file in (tmp_path / "cache").rglob("*") if file.is_file()]) == 2
+
+
+def test_many_unlike_guarantees_are_kept_whole_and_summed_up_by_the_weakest(tmp_path):
+    scenario = dp.load("fleet", {"n": 250, "mix.D": "{each: 1}"}).only("two_stage")
+    with h5py.File(dp.run(scenario, tmp_path / "log.h5", runs=1, steps=2, burn_in=0)) as log:
+        mu = log["topologies/two_stage/mu/fleet"][()]
+        spans = json.loads(log["topologies/two_stage/facts"][()])["agents"]["fleet"]
+    rho = 0.5 + np.arange(1, 251) * 0.2360679774997898 % 1
+    assert mu / mu.max() == pytest.approx(rho / rho.max())
+    assert len(spans) <= 100 and spans[-1]["last"] == 250
+    assert all(span["mu"] == mu[span["first"] - 1 : span["last"]].max() for span in spans)
