@@ -118,7 +118,7 @@ def _parse(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have {MAX_LENGTH} characters; this one has {len(text)}")
     # The prefix lets a parameter be called 'lambda' or 'in'.
-    source = _NAME.sub(r"_\g<0>", " ".join(text.replace("\N{MINUS SIGN}", "-").split()))
+    source = _NAME.sub(r"_\g<0>", " ".join(re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text).split()))
     source = re.sub(r"(?<![\w.])0+(?=\d)", "", source)  # Python refuses 007
     if "^" in source:
         raise InputError(f"cannot read {quote(text)}", cure="Write a power as a ** b.")

@@ -3,11 +3,11 @@
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Annotated
 
 import typer
 
+from dpblocks.cli import analyzing, authoring, designing, drawing, releasing, running
 from dpblocks.cli.output import warn
 from dpblocks.theory.errors import DpblocksError
 
@@ -19,12 +19,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in ("designing", "running", "analyzing", "drawing", "releasing", "authoring"):
-    try:
-        for name, command in import_module(f"dpblocks.cli.{module}").COMMANDS.items():
-            app.command(name)(command)
-    except ModuleNotFoundError:
-        continue
+for module in (designing, running, analyzing, drawing, releasing, authoring):
+    for name, command in module.COMMANDS.items():
+        app.command(name)(command)
 
 
 def _show_version(asked: bool) -> None:

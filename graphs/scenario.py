@@ -201,6 +201,3 @@ def save(study: Study, path: str | os.PathLike[str], *, force: bool = False) -> 
     if len(contents[path]) > MAX_TEXT_BYTES:
         raise InputError("the scenario is too large for a file", cure="Give large matrices as NumPy arrays.")
     write_all(contents, force)
-
-
-load_scenario = load

@@ -1,0 +1,16 @@
+"""What the bundled scenarios are there to show."""
+
+import h5py
+import numpy as np
+from commands import topologies
+
+
+def test_the_linear_filter_tracks_the_epidemic_only_while_it_is_small(tmp_path):
+    found = topologies("run", "seir", "--steps", 51, "--runs", 400, "--out", tmp_path / "seir.h5")[
+        "two_stage"
+    ]
+    with h5py.File(tmp_path / "seir.h5") as log:
+        mean, spread = (log[f"topologies/two_stage/by_step/loss_{key}"][:] for key in ("mean", "std"))
+    misses = np.abs(mean - found["predicted"]) / (spread / np.sqrt(400))
+    assert misses[20] < 4 < misses[50]
+    assert found["expected"] is None
