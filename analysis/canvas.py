@@ -16,13 +16,12 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from dpblocks.analysis.diagram_model import visible
 from dpblocks.analysis.palette import GREY, INK, SERIES
 from dpblocks.analysis.results import check_derived
 from dpblocks.analysis.selection import NothingToPlot
 from dpblocks.graphs.files import replacing
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError
+from dpblocks.theory.errors import InputError, visible
 
 Entry: TypeAlias = tuple[Artist, str]  # of a legend
 

@@ -9,7 +9,8 @@ from functools import cache
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from dpblocks.analysis import palette
-from dpblocks.analysis.diagram_model import Stroke, visible
+from dpblocks.analysis.diagram_model import Stroke
+from dpblocks.theory.errors import visible
 
 if TYPE_CHECKING:
     from matplotlib.ft2font import FT2Font

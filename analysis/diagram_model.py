@@ -76,11 +76,6 @@ def panel_of(structure: Mapping[str, Any], title: str) -> Panel:
     return Panel(title, nodes, nets, structure.get("refusal", ""))
 
 
-def visible(text: str) -> str:
-    """One line of text, with the characters that cannot be shown spelt out."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
 def _node(block: Mapping[str, Any], drawn: set[Port], status: str | None) -> Node:
     name, kind, agents = block["name"], block["type"], block.get("agents")
     inputs, outputs = (

@@ -5,8 +5,9 @@ from html import escape
 
 from dpblocks.analysis import palette
 from dpblocks.analysis.diagram_grid import Grid
-from dpblocks.analysis.diagram_model import STROKES, Net, Node, Panel, visible
+from dpblocks.analysis.diagram_model import STROKES, Net, Node, Panel
 from dpblocks.graphs.wires import Port
+from dpblocks.theory.errors import visible
 
 _DOT_STYLES = {"private": "dashed", "noisy": "solid", "public": "dotted", "published": "solid"}
 _MERMAID_ARROWS = {"private": "-.->", "noisy": "-->", "public": "-.->", "published": "==>"}

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from dpblocks.analysis import findings, notes
-from dpblocks.analysis.diagram_model import visible
 from dpblocks.analysis.drawing import Drawing
 from dpblocks.analysis.findings import Points, Table
 from dpblocks.analysis.plots import plot
@@ -20,7 +19,7 @@ from dpblocks.analysis.selection import NothingToPlot, Selection
 from dpblocks.analysis.summary import Summary, summarize
 from dpblocks.graphs.files import replacing
 from dpblocks.runner.logformat import DESIGN
-from dpblocks.theory.errors import InputError
+from dpblocks.theory.errors import InputError, visible
 
 MOST_ROWS = 200
 MOST_SPANS = 12

@@ -29,6 +29,8 @@ def new(
     scenario = load(bundled()[example])
     path = path if path.suffix or path.is_dir() else path.with_suffix(".yaml")
     beside = {path.with_name(name): raw for name, raw in scenario.files.items()}
+    if (table := bundled()[example].with_suffix(".csv")).exists():
+        beside[path.with_name(table.name)] = table.read_bytes()
     write_all(beside | {path: scenario.text.encode()}, force)
     output.say(f"Wrote {path}. Try: dpblocks run {path}")
 

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from dpblocks.theory.errors import visible
+
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options, Progress
 
@@ -20,7 +22,7 @@ LINE_SECONDS = 5.0  # between lines of progress, where standard error is no term
 
 def printable(text: object) -> str:
     """Text with its control characters spelt out, so that it cannot drive the terminal."""
-    return "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in str(text))
+    return "\n".join(map(visible, str(text).split("\n")))
 
 
 def say(text: object = "") -> None:

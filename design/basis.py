@@ -55,14 +55,16 @@ def likely_poles(plant: Plant) -> Complex:
                 _filter_poles(group.take(lasting), noise) for noise in np.geomspace(least, MOST_NOISE, 30)
             ]
     everything = np.concatenate(found).astype(complex)
-    return everything[np.abs(everything) < 1 - 1e-9]
+    inside: Complex = everything[np.abs(everything) < 1 - 1e-9]
+    return inside
 
 
 def _filter_poles(group: Group, noise: float) -> Complex:
     A, C, W, V = (group.at(name, 0) for name in "ACWV")
     R = V + noise * np.eye(V.shape[-1])
     CP = C @ solve_riccati(transposed(A), transposed(C), W, R)
-    return np.linalg.eigvals(A - A @ transposed(np.linalg.solve(CP @ transposed(C) + R, CP)) @ C).ravel()
+    gain = transposed(np.asarray(np.linalg.solve(CP @ transposed(C) + R, CP), float))
+    return np.linalg.eigvals(A - A @ gain @ C).ravel()
 
 
 def basis_for(candidates: Complex, accuracy: float) -> Basis | None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dpblocks.design.diagonal import Blocks, spectral, times
 from dpblocks.design.tangent import Plane
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, triangular_factor
 
 ROUNDING = 1e-10  # the share of the bound's terms that is given up to cover floating point
 POWER_STEPS = 6
@@ -35,7 +35,7 @@ def lower_bound(plane: Plane, blocks: Blocks, D: Array, wanted: float) -> Bound:
         return Bound(max(offset, 0.0), D)
     mixing = D @ g.T
     seed = 1e-2 * np.linalg.norm(g, axis=1)
-    mixing = np.linalg.qr(np.vstack([mixing, np.diag(seed)]), mode="r")
+    mixing = triangular_factor(np.vstack([mixing, np.diag(seed)]))
     best = 0.0
     for _ in range(MOST_ROUNDS):
         for _ in range(POWER_STEPS):

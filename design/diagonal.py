@@ -149,4 +149,5 @@ def spectral(stack: Array, function: Callable[[Array], Array]) -> Array:
 
 
 def _inverse_root(values: Array) -> Array:
-    return 1 / np.sqrt(np.maximum(values, 1e-15 * values.max(axis=-1, keepdims=True) + 1e-300))
+    floored: Array = np.maximum(values, 1e-15 * values.max(axis=-1, keepdims=True) + 1e-300)
+    return 1 / np.sqrt(floored)

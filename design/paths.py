@@ -142,7 +142,7 @@ def _galerkin(plant: Plant, q: int, exact: Path | None) -> list[Path]:
         cost += (150 + 4 * _lasting_states(population)) * (m * q) ** 2
         if 4 * (m * q) ** 2 + m * held + 4 * m * r * N < MOST_ENTRIES:
             own = exact if lasting else None
-            build = partial(Galerkin, plant, basis, own and own.evaluator)
+            build = partial(Galerkin, plant, basis, own.evaluator if own else None)
             paths.append(Path(cost + (own.cost / 10 if own else 0), build))
     return paths
 

@@ -148,8 +148,7 @@ class Job:
             unit = back.apply(np.ones((1, back.shape[1])))
             return earlier.D / np.where(unit > 0, unit, np.inf)
         released = self.problem.released
-        start: Array = np.linalg.lstsq(released(back.dense()).T, released(earlier.D).T)[0].T
-        return start
+        return np.asarray(np.linalg.lstsq(released(back.dense()).T, released(earlier.D).T)[0].T, float)
 
     def _any_row(self) -> Array:
         """When D makes no difference: one row, which releases a single channel."""

@@ -14,7 +14,7 @@ import numpy as np
 from dpblocks.design.channels import channels_of
 from dpblocks.design.diagonal import Blocks, Diagonal, times
 from dpblocks.design.problem import Problem
-from dpblocks.theory.arrays import Array, Mask, covariance_root, symmetric, transposed
+from dpblocks.theory.arrays import Array, Mask, covariance_root, symmetric, transposed, triangular_factor
 from dpblocks.theory.errors import InputError, ModeError
 from dpblocks.theory.modes import NEARLY_LASTING, common_reduction, find_reduction, plainly_detectable
 from dpblocks.theory.operators import Operator
@@ -84,7 +84,7 @@ def prepare(problem: Problem) -> Plant:
         spread.append((diagonals(group.V) + (group.C**2).sum(axis=-1)).mean(axis=0).ravel())
         first += count * size
     L, free = np.concatenate(scaled_weights, axis=2), slice(blocks.columns)
-    L = np.linalg.qr(L, mode="r") if L.shape[1] > L.shape[2] else L
+    L = triangular_factor(L) if L.shape[1] > L.shape[2] else L
     watched, variances = np.concatenate(lasting)[free], np.concatenate(spread)[free]
     return Plant(Population(tuple(groups)), L, problem.horizon, blocks, back, overlaps, watched, variances)
 

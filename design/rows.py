@@ -13,7 +13,7 @@ import numpy as np
 
 from dpblocks.design.search import Search
 from dpblocks.design.tangent import Objective
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, triangular_factor
 
 STEPS_A_ROUND = 4
 LEAKS = (1e-3, 1e-6, 0.0)
@@ -26,7 +26,7 @@ class Cut(NamedTuple):
 
 def ranked(objective: Objective, D: Array) -> tuple[Array, Array]:
     """Rows with the same D'D, the most important first, and their importance."""
-    D = np.linalg.qr(D, mode="r") if len(D) > D.shape[1] else D
+    D = triangular_factor(D) if len(D) > D.shape[1] else D
     tangent = objective(D)
     importance, rotation = np.linalg.eigh(D @ D.T if tangent is None else tangent.pull @ D.T)
     return rotation[:, ::-1].T @ D, importance[::-1]

@@ -63,7 +63,7 @@ def solve_sdp(plant: Plant) -> tuple[Array, float]:
         seen = cosine @ _sparse(plant.matrix("C", t).stacks)
         predicted = Omega - seen.T @ informations[key] @ seen
         if t == 0 and plant.horizon is not None:
-            prior = [np.linalg.inv(P0 + _known(P0)) for P0 in plant.matrix("P0").stacks]
+            prior = [np.asarray(np.linalg.inv(P0 + _known(P0)), float) for P0 in plant.matrix("P0").stacks]
             constraints.append(Diagonal(prior).dense - predicted >> 0)
         else:
             constraints.append(_prediction(plant, max(t - 1, 0), Omegas[t - 1], predicted))
@@ -84,7 +84,7 @@ def overlapping_bound(plane: Plane, overlaps: list[Array]) -> float:
     G = plane.factor.T @ plane.factor
     unit = float(np.trace(G)) or 1.0
     Ys = [cp.Variable((E.shape[1],) * 2, symmetric=True) for E in overlaps]
-    covered = sum(E @ Y @ E.T for E, Y in zip(overlaps, Ys, strict=True))
+    covered = cp.sum([E @ Y @ E.T for E, Y in zip(overlaps, Ys, strict=True)])
     _solved(sum(map(cp.trace, Ys)), [covered - G / unit >> 0, *(Y >> 0 for Y in Ys)])
     found = [spectral(Y.value, lambda y: np.maximum(y, 0) + 1e-8) for Y in Ys]
     cover = sum(E @ Y @ E.T for E, Y in zip(overlaps, found, strict=True))

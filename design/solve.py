@@ -18,7 +18,7 @@ from dpblocks.design.merging import Simplified
 from dpblocks.design.metric import naming_agents
 from dpblocks.design.pipeline import DEFAULT_GAP, Job
 from dpblocks.design.problem import Problem, require_problem
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, triangular_factor
 from dpblocks.theory.errors import InputError, suggest
 
 SOLVERS = ("auto", "sdp", "direct")
@@ -136,7 +136,7 @@ def _gap(value: float, bound: float, constant: float) -> float:
 def _design(
     problem: Problem, smaller: Simplified, solution: Solution, options: Options, reused: bool
 ) -> Design:
-    rotation = np.linalg.svd(np.linalg.qr(smaller.lift(solution.D).T, mode="r"), full_matrices=False)[2]
+    rotation = np.linalg.svd(triangular_factor(smaller.lift(solution.D).T), full_matrices=False)[2]
     D = smaller.lift(rotation @ solution.D)
     # The first entry that is about the largest is made positive, so that rounding does not break a tie.
     leading = (np.abs(D) >= 0.999 * np.abs(D).max(axis=1, keepdims=True)).argmax(axis=1)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dpblocks.design.plant import Plant
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, triangular_factor
 from dpblocks.theory.errors import InputError
 
 NEGLIGIBLE = 1e-11  # of Tr(G)
@@ -33,7 +33,7 @@ class Plane(NamedTuple):
         """A slightly lower plane of fewer rows. No feasible M has an eigenvalue above the number of blocks."""
         factor = self.factor
         if len(factor) > factor.shape[1]:
-            factor = np.linalg.qr(factor, mode="r")
+            factor = triangular_factor(factor)
         factor = np.linalg.eigh(factor @ factor.T)[1].T @ factor
         sizes = np.einsum("rc,rc->r", factor, factor)
         small = np.cumsum(sizes) <= NEGLIGIBLE * sizes.sum()

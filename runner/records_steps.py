@@ -76,7 +76,7 @@ class Step:
 def ascending(values: Ticks) -> Ticks:
     """The different values in order. np.unique hashes them, which takes many times as long."""
     values = np.sort(values)
-    return values[np.append(True, values[1:] != values[:-1])]
+    return np.compress(np.append(True, values[1:] != values[:-1]), values)
 
 
 def commonest(values: Ticks) -> int:

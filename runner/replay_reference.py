@@ -21,7 +21,7 @@ from dpblocks.graphs.wires import Port
 from dpblocks.runner.release_gaps import Adapted
 from dpblocks.runner.release_half import designed_matrices, holding
 from dpblocks.runner.stepping import Stepper
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, triangular_factor
 
 MOST_WORK = 1e11  # multiplications, for the exact mean
 
@@ -117,7 +117,7 @@ class Spread:
         stepper.states = dict(zip(stepper.states, np.split(states, self._ends, axis=1), strict=True))
         signals = stepper.step(holding(now.y))
         states = np.hstack(list(stepper.states.values()))
-        self._states = np.vstack([states[0], states[0] + np.linalg.qr(states[1:] - states[0], mode="r")])
+        self._states = np.vstack([states[0], states[0] + triangular_factor(states[1:] - states[0])])
         values = np.hstack([signals[port] for port in self._outputs])
         return values[0], float(((values[1:] - values[0]) ** 2).sum())
 

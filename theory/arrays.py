@@ -22,6 +22,11 @@ def symmetric(stack: Array) -> Array:
     return (stack + transposed(stack)) / 2
 
 
+def triangular_factor(stack: Array) -> Array:
+    """R with R'R = M'M for each matrix M of a stack, and no more rows than columns."""
+    return np.asarray(np.linalg.qr(stack, mode="r"))
+
+
 def covariance_root(stack: Array) -> Array:
     """G with G G' equal to each covariance of a stack, singular or not."""
     # Working on correlations keeps a tiny variance accurate beside a huge one.

@@ -190,7 +190,7 @@ class _Terms:
 
     def __iter__(self) -> Iterator[Term]:
         if self.kept is None:
-            found, entries = [], 0
+            found, entries = list[Term](), 0
             for term in chain(self.start.terms, _increments(self.model, self.start)):
                 entries += term.factor.size
                 found = [*found, term] if entries <= KEPT_ENTRIES else []

@@ -17,7 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.theory.arrays import EPS, Array, Indices, Mask, label_rows, symmetric, transposed
+from dpblocks.theory.arrays import (
+    EPS,
+    Array,
+    Indices,
+    Mask,
+    label_rows,
+    symmetric,
+    transposed,
+    triangular_factor,
+)
 from dpblocks.theory.filter_parts import (
     Gains,
     Hidden,
@@ -136,7 +145,7 @@ def _rotated_root(model: Stacks) -> Array:
     A = A / max(float(np.abs(np.linalg.eigvals(A)).max()), 1.0)
     for _ in range(min(len(A), 100)):
         rows.append(rows[-1] @ A)
-    axes = np.linalg.svd(np.linalg.qr(np.vstack(rows), mode="r"))[2]
+    axes = np.linalg.svd(triangular_factor(np.vstack(rows)))[2]
     lift = states[:, None] * axes.T
     root: Array = lift @ _steady_root(_changed(model, axes / states, lift))[0]
     return root

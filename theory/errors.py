@@ -101,6 +101,11 @@ def raise_together(errors: Iterable[DpblocksError]) -> None:
         raise SeveralErrors(distinct)
 
 
+def visible(text: str) -> str:
+    """One line of a user's text, with the characters that cannot be shown spelt out."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
 def nearest_place(places: Mapping[KeyPath, Place], path: KeyPath) -> Place | None:
     """The place of a path, or else of the closest thing that holds it."""
     return next((places[path[:size]] for size in range(len(path), -1, -1) if path[:size] in places), None)

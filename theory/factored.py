@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dpblocks.theory.arrays import EPS, Array, Indices, Mask, symmetric
+from dpblocks.theory.arrays import EPS, Array, Indices, Mask, symmetric, triangular_factor
 from dpblocks.theory.decoupling import diagonal_blocks, gather, without_low_rank
 from dpblocks.theory.filter_parts import Weighed, term_sizes
 from dpblocks.theory.operators import Base, Operator
@@ -160,7 +160,7 @@ def compressed(factor: Array, core: Array, spread: Array, floor: float = 0) -> t
     if values.min(initial=1) > 1e-4:
         R = np.sqrt(values)[:, None] * vectors.T * lengths
     else:  # the Gram matrix has lost the weak directions
-        R = np.linalg.qr(scaled[scaled.any(axis=1)], mode="r")
+        R = triangular_factor(scaled[scaled.any(axis=1)])
     values, vectors = np.linalg.eigh(symmetric(R @ core @ R.T))
     rounding = 4 * EPS * float(np.abs(core * np.outer(lengths, lengths))[gram != 0].max(initial=0))
     kept = np.abs(values) > max(floor, rounding)

@@ -102,7 +102,7 @@ def steady_filter(model: FilterModel) -> Filter:
 
     def low_rank(models: Sequence[FilterModel], _: Indices) -> Solution | None:
         layout = find_layout([models[0].A], [models[0].W], STEADY_RADIUS)
-        return layout and low_rank_steady(models[0], layout)
+        return low_rank_steady(models[0], layout) if layout else None
 
     return _filter([model], [], low_rank, lambda stacks, _: steady_solutions(stacks[0]))
 
@@ -114,7 +114,7 @@ def horizon_filter(models: Sequence[FilterModel], P0: Operator) -> Filter:
         first = P0.rows(states).columns(states)
         As, covariances = distinct([one.A for one in own]), [first, *distinct([one.W for one in own])]
         layout = find_layout(As, covariances, 30 ** (1 / len(own))) or find_layout(As, covariances, np.inf)
-        return layout and low_rank_horizon(own, first, layout)
+        return low_rank_horizon(own, first, layout) if layout else None
 
     def dense(stacks: Sequence[Stacks], states: Indices) -> Iterator[Solution]:
         return horizon_solutions(stacks, gather(P0, states, states))

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dpblocks.theory.arrays import EPS, Array, Mask, transposed
+from dpblocks.theory.arrays import EPS, Array, Mask, transposed, triangular_factor
 
 Complex: TypeAlias = NDArray[Any]
 
@@ -42,11 +42,11 @@ class Reduction:
     @property
     def size(self) -> int:
         """How many modes are hidden."""
-        return self.hidden.shape[1]
+        return int(self.hidden.shape[1])
 
     def slack(self) -> Array:
         """How wrong each entry of `hidden` may be."""
-        return UNSEEN * self.unit[:, None] * (self.hidden != 0)
+        return np.where(self.hidden != 0, UNSEEN * self.unit[:, None], 0.0)
 
     def seen_by(self, L: Array) -> Mask:
         """For each matrix of a stack, whether it sees a hidden mode."""
@@ -190,7 +190,7 @@ def _hidden_basis(A: Array, C: Array, marginal_only: bool) -> Array:
     from scipy.linalg import rsf2csf, schur
 
     if len(C) > len(A):
-        C = np.linalg.qr(C, mode="r")
+        C = triangular_factor(C)
     T, U = schur(A)
     if np.diag(T, -1).any():
         T, U = rsf2csf(T, U)

@@ -14,7 +14,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from dpblocks.theory.arrays import EPS, Array, Indices, Mask, label_rows, starts, transposed
+from dpblocks.theory.arrays import (
+    EPS,
+    Array,
+    Indices,
+    Mask,
+    label_rows,
+    starts,
+    transposed,
+    triangular_factor,
+)
 from dpblocks.theory.operators import Base, Operator, System
 
 BATCH = 2_000_000  # entries handled at once
@@ -151,7 +160,7 @@ def _shortened(steps: Sequence[Array]) -> Array:
     count, _, width = steps[0].shape
     result = np.zeros((count, len(steps), min(max(stack.shape[1] for stack in steps), width) or 1, width))
     for step, stack in enumerate(steps):
-        result[:, step, : stack.shape[1]] = np.linalg.qr(stack, mode="r") if stack.shape[1] > width else stack
+        result[:, step, : stack.shape[1]] = triangular_factor(stack) if stack.shape[1] > width else stack
     return result
 
 

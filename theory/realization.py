@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import schur
 
-from dpblocks.theory.arrays import EPS, Array, Mask, transposed
+from dpblocks.theory.arrays import EPS, Array, Mask, transposed, triangular_factor
 from dpblocks.theory.modes import hidden_modes
 
 DECAYS_BELOW = 1 - 1e-13
@@ -45,7 +45,7 @@ def narrowed(stack: Array) -> Array:
     if stack.shape[-2] == 1:
         lengths: Array = np.hypot.reduce(stack, axis=-1, keepdims=True)
         return lengths
-    return np.swapaxes(np.linalg.qr(transposed(stack), mode="r"), -1, -2)
+    return np.swapaxes(triangular_factor(transposed(stack)), -1, -2)
 
 
 def gramian_root(A: Array, B: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpblocks.theory.arrays import EPS, Array, covariance_root, symmetric, transposed
+from dpblocks.theory.arrays import EPS, Array, covariance_root, symmetric, transposed, triangular_factor
 
 
 class Update(NamedTuple):
@@ -92,7 +92,7 @@ def narrowed(root: Array) -> Array:
     """A lower triangular root of the same covariance, with no more columns than rows."""
     if root.shape[-2] <= 1:
         return row_norms(root)[..., None]
-    return transposed(np.linalg.qr(transposed(root), mode="r"))
+    return transposed(triangular_factor(transposed(root)))
 
 
 def row_norms(stack: Array) -> Array:

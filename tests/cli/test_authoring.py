@@ -23,6 +23,13 @@ def test_new_writes_a_scenario_that_runs_and_replaces_nothing(tmp_path, monkeypa
     assert topologies("design", "mine.yaml")["two_stage"]["metric"] == "cost"
 
 
+def test_new_copies_an_examples_table_too(tmp_path):
+    assert dpblocks("new", tmp_path / "mine.yaml", "--from", "clinics").status == 0
+    assert topologies(
+        "run", tmp_path / "mine.yaml", "--data", tmp_path / "clinics.csv", "--out", tmp_path / "log.h5"
+    )
+
+
 def test_list_describes_scenarios_and_blocks():
     listed = json.loads(dpblocks("list", "--json").out)
     assert listed["scenarios"]["lqg"]["topologies"] == ["two_stage", "input_perturbation", "no_privacy"]

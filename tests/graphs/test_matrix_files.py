@@ -209,7 +209,7 @@ def test_a_bad_agent_file_is_refused_with_its_line(text, message):
 def test_names_in_another_code_page_are_not_garbled_silently():
     assert roster("name,A\nJäääär,1\n").name(0) == "Jäääär"
     with pytest.raises(InputError, match=r"a\.csv:2: .* code page"):
-        roster("name,A\nПушкин,1\n", "cp1251")
+        roster("name,A\nПушкин,1\n", "cp1251")  # noqa: RUF001
 
 
 @pytest.mark.parametrize("read", [read_matrix, read_agents])
