@@ -23,13 +23,14 @@ blocks:
   out:    {type: Publish}
 
 wires:
-  - filter -> lqr -> out
-  - lqr -> loads.u
-  - lqr -> filter.u
+  - filter -> lqr
+  - out -> loads.u
+  - out -> filter.u
 
 topologies:
-  two_stage:          [loads.y -> mix -> noise -> filter]
-  input_perturbation: [loads.y -> noise -> filter]
-  no_privacy:         {private: false, wires: [loads.y -> filter]}
+  two_stage:           [loads.y -> mix -> noise -> filter, lqr -> out]
+  input_perturbation:  [loads.y -> noise -> filter, lqr -> out]
+  output_perturbation: [loads.y -> filter, lqr -> noise -> out]
+  no_privacy:          {private: false, wires: [loads.y -> filter, lqr -> out]}
 
 run: {steps: 432, burn_in: 144, runs: 100, seed: 1}

@@ -29,6 +29,7 @@ wires:
 topologies:
   two_stage:           [vehicles.y -> mix -> noise -> filter, speed -> out]
   input_perturbation:  [vehicles.y -> noise -> filter, speed -> out]
+  # This filter ignores the noise after it. A slower one, with assume: {V: 3000}, beats input perturbation.
   output_perturbation: [vehicles.y -> filter, speed -> noise -> out]
   no_privacy:          {private: false, wires: [vehicles.y -> filter, speed -> out]}
 
