@@ -136,11 +136,11 @@ def finding(points: Points) -> list[str]:
             for one in summaries
             if one.result.name == best and (paired := one.differences.get(name)) and paired.ratio
         ]
-        price = f": {best} has {span(ratios, '{:,.2f}')} times its {metric_name([summaries[0].result])}"
-        is_reference = ratios and all(
-            one.result.guarantee["private"] for one in summaries if one.result.name == best
-        )
-        sentences.append(f"{name} is not private{price if is_reference else ''}.")
+        price = ""
+        if ratios and all(one.result.guarantee["private"] for one in summaries if one.result.name == best):
+            times = span(ratios, "{:,.2f}" if min(ratios) >= 0.1 else "{:.2g}")
+            price = f": {best} has {times} times its {metric_name([summaries[0].result])}"
+        sentences.append(f"{name} is not private{price}.")
     return sentences
 
 

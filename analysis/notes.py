@@ -54,17 +54,6 @@ def gathered(points: Points, of: Callable[[Summary], Iterable[str]] = notes) -> 
     return found
 
 
-def merged(points: Points) -> dict[str, list[str]]:
-    """The same, with the notes that all the topologies share given once."""
-    found = gathered(points)
-    if not len(found) == len(points[0]) > 1:
-        return found
-    shared = [note for note in next(iter(found.values())) if all(note in own for own in found.values())]
-    return {name: [note for note in own if note not in shared] for name, own in found.items()} | {
-        ", ".join(found) if len(found) < 3 else f"all {len(found)} topologies": shared
-    }
-
-
 def _faults(summary: Summary, name: str) -> str:
     test, faults = summary.filters[name], []
     if test.size_p < summary.filter_level:

@@ -11,4 +11,4 @@ GREY = "#666666"
 PAPER = "#FFFFFF"
 
 # In the order in which a plot should use them.
-SERIES = (BLUE, VERMILLION, GREEN, ORANGE, PURPLE, SKY, INK)
+SERIES = (BLUE, VERMILLION, GREEN, PURPLE, ORANGE, SKY, INK)

@@ -59,8 +59,9 @@ def _draw_estimates(
     for result, truth in zip(results, truths, strict=True):
         steps, values = curves.path(chosen, result, f"{TRACES}/published", channel)
         style = canvas.solid(chosen.style(result))
+        style["zorder"] = 2 - 0.01 * chosen.style(result)  # the first topology stays in front
         curves.draw(left, steps, values, **style)
-        curves.draw(right, steps, values - truth, **style, zorder=2 - 0.01 * chosen.style(result))
+        curves.draw(right, steps, values - truth, **style)
         if not is_shared:
             left.plot(steps, truth, color=style["color"], linestyle=":", linewidth=0.8)
     right.set(ylabel="error", title="The difference")
@@ -103,7 +104,9 @@ def _signal_paths(chosen: Selection) -> Picture:
         array = result.signal(signal)
         channels = chosen.chosen_channels(result, array, 3 if chosen.truth else USUAL_CHANNELS)
         for index, channel in enumerate(channels):
-            style = canvas.solid(index)
+            style = canvas.solid(
+                index if channels[1:] or chosen.truth or chosen.channels else chosen.style(result)
+            )
             steps, values = curves.path(chosen, result, array, channel)
             curves.draw(panel, steps, values, **style)
             drawn[channel] = (Line2D([], [], **style), f"channel {channel}")

@@ -76,11 +76,11 @@ class Settling:
     band: float
 
 
-def settling(curve: Array, level: float | None = None) -> Settling | None:
+def settling(curve: Array, level: float | None = None, *, is_exact: bool = False) -> Settling | None:
     """When a curve of losses settles, or None if it does not, or is too short or too noisy to tell.
 
     `level` is the limit of an exact curve. Without it, or if the curve cycles about it, the last quarter gives
-    the level, and the band is widened by what the curve still wanders there.
+    the level, and the band is widened by what the curve still wanders there: its whole swing, if it is exact.
     """
     if len(curve) < 8 or not np.isfinite(curve).all():
         return None
@@ -97,7 +97,8 @@ def settling(curve: Array, level: float | None = None) -> Settling | None:
         wander = float((tail - np.polyval(np.polyfit(steps, tail, 1), steps)).std())
         if abs(before.mean() - final) > band * final + wander:
             return None
-        band += NOISE_WIDTHS * wander / final if final else 0
+        reach = float(np.abs(tail - final).max()) if is_exact else NOISE_WIDTHS * wander
+        band += reach / final if final else 0
     outside = np.flatnonzero(np.abs(curve - final) > band * final)
     step = int(outside[-1]) + 1 if len(outside) else 0
     return Settling(step, band) if step < len(curve) and band < 1 else None

@@ -170,7 +170,9 @@ def _settling(result: Result) -> Settling | None:
     if result.metric is None or result.horizon is not None or result.is_recorded:
         return None
     if result.has(EXPECTED_LOSS):
-        return statistics.settling(result.read(EXPECTED_LOSS, slice(BLOCK_ENTRIES)), result.predicted)
+        return statistics.settling(
+            result.read(EXPECTED_LOSS, slice(BLOCK_ENTRIES)), result.predicted, is_exact=True
+        )
     return statistics.settling(result.read(MEAN_LOSS, slice(BLOCK_ENTRIES)))
 
 

@@ -128,15 +128,16 @@ def read_covariance(value: Matrix, scope: Scope, size: int, why: str = "") -> Ar
     return symmetric(matrix)
 
 
-def require_shape(matrix: Array, rows: int | None, columns: int | None, why: str = "") -> None:
+def require_shape(
+    matrix: Array, rows: int | None, columns: int | None, why: str = "", cure: str = ""
+) -> None:
     have = matrix.shape[-2:]
     need = (have[0] if rows is None else rows, have[1] if columns is None else columns)
     if have != need:
-        cure = (
-            "A flat list is one row; write a column as [[a], [b]]."
-            if have[0] == 1 < need[0] == have[1]
-            else ""
-        )
+        if have[0] == 1 < need[0] == have[1]:
+            cure = "A flat list is one row; write a column as [[a], [b]]."
+        elif rows in (None, have[1]) and columns in (None, have[0]):
+            cure = f"Its transpose, {have[1]}x{have[0]}, would fit."
         reason = f": {why}" if why else ""
         raise InputError(f"is {shape_text(matrix)} but must be {need[0]}x{need[1]}{reason}", cure=cure)
 

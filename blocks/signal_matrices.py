@@ -41,7 +41,9 @@ def read_map(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bool 
         matrix = (np.sqrt(columns.counts) * ~columns.is_difference)[None, None]
     else:
         matrix = read(value, scope, (1, columns.width))[:, 0]
-        require_shape(matrix, None, columns.width, f"its input has {columns.width} channel(s)")
+        repeats = matrix.shape[-1] and columns.width % matrix.shape[-1] == 0
+        cure = "To use a matrix M once for each agent, write {each: M}." if repeats else ""
+        require_shape(matrix, None, columns.width, f"its input has {columns.width} channel(s)", cure)
         matrix = columns.fold_columns(matrix)
     return _plain(over_horizon(matrix, scope, last_unused=last_unused))
 

@@ -55,7 +55,7 @@ def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None)
         output.say()
         for sentence in findings.finding(points):
             output.say(sentence)
-        output.print_notes(notes.merged(points))
+        output.print_notes(notes.gathered(points))
 
 
 def analyze(

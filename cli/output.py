@@ -64,10 +64,9 @@ def cell(value: object) -> str:
 
 
 def print_notes(notes: Mapping[str, Sequence[str]]) -> None:
-    """Each topology's notes."""
-    for name, lines in notes.items():
-        for line in lines:
-            say(f"Note on {name}: {line}")
+    """The topologies' notes, each said once."""
+    for line in dict.fromkeys(line for lines in notes.values() for line in lines):
+        say(f"Note on {', '.join(name for name in notes if line in notes[name])}: {line}")
 
 
 @contextmanager

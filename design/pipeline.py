@@ -15,7 +15,7 @@ from dpblocks.design.metric import filter_error
 from dpblocks.design.paths import Path, paths_for, refuse_if_vast
 from dpblocks.design.plant import Plant, prepare
 from dpblocks.design.problem import Problem
-from dpblocks.design.rows import Cut, capped, fewest_rows, ranked
+from dpblocks.design.rows import Cut, aligned, capped, fewest_rows, ranked
 from dpblocks.design.tangent import Objective
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.errors import DpblocksError, InputError
@@ -26,6 +26,7 @@ LARGE = 2e10
 AIM = 0.9  # of the gap, which leaves room to cut rows
 CUT_SHARE = 0.01  # of the gap: what cutting rows may add to the metric
 CUT_BUDGET = 4e10  # the cost of one try at fewer rows
+FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
 AGREEMENT = 1e-7  # between two ways to compute one metric
 
 
@@ -95,13 +96,15 @@ class Job:
         objective, whole = Objective(self.plant, path.evaluator), Cut(record.D, record.value)
         allowed = record.value * (1 + CUT_SHARE * self.gap)
         effort = int(np.clip(CUT_BUDGET / path.cost, 4, 40))
-        cut = fewest_rows(objective, whole, allowed, effort)
+        cut = plain = fewest_rows(objective, whole, allowed, effort)
+        if self.plant.lasting.any() and len(cut.D) <= FEW_ROWS and path.cost < CUT_BUDGET / 500:
+            cut = aligned(objective, cut, allowed, 10 * effort)
         if self.max_rows is None or len(cut.D) <= self.max_rows:
-            for D, value in self._checked([cut.D, whole.D]):
+            for D, value in self._checked([cut.D, plain.D, whole.D]):
                 if value <= allowed * (1 + AGREEMENT) and len(D) <= (self.max_rows or len(D)):
                     return self._solution(D, value, record, uncapped=value)
         if self.max_rows is None:
-            found = list(self._checked([cut.D, whole.D]))
+            found = list(self._checked([plain.D, whole.D]))
         else:
             tries = int(np.clip(CUT_BUDGET / path.cost / 200, 1, 8))
             found = list(self._checked(capped(objective, whole.D, self.max_rows, 10 * effort, tries)))

@@ -179,7 +179,10 @@ def plan_of(diagram: Diagram, context: Context) -> Plan:
         if is_exact and all(found.is_proven for found in optimal.values()):
             bound = value - sum(max(design.value - design.lower_bound, 0) for design in designs.values())
         else:
-            context.note("D is optimal for an idealised form of this diagram, so no lower bound is given.")
+            context.note(
+                "D is optimal for an idealised form of this diagram, so no lower bound is given. "
+                "A filter's own model, or a further block in the loop or on the way to the metric, has this effect."
+            )
     return Plan(
         diagram,
         guarantee,

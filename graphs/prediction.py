@@ -35,15 +35,18 @@ def predicted(context: Context, score: Score) -> float | None:
         )
         return None
     if rough := [name for name in view.blocks if sizing.is_approximated(context, name)]:
-        context.note(f"The predicted {score.metric} is that of a linear approximation of '{rough[0]}'.")
+        context.note(
+            f"The predicted {score.metric} is that of a linear approximation of '{rough[0]}'. "
+            "The true one may be far larger; only a simulation shows it."
+        )
     if context.horizon is not None:
         value: float | None = float(_by_step(context, score, view, context.horizon + 1).mean())
     else:
         value = _steady(context, score, view)
     if value is None:
-        context.note(
-            f"No steady-state {score.metric} is predicted: a source never settles, or the loop is too large."
-        )
+        known = sizing.joined_known(context, view.blocks)
+        why = "a source never settles" if known and known.final is None else "the loop is too large"
+        context.note(f"No steady-state {score.metric} is predicted, because {why}.")
     elif not np.isfinite(value):
         context.note(f"The {score.metric} grows without bound.")
         return None

@@ -1,7 +1,7 @@
 """Settings: changes to a scenario's document, by a dotted key such as `privacy.epsilon` or `mix.D`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ def require_few_points(sweep: Mapping[str, tuple[Any, ...]]) -> None:
 
 
 def path_of(key: str, tree: Mapping[str, Any]) -> KeyPath:
-    """Where a key leads in the tree. Lists count from 1, and only the last step may be new."""
+    """Where a key leads in the tree. Only the last step, and a block's parameter just before it, may be new."""
     words = key.split(".")
     sections = (tree.get("parameters"), tree.get("blocks"))
     parameters, blocks = (section if isinstance(section, dict) else {} for section in sections)
@@ -75,21 +75,25 @@ def path_of(key: str, tree: Mapping[str, Any]) -> KeyPath:
     path: list[str | int] = [words[0]]
     node = tree.get(words[0]) or {}
     for depth, word in enumerate(words[1:], start=2):
-        if (
-            isinstance(node, list | tuple)
-            and word.isdecimal()
-            and len(word) < 10
-            and 0 < int(word) <= len(node)
-        ):
-            path.append(int(word) - 1)
-            node = node[int(word) - 1]
-        elif isinstance(node, Mapping) and (word in node or depth == len(words)):
+        may_be_new = depth == len(words) or (words[0] == "blocks" and depth == len(words) - 1 == 3)
+        if isinstance(node, list | tuple) and (entry := _entry(node, word)) is not None:
+            path.append(entry)
+            node = node[entry]
+        elif isinstance(node, Mapping) and (word in node or may_be_new):
             path.append(word)
-            node = node.get(word)
+            node = node.get(word, {})
         else:
             cure = suggest(word, node) if isinstance(node, Mapping) else "The entries of a list count from 1."
             raise InputError(f"there is no {quote(word)} for the setting {quote(key)}", cure=cure)
     return tuple(path)
+
+
+def _entry(entries: Sequence[Any], word: str) -> int | None:
+    """The index of an entry, given its number from 1 or its name."""
+    if word.isdecimal() and len(word) < 10 and 0 < int(word) <= len(entries):
+        return int(word) - 1
+    named = [i for i, entry in enumerate(entries) if isinstance(entry, Mapping) and entry.get("name") == word]
+    return named[0] if len(named) == 1 else None
 
 
 def changed(document: Document, settings: Mapping[str, Any]) -> Document:

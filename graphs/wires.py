@@ -98,7 +98,8 @@ def _split(link: str, blocks: Mapping[str, Block]) -> tuple[str, str | None]:
     name, dot, port = link.rpartition(".")
     name = name if dot else link
     if name not in blocks:
-        raise InputError(f"there is no block {quote(name)}", cure=suggest(name, blocks))
+        cure = "Write each arrow as '->'." if ">" in link else suggest(name, blocks)
+        raise InputError(f"there is no block {quote(name)}", cure=cure)
     ports = (*blocks[name].inputs, *blocks[name].outputs)
     if port not in ports and not isinstance(blocks[name], Broken):
         raise InputError(f"'{name}' has no port {quote(port)}", cure=suggest(port, ports))

@@ -12,8 +12,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True, scope="session")
-def private_design_cache(tmp_path_factory):
+def empty_design_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DPBLOCKS_CACHE", str(tmp_path_factory.mktemp("designs")))
         yield
+
+
+# The first keeps the user's cache out of the tests. The second keeps one module's finer design from serving another.
+session_cache = pytest.fixture(empty_design_cache, autouse=True, scope="session", name="session_cache")
+module_cache = pytest.fixture(empty_design_cache, autouse=True, scope="module", name="module_cache")

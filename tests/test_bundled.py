@@ -14,3 +14,8 @@ def test_the_linear_filter_tracks_the_epidemic_only_while_it_is_small(tmp_path):
     misses = np.abs(mean - found["predicted"]) / (spread / np.sqrt(400))
     assert misses[20] < 4 < misses[50]
     assert found["expected"] is None
+
+
+def test_vehicles_of_one_model_need_only_their_sum():
+    found = topologies("design", "traffic", "--topology", "two_stage")["two_stage"]
+    assert np.allclose(found["D"], np.full((1, 200), 1 / 50), rtol=1e-6)

@@ -110,7 +110,7 @@ def test_the_aggregator_and_its_singular_values(logs):
 
 def test_a_wide_aggregator_keeps_its_largest_entries(tmp_path):
     D = np.where(np.arange(1000) == 501, -3.0, 1.0)[None]
-    study = dp.load("scalar", {"n": 1000, "mix.D": D}).only("two_stage")
+    study = dp.load("fleet", {"n": 1000, "mix.D": D}).only("two_stage")
     with dp.open_log(run(study, tmp_path / "a.h5", runs=1)) as log:
         picture = log.plot("D")
     cells = picture.axes[0].images[0].get_array()

@@ -110,3 +110,9 @@ def test_a_wrong_size_and_a_colour_are_each_noticed():
     large, coloured = innovations_test(1.05 * e), innovations_test(signal.lfilter([1], [1, -0.05], e))
     assert large.size_p < 1e-6 < large.whiteness_p
     assert coloured.whiteness_p < 1e-6 < coloured.size_p
+
+
+def test_an_exact_cycle_settles_when_its_start_has_faded():
+    steps = np.arange(400)
+    curve = (1 + 0.25 * np.sin(steps * np.pi / 10)) * np.where(steps < 30, 0.4, 1)
+    assert settling(curve, is_exact=True).step == 30

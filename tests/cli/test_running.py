@@ -117,3 +117,7 @@ def test_a_replay_has_a_name_of_its_own_and_every_signal():
 def test_runs_that_fail_give_no_mean_and_status_1():
     outcome = dpblocks("run", "surveillance", "--steps", 200, "--runs", 10, "--json")
     assert outcome.status == 1 and "at step 1" in outcome.out and '"mean": null' in outcome.out
+
+
+def test_a_topology_without_privacy_runs_alone():
+    assert "no_privacy is not private." in dpblocks(*QUICK, "--topology", "no_privacy").out

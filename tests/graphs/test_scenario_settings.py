@@ -21,6 +21,7 @@ from dpblocks.graphs.sources import bundled
         ({"blocks.mix.D": "[1, 2]"}, ("{each: 1}", "[1, 2]")),
         ({"mix.D": np.array([[1, 2]])}, ("{each: 1}", "[1, 2]")),
         ({"noise.share": 0.5}, ("Mechanism}", "Mechanism, share: 0.5}")),
+        ({"filter.assume.W": 3}, ("KalmanFilter}", "KalmanFilter, assume: {W: 3}}")),
         ({"horizon": 19}, ("run:", "horizon: 19\nrun:")),
     ],
 )
@@ -128,3 +129,8 @@ def test_saving_loses_nothing(tmp_path):
     with pytest.raises(dp.InputError, match=r"blocks.f.function is a ufunc"):
         dp.save(built.add(f=Apply(function=np.sin)).wire("out -> f"), path, force=True)
     assert path.read_text(encoding="utf-8") == TEXT
+
+
+def test_a_group_of_agents_is_set_by_its_name():
+    named, numbered = (predicted("traffic", {f"vehicles.agents.{group}.V": 900}) for group in ("van", 2))
+    assert named == numbered != predicted("traffic")

@@ -13,7 +13,16 @@ import dpblocks as dp
 from dpblocks.runner import job, logwriter, pools
 
 SIGMAS = 4.0  # a false alarm in 16,000 comparisons
-BUNDLED = ["lqg", "scalar", "surveillance", "fleet", "time_varying_filter", "time_varying_lqg"]
+BUNDLED = [
+    "lqg",
+    "scalar",
+    "surveillance",
+    "fleet",
+    "time_varying_filter",
+    "time_varying_lqg",
+    "traffic",
+    "demand_response",
+]
 
 
 def score(values, expected):
