@@ -15,7 +15,7 @@ from dpblocks.design.metric import filter_error
 from dpblocks.design.paths import Path, paths_for, refuse_if_vast
 from dpblocks.design.plant import Plant, prepare
 from dpblocks.design.problem import Problem
-from dpblocks.design.rows import Cut, aligned, capped, fewest_rows, ranked
+from dpblocks.design.rows import Cut, capped, fewest_rows, ranked
 from dpblocks.design.tangent import Objective
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.errors import DpblocksError, InputError
@@ -96,15 +96,20 @@ class Job:
         objective, whole = Objective(self.plant, path.evaluator), Cut(record.D, record.value)
         allowed = record.value * (1 + CUT_SHARE * self.gap)
         effort = int(np.clip(CUT_BUDGET / path.cost, 4, 40))
-        cut = plain = fewest_rows(objective, whole, allowed, effort)
+        cut = fewest_rows(objective, whole, allowed, effort)
         if self.plant.lasting.any() and len(cut.D) <= FEW_ROWS and path.cost < CUT_BUDGET / 500:
-            cut = aligned(objective, cut, allowed, 10 * effort)
+            # Agents that share a lasting mode can share a row only if it weighs them exactly as the metric does.
+            # A plain descent cannot find such a row, but the search under a cap, which starts with a leak, can.
+            for count in range(1, min(len(cut.D) - 1, self.max_rows or FEW_ROWS) + 1):
+                for D, value in self._checked(capped(objective, whole.D, count, 10 * effort, tries=1)):
+                    if value <= allowed:
+                        return self._solution(D, value, record, uncapped=value)
         if self.max_rows is None or len(cut.D) <= self.max_rows:
-            for D, value in self._checked([cut.D, plain.D, whole.D]):
+            for D, value in self._checked([cut.D, whole.D]):
                 if value <= allowed * (1 + AGREEMENT) and len(D) <= (self.max_rows or len(D)):
                     return self._solution(D, value, record, uncapped=value)
         if self.max_rows is None:
-            found = list(self._checked([plain.D, whole.D]))
+            found = list(self._checked([cut.D, whole.D]))
         else:
             tries = int(np.clip(CUT_BUDGET / path.cost / 200, 1, 8))
             found = list(self._checked(capped(objective, whole.D, self.max_rows, 10 * effort, tries)))

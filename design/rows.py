@@ -49,19 +49,6 @@ def fewest_rows(objective: Objective, whole: Cut, allowed: float, effort: int) -
     return best
 
 
-def aligned(objective: Objective, cut: Cut, allowed: float, effort: int) -> Cut:
-    """A cut with still fewer rows and a metric of at most `allowed`, or else the same one.
-
-    Agents that share a lasting mode can share a row only if it weighs them exactly as the metric does. A plain
-    descent cannot find such a row, but one that starts with a leak can.
-    """
-    for count in range(1, len(cut.D)):
-        (D,) = capped(objective, cut.D, count, effort, tries=1)
-        if (tangent := objective(D)) is not None and tangent.value <= allowed:
-            return Cut(D, tangent.value)
-    return cut
-
-
 def capped(objective: Objective, D: Array, count: int, effort: int, tries: int) -> list[Array]:
     """The best D of `count` rows from each of several starts, since this problem is not convex."""
     rows, importance = ranked(objective, D)
