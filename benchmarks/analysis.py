@@ -16,7 +16,7 @@ from pathlib import Path
 
 LIMIT = 1e9  # bytes
 AGENTS, STEPS, TOPOLOGIES = 100, 5000, 2
-DPBLOCKS = [sys.executable, "-c", "import sys; from dpblocks.cli.main import main; sys.exit(main())"]
+DPBLOCKS = [sys.executable, "-m", "dpblocks"]
 PEER = """
 import h5py
 with h5py.File("big.h5") as log:

@@ -23,7 +23,7 @@ import dpblocks as dp
 from dpblocks.design import control_problem, filtering_problem, optimal_aggregator
 
 PRIVACY = dp.Privacy(np.log(3), 0.05, "kappa")
-COMMAND = [sys.executable, "-c", "import sys; from dpblocks.cli.main import main; sys.exit(main())"]
+COMMAND = [sys.executable, "-m", "dpblocks"]
 
 
 class Measured(NamedTuple):
@@ -95,7 +95,6 @@ def by_command(*arguments):
 
 
 def fleet(n, gap):
-
     dp.plan(dp.load("fleet", {"n": 2}).topologies["two_stage"])  # brings in the lazy imports
     return by_plan(dp.load("fleet", {"n": n}).topologies["two_stage"], gap)
 

@@ -1,4 +1,4 @@
-"""Monte Carlo speed and memory, as ratios to peers in the same run. Takes about two minutes on two idle cores.
+"""Monte Carlo speed and memory, as ratios to peers in the same run. Takes about five minutes on two idle cores.
 
 Times for dpblocks are those of a whole `dpblocks.run`, log included, with the design already in the cache.
 """
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -21,7 +22,8 @@ from dpblocks.runner.pools import available_cores
 
 CORES = available_cores()
 RUNS, STEPS, BURN_IN = 20_000, 1000, 250
-COMMAND = [sys.executable, "-c", "import sys; from dpblocks.cli.main import main; sys.exit(main())"]
+ROUNDS = 5  # in which rivals take turns, since a shared machine's speed drifts
+COMMAND = [sys.executable, "-m", "dpblocks"]
 # A child's peak memory starts from its parent's, so a small process stands in between.
 MEASURE = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
@@ -70,38 +72,51 @@ def own_noise(run_steps):
 
 def many_runs(lqg, loop):
     print(f"lqg, two-stage, {RUNS:,} runs of {STEPS:,} steps, no signals logged (run-steps a second)")
-    size = RUNS * STEPS
-    seconds, path = timed(study, lqg, RUNS, STEPS)
-    with h5py.File(path) as log:
+    with h5py.File(study(lqg, 1, STEPS)) as log:
         expected = log["topologies/two_stage/by_step/loss_expected"][BURN_IN:].mean()
-        require_agreement(log["topologies/two_stage/metrics/cost"][()], expected)
-    ours = size / seconds
-    show(f"dpblocks, {CORES} cores", f"{ours:,.0f}")
-    compare("dpblocks, one core", size / timed(study, lqg, RUNS, STEPS, workers=1, repeats=1)[0], ours)
-    with ProcessPoolExecutor(CORES) as pool:
-        seconds = timed(lambda: list(pool.map(own_noise, [size // CORES] * CORES)))[0]
-    compare(f"its own noise alone, {CORES} cores", size / seconds, ours)
-    compare(
-        f"NumPy's noise alone, {CORES} cores",
-        size / timed(peers.numpy_noise, size, CORES, repeats=1)[0],
-        ours,
-    )
-    for label, peer, runs, aim in [
-        ("a batched NumPy loop", peers.numpy_loop, 4000, 2.5),
-        ("python-control", peers.python_control, 100, 40),
-    ]:
-        seconds, costs = timed(peer, loop, runs, STEPS, BURN_IN)
-        require_agreement(costs, expected)
-        compare(label, runs * STEPS / seconds, ours, aim)
-    return ours, expected
-
-
-def against_numba(loop, ours, expected):
     compiling = timed(peers.numba_kernel, loop, 1, 2, 1, peers.generators(CORES), repeats=1)[0]
-    seconds, costs = timed(peers.numba_kernel, loop, RUNS, STEPS, BURN_IN, peers.generators(CORES))
-    require_agreement(costs, expected)
-    compare(f"a Numba kernel, {CORES} cores, once compiled", RUNS * STEPS / seconds, ours, 1)
-    compare("the same, with its compilation", RUNS * STEPS / (seconds + compiling), ours)
+
+    def ours(runs, **options):
+        with h5py.File(study(lqg, runs, STEPS, **options)) as log:
+            return log["topologies/two_stage/metrics/cost"][()]
+
+    def noise(runs):
+        with ProcessPoolExecutor(CORES) as pool:
+            list(pool.map(own_noise, [runs * STEPS // CORES] * CORES))
+
+    def of(peer, *more):
+        return lambda runs: peer(loop, runs, STEPS, BURN_IN, *more)
+
+    contenders = {  # the work, its runs, and the aim
+        f"dpblocks, {CORES} cores": (ours, RUNS, None),
+        "dpblocks, one core": (partial(ours, workers=1), RUNS // 2, None),
+        f"its own noise alone, {CORES} cores": (noise, RUNS, None),
+        f"NumPy's noise alone, {CORES} cores": (
+            lambda runs: peers.numpy_noise(runs * STEPS, CORES),
+            RUNS,
+            None,
+        ),
+        "a batched NumPy loop": (of(peers.numpy_loop), 8000, 2.5),
+        "python-control": (of(peers.python_control), 300, 40),
+        f"a Numba kernel, {CORES} cores, once compiled": (
+            of(peers.numba_kernel, peers.generators(CORES)),
+            RUNS,
+            1,
+        ),
+    }
+    rates = {label: [] for label in contenders}
+    for _ in range(ROUNDS):
+        for label, (work, runs, _) in contenders.items():
+            seconds, costs = timed(work, runs, repeats=1)
+            rates[label].append(runs * STEPS / seconds)
+            if costs is not None:
+                require_agreement(costs, expected)
+    (first, rate), *others = ((label, np.median(own)) for label, own in rates.items())
+    show(first, f"{rate:,.0f}", f"from {min(rates[first]):,.0f} to {max(rates[first]):,.0f}")
+    for label, other in others:
+        compare(label, other, rate, contenders[label][2])
+    compare("the same, with its compilation", 1 / (1 / others[-1][1] + compiling / (RUNS * STEPS)), rate)
+    return rate, expected
 
 
 def one_long_run(lqg, loop, expected):
@@ -113,12 +128,15 @@ def one_long_run(lqg, loop, expected):
     compare("python-control", 1e6 / seconds, ours, 3)
 
 
-def all_signals(lqg, unlogged, runs=2000):
-    seconds, path = timed(study, lqg, runs, STEPS, "all")
-    with h5py.File(path) as log:
+def all_signals(lqg, unlogged, runs=4000):
+    with h5py.File(study(lqg, runs, STEPS, "all", force=True)) as log:
         shapes = [signal.shape for signal in log["topologies/two_stage/signals"].values()]
-    print(f"Every signal logged, {runs:,} runs, {os.path.getsize(path) / 1e9:.1f} GB (run-steps a second)")
-    ours, writing = runs * STEPS / seconds, runs * STEPS / timed(peers.h5py_writing, "peer.h5", shapes)[0]
+    print(
+        f"Every signal logged, {runs:,} runs, {os.path.getsize('log.h5') / 1e9:.1f} GB (run-steps a second)"
+    )
+    works = partial(study, lqg, runs, STEPS, "all"), partial(peers.h5py_writing, "peer.h5", shapes)
+    seconds = [[timed(work, repeats=1)[0] for work in works] for _ in range(ROUNDS)]
+    ours, writing = runs * STEPS / np.median(seconds, axis=0)
     show("dpblocks", f"{ours:,.0f}")
     compare("h5py writing the same bytes", writing, ours)
     compare("the slower of that and the unlogged rate", min(writing, unlogged), ours, 0.5)
@@ -177,7 +195,6 @@ def start_up():
 def main():
     lqg, loop = dp.load("lqg").only("two_stage"), peers.lqg_loop()
     unlogged, expected = many_runs(lqg, loop)
-    against_numba(loop, unlogged, expected)
     one_long_run(lqg, loop, expected)
     all_signals(lqg, unlogged)
     more_agents()

@@ -17,7 +17,7 @@ from dpblocks.runner.fusing import Fused
 from dpblocks.runner.noise import INITIAL, SeededNoise, Stream
 from dpblocks.runner.products import Product
 from dpblocks.runner.stepping import evaluate, sources
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, aligned
 
 NUDGES = 4  # random ones, which do not all cross zero at once
 MOST_GROWTH = 1e3  # of a mode over a chunk of stretches
@@ -33,13 +33,13 @@ class Chunk:
     stretches: int
     is_constant: bool
 
-    def read(self, product_at: Callable[[int], Product], by_run: bool = False) -> Array:
-        """A product at every step, of shape (count, height, runs). `by_run`, it lies in memory as in a log."""
+    def read(self, product_at: Callable[[int], Product], by_lane: Array | None = None) -> Array:
+        """A product at every step, of shape (count, height, runs).
+
+        It is worked out in `by_lane`, if that is given, with the axes of a log: (lanes, rows, height).
+        """
         (length, _, lanes), product = self.values.shape, product_at(self.first)
-        if by_run:
-            found = np.empty((lanes, length, product.height)).transpose(1, 2, 0)
-        else:
-            found = np.empty((length, product.height, lanes))
+        found = aligned((length, product.height, lanes)) if by_lane is None else by_lane.transpose(1, 2, 0)
         if self.is_constant:
             product.apply(self.values, found)
         else:
@@ -62,7 +62,7 @@ class Engine:
 
     def __init__(self, fused: Fused, seed: int, runs: range, length: int, stretches: int = 1) -> None:
         self.fused, self.seed, self.runs, self.length, self.stretches = fused, seed, runs, length, stretches
-        self._values = np.empty((length + 1, fused.size, len(runs) * stretches))
+        self._values = aligned((length + 1, fused.size, len(runs) * stretches))
         self._streams = [(Stream(seed, name, runs), at) for name, at in fused.variables(NOISE).items()]
         updated = [Port(name, STATE) for name in fused.coded if fused.program.parts[name].widths[STATE]]
         self._targets = [(port, sources(fused.program, port)) for port in (*fused.stages, *updated)]

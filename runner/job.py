@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,16 +15,17 @@ from dpblocks.graphs.run_settings import RunSettings
 from dpblocks.graphs.wires import Port
 from dpblocks.runner import failures
 from dpblocks.runner.batching import Batching, batching
-from dpblocks.runner.engine import Engine
+from dpblocks.runner.engine import Chunk, Engine
 from dpblocks.runner.fusing import Fused
 from dpblocks.runner.gauges import Gauges, spans
 from dpblocks.runner.logformat import FAILURES, INNOVATIONS, LAGS, METRICS, SIGNALS, TRACES
+from dpblocks.runner.products import Product
 from dpblocks.runner.slots import Piece
 from dpblocks.theory.arrays import Array
 
 TRACED_RUNS, TRACED_STEPS = 5, 10_000
 LEG_VALUES = 1 << 26  # worked out in a leg: a fraction of a second
-LEG_LOGGED_VALUES = 1 << 23
+LEG_LOGGED_VALUES = 1 << 24  # whole runs are written in one piece, three times as fast as parts of them
 CALL_VALUES = 10_000  # what calling a block's own code costs, in values
 SEGMENT = 1 << 16  # steps whose statistics are held in memory at once
 
@@ -151,25 +153,50 @@ class Job:
         """Free the products, which a sweep would otherwise pile up."""
         self.fused.forget()
 
-    def work(self, leg: Leg, carry: Carry | None) -> Outcome:
-        """Simulate a leg. `carry` is left as it was, so that the leg can be tried again."""
+    def work(self, leg: Leg, carry: Carry | None, buffers: dict[str, Array] | None = None) -> Outcome:
+        """Simulate a leg. `carry` is left as it was, so that the leg can be tried again.
+
+        The outcome's pieces lie in `buffers`. Handing them in again saves the system from clearing fresh memory.
+        """
         with np.errstate(all="ignore"):
-            return _LegRunner(self, leg, carry).run()
+            return _LegRunner(self, leg, carry, {} if buffers is None else buffers).run()
 
 
 class _Recording:
     """The part of one dataset, of axes (run, step, channel), that falls in a leg."""
 
     def __init__(
-        self, name: str, runs: range, steps: range, width: int, batch: range, leg: Leg, dtype: str
+        self,
+        name: str,
+        runs: range,
+        steps: range,
+        width: int,
+        batch: range,
+        leg: Leg,
+        dtype: str,
+        buffers: dict[str, Array],
     ) -> None:
         self.runs, self.steps = overlap(runs, batch), overlap(steps, range(leg.first, leg.end))
         self.lanes = slice(self.runs.start - batch.start, self.runs.stop - batch.start)
-        values = np.empty((len(self.runs), len(self.steps), width), dtype)
+        shape = (len(self.runs), len(self.steps), width)
+        if name not in buffers or len(buffers[name]) < math.prod(shape):
+            buffers[name] = np.empty(math.prod(shape), dtype)
+        values = buffers[name][: math.prod(shape)].reshape(shape)
         self.piece = Piece(name, (self.runs.start - runs.start, self.steps.start // steps.step), values)
 
     def steps_in(self, first: int, count: int) -> range:
         return overlap(self.steps, range(first, first + count)) if self.piece.values.size else range(0)
+
+    def read(self, chunk: Chunk, product_at: Callable[[int], Product]) -> None:
+        """Work a signal out, in its final place if all of it is kept."""
+        if not (steps := self.steps_in(chunk.first, chunk.count)):
+            return
+        start, (rows, _, lanes) = self.steps.index(steps.start), chunk.values.shape
+        place = self.piece.values[:, start : start + len(steps)]
+        if chunk.stretches == 1 and place.shape[:2] == (lanes, rows) and place.dtype == np.float64:
+            chunk.read(product_at, place)
+        else:
+            self.take(chunk.read(product_at, np.empty((lanes, rows, place.shape[2]))), chunk.first)
 
     def take(self, found: Array, first: int) -> None:
         """From (steps, channels, runs of the batch)."""
@@ -180,7 +207,7 @@ class _Recording:
 
 
 class _LegRunner:
-    def __init__(self, job: Job, leg: Leg, carry: Carry | None) -> None:
+    def __init__(self, job: Job, leg: Leg, carry: Carry | None, buffers: dict[str, Array]) -> None:
         self.job, self.leg, self.runs = job, leg, job.runs_of(leg.batch)
         self.wanted = overlap(job.wanted, self.runs)
         self.lanes = slice(self.wanted.start - self.runs.start, self.wanted.stop - self.runs.start)
@@ -189,7 +216,7 @@ class _LegRunner:
         )
         self.carry = Carry(*(array.copy() for array in carry.arrays().values())) if carry else self._start()
         self.means, self.squares = np.empty((2, leg.end - leg.first, job.statistics))
-        recording = partial(_Recording, batch=self.runs, leg=leg)
+        recording = partial(_Recording, batch=self.runs, leg=leg, buffers=buffers)
         self.signals = {
             name: recording(
                 f"{SIGNALS}/{name}",
@@ -221,10 +248,7 @@ class _LegRunner:
             if loss is not None and traces is not None:
                 self._tally(loss, traces, first)
             for name, recording in self.signals.items():
-                if recording.steps_in(first, chunk.count):
-                    recording.take(
-                        chunk.read(partial(job.fused.signal, job.signals[name]), by_run=True), first
-                    )
+                recording.read(chunk, partial(job.fused.signal, job.signals[name]))
         recordings = [*self.signals.values(), *(recording for recording, _ in self.traces)]
         pieces = [recording.piece for recording in recordings if recording.piece.values.size]
         if leg.end < job.settings.steps:

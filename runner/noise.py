@@ -7,6 +7,7 @@ its tails reach 9 sigma. Whoever knows the seed knows the noise: never use it fo
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -14,9 +15,10 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.arrays import Array, Indices, aligned
 
 Words: TypeAlias = NDArray[np.uint64]
+Singles: TypeAlias = NDArray[np.float32]
 
 INITIAL = -1  # the step whose draws make the initial state
 PAIR_BITS = 28  # of a counter; the step has the rest
@@ -46,22 +48,36 @@ class Stream:
         digest = hashlib.blake2b(f"{seed} {block}".encode(errors="surrogatepass"), digest_size=16).digest()
         run_key, self._counter_key = np.frombuffer(digest, dtype="<u8")
         self._runs = _split_mix(np.asarray(runs, dtype=np.uint64), run_key)[:, None]
+        self._room = _room(0)  # kept, since fresh memory is not in the cache
 
     def fill(self, out: Array, steps: Indices) -> None:
         """Set out[i, channel, run, j] to the draw at step `steps[i, j]`."""
         rows, width, runs, columns = out.shape
         if not out.size:
             return
-        pairs = (width + 1) // 2
-        across = min(pairs, max(PIECE // (runs * columns), 1))
-        down = min(rows, max(PIECE // (across * runs * columns), 1))
+        pairs, lanes = (width + 1) // 2, runs * columns
+        across = min(pairs, max(PIECE // lanes, 1))
+        down = min(rows, max(PIECE // (across * lanes), 1))
+        down = -(-rows // -(-rows // down))  # as even as can be
+        if len(self._room[0]) < down * across * lanes:
+            self._room = _room(down * across * lanes)
         firsts = (steps - INITIAL).astype(np.uint64)[:, None, None, :] << np.uint64(PAIR_BITS)
         for pair in range(0, pairs, across):
             numbers = np.arange(pair, min(pair + across, pairs), dtype=np.uint64)[:, None, None]
             counters = _split_mix(firsts + numbers, self._counter_key)
             for row in range(0, rows, down):
-                words = _mix(counters[row : row + down] ^ self._runs)
-                _box_muller(words, out[row : row + down, 2 * pair : 2 * (pair + across)])
+                own = counters[row : row + down]
+                shape = (len(own), len(numbers), runs, columns)
+                words, spare = (room[: math.prod(shape)] for room in self._room)
+                np.bitwise_xor(own, self._runs, out=words.reshape(shape))
+                even, odd = _box_muller(_mix(words, spare), spare)
+                place = out[row : row + down, 2 * pair : 2 * (pair + across)]
+                place[:, 0::2] = even.reshape(shape)
+                place[:, 1::2] = odd.reshape(shape)[:, : place.shape[1] // 2]
+
+
+def _room(size: int) -> list[Words]:
+    return [aligned((size,)).view(np.uint64) for _ in range(2)]
 
 
 def _split_mix(positions: Words, key: np.uint64) -> Words:
@@ -69,27 +85,28 @@ def _split_mix(positions: Words, key: np.uint64) -> Words:
     words = positions * _GOLDEN
     words += key
     words ^= words >> np.uint64(30)
-    return _mix(words)
+    return _mix(words, np.empty_like(words))
 
 
-def _mix(words: Words) -> Words:
+def _mix(words: Words, spare: Words) -> Words:
     for multiplier, shift in _ROUNDS:
         words *= multiplier
-        words ^= words >> shift
+        words ^= np.right_shift(words, shift, out=spare)
     return words
 
 
-def _box_muller(words: Words, out: Array) -> None:
-    """A word's high bits give the radius, and its low bits the angle."""
-    angle = words.astype(np.int32).astype(np.float32)
+def _box_muller(words: Words, spare: Words) -> tuple[Singles, Singles]:
+    """Two draws from each word, in the words' own memory. Its high bits give the radius, and its low bits the angle."""
+    angle, radius = spare.view(np.float32).reshape(2, -1)
+    np.copyto(radius.view(np.int32), words, casting="unsafe")
+    np.copyto(angle, radius.view(np.int32), casting="unsafe")
     angle *= np.float32(np.pi / 2**31)
-    words |= np.uint64(1)  # never the logarithm of 0
-    radius = words.view(np.int64).astype(np.float32)
-    np.abs(radius, out=radius)
+    np.copyto(radius, words.view(np.int64), casting="unsafe")
     radius *= np.float32(2.0**-63)
-    np.log(radius, out=radius)
-    radius *= np.float32(-2)
-    np.sqrt(radius, out=radius)
-    np.multiply(np.cos(angle), radius, out=out[:, 0::2])
-    odd = out.shape[1] // 2
-    np.multiply(np.sin(angle[:, :odd]), radius[:, :odd], out=out[:, 1::2])
+    np.square(radius, out=radius)
+    radius += np.float32(2.0**-126)  # never the logarithm of 0
+    np.sqrt(np.negative(np.log(radius, out=radius), out=radius), out=radius)
+    even, odd = words.view(np.float32).reshape(2, -1)
+    np.multiply(np.cos(angle, out=even), radius, out=even)
+    np.multiply(np.sin(angle, out=odd), radius, out=odd)
+    return even, odd

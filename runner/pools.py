@@ -20,7 +20,7 @@ Work: TypeAlias = Callable[[Leg, Carry | None], Outcome]
 
 CAN_FORK = sys.platform == "linux"  # a fork starts at once and needs nothing pickled, but is safe only there
 WORTH_SHARING = 1 << 23  # values worked out in a job, below which starting workers costs more than it saves
-WORKER_BYTES, VARIABLE_BYTES = 100_000_000, 200  # about what a worker needs, and more for each variable
+WORKER_BYTES, VARIABLE_BYTES = 200_000_000, 200  # about what a worker needs, and more for each variable
 MOST_LOSSES = 3  # of workers to one leg
 
 
@@ -51,8 +51,10 @@ def default_workers(job: Job) -> int:
 
 
 def local_pool(job: Job, slots: Slots, workers: int) -> Pool:
+    buffers = threading.local()
+
     def work(leg: Leg, carry: Carry | None) -> Outcome:
-        outcome = job.work(leg, carry)
+        outcome = job.work(leg, carry, vars(buffers))
         slots.write(outcome.pieces)
         return outcome._replace(pieces=[])
 

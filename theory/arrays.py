@@ -1,5 +1,6 @@
 """Array types, and the few operations on stacks of matrices that everything shares."""
 
+import math
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +11,14 @@ Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPS = float(np.finfo(np.float64).eps)
+
+
+def aligned(shape: tuple[int, ...]) -> Array:
+    """An empty array that starts on a cache line, where vector instructions are quickest."""
+    size = math.prod(shape)
+    spare = np.empty(size + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + size].reshape(shape)
 
 
 def transposed(stack: Array) -> Array:

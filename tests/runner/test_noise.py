@@ -77,7 +77,6 @@ def test_a_draw_depends_only_on_its_coordinates(monkeypatch):
 
 
 def test_extreme_words_give_finite_draws():
-    words = np.array([0, 1, 2**63 - 1, 2**63, 2**64 - 1], dtype=np.uint64).reshape(1, 5, 1, 1)
-    out = np.empty((1, 10, 1, 1))
-    noise._box_muller(words, out)
+    words = np.array([0, 1, 2**63 - 1, 2**63, 2**64 - 1], dtype=np.uint64)
+    out = np.array(noise._box_muller(words, np.empty_like(words)))
     assert 9 < abs(out).max() < 10
