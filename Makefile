@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := $(addsuffix /,api theory design blocks graphs runner analysis cli scenarios)
-INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --config-settings editable_mode=strict --editable
+
+# Only what is imported gets compiled, which halves the time to install. It must then be kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test benchmarks clean
 
@@ -15,7 +18,7 @@ test: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 benchmarks: $(VENV)/installed-benchmarks
 	$(BIN)/python benchmarks/design.py

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -19,12 +20,21 @@ def examples(page):
     return [(kind, title, code) for kind, title, code in found if title or kind in ("python", "sh")]
 
 
+def plain_commands(code):
+    """The arguments of each line, if no line needs a shell. One process then starts up for them all."""
+    lines = [shlex.split(line, comments=True) for line in code.replace("\\\n", " ").splitlines()]
+    is_plain = all(words[:1] == ["dpblocks"] and not re.search("[|<>$&;]", "".join(words)) for words in lines)
+    return [words[1:] for words in lines] if is_plain else None
+
+
 def script(page):
     """One program for the page, so that its Python examples share their names."""
-    lines = ["import pathlib, subprocess", "names = {'__name__': '__main__'}"]
+    lines = ["import pathlib, subprocess", "from dpblocks.cli.main import main", "names = {'__name__': '__main__'}"]
     for kind, title, code in examples(page):
         if title:
             lines.append(f"pathlib.Path({title!r}).write_text({code!r}, encoding='utf-8')")
+        elif kind == "sh" and (commands := plain_commands(code)):
+            lines += [f"assert main({words!r}) == 0, {words!r}" for words in commands]
         elif kind == "sh":
             lines.append(f"subprocess.run(['bash', '-euo', 'pipefail', '-c', {code!r}], check=True)")
         else:
