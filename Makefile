@@ -2,9 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := $(addsuffix /,api theory design blocks graphs runner analysis cli scenarios)
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --config-settings editable_mode=strict --editable
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-# Only what is imported gets compiled, which halves the time to install. It must then be kept.
+# The tests start many processes, which must not each compile what they import.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test benchmarks clean
@@ -37,5 +37,5 @@ $(VENV)/installed: pyproject.toml $(FOLDERS) | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml $(FOLDERS) | $(BIN)/python
-	$(INSTALL) ".[$*]"
+	$(INSTALL) ".[$*]" --no-compile
 	touch $@
