@@ -172,7 +172,9 @@ def _is_title(cells: list[str], last: list[str], named_rows: bool) -> bool:
         return True
     if named_rows:
         return _is_label(filled[0]) and sum(map(is_number, filled)) < len(_filled(last)) - 2
-    return _is_label(filled[0]) and (" " in filled[0] or len(filled) != len(_filled(last)))
+    # A whole row of numbers with words in its first cell is a damaged entry, and must not vanish.
+    is_prose = " " in filled[0] and not all(map(is_number, filled[1:]))
+    return _is_label(filled[0]) and (is_prose or len(filled) != len(_filled(last)))
 
 
 def _counts(cells: list[str]) -> bool:

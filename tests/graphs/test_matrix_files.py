@@ -100,6 +100,7 @@ def test_close_calls(text, expected):
         ("1,2,3\n4,,6\n", "m.csv:2: has no number in column 2"),
         ("a,b,c\n1,2,\n3,4,\n", "column 3 has a name but no numbers"),
         ("x,2,3\n4,5,6\n", "m.csv:1: .* not a number"),
+        ("about 1.5,2,3\n4,5,6\n", "m.csv:1: .* not a number"),
         ("x,y,3\n4,5,6\n", "m.csv:1: .* not a number"),
         ("1,2,3\nx,5,6\n", "m.csv:2: .* not a number"),
         ("#REF!,2,3\n4,5,6\n", "m.csv:1: .* not a number"),
