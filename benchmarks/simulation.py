@@ -31,12 +31,13 @@ MEASURE = (
 )
 
 
-def timed(work, *arguments, repeats=3, **options):
+def timed(work, *arguments, repeats=3, pause=0, **options):
     """The shortest time, and the result."""
     times = []
     for _ in range(repeats):
         for old in Path().glob("*.h5"):
             old.unlink()
+        time.sleep(pause)
         began = time.perf_counter()
         result = work(*arguments, **options)
         times.append(time.perf_counter() - began)
@@ -135,11 +136,13 @@ def all_signals(lqg, unlogged, runs=4000):
         f"Every signal logged, {runs:,} runs, {os.path.getsize('log.h5') / 1e9:.1f} GB (run-steps a second)"
     )
     works = partial(study, lqg, runs, STEPS, "all"), partial(peers.h5py_writing, "peer.h5", shapes)
-    seconds = [[timed(work, repeats=1)[0] for work in works] for _ in range(ROUNDS)]
-    ours, writing = runs * STEPS / np.median(seconds, axis=0)
-    show("dpblocks", f"{ours:,.0f}")
-    compare("h5py writing the same bytes", writing, ours)
-    compare("the slower of that and the unlogged rate", min(writing, unlogged), ours, 0.5)
+    # A virtual machine hands free memory back to its host within seconds, and is slow to take it again.
+    for label, pause in (("just after a deletion", 0), ("after a pause", 8)):
+        seconds = [[timed(work, repeats=1, pause=pause)[0] for work in works] for _ in range(3)]
+        ours, writing = runs * STEPS / np.median(seconds, axis=0)
+        show(f"dpblocks, {label}", f"{ours:,.0f}")
+        compare("h5py writing the same bytes", writing, ours)
+        compare("the slower of that and the unlogged rate", min(writing, unlogged), ours, 0.5)
 
 
 def more_agents():

@@ -29,7 +29,11 @@ def plain_commands(code):
 
 def script(page):
     """One program for the page, so that its Python examples share their names."""
-    lines = ["import pathlib, subprocess", "from dpblocks.cli.main import main", "names = {'__name__': '__main__'}"]
+    lines = [
+        "import pathlib, subprocess",
+        "from dpblocks.cli.main import main",
+        "names = {'__name__': '__main__'}",
+    ]
     for kind, title, code in examples(page):
         if title:
             lines.append(f"pathlib.Path({title!r}).write_text({code!r}, encoding='utf-8')")
