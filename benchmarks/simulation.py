@@ -116,6 +116,8 @@ def many_runs(lqg, loop):
     show(first, f"{rate:,.0f}", f"from {min(rates[first]):,.0f} to {max(rates[first]):,.0f}")
     for label, other in others:
         compare(label, other, rate, contenders[label][2])
+        ratios = np.divide(rates[first], rates[label])
+        show("", "", f"round by round, {ratios.min():.2f} to {ratios.max():.2f}")
     compare("the same, with its compilation", 1 / (1 / others[-1][1] + compiling / (RUNS * STEPS)), rate)
     return rate, expected
 

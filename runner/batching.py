@@ -6,7 +6,7 @@ from dpblocks.runner.engine import Engine
 from dpblocks.runner.fusing import Fused
 
 STEP_VALUES = 1 << 17  # of one step of a batch, to stay in the cache
-CHUNK_VALUES = 1 << 19
+CHUNK_VALUES = 1 << 18
 MOST_STEP_VALUES = 1 << 21  # up to here, a large diagram's batch has enough runs to share its matrices
 SHARES = 8  # batches into which a small study is cut, for the cores
 FEW_RUNS, LONG, LEAPING_STATES = 24, 256, 400  # where stretches of one run go side by side
@@ -42,7 +42,7 @@ def batching(fused: Fused, runs: int, steps: int) -> Batching:
         batch = min(batch + -batch % 8, runs)  # whole vector registers
     if batch <= FEW_RUNS and steps >= LONG and _may_leap(fused):
         length = STRETCH + -STRETCH % fused.period
-        stretches = min(max(CHUNK_VALUES // (size * length), 32) // batch, -(-steps // length))
+        stretches = min(max(2 * CHUNK_VALUES // (size * length), 32) // batch, -(-steps // length))
         if stretches >= 4 and Engine(fused, 0, range(0), length, stretches).leaps() is not None:
             return Batching(batch, length, stretches)
     return Batching(batch, min(max(CHUNK_VALUES // (size * batch), 1), 256, steps))
