@@ -103,10 +103,9 @@ def _signal_paths(chosen: Selection) -> Picture:
     for result, panel in zip(results, axes, strict=True):
         array = result.signal(signal)
         channels = chosen.chosen_channels(result, array, 3 if chosen.truth else USUAL_CHANNELS)
+        is_coloured_by_channel = bool(channels[1:] or chosen.truth or chosen.channels)
         for index, channel in enumerate(channels):
-            style = canvas.solid(
-                index if channels[1:] or chosen.truth or chosen.channels else chosen.style(result)
-            )
+            style = canvas.solid(index if is_coloured_by_channel else chosen.style(result))
             steps, values = curves.path(chosen, result, array, channel)
             curves.draw(panel, steps, values, **style)
             drawn[channel] = (Line2D([], [], **style), f"channel {channel}")

@@ -97,13 +97,9 @@ class Job:
         allowed = record.value * (1 + CUT_SHARE * self.gap)
         effort = int(np.clip(CUT_BUDGET / path.cost, 4, 40))
         cut = fewest_rows(objective, whole, allowed, effort)
-        if self.plant.lasting.any() and len(cut.D) <= FEW_ROWS and path.cost < CUT_BUDGET / 500:
-            # Agents that share a lasting mode can share a row only if it weighs them exactly as the metric does.
-            # A plain descent cannot find such a row, but the search under a cap, which starts with a leak, can.
-            for count in range(1, min(len(cut.D) - 1, self.max_rows or FEW_ROWS) + 1):
-                for D, value in self._checked(capped(objective, whole.D, count, 10 * effort, tries=1)):
-                    if value <= allowed:
-                        return self._solution(D, value, record, uncapped=value)
+        for D, value in self._aligned(path, whole.D, len(cut.D), 10 * effort):
+            if value <= allowed:
+                return self._solution(D, value, record, uncapped=value)
         if self.max_rows is None or len(cut.D) <= self.max_rows:
             for D, value in self._checked([cut.D, whole.D]):
                 if value <= allowed * (1 + AGREEMENT) and len(D) <= (self.max_rows or len(D)):
@@ -114,6 +110,17 @@ class Job:
             tries = int(np.clip(CUT_BUDGET / path.cost / 200, 1, 8))
             found = list(self._checked(capped(objective, whole.D, self.max_rows, 10 * effort, tries)))
         return self._best_of(found, record)
+
+    def _aligned(self, path: Path, D: Array, rows: int, effort: int) -> Iterator[Cut]:
+        """Choices of fewer than `rows` rows, the shortest first, if the problem is small and has lasting modes.
+
+        Agents that share such a mode can share a row only if it weighs them exactly as the metric does. A plain
+        descent cannot find that row, but the search under a cap, which starts with a leak, can.
+        """
+        if self.plant.lasting.any() and rows <= FEW_ROWS and path.cost < CUT_BUDGET / 500:
+            objective = Objective(self.plant, path.evaluator)
+            for count in range(1, rows)[: self.max_rows]:
+                yield from self._checked(capped(objective, D, count, effort, tries=1))
 
     def _salvage(self, record: Record) -> Solution:
         assert record.D is not None

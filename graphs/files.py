@@ -40,8 +40,12 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
         yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        sync(draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())

@@ -29,9 +29,8 @@ class Batching:
 def batching(fused: Fused, runs: int, steps: int) -> Batching:
     size = max(fused.size, 1)
     # Each step costs some calls whatever the batch, and a block's own code costs many.
-    least, most = (
-        (128, 1024) if fused.coded else (64, 264)
-    )  # a power of two would make rows collide in the cache
+    # With 256 runs, the rows of a fused product would collide in the cache.
+    least, most = (128, 1024) if fused.coded else (64, 264)
     most = min(4096 if steps <= 64 else most, STEP_VALUES // size)
     most = max(most, min(16, MOST_STEP_VALUES // size), 1)
     batch = min(most, max(-(-runs // SHARES), least))

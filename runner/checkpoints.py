@@ -4,7 +4,6 @@ Waiting for the disk would halve the speed of a study that logs much, so most ch
 only until the machine restarts, since it may claim values that never reached the disk. A durable one counts always.
 """
 
-import os
 import time
 import zipfile
 from collections.abc import Mapping
@@ -14,6 +13,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dpblocks.graphs.files import sync
 
 QUICK_SECONDS, DURABLE_SECONDS = 0.25, 60.0
 SAVING_SHARE = 0.05  # of the time, at most, for each kind
@@ -89,8 +90,3 @@ class Checkpoints:
 
     def _usable(self) -> list[Path]:
         return [path for path in self._files().values() if path.suffix[1:] in (_DURABLE, self._boot)]
-
-
-def sync(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dpblocks.runner.checkpoints import Checkpoints, sync
+from dpblocks.graphs.files import sync
+from dpblocks.runner.checkpoints import Checkpoints
 from dpblocks.runner.locking import locked
 from dpblocks.runner.logformat import partial_folder
 from dpblocks.theory.errors import InputError
