@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FOLDERS := $(addsuffix /,api theory design blocks graphs runner analysis cli scenarios)
+SOURCE := api base theory design blocks tabular graphs runner analysis editor cli scenarios
+FOLDERS := $(addsuffix /,$(shell find $(wildcard $(SOURCE)) -type d -not -name __pycache__))
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
 # The tests start many processes, which must not each compile what they import.

@@ -120,8 +120,12 @@ def _trim(home: Path) -> None:
 
 @cache
 def _source() -> bytes:
+    """A digest of the code that a design depends on, so that no stale design is served after an upgrade."""
+    from dpblocks import design, theory
+
     digest = hashlib.sha256(str(METHOD).encode())
     with suppress(OSError):
-        for path in sorted(Path(__file__).parent.glob("*.py")):
-            digest.update(path.read_bytes())
+        for package in (design, theory):
+            for path in sorted(Path(package.__path__[0]).rglob("*.py")):
+                digest.update(path.read_bytes())
     return digest.digest()

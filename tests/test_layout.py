@@ -20,7 +20,7 @@ def imported(path):
 @pytest.mark.parametrize("folder", ORDER)
 def test_a_folder_imports_only_from_those_before_it(folder):
     allowed = {*ORDER[: ORDER.index(folder) + 1], "scenarios"}
-    paths = list((ROOT / folder).glob("*.py"))
+    paths = list((ROOT / folder).rglob("*.py"))
     used = {(path.name, name) for path in paths for name in imported(path) if name.startswith("dpblocks")}
     assert used
     assert [(file, name) for file, name in used if name.split(".")[1] not in allowed] == []
