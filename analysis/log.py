@@ -9,20 +9,21 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from dpblocks.analysis import comparison, findings, tables
-from dpblocks.analysis.results import Study, by_point, check_derived
-from dpblocks.analysis.selection import Selection, step_span
-from dpblocks.analysis.summary import summarize
-from dpblocks.graphs.files import check_destination
-from dpblocks.runner.logformat import DESIGN, SIGNALS
-from dpblocks.theory.errors import InputError, suggest
+from dpblocks.analysis.results import comparison, findings
+from dpblocks.analysis.results import export as tables
+from dpblocks.analysis.results.reader import Study, by_point, check_derived
+from dpblocks.analysis.results.selection import Selection, step_span
+from dpblocks.analysis.results.summary import summarize
+from dpblocks.base.errors import InputError, suggest
+from dpblocks.base.files import check_destination
+from dpblocks.runner.log.format import DESIGN, SIGNALS
 
 if TYPE_CHECKING:
     import pandas
     import xarray
     from matplotlib.figure import Figure
 
-    from dpblocks.analysis.drawing import Drawing
+    from dpblocks.analysis.diagrams.drawing import Drawing
     from dpblocks.theory.arrays import Array
 
 Names: TypeAlias = str | Sequence[str] | None
@@ -107,7 +108,7 @@ class Log:
 
     def draw(self, topology: Names = None, *, at: Point = None) -> Drawing:
         """The block diagrams, as they were run."""
-        from dpblocks.analysis.drawing import Drawing
+        from dpblocks.analysis.diagrams.drawing import Drawing
 
         results = by_point(self._study.select(topology, at))[0]
         return Drawing.of_several({result.name: result.structure for result in results})
@@ -127,7 +128,8 @@ class Log:
         against: str | None = None,
     ) -> Figure:
         """A matplotlib figure, also written to `out` if that is given. See `dpblocks plot --help`."""
-        from dpblocks.analysis import canvas, plots
+        from dpblocks.analysis.plots import figure as canvas
+        from dpblocks.analysis.plots import kinds as plots
 
         if out is not None:
             canvas.picture_format(Path(out))

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dpblocks.analysis import canvas
-from dpblocks.analysis.canvas import Picture
-from dpblocks.analysis.palette import GREY, INK
+from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots.figure import Picture
+from dpblocks.analysis.style.palette import GREY, INK
+from dpblocks.base.errors import InputError
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compiler import compile_diagram
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.scenario import load
-from dpblocks.graphs.sources import bundled
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.noise import SeededNoise
-from dpblocks.runner.stepping import Stepper
+from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.scenario.includes import bundled
+from dpblocks.graphs.scenario.scenario import load
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.seeded_noise import SeededNoise
+from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError
 
 LABELS = {"two_stage": "two-stage", "input_perturbation": "input perturbation"}
 EPSILONS = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.7, 0.9, float(np.log(3)), 1.5, 2.0, 2.5, 3.0)

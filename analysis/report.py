@@ -8,18 +8,18 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from dpblocks.analysis import findings, notes
-from dpblocks.analysis.drawing import Drawing
-from dpblocks.analysis.findings import Points, Table
-from dpblocks.analysis.plots import plot
-from dpblocks.analysis.plots_design import aggregators
-from dpblocks.analysis.plots_metric import varied
-from dpblocks.analysis.results import Result, Study, check_derived, describe
-from dpblocks.analysis.selection import NothingToPlot, Selection
-from dpblocks.analysis.summary import Summary, summarize
-from dpblocks.graphs.files import replacing
-from dpblocks.runner.logformat import DESIGN
-from dpblocks.theory.errors import InputError, visible
+from dpblocks.analysis.diagrams.drawing import Drawing
+from dpblocks.analysis.plots.aggregator import aggregators
+from dpblocks.analysis.plots.kinds import plot
+from dpblocks.analysis.plots.metric import varied
+from dpblocks.analysis.results import findings, notes
+from dpblocks.analysis.results.findings import Points, Table
+from dpblocks.analysis.results.reader import Result, Study, check_derived, describe
+from dpblocks.analysis.results.selection import NothingToPlot, Selection
+from dpblocks.analysis.results.summary import Summary, summarize
+from dpblocks.base.errors import InputError, visible
+from dpblocks.base.files import replacing
+from dpblocks.runner.log.format import DESIGN
 
 MOST_ROWS = 200
 MOST_SPANS = 12

@@ -9,71 +9,71 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dpblocks.analysis.drawing import draw as draw
+    from dpblocks.analysis.diagrams.drawing import draw as draw
     from dpblocks.analysis.log import open_log as open_log
-    from dpblocks.blocks.agent import Agent as Agent
-    from dpblocks.blocks.contract import Block as Block
-    from dpblocks.blocks.contract import Initial as Initial
-    from dpblocks.blocks.contract import Moment as Moment
-    from dpblocks.blocks.contract import Site as Site
-    from dpblocks.blocks.dynamics import Delay as Delay
-    from dpblocks.blocks.dynamics import SampleHold as SampleHold
-    from dpblocks.blocks.dynamics import StateSpace as StateSpace
-    from dpblocks.blocks.estimation import KalmanFilter as KalmanFilter
-    from dpblocks.blocks.estimation import LQRGain as LQRGain
-    from dpblocks.blocks.estimation import Readout as Readout
-    from dpblocks.blocks.mechanisms import Aggregator as Aggregator
-    from dpblocks.blocks.mechanisms import GaussianMechanism as GaussianMechanism
-    from dpblocks.blocks.mechanisms import Publish as Publish
-    from dpblocks.blocks.nonlinear import Dropout as Dropout
-    from dpblocks.blocks.nonlinear import Saturation as Saturation
-    from dpblocks.blocks.routing import Concat as Concat
-    from dpblocks.blocks.routing import Gain as Gain
-    from dpblocks.blocks.routing import Select as Select
-    from dpblocks.blocks.routing import Sum as Sum
-    from dpblocks.blocks.sources import Constant as Constant
-    from dpblocks.blocks.sources import Noise as Noise
-    from dpblocks.blocks.sources import Sine as Sine
-    from dpblocks.blocks.sources import Step as Step
-    from dpblocks.blocks.sources import Table as Table
-    from dpblocks.graphs.compiler import plan as plan
-    from dpblocks.graphs.diagram import Diagram as Diagram
-    from dpblocks.graphs.python_control import from_control as from_control
-    from dpblocks.graphs.python_control import to_control as to_control
-    from dpblocks.graphs.scenario import Scenario as Scenario
-    from dpblocks.graphs.scenario import load as load
-    from dpblocks.graphs.scenario import save as save
-    from dpblocks.graphs.subsystem import Subsystem as Subsystem
-    from dpblocks.runner.audit import audit as audit
-    from dpblocks.runner.release import Release as Release
-    from dpblocks.runner.replay import replay as replay
-    from dpblocks.runner.running import run as run
-    from dpblocks.theory.calibration import Privacy as Privacy
-    from dpblocks.theory.errors import DpblocksError as DpblocksError
-    from dpblocks.theory.errors import InputError as InputError
-    from dpblocks.theory.errors import PrivacyError as PrivacyError
+    from dpblocks.base.errors import DpblocksError as DpblocksError
+    from dpblocks.base.errors import InputError as InputError
+    from dpblocks.base.errors import PrivacyError as PrivacyError
+    from dpblocks.blocks.block import Block as Block
+    from dpblocks.blocks.block import Initial as Initial
+    from dpblocks.blocks.block import Moment as Moment
+    from dpblocks.blocks.block import Site as Site
+    from dpblocks.blocks.library.agent import Agent as Agent
+    from dpblocks.blocks.library.dynamics import Delay as Delay
+    from dpblocks.blocks.library.dynamics import SampleHold as SampleHold
+    from dpblocks.blocks.library.dynamics import StateSpace as StateSpace
+    from dpblocks.blocks.library.lqg import KalmanFilter as KalmanFilter
+    from dpblocks.blocks.library.lqg import LQRGain as LQRGain
+    from dpblocks.blocks.library.lqg import Readout as Readout
+    from dpblocks.blocks.library.nonlinear import Dropout as Dropout
+    from dpblocks.blocks.library.nonlinear import Saturation as Saturation
+    from dpblocks.blocks.library.privacy import Aggregator as Aggregator
+    from dpblocks.blocks.library.privacy import GaussianMechanism as GaussianMechanism
+    from dpblocks.blocks.library.privacy import Publish as Publish
+    from dpblocks.blocks.library.sources import Constant as Constant
+    from dpblocks.blocks.library.sources import Noise as Noise
+    from dpblocks.blocks.library.sources import Sine as Sine
+    from dpblocks.blocks.library.sources import Step as Step
+    from dpblocks.blocks.library.sources import Table as Table
+    from dpblocks.blocks.library.static import Concat as Concat
+    from dpblocks.blocks.library.static import Gain as Gain
+    from dpblocks.blocks.library.static import Select as Select
+    from dpblocks.blocks.library.static import Sum as Sum
+    from dpblocks.graphs.compile.compiler import plan as plan
+    from dpblocks.graphs.compile.python_control import from_control as from_control
+    from dpblocks.graphs.compile.python_control import to_control as to_control
+    from dpblocks.graphs.scenario.scenario import Scenario as Scenario
+    from dpblocks.graphs.scenario.scenario import load as load
+    from dpblocks.graphs.scenario.scenario import save as save
+    from dpblocks.graphs.topology.diagram import Diagram as Diagram
+    from dpblocks.graphs.topology.subsystem import Subsystem as Subsystem
+    from dpblocks.runner.audit.audit import audit as audit
+    from dpblocks.runner.monte_carlo.run import run as run
+    from dpblocks.runner.recorded.run import replay as replay
+    from dpblocks.runner.release.release import Release as Release
+    from dpblocks.theory.gaussian_dp import Privacy as Privacy
 
 _HOMES = {
-    "theory.calibration": ["Privacy"],
-    "theory.errors": ["DpblocksError", "InputError", "PrivacyError"],
-    "blocks.contract": ["Block", "Initial", "Moment", "Site"],
-    "blocks.agent": ["Agent"],
-    "blocks.mechanisms": ["Aggregator", "GaussianMechanism", "Publish"],
-    "blocks.estimation": ["KalmanFilter", "LQRGain", "Readout"],
-    "blocks.routing": ["Concat", "Gain", "Select", "Sum"],
-    "blocks.dynamics": ["Delay", "SampleHold", "StateSpace"],
-    "blocks.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
-    "blocks.nonlinear": ["Dropout", "Saturation"],
-    "graphs.diagram": ["Diagram"],
-    "runner.running": ["run"],
-    "graphs.compiler": ["plan"],
-    "runner.audit": ["audit"],
-    "runner.release": ["Release"],
-    "runner.replay": ["replay"],
-    "graphs.python_control": ["from_control", "to_control"],
-    "graphs.subsystem": ["Subsystem"],
-    "graphs.scenario": ["Scenario", "load", "save"],
-    "analysis.drawing": ["draw"],
+    "theory.gaussian_dp": ["Privacy"],
+    "base.errors": ["DpblocksError", "InputError", "PrivacyError"],
+    "blocks.block": ["Block", "Initial", "Moment", "Site"],
+    "blocks.library.agent": ["Agent"],
+    "blocks.library.privacy": ["Aggregator", "GaussianMechanism", "Publish"],
+    "blocks.library.lqg": ["KalmanFilter", "LQRGain", "Readout"],
+    "blocks.library.static": ["Concat", "Gain", "Select", "Sum"],
+    "blocks.library.dynamics": ["Delay", "SampleHold", "StateSpace"],
+    "blocks.library.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
+    "blocks.library.nonlinear": ["Dropout", "Saturation"],
+    "graphs.topology.diagram": ["Diagram"],
+    "runner.monte_carlo.run": ["run"],
+    "graphs.compile.compiler": ["plan"],
+    "runner.audit.audit": ["audit"],
+    "runner.release.release": ["Release"],
+    "runner.recorded.run": ["replay"],
+    "graphs.compile.python_control": ["from_control", "to_control"],
+    "graphs.topology.subsystem": ["Subsystem"],
+    "graphs.scenario.scenario": ["Scenario", "load", "save"],
+    "analysis.diagrams.drawing": ["draw"],
     "analysis.log": ["open_log"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

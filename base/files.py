@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
 
 
 def check_destination(path: Path, force: bool) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
 
 PATIENCE = 0.5  # seconds, in which the workers of a command that was just killed end too
 

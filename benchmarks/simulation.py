@@ -17,8 +17,8 @@ import numpy as np
 import simulation_peers as peers
 
 import dpblocks as dp
-from dpblocks.runner.noise import Stream
-from dpblocks.runner.pools import available_cores
+from dpblocks.runner.engine.seeded_noise import Stream
+from dpblocks.runner.monte_carlo.local_pool import available_cores
 
 CORES = available_cores()
 RUNS, STEPS, BURN_IN = 20_000, 1000, 250

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeAlias, data
 
 import numpy as np
 
-from dpblocks.blocks.parameters import frozen_copy, resolved_parameters
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.parameters.fields import frozen_copy, resolved_parameters
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 if TYPE_CHECKING:
-    from dpblocks.blocks.layout import Fold, Layout
-    from dpblocks.blocks.matrices import Scope
+    from dpblocks.blocks.channels import Fold, Layout
+    from dpblocks.blocks.parameters.matrices import Scope
     from dpblocks.blocks.signal_matrices import Map
     from dpblocks.theory.population import Population
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.theory.arrays import Array, Indices, Mask, label_rows, ranges, starts
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
 
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.blocks.layout import Layout, Segment
-from dpblocks.blocks.matrices import (
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.channels import Layout, Segment
+from dpblocks.blocks.parameters.matrices import (
     Matrix,
     Scope,
     form_of,
@@ -16,8 +17,7 @@ from dpblocks.blocks.matrices import (
     require_shape,
 )
 from dpblocks.theory.arrays import EPS, Array, covariance_root, transposed
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dpblocks.base.errors import InputError
 from dpblocks.cli import options, output
 from dpblocks.cli.drawing import minding_fonts
-from dpblocks.theory.errors import InputError
 
 if TYPE_CHECKING:
-    from dpblocks.analysis.comparison import Comparison
+    from dpblocks.analysis.results.comparison import Comparison
 
 MOST_SHOWN = 40  # rows of a comparison, and characters of a setting in it
 KINDS = "overview, metric, sweep, error, paths, bands, innovations, D, singular-values"
@@ -33,9 +33,9 @@ Needless = Annotated[bool, typer.Option("--force", hidden=True)]
 
 
 def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None) -> None:
-    from dpblocks.analysis import findings, notes
-    from dpblocks.analysis.results import Study
-    from dpblocks.analysis.summary import summarize
+    from dpblocks.analysis.results import findings, notes
+    from dpblocks.analysis.results.reader import Study
+    from dpblocks.analysis.results.summary import summarize
 
     with Study(Path(path)) as study:
         results = study.select(topologies, None)
@@ -186,15 +186,15 @@ def figures(
     force: Needless = False,
 ) -> None:
     """Redraw the result figures of the paper from the bundled scenarios."""
-    from dpblocks.analysis.paper import write_figures
+    from dpblocks.analysis.paper_figures import write_figures
 
     for path in write_figures(out, format):
         output.say(path)
 
 
 def _print_comparison(found: Comparison, within: str) -> None:
-    from dpblocks.analysis.findings import digits
-    from dpblocks.analysis.results import setting_text
+    from dpblocks.analysis.results.findings import digits
+    from dpblocks.analysis.results.reader import setting_text
 
     def short(value: Any) -> str:
         text = "-" if value is None else repr(value) if isinstance(value, float) else setting_text(value)

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from dpblocks.base.errors import InputError, suggest
 from dpblocks.cli import options, output
-from dpblocks.theory.errors import InputError, suggest
 
 
 def new(
@@ -20,9 +20,9 @@ def new(
     force: options.Force = False,
 ) -> None:
     """Write a short, commented scenario to start from."""
-    from dpblocks.graphs.files import write_all
-    from dpblocks.graphs.scenario import load
-    from dpblocks.graphs.sources import bundled
+    from dpblocks.base.files import write_all
+    from dpblocks.graphs.scenario.includes import bundled
+    from dpblocks.graphs.scenario.scenario import load
 
     if example not in bundled():
         raise InputError(f"there is no bundled scenario {example!r}", cure=suggest(example, bundled()))
@@ -41,7 +41,7 @@ def list_(
     as_json: options.Json = False,
 ) -> None:
     """List the bundled scenarios, and the blocks with their ports and parameters."""
-    from dpblocks.graphs.catalogue import block_facts, scenario_facts
+    from dpblocks.graphs.scenario.catalogue import block_facts, scenario_facts
 
     blocks = block_facts(plugins or ())
     if name is not None and name not in blocks:
@@ -64,8 +64,8 @@ def schema(plugins: options.Plugins = None, as_json: options.Json = True) -> Non
     """Print the JSON Schema of scenario files, for editors."""
     import json
 
-    from dpblocks.graphs.catalogue import block_types
-    from dpblocks.graphs.schema import json_schema
+    from dpblocks.graphs.scenario.catalogue import block_types
+    from dpblocks.graphs.scenario.schema import json_schema
 
     classes = {name: kind for name, kind in block_types(plugins or ()).items() if isinstance(kind, type)}
     print(json.dumps(json_schema(classes), indent=2))

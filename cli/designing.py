@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
+from dpblocks.base.errors import InputError
 from dpblocks.cli import options, output
-from dpblocks.theory.errors import InputError
 
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options
-    from dpblocks.graphs.plan import Plan
-    from dpblocks.graphs.scenario import Scenario
+    from dpblocks.graphs.compile.plan import Plan
+    from dpblocks.graphs.scenario.scenario import Scenario
 
 MAX_JSON_ENTRIES = 1_000_000
 MAX_SHOWN = 12  # rows, columns or values of an array on a terminal
@@ -35,7 +35,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a scenario and state its privacy guarantee."""
-    from dpblocks.graphs.outline import agent_facts, guarantee_facts
+    from dpblocks.graphs.compile.plan_json import agent_facts, guarantee_facts
 
     scenario = options.open_scenario(source, topologies, settings, plugins)
     with output.design_options() as solving:
@@ -98,7 +98,7 @@ def design(
 
 
 def _planned(points: Sequence[tuple[Mapping[str, Any], Scenario]], solving: Options) -> Iterator[Planned]:
-    from dpblocks.graphs.compiler import compile_diagram
+    from dpblocks.graphs.compile.compiler import compile_diagram
 
     for settings, scenario in points:
         for name, diagram in scenario.topologies.items():
@@ -115,8 +115,8 @@ def _stop_if_interrupted(plans: Sequence[Plan]) -> None:
 
 
 def _design_facts(plan: Plan, solving: Options, bound: bool) -> dict[str, Any]:
-    from dpblocks.graphs.compiler import best_possible
-    from dpblocks.graphs.outline import bound_facts, design_facts
+    from dpblocks.graphs.compile.compiler import best_possible
+    from dpblocks.graphs.compile.plan_json import bound_facts, design_facts
 
     facts = design_facts(plan)
     is_quick = plan.distinct_channels <= QUICK_BOUND_CHANNELS and (plan.diagram.horizon or 0) <= 20
@@ -208,7 +208,7 @@ def _span(values: Any) -> str | None:
 
 
 def _check_destination(path: Path, force: bool) -> None:
-    from dpblocks.graphs.files import check_destination
+    from dpblocks.base.files import check_destination
 
     if path.suffix.lower() not in (".npy", ".csv"):
         raise InputError(f"--save writes .npy or .csv, not {path.name!r}")
@@ -218,7 +218,7 @@ def _check_destination(path: Path, force: bool) -> None:
 def _save(planned: Sequence[Planned], path: Path) -> None:
     import numpy as np
 
-    from dpblocks.graphs.files import replacing
+    from dpblocks.base.files import replacing
 
     found = [(one.plan, name) for one in planned for name in one.plan.designs]
     if len(found) != 1:

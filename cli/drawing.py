@@ -10,8 +10,8 @@ from typing import Annotated
 
 import typer
 
+from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.cli import options, output
-from dpblocks.theory.errors import InputError, PrivacyError
 
 
 class Format(StrEnum):
@@ -46,8 +46,8 @@ def draw(
     as_json: options.Json = False,
 ) -> None:
     """Draw the block diagram of each topology."""
-    from dpblocks.analysis.drawing import Drawing, destination_format
-    from dpblocks.graphs.sketch import sketch
+    from dpblocks.analysis.diagrams.drawing import Drawing, destination_format
+    from dpblocks.graphs.compile.preview import sketch
 
     path = _destination(source, out, format)
     if path is not None:

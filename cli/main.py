@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
+from dpblocks.base.errors import DpblocksError
 from dpblocks.cli import analyzing, authoring, designing, drawing, releasing, running
 from dpblocks.cli.output import warn
-from dpblocks.theory.errors import DpblocksError
 
 app = typer.Typer(
     help="Design, simulate and release differentially private Kalman filters and LQG controllers.",

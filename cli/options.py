@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
 
 if TYPE_CHECKING:
-    from dpblocks.graphs.scenario import Scenario
+    from dpblocks.graphs.scenario.scenario import Scenario
 
 
 class SolverName(StrEnum):
@@ -54,7 +54,7 @@ def open_scenario(
     checked: bool = True,
 ) -> Scenario:
     """The scenario that a command's shared arguments describe. Its cheap checks come before any long design."""
-    from dpblocks.graphs.scenario import load
+    from dpblocks.graphs.scenario.scenario import load
 
     scenario = load(source, pairs(settings, "--set"), plugins=plugins or ())
     if sweeps:

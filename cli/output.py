@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from dpblocks.theory.errors import visible
+from dpblocks.base.errors import visible
 
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options, Progress

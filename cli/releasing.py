@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.cli import options, output
-from dpblocks.theory.errors import InputError, PrivacyError
 
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options
-    from dpblocks.graphs.scenario import Scenario
-    from dpblocks.runner.audit import Audit
+    from dpblocks.graphs.scenario.scenario import Scenario
+    from dpblocks.runner.audit.audit import Audit
 
 STATEMENT_SUFFIX = ".privacy.txt"
 
@@ -30,7 +30,7 @@ def audit(
     as_json: options.Json = False,
 ) -> None:
     """Measure the guarantee by experiment, on the worst adjacent pair of signals."""
-    from dpblocks.runner.audit import CONFIDENCE, audits
+    from dpblocks.runner.audit.audit import CONFIDENCE, audits
 
     scenario = options.open_scenario(source, topologies, settings, plugins)
     with output.design_options() as solving:
@@ -73,10 +73,10 @@ def release(
     as_json: options.Json = False,
 ) -> None:
     """Publish from recorded measurements, with noise from OpenDP. There is no seed."""
-    from dpblocks.graphs.files import check_destination, write_all
-    from dpblocks.runner.release import Release
-    from dpblocks.runner.release_input import require_apart
-    from dpblocks.runner.release_statement import as_csv
+    from dpblocks.base.files import check_destination, write_all
+    from dpblocks.runner.release.inputs import require_apart
+    from dpblocks.runner.release.release import Release
+    from dpblocks.runner.release.statement import as_csv
 
     scenario = options.open_scenario(source, topologies, settings, plugins)
     if not out.name or (out.exists() and not out.is_file()):
@@ -119,7 +119,7 @@ def replay(
     from tempfile import TemporaryDirectory
 
     from dpblocks.cli.analyzing import show_summary
-    from dpblocks.runner.replay import write_replay
+    from dpblocks.runner.recorded.run import write_replay
 
     with TemporaryDirectory() as folder:
         log = out or Path(folder) / "replay.h5"

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
+from dpblocks.base.errors import InputError
 from dpblocks.cli import options, output
-from dpblocks.theory.errors import InputError
 
 Count = int | None
 
@@ -60,8 +60,8 @@ def run(
 ) -> None:
     """Simulate many runs, write a log, and hold the mean against the prediction."""
     from dpblocks.cli.analyzing import show_summary
-    from dpblocks.runner.running import with_run_settings
-    from dpblocks.runner.study import Request, conduct
+    from dpblocks.runner.monte_carlo.run import with_run_settings
+    from dpblocks.runner.monte_carlo.study import Request, conduct
 
     given = {"runs": runs, "steps": steps, "burn_in": burn_in, "seed": seed, "log": log, "log_runs": log_runs}
     given |= {"log_every": log_every, "compress": compress or None, "precision": precision}
@@ -93,11 +93,13 @@ def run(
 
 
 def _stop_if_runs_failed(path: Path) -> None:
-    from dpblocks.runner import failures
-    from dpblocks.runner.logformat import FAILURES, open_checked, topology_groups
+    from dpblocks.runner.log.format import FAILURES, open_checked, topology_groups
+    from dpblocks.runner.monte_carlo import divergence
 
     with open_checked(path) as file:
-        if any(failures.has_failed(group[FAILURES]["cause"][()]).any() for _, group in topology_groups(file)):
+        if any(
+            divergence.has_failed(group[FAILURES]["cause"][()]).any() for _, group in topology_groups(file)
+        ):
             raise typer.Exit(1)
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dpblocks.design.problem import Problem
+from dpblocks.design.problem.definition import Problem
 from dpblocks.theory.arrays import Array
 
 METHOD = 1

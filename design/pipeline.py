@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpblocks.design import sdp
-from dpblocks.design.bound import lower_bound
+from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.design.cache import Solution
-from dpblocks.design.direct import LEAK_SHARE, Record, descend
-from dpblocks.design.metric import filter_error
-from dpblocks.design.paths import Path, paths_for, refuse_if_vast
-from dpblocks.design.plant import Plant, prepare
-from dpblocks.design.problem import Problem
-from dpblocks.design.rows import Cut, capped, fewest_rows, ranked
-from dpblocks.design.tangent import Objective
+from dpblocks.design.gradients.cost_model import Path, paths_for, refuse_if_vast
+from dpblocks.design.gradients.objective import Objective
+from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.evaluate import filter_error
+from dpblocks.design.problem.scaling import Plant, prepare
+from dpblocks.design.solvers import sdp
+from dpblocks.design.solvers.direct import LEAK_SHARE, Record, descend
+from dpblocks.design.solvers.dual_bound import lower_bound
+from dpblocks.design.solvers.rank_reduction import Cut, capped, fewest_rows, ranked
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import DpblocksError, InputError
 
 DEFAULT_GAP = 1e-4
 LOOSE_GAP = 1e-3  # the default when one evaluation costs more than LARGE

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from dpblocks.base.errors import InputError, suggest
 from dpblocks.design import cache
 from dpblocks.design.cache import Solution
-from dpblocks.design.channels import simplified
-from dpblocks.design.direct import Record
-from dpblocks.design.merging import Simplified
-from dpblocks.design.metric import naming_agents
 from dpblocks.design.pipeline import DEFAULT_GAP, Job
-from dpblocks.design.problem import Problem, require_problem
+from dpblocks.design.problem.definition import Problem, require_problem
+from dpblocks.design.problem.evaluate import naming_agents
+from dpblocks.design.problem.merging import Simplified
+from dpblocks.design.problem.premix import simplified
+from dpblocks.design.solvers.direct import Record
 from dpblocks.theory.arrays import Array, triangular_factor
-from dpblocks.theory.errors import InputError, suggest
 
 SOLVERS = ("auto", "sdp", "direct")
 _UNSEEN = (

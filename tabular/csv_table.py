@@ -17,10 +17,10 @@ from operator import itemgetter
 
 import numpy as np
 
-from dpblocks.blocks.agent import MAX_REPORTED
-from dpblocks.blocks.expressions import quote
+from dpblocks.base.errors import InputError, Place, raise_together
+from dpblocks.blocks.library.agent import MAX_REPORTED
+from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.errors import InputError, Place, raise_together
 
 MAX_BYTES = 500_000_000
 MAX_LINES = 10_000_000

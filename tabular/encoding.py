@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 
-from dpblocks.blocks.expressions import quote
-from dpblocks.theory.errors import InputError, Place
+from dpblocks.base.errors import InputError, Place
+from dpblocks.blocks.parameters.expressions import quote
 
 # The mark of UTF-32 begins with that of UTF-16, so it comes first.
 MARKS = {

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.blocks.agent import GROUP_KEYS, MAX_AGENTS, MAX_REPORTED
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.table_numbers import MISSING, is_number, read_numbers
-from dpblocks.graphs.tables import (
+from dpblocks.base.errors import InputError, Place, raise_together, suggest
+from dpblocks.blocks.library.agent import GROUP_KEYS, MAX_AGENTS, MAX_REPORTED
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.tabular.csv_table import (
     HEADER_ROWS,
     PADDING,
     Cells,
@@ -26,9 +26,9 @@ from dpblocks.graphs.tables import (
     require_size,
     split_rows,
 )
-from dpblocks.graphs.text import decode, is_garbled
+from dpblocks.tabular.encoding import decode, is_garbled
+from dpblocks.tabular.numeric_cells import MISSING, is_number, read_numbers
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.errors import InputError, Place, raise_together, suggest
 from dpblocks.theory.population import LARGE_GROUP
 
 Row = tuple[int, list[str]]

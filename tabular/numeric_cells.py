@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.tables import Cells
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.tabular.csv_table import Cells
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError
 
 Mark: TypeAlias = Literal[".", ","]
 

@@ -2,7 +2,8 @@
 
 import h5py
 import numpy as np
-from commands import topologies
+
+from support.harness.cli import topologies
 
 
 def test_the_linear_filter_tracks_the_epidemic_only_while_it_is_small(tmp_path):

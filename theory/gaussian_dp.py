@@ -18,7 +18,7 @@ from numbers import Real
 import numpy as np
 from scipy.special import erfcx, ndtri
 
-from dpblocks.theory.errors import InputError, suggest
+from dpblocks.base.errors import InputError, suggest
 
 CALIBRATIONS = ("exact", "kappa")
 

@@ -15,7 +15,7 @@ from itertools import groupby
 import numpy as np
 
 from dpblocks.theory.arrays import Array, Indices, covariance_root, label_rows, starts
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 VARYING = ("A", "B", "C", "W", "V")
 FIXED = ("P0", "x0", "rho")

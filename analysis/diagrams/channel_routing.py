@@ -7,8 +7,8 @@ from itertools import count
 import networkx as nx
 import numpy as np
 
-from dpblocks.analysis.diagram_model import Net
-from dpblocks.analysis.diagram_stacking import STEP
+from dpblocks.analysis.diagrams.model import Net
+from dpblocks.analysis.diagrams.ordering import STEP
 from dpblocks.theory.arrays import Indices
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 
-from dpblocks.analysis import palette
-from dpblocks.analysis.diagram_grid import Grid
-from dpblocks.analysis.diagram_model import STROKES, Net, Node, Panel
-from dpblocks.graphs.wires import Port
-from dpblocks.theory.errors import visible
+from dpblocks.analysis.diagrams.layering import Grid
+from dpblocks.analysis.diagrams.model import STROKES, Net, Node, Panel
+from dpblocks.analysis.style import palette
+from dpblocks.base.errors import visible
+from dpblocks.graphs.topology.ports import Port
 
 _DOT_STYLES = {"private": "dashed", "noisy": "solid", "public": "dotted", "published": "solid"}
 _MERMAID_ARROWS = {"private": "-.->", "noisy": "-->", "public": "-.->", "published": "==>"}

@@ -8,16 +8,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dpblocks.analysis import diagram_images, diagram_text
-from dpblocks.analysis.diagram_model import panel_of
-from dpblocks.analysis.diagram_sheet import Sheet, sheet_of
-from dpblocks.graphs import outline
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.files import check_destination, replacing
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.scenario import Scenario
-from dpblocks.graphs.sketch import sketch
-from dpblocks.theory.errors import InputError, suggest
+from dpblocks.analysis.diagrams import dot_mermaid, svg_png
+from dpblocks.analysis.diagrams.model import panel_of
+from dpblocks.analysis.diagrams.page import Sheet, sheet_of
+from dpblocks.base.errors import InputError, suggest
+from dpblocks.base.files import check_destination, replacing
+from dpblocks.graphs.compile import plan_json
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.preview import sketch
+from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.graphs.topology.diagram import Diagram
 
 _ENDINGS = {".svg": "svg", ".png": "png", ".pdf": "pdf", ".dot": "dot", ".gv": "dot", ".mmd": "mermaid"}
 
@@ -38,17 +38,17 @@ class Drawing:
 
     def svg(self) -> str:
         titles = ", ".join(panel.title for panel in self._panels if panel.title)
-        return diagram_images.svg(self._sheet, f"Block diagram of {titles}" if titles else "Block diagram")
+        return svg_png.svg(self._sheet, f"Block diagram of {titles}" if titles else "Block diagram")
 
     def dot(self) -> str:
-        return diagram_text.dot(self._panels)
+        return dot_mermaid.dot(self._panels)
 
     def mermaid(self) -> str:
-        return diagram_text.mermaid(self._panels)
+        return dot_mermaid.mermaid(self._panels)
 
     def encoded(self, format: str) -> bytes:
         if format in ("png", "pdf"):
-            return diagram_images.painted(self._sheet, format)
+            return svg_png.painted(self._sheet, format)
         return {"svg": self.svg, "dot": self.dot, "mermaid": self.mermaid}[format]().encode()
 
     def save(self, path: str | PathLike[str], format: str | None = None) -> None:
@@ -99,7 +99,7 @@ def destination_format(path: Path, format: str | None) -> str:
 
 def _structure(subject: object) -> Mapping[str, Any]:
     if isinstance(subject, Plan):
-        return outline.structure(subject)
+        return plan_json.structure(subject)
     if isinstance(subject, Diagram):
         return sketch(subject).structure
     cure = "For a file or a bundled name, pass dpblocks.load(name)."

@@ -8,13 +8,13 @@ from itertools import pairwise
 
 import networkx as nx
 
-from dpblocks.analysis.diagram_gaps import Riser, arrange
-from dpblocks.analysis.diagram_grid import Grid, Item, Joint, Pin
-from dpblocks.analysis.diagram_marks import Mark, Point, Text, bounds_of, text_width
-from dpblocks.analysis.diagram_model import Net, Panel
-from dpblocks.analysis.diagram_stacking import stack
-from dpblocks.analysis.diagram_symbols import SMALL, symbol_of
-from dpblocks.graphs.wires import Port
+from dpblocks.analysis.diagrams.channel_routing import Riser, arrange
+from dpblocks.analysis.diagrams.layering import Grid, Item, Joint, Pin
+from dpblocks.analysis.diagrams.model import Net, Panel
+from dpblocks.analysis.diagrams.ordering import stack
+from dpblocks.analysis.diagrams.shapes import Mark, Point, Text, bounds_of, text_width
+from dpblocks.analysis.diagrams.symbols import SMALL, symbol_of
+from dpblocks.graphs.topology.ports import Port
 
 _TRACK = 14  # between upright wires
 _APPROACH = 18  # room for an arrow before a column

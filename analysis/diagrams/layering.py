@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from dpblocks.analysis.diagram_model import Net, Node, Panel
-from dpblocks.graphs.wires import Port
+from dpblocks.analysis.diagrams.model import Net, Node, Panel
+from dpblocks.graphs.topology.ports import Port
 
 
 @dataclass(eq=False)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from dpblocks.analysis import palette
-from dpblocks.graphs.wires import Port
+from dpblocks.analysis.style import palette
+from dpblocks.graphs.topology.ports import Port
 
 
 class Stroke(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from dpblocks.analysis.diagram_grid import Grid, Item, Joint, Pin
-from dpblocks.analysis.diagram_model import Net
+from dpblocks.analysis.diagrams.layering import Grid, Item, Joint, Pin
+from dpblocks.analysis.diagrams.model import Net
 from dpblocks.theory.arrays import Indices
 
 STEP = 10  # all heights are multiples of this, so wires that do not meet keep this far apart

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from dpblocks.analysis import palette
-from dpblocks.analysis.diagram_model import Stroke
-from dpblocks.theory.errors import visible
+from dpblocks.analysis.diagrams.model import Stroke
+from dpblocks.analysis.style import palette
+from dpblocks.base.errors import visible
 
 if TYPE_CHECKING:
     from matplotlib.ft2font import FT2Font

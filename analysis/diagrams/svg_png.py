@@ -4,9 +4,9 @@ import io
 import math
 from html import escape
 
-from dpblocks.analysis.diagram_marks import FONT, Box, Line, Mark, Point, Text
-from dpblocks.analysis.diagram_sheet import Sheet
-from dpblocks.theory.errors import visible
+from dpblocks.analysis.diagrams.page import Sheet
+from dpblocks.analysis.diagrams.shapes import FONT, Box, Line, Mark, Point, Text
+from dpblocks.base.errors import visible
 
 _PIXELS_PER_INCH = 96
 _POINTS = 72 / _PIXELS_PER_INCH  # in a pixel

@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from dpblocks.analysis import palette
-from dpblocks.analysis.diagram_marks import (
+from dpblocks.analysis.diagrams.model import Node, Stroke
+from dpblocks.analysis.diagrams.shapes import (
     Bounds,
     Box,
     Line,
@@ -17,7 +17,7 @@ from dpblocks.analysis.diagram_marks import (
     text_width,
     wrapped,
 )
-from dpblocks.analysis.diagram_model import Node, Stroke
+from dpblocks.analysis.style import palette
 
 PITCH = 20  # between ports
 SMALL, NORMAL = 10, 12  # sizes of text

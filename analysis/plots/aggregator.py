@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.lines import Line2D
 
-from dpblocks.analysis import canvas
-from dpblocks.analysis.canvas import Picture, literal
-from dpblocks.analysis.results import Result
-from dpblocks.analysis.selection import NothingToPlot, Selection
-from dpblocks.runner.logformat import DESIGN
+from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots.figure import Picture, literal
+from dpblocks.analysis.results.reader import Result
+from dpblocks.analysis.results.selection import NothingToPlot, Selection
+from dpblocks.runner.log.format import DESIGN
 from dpblocks.theory.arrays import EPS, Array
 
 MOST_CELLS = 300  # along one side of a heat map; more would alias

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dpblocks.analysis import canvas
-from dpblocks.analysis.results import BLOCK_ENTRIES, Result
-from dpblocks.analysis.selection import Selection
-from dpblocks.runner.logformat import BY_STEP, TRACES
+from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.results.reader import BLOCK_ENTRIES, Result
+from dpblocks.analysis.results.selection import Selection
+from dpblocks.runner.log.format import BY_STEP, TRACES
 from dpblocks.theory.arrays import Array
 
 MOST_STEPS = 2000  # more than a figure can resolve

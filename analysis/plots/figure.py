@@ -16,12 +16,12 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from dpblocks.analysis.palette import GREY, INK, SERIES
-from dpblocks.analysis.results import check_derived
-from dpblocks.analysis.selection import NothingToPlot
-from dpblocks.graphs.files import replacing
+from dpblocks.analysis.results.reader import check_derived
+from dpblocks.analysis.results.selection import NothingToPlot
+from dpblocks.analysis.style.palette import GREY, INK, SERIES
+from dpblocks.base.errors import InputError, visible
+from dpblocks.base.files import replacing
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, visible
 
 Entry: TypeAlias = tuple[Artist, str]  # of a legend
 

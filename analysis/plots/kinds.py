@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Mapping
 
-from dpblocks.analysis import canvas, plots_design, plots_metric, plots_time
-from dpblocks.analysis.canvas import Picture
-from dpblocks.analysis.results import by_point, describe
-from dpblocks.analysis.selection import Selection
-from dpblocks.theory.errors import InputError, suggest
+from dpblocks.analysis.plots import aggregator, time_series
+from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots import metric as plots_metric
+from dpblocks.analysis.plots.figure import Picture
+from dpblocks.analysis.results.reader import by_point, describe
+from dpblocks.analysis.results.selection import Selection
+from dpblocks.base.errors import InputError, suggest
 
 # Each kind's drawing, and the choices that it heeds besides topologies and points.
 KINDS: Mapping[str, tuple[Callable[[Selection], Picture], tuple[str, ...]]] = {
     "overview": (plots_metric.overview, ("steps",)),
     "metric": (plots_metric.metric, ()),
     "sweep": (plots_metric.sweep, ("against",)),
-    "error": (plots_time.error, ("steps",)),
-    "paths": (plots_time.paths, ("signal", "truth", "channels", "run", "steps")),
-    "bands": (plots_time.bands, ("signal", "truth", "channels", "steps")),
+    "error": (time_series.error, ("steps",)),
+    "paths": (time_series.paths, ("signal", "truth", "channels", "run", "steps")),
+    "bands": (time_series.bands, ("signal", "truth", "channels", "steps")),
     "innovations": (plots_metric.innovations, ()),
-    "D": (plots_design.heat_map, ("steps",)),
-    "singular-values": (plots_design.singular_values, ("steps",)),
+    "D": (aggregator.heat_map, ("steps",)),
+    "singular-values": (aggregator.singular_values, ("steps",)),
 }
 _CHOICES = ("signal", "truth", "channels", "run", "steps", "against")
 

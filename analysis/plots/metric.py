@@ -7,16 +7,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from dpblocks.analysis import canvas, findings
-from dpblocks.analysis.canvas import Entry, Picture, literal
-from dpblocks.analysis.palette import GREY, INK
-from dpblocks.analysis.plots_time import draw_loss, scored_results, topology_entries
-from dpblocks.analysis.results import Result, describe, setting_text
-from dpblocks.analysis.selection import NothingToPlot, Selection
-from dpblocks.analysis.statistics import CONFIDENCE, Estimate
-from dpblocks.analysis.summary import Summary, summarize
+from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots.figure import Entry, Picture, literal
+from dpblocks.analysis.plots.time_series import draw_loss, scored_results, topology_entries
+from dpblocks.analysis.results import findings
+from dpblocks.analysis.results.reader import Result, describe, setting_text
+from dpblocks.analysis.results.selection import NothingToPlot, Selection
+from dpblocks.analysis.results.statistics import CONFIDENCE, Estimate
+from dpblocks.analysis.results.summary import Summary, summarize
+from dpblocks.analysis.style.palette import GREY, INK
+from dpblocks.base.errors import InputError, suggest
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, suggest
 
 AGENTS = "agents"
 EPSILON_LABEL = r"privacy parameter $\epsilon$"

@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from dpblocks.analysis import canvas, curves
-from dpblocks.analysis.canvas import Entry, Picture, literal
-from dpblocks.analysis.palette import GREY, INK
-from dpblocks.analysis.results import Result
-from dpblocks.analysis.selection import NothingToPlot, Selection
-from dpblocks.analysis.summary import EXPECTED_LOSS, MEAN_LOSS
-from dpblocks.runner.logformat import TRACES
+from dpblocks.analysis.plots import curves
+from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots.figure import Entry, Picture, literal
+from dpblocks.analysis.results.reader import Result
+from dpblocks.analysis.results.selection import NothingToPlot, Selection
+from dpblocks.analysis.results.summary import EXPECTED_LOSS, MEAN_LOSS
+from dpblocks.analysis.style.palette import GREY, INK
+from dpblocks.runner.log.format import TRACES
 
 USUAL_CHANNELS = 10
 CLOSE_UP_STEPS = 100

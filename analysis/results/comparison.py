@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpblocks.analysis.results import Result, Study, blocks, setting_text
-from dpblocks.graphs.document import parse
-from dpblocks.graphs.settings import path_of
-from dpblocks.runner.logformat import DESIGN, METRICS, SIGNALS
+from dpblocks.analysis.results.reader import Result, Study, blocks, setting_text
+from dpblocks.base.errors import InputError, suggest
+from dpblocks.graphs.scenario.overrides import path_of
+from dpblocks.graphs.scenario.yaml_document import parse
+from dpblocks.runner.log.format import DESIGN, METRICS, SIGNALS
 from dpblocks.theory.arrays import Array, Mask
-from dpblocks.theory.errors import InputError, suggest
 
 RTOL, ATOL = 1e-9, 1e-12
 _AXES = {SIGNALS: ("run", "step", "channel"), METRICS: ("run",), DESIGN: ("channel",)}

@@ -7,10 +7,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from dpblocks.analysis.results import Result, blocks
-from dpblocks.analysis.selection import Selection
-from dpblocks.analysis.summary import summarize
-from dpblocks.graphs.files import replacing
+from dpblocks.analysis.results.reader import Result, blocks
+from dpblocks.analysis.results.selection import Selection
+from dpblocks.analysis.results.summary import summarize
+from dpblocks.base.files import replacing
 
 Rows: TypeAlias = tuple[Sequence[str], Iterable[Sequence[Any]]]  # under their headers
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpblocks.analysis.results import Result
-from dpblocks.analysis.statistics import CONFIDENCE, Estimate
-from dpblocks.analysis.summary import Summary
+from dpblocks.analysis.results.reader import Result
+from dpblocks.analysis.results.statistics import CONFIDENCE, Estimate
+from dpblocks.analysis.results.summary import Summary
 
 Points = Sequence[Sequence[Summary]]
 METRIC_NAMES = {"mse": "MSE", "cost": "LQG cost"}

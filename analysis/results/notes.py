@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from dpblocks.analysis.findings import Points
-from dpblocks.analysis.results import describe
-from dpblocks.analysis.statistics import SETTLING_BAND
-from dpblocks.analysis.summary import Summary
+from dpblocks.analysis.results.findings import Points
+from dpblocks.analysis.results.reader import describe
+from dpblocks.analysis.results.statistics import SETTLING_BAND
+from dpblocks.analysis.results.summary import Summary
 
 MOST_PLACES = 3  # points of a sweep that one note names
 

@@ -10,11 +10,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dpblocks.graphs.files import check_destination
-from dpblocks.runner import failures
-from dpblocks.runner import logformat as names
+from dpblocks.base.errors import InputError, suggest
+from dpblocks.base.files import check_destination
+from dpblocks.runner.log import format as names
+from dpblocks.runner.monte_carlo import divergence
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, suggest
 
 BLOCK_ENTRIES = 2_000_000  # read at once, whatever the size of the log
 
@@ -99,7 +99,7 @@ class Result:
     def failures(self) -> list[str]:
         """Which runs failed, where and why."""
         with self.reading():
-            return failures.describe(self.group)
+            return divergence.describe(self.group)
 
     def signal(self, name: str) -> str:
         """The array of a logged signal, or else of a trace."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.analysis.results import Result, Study, by_point
-from dpblocks.theory.errors import InputError
+from dpblocks.analysis.results.reader import Result, Study, by_point
+from dpblocks.base.errors import InputError
 
 
 class NothingToPlot(InputError):

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.analysis import statistics
-from dpblocks.analysis.results import BLOCK_ENTRIES, Result, by_point
-from dpblocks.analysis.statistics import Consistency, Estimate, Settling
-from dpblocks.runner import logformat as names
-from dpblocks.runner.failures import has_failed
+from dpblocks.analysis.results import statistics
+from dpblocks.analysis.results.reader import BLOCK_ENTRIES, Result, by_point
+from dpblocks.analysis.results.statistics import Consistency, Estimate, Settling
+from dpblocks.runner.log import format as names
+from dpblocks.runner.monte_carlo.divergence import has_failed
 from dpblocks.theory.arrays import Array
 
 EXPECTED_LOSS, MEAN_LOSS = f"{names.BY_STEP}/loss_expected", f"{names.BY_STEP}/loss_mean"

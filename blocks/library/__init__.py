@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.dynamics import Delay, SampleHold, StateSpace
-from dpblocks.blocks.estimation import KalmanFilter, LQRGain, Readout
-from dpblocks.blocks.mechanisms import Aggregator, GaussianMechanism, Publish
-from dpblocks.blocks.nonlinear import Dropout, Saturation
-from dpblocks.blocks.routing import Concat, Gain, Select, Sum
-from dpblocks.blocks.sources import Constant, Noise, Sine, Step, Table
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.library.dynamics import Delay, SampleHold, StateSpace
+from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain, Readout
+from dpblocks.blocks.library.nonlinear import Dropout, Saturation
+from dpblocks.blocks.library.privacy import Aggregator, GaussianMechanism, Publish
+from dpblocks.blocks.library.sources import Constant, Noise, Sine, Step, Table
+from dpblocks.blocks.library.static import Concat, Gain, Select, Sum
 
 _TYPES: tuple[type[Block], ...] = (
     *(Agent, Aggregator, GaussianMechanism, KalmanFilter, LQRGain, Readout, Publish),

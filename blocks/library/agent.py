@@ -8,15 +8,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dpblocks.blocks import matrices
-from dpblocks.blocks.contract import NOISE, STATE, Block, Initial, Site, Terms
-from dpblocks.blocks.expressions import quote, whole_number
-from dpblocks.blocks.layout import Layout, Segment
-from dpblocks.blocks.matrices import Matrix, Scope, inside, over_horizon, require_shape
-from dpblocks.blocks.parameters import require_between
+from dpblocks.base.errors import InputError, raise_together, suggest
+from dpblocks.blocks.block import NOISE, STATE, Block, Initial, Site, Terms
+from dpblocks.blocks.channels import Layout, Segment
+from dpblocks.blocks.parameters import matrices
+from dpblocks.blocks.parameters.expressions import quote, whole_number
+from dpblocks.blocks.parameters.fields import require_between
+from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, over_horizon, require_shape
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, raise_together, suggest
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import FIXED, VARYING, Group, Population, joined
 
 MAX_AGENTS = 20_000_000

@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from dpblocks.blocks import matrices
-from dpblocks.blocks.contract import STATE, Block, Initial, Site, Terms, passing
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import Matrix, inside, over_horizon, require_shape
-from dpblocks.blocks.parameters import require_between
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import STATE, Block, Initial, Site, Terms, passing
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.parameters import matrices
+from dpblocks.blocks.parameters.fields import require_between
+from dpblocks.blocks.parameters.matrices import Matrix, inside, over_horizon, require_shape
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 MAX_STEPS = 10_000
 

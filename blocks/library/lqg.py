@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-from dpblocks.blocks.agent import MODEL_KEYS, Agent
-from dpblocks.blocks.contract import Block, Initial, Known, Site, Terms
-from dpblocks.blocks.expressions import quote
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import Matrix, inside
-from dpblocks.blocks.routing import Multiplier
+from dpblocks.base.errors import InputError, suggest
+from dpblocks.blocks.block import Block, Initial, Known, Site, Terms
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.agent import MODEL_KEYS, Agent
+from dpblocks.blocks.library.static import Multiplier
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.blocks.parameters.matrices import Matrix, inside
 from dpblocks.blocks.signal_matrices import Map, read_map
-from dpblocks.theory.errors import InputError, suggest
 
 _ASSUMABLE = (*(key for key in MODEL_KEYS if key != "rho"), "agents")
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from dpblocks.blocks.contract import Block, Moment, Site, Terms, passing
-from dpblocks.blocks.parameters import require_between
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import Block, Moment, Site, Terms, passing
+from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.errors import InputError
 
 
 class Saturation(Block):

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from dpblocks.blocks.contract import NOISE, Block, Site, Terms, passing
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import Matrix, inside
-from dpblocks.blocks.parameters import require_between
-from dpblocks.blocks.routing import Multiplier
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import NOISE, Block, Site, Terms, passing
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.static import Multiplier
+from dpblocks.blocks.parameters.fields import require_between
+from dpblocks.blocks.parameters.matrices import Matrix, inside
 from dpblocks.blocks.signal_matrices import Map, read_map
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 
 class Aggregator(Multiplier):

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from dpblocks.blocks import matrices
-from dpblocks.blocks.contract import KNOWN, NOISE, Block, Known, Site, Terms
-from dpblocks.blocks.matrices import Matrix, inside, over_horizon
-from dpblocks.blocks.parameters import require_between
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import KNOWN, NOISE, Block, Known, Site, Terms
+from dpblocks.blocks.parameters import matrices
+from dpblocks.blocks.parameters.fields import require_between
+from dpblocks.blocks.parameters.matrices import Matrix, inside, over_horizon
 from dpblocks.theory.arrays import Array, Indices, covariance_root
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 MAX_CHANNELS = 20_000_000
 

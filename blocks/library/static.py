@@ -5,15 +5,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from dpblocks.blocks.contract import Block, Site, Terms, static
-from dpblocks.blocks.expressions import quote, whole_number
-from dpblocks.blocks.layout import Layout, Segment
-from dpblocks.blocks.matrices import Matrix, form_of, inside
-from dpblocks.blocks.parameters import require_between
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import Block, Site, Terms, static
+from dpblocks.blocks.channels import Layout, Segment
+from dpblocks.blocks.parameters.expressions import quote, whole_number
+from dpblocks.blocks.parameters.fields import require_between
+from dpblocks.blocks.parameters.matrices import Matrix, form_of, inside
 from dpblocks.blocks.signal_matrices import Map, read_map, read_multiple
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 MAX_INPUTS = 1000
 

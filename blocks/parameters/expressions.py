@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from dpblocks.base.errors import InputError, suggest
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, suggest
 
 MAX_LENGTH = 1000
 MAX_DEPTH = 100

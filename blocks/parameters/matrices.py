@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dpblocks.blocks.expressions import evaluate, quote
+from dpblocks.base.errors import DpblocksError, InputError, suggest
+from dpblocks.blocks.parameters.expressions import evaluate, quote
 from dpblocks.theory.arrays import Array, Indices, symmetric, transposed
-from dpblocks.theory.errors import DpblocksError, InputError, suggest
 
 Matrix: TypeAlias = (
     Any  # a number, an expression, nested lists, an array, "ones" or a mapping with one of FORMS

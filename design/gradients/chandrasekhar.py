@@ -13,11 +13,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpblocks.design.diagonal import Diagonal
-from dpblocks.design.plant import Plant, lasting_agents
-from dpblocks.design.tangent import Plane, Tangent
+from dpblocks.design.gradients.objective import Plane, Tangent
+from dpblocks.design.problem.block_diagonal import Diagonal
+from dpblocks.design.problem.scaling import Plant, lasting_agents
 from dpblocks.theory.arrays import Array, symmetric
-from dpblocks.theory.riccati import solve_lyapunov
+from dpblocks.theory.linalg.riccati import solve_lyapunov
 
 SETTLED = 1e-12  # an increment of the covariance that is dropped; the plant's covariances are near 1
 FADED = 1e-14  # the share of its first energy at which the response is cut off

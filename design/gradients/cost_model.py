@@ -12,15 +12,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dpblocks.design.basis import basis_for, likely_poles
-from dpblocks.design.chandrasekhar import Chandrasekhar
-from dpblocks.design.dense import DenseHorizon, DenseSteady
-from dpblocks.design.galerkin import Galerkin
-from dpblocks.design.plant import Plant, lasting_agents, poles
-from dpblocks.design.problem import Problem
-from dpblocks.design.tangent import Evaluator
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.modes import NEARLY_LASTING
+from dpblocks.base.errors import InputError
+from dpblocks.design.gradients.chandrasekhar import Chandrasekhar
+from dpblocks.design.gradients.dense import DenseHorizon, DenseSteady
+from dpblocks.design.gradients.galerkin import Galerkin
+from dpblocks.design.gradients.galerkin_basis import basis_for, likely_poles
+from dpblocks.design.gradients.objective import Evaluator
+from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.scaling import Plant, lasting_agents, poles
+from dpblocks.theory.linalg.detectability import NEARLY_LASTING
 from dpblocks.theory.population import Population
 
 CALL = 1e5  # what one call into NumPy costs

@@ -11,10 +11,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpblocks.design.plant import Plant
-from dpblocks.design.tangent import Plane, Tangent
+from dpblocks.design.gradients.objective import Plane, Tangent
+from dpblocks.design.problem.scaling import Plant
 from dpblocks.theory.arrays import Array, covariance_root, symmetric
-from dpblocks.theory.riccati import solve_lyapunov, solve_riccati
+from dpblocks.theory.linalg.riccati import solve_lyapunov, solve_riccati
 
 
 class DenseSteady:

@@ -14,13 +14,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpblocks.design.basis import Basis, against
-from dpblocks.design.diagonal import Diagonal, times
-from dpblocks.design.lasting import split_lasting
-from dpblocks.design.plant import Plant
-from dpblocks.design.tangent import Evaluator, Plane, Tangent
+from dpblocks.design.gradients.galerkin_basis import Basis, against
+from dpblocks.design.gradients.galerkin_unstable import split_lasting
+from dpblocks.design.gradients.objective import Evaluator, Plane, Tangent
+from dpblocks.design.problem.block_diagonal import Diagonal, times
+from dpblocks.design.problem.scaling import Plant
 from dpblocks.theory.arrays import Array, transposed
-from dpblocks.theory.riccati import solve_lyapunov
+from dpblocks.theory.linalg.riccati import solve_lyapunov
 
 
 class Galerkin:

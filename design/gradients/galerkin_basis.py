@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.design.plant import Plant, lasting_agents, poles
+from dpblocks.design.problem.scaling import Plant, lasting_agents, poles
 from dpblocks.theory.arrays import Array, transposed
-from dpblocks.theory.modes import NEARLY_LASTING, Complex
+from dpblocks.theory.linalg.detectability import NEARLY_LASTING, Complex
+from dpblocks.theory.linalg.riccati import solve_riccati
 from dpblocks.theory.population import Group
-from dpblocks.theory.riccati import solve_riccati
 
 MOST_POLES = 120
 MOST_NOISE = 1e5  # in which a lasting agent is expected to be seen

@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.design.basis import Basis, against
-from dpblocks.design.plant import Plant, lasting_agents
+from dpblocks.design.gradients.galerkin_basis import Basis, against
+from dpblocks.design.problem.scaling import Plant, lasting_agents
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
-from dpblocks.theory.modes import NEARLY_LASTING
+from dpblocks.theory.linalg.detectability import NEARLY_LASTING
 from dpblocks.theory.population import Population
 
 

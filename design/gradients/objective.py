@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dpblocks.design.plant import Plant
+from dpblocks.base.errors import InputError
+from dpblocks.design.problem.scaling import Plant
 from dpblocks.theory.arrays import Array, triangular_factor
-from dpblocks.theory.errors import InputError
 
 NEGLIGIBLE = 1e-11  # of Tr(G)
 FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)  # of an evaluation

@@ -10,7 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from dpblocks.theory.arrays import Array, Indices, ranges, starts, transposed
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 SMALL = 3600  # entries, up to which one dense product beats a product for each block
 

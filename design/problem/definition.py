@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import EPS, Array, starts, transposed
-from dpblocks.theory.errors import InputError
 from dpblocks.theory.population import Population
 
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpblocks.design.inputs import read_array, require_shape
-from dpblocks.design.merging import merged
-from dpblocks.design.problem import Problem, require_problem
+from dpblocks.base.errors import ModeError
+from dpblocks.design.problem.definition import Problem, require_problem
+from dpblocks.design.problem.merging import merged
+from dpblocks.design.problem.validation import read_array, require_shape
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.errors import ModeError
-from dpblocks.theory.kalman import FilterModel, horizon_filter, steady_filter
-from dpblocks.theory.modes import describe
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.kalman.filter import FilterModel, horizon_filter, steady_filter
+from dpblocks.theory.linalg.detectability import describe
+from dpblocks.theory.linalg.operators import Operator
 
 
 def evaluate(problem: Problem, D: ArrayLike) -> float:

@@ -8,7 +8,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpblocks.design.inputs import (
+from dpblocks.base.errors import InputError
+from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.evaluate import naming_agents
+from dpblocks.design.problem.validation import (
     Agents,
     read_array,
     read_covariance,
@@ -16,13 +19,10 @@ from dpblocks.design.inputs import (
     require_shape,
     require_steps,
 )
-from dpblocks.design.metric import naming_agents
-from dpblocks.design.problem import Problem
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.calibration import Privacy
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.lqr import horizon_regulator, steady_regulator
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.gaussian_dp import Privacy
+from dpblocks.theory.kalman.lqr import horizon_regulator, steady_regulator
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population, joined
 
 MOST_WEIGHED_STATES = 5000  # under a dense Q

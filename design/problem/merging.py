@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.design.problem import Problem
+from dpblocks.design.problem.definition import Problem
 from dpblocks.theory.arrays import Array, Indices, Mask, label_rows, ranges, starts
 from dpblocks.theory.population import Group, Population
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.design.diagonal import spectral
-from dpblocks.design.merging import Simplified, merged
-from dpblocks.design.problem import Problem
+from dpblocks.base.errors import InputError
+from dpblocks.design.problem.block_diagonal import spectral
+from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.merging import Simplified, merged
 from dpblocks.theory.arrays import EPS, Array, Indices, starts
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
 
 MOST_MIXED = 4000  # measurements

@@ -11,15 +11,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.design.channels import channels_of
-from dpblocks.design.diagonal import Blocks, Diagonal, times
-from dpblocks.design.problem import Problem
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.design.problem.block_diagonal import Blocks, Diagonal, times
+from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.premix import channels_of
 from dpblocks.theory.arrays import Array, Mask, covariance_root, symmetric, transposed, triangular_factor
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.modes import NEARLY_LASTING, common_reduction, find_reduction, plainly_detectable
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.detectability import (
+    NEARLY_LASTING,
+    common_reduction,
+    find_reduction,
+    plainly_detectable,
+)
+from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.linalg.riccati import diagonals, solve_riccati
 from dpblocks.theory.population import Group, Population, joined
-from dpblocks.theory.riccati import diagonals, solve_riccati
 
 KNOWN = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
 

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpblocks.base.errors import InputError, suggest
 from dpblocks.theory.arrays import Array, Mask, symmetric, transposed
-from dpblocks.theory.errors import InputError, suggest
 from dpblocks.theory.population import VARYING, Group, Population, joined
 
 Agents: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]]

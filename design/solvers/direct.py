@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.design.bound import lower_bound
-from dpblocks.design.minorant import Minorant
-from dpblocks.design.paths import Path, first_rows, step_cost
-from dpblocks.design.plant import Plant
-from dpblocks.design.search import Search
-from dpblocks.design.tangent import FAILURES, Objective, Plane
+from dpblocks.design.gradients.cost_model import Path, first_rows, step_cost
+from dpblocks.design.gradients.objective import FAILURES, Objective, Plane
+from dpblocks.design.problem.scaling import Plant
+from dpblocks.design.solvers.dual_bound import lower_bound
+from dpblocks.design.solvers.minorant import Minorant
+from dpblocks.design.solvers.stiefel_lbfgs import Search
 from dpblocks.theory.arrays import Array
 
 STEPS_A_ROUND = 10

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.design.diagonal import Blocks, spectral, times
-from dpblocks.design.tangent import Plane
+from dpblocks.design.gradients.objective import Plane
+from dpblocks.design.problem.block_diagonal import Blocks, spectral, times
 from dpblocks.theory.arrays import Array, triangular_factor
 
 ROUNDING = 1e-10  # the share of the bound's terms that is given up to cover floating point

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpblocks.design.diagonal import Diagonal
-from dpblocks.design.plant import Plant
-from dpblocks.design.tangent import Plane, Tangent
+from dpblocks.design.gradients.objective import Plane, Tangent
+from dpblocks.design.problem.block_diagonal import Diagonal
+from dpblocks.design.problem.scaling import Plant
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.riccati import diagonals
+from dpblocks.theory.linalg.riccati import diagonals
 
 
 class Minorant:

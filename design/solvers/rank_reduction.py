@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.design.search import Search
-from dpblocks.design.tangent import Objective
+from dpblocks.design.gradients.objective import Objective
+from dpblocks.design.solvers.stiefel_lbfgs import Search
 from dpblocks.theory.arrays import Array, triangular_factor
 
 STEPS_A_ROUND = 4

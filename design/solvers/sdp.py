@@ -18,13 +18,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dpblocks.design.diagonal import Diagonal, spectral
-from dpblocks.design.plant import Plant
-from dpblocks.design.problem import Problem
-from dpblocks.design.tangent import Plane
+from dpblocks.base.errors import DpblocksError, InputError
+from dpblocks.design.gradients.objective import Plane
+from dpblocks.design.problem.block_diagonal import Diagonal, spectral
+from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.scaling import Plant
 from dpblocks.theory.arrays import Array, covariance_root, symmetric, transposed
-from dpblocks.theory.errors import DpblocksError, InputError
-from dpblocks.theory.riccati import diagonals
+from dpblocks.theory.linalg.riccati import diagonals
 
 MOST_COST = 6e11  # reached by about 57 scalar agents, which take some minutes and gigabytes
 COST_OF_A_STEP = 3e8

@@ -12,8 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpblocks.design.diagonal import eigen, times
-from dpblocks.design.tangent import Objective, Tangent
+from dpblocks.design.gradients.objective import Objective, Tangent
+from dpblocks.design.problem.block_diagonal import eigen, times
 from dpblocks.theory.arrays import Array, symmetric, transposed
 
 MEMORY = 12

@@ -7,25 +7,25 @@ from functools import partial
 
 import numpy as np
 
-from dpblocks.blocks.agent import Agent, Roster
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Realisation
-from dpblocks.blocks.estimation import LQRGain
-from dpblocks.blocks.layout import Asymmetry, Fold, Layout
-from dpblocks.blocks.matrices import Scope
-from dpblocks.blocks.mechanisms import Aggregator
+from dpblocks.base.errors import InputError, raise_together
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Realisation
+from dpblocks.blocks.channels import Asymmetry, Fold, Layout
+from dpblocks.blocks.library.agent import Agent, Roster
+from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.library.privacy import Aggregator
+from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.blocks.signal_matrices import Map
 from dpblocks.design.solve import Options
-from dpblocks.graphs import budget, regulators, sizing, subjects
-from dpblocks.graphs.aggregation import design_aggregator
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.exposure import Exposure
-from dpblocks.graphs.filters import design_filter
-from dpblocks.graphs.plan import Plan, plan_of
-from dpblocks.graphs.sizing import Circular, Context, NotYet, Result
-from dpblocks.graphs.wires import Port
-from dpblocks.graphs.wiring import Wiring
+from dpblocks.graphs.compile.plan import Plan, plan_of
+from dpblocks.graphs.passes import filter_model, lqr_design, privacy_budget, queries
+from dpblocks.graphs.passes.aggregator_design import design_aggregator
+from dpblocks.graphs.passes.kalman_design import design_filter
+from dpblocks.graphs.passes.privacy_flow import Exposure
+from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, raise_together
 from dpblocks.theory.population import Population
 
 
@@ -41,7 +41,7 @@ class BlockSite:
         return self.context.wiring.scopes[self.name]
 
     def layout(self, port: str = "in") -> Layout:
-        return sizing.layout(self.context, self.name, port)
+        return queries.layout(self.context, self.name, port)
 
     def width(self, port: str = "in") -> int:
         return self.layout(port).width
@@ -57,25 +57,25 @@ class BlockSite:
         return self.layout(wired[-1])
 
     def population(self) -> tuple[Population, Fold]:
-        return sizing.population(self.context, self.name)
+        return queries.population(self.context, self.name)
 
     def aggregation(self) -> Map:
         return design_aggregator(self.context, self.name).matrix
 
     def sigma(self) -> Array:
-        return budget.sigma(self.context, self.name)
+        return privacy_budget.sigma(self.context, self.name)
 
     def estimated(self) -> Layout:
-        return subjects.estimated(self.context, self.name)
+        return filter_model.estimated(self.context, self.name)
 
     def estimator(self) -> Realisation:
         return design_filter(self.context, self.name).realisation
 
     def steered_inputs(self) -> int:
-        return regulators.task(self.context, self.name).inputs
+        return lqr_design.task(self.context, self.name).inputs
 
     def regulator(self) -> Map:
-        return regulators.design_regulator(self.context, self.name).gains
+        return lqr_design.design_regulator(self.context, self.name).gains
 
 
 def compile_diagram(diagram: Diagram, options: Options | None = None) -> Plan:
@@ -167,12 +167,14 @@ def _ask_everything(context: Context) -> None:
         block = wiring.blocks[name]
         wired = [port for port in block.inputs if Port(name, port) in wiring.drivers]
         questions += [
-            partial(sizing.layout, context, name, key)
+            partial(queries.layout, context, name, key)
             for key in (*block.outputs, *wired, STATE, NOISE, KNOWN)
         ]
-        questions += [partial(question, context, name) for question in (sizing.design_terms, sizing.initial)]
+        questions += [
+            partial(question, context, name) for question in (queries.design_terms, queries.initial)
+        ]
         if isinstance(block, LQRGain):
-            questions.append(partial(regulators.task, context, name))
+            questions.append(partial(lqr_design.task, context, name))
     for question in questions:
         try:
             with suppress(NotYet):

@@ -8,22 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
-from dpblocks.blocks.estimation import KalmanFilter, LQRGain
-from dpblocks.blocks.layout import Layout, unfold
-from dpblocks.blocks.mechanisms import Aggregator
+from dpblocks.blocks.channels import Layout, unfold
+from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
+from dpblocks.blocks.library.privacy import Aggregator
 from dpblocks.blocks.signal_matrices import Map
 from dpblocks.design.solve import Design
-from dpblocks.graphs import budget, prediction, sizing, unfolding
-from dpblocks.graphs.aggregation import design_aggregator
-from dpblocks.graphs.budget import Guarantee
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.filters import design_filter
-from dpblocks.graphs.program import Program
-from dpblocks.graphs.regulators import design_regulator
-from dpblocks.graphs.scoring import Score, score
-from dpblocks.graphs.sensitivity import exposure, private_view
-from dpblocks.graphs.sizing import Context
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.compile import unfolding
+from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.passes import predicted_metric, privacy_budget, queries
+from dpblocks.graphs.passes.aggregator_design import design_aggregator
+from dpblocks.graphs.passes.kalman_design import design_filter
+from dpblocks.graphs.passes.lqr_design import design_regulator
+from dpblocks.graphs.passes.metric import Score, score
+from dpblocks.graphs.passes.privacy_budget import Guarantee
+from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.sensitivity import exposure, private_view
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 
 
@@ -67,7 +68,7 @@ class Plan:
     @property
     def distinct_channels(self) -> int:
         """The measurements that remain once identical agents are merged. The time to design grows with them."""
-        layouts = (sizing.layout(self.context, name, "y") for name in self.context.rosters)
+        layouts = (queries.layout(self.context, name, "y") for name in self.context.rosters)
         return sum(int(np.count_nonzero(~layout.is_difference)) for layout in layouts)
 
     @property
@@ -83,7 +84,7 @@ class Plan:
 
     def expected_by_step(self, steps: int) -> Array | None:
         """The exact mean of each step's loss, transient included; None unless the diagram is linear."""
-        return prediction.expected_by_step(self.context, self.score, steps) if self.score else None
+        return predicted_metric.expected_by_step(self.context, self.score, steps) if self.score else None
 
     def arrays(self, max_entries: int | None = None) -> dict[str, Array]:
         """The design by name: D, sigma, and BLOCK/D, /sigma, /singular_values and /gain.
@@ -95,16 +96,19 @@ class Plan:
         found: dict[str, Array | None] = {"sigma": self.sigma}
         for name, block in wiring.blocks.items():
             if isinstance(block, Aggregator):
-                matrices[f"{name}/D"] = (block.matrix(context.site(name)), sizing.layout(context, name, "in"))
+                matrices[f"{name}/D"] = (
+                    block.matrix(context.site(name)),
+                    queries.layout(context, name, "in"),
+                )
             elif isinstance(block, LQRGain):
                 matrices[f"{name}/gain"] = (
                     design_regulator(context, name).gains,
-                    sizing.layout(context, name, "in"),
+                    queries.layout(context, name, "in"),
                 )
             elif isinstance(block, KalmanFilter):
                 design = design_filter(context, name)
                 gains = Map(tuple(step.gain for step in design.gains.steps), design.realisation.states)
-                matrices[f"{name}/gain"] = (gains, sizing.layout(context, name, "in"))
+                matrices[f"{name}/gain"] = (gains, queries.layout(context, name, "in"))
             elif name in exposure(context).mechanisms:
                 found[f"{name}/sigma"] = self._sigma(name)
         found |= {key: _dense(matrix, max_entries) for key, matrix in matrices.items()}
@@ -131,7 +135,7 @@ class Plan:
         """Every output, by the name that a log gives it."""
         statuses = exposure(self.context).statuses(self.guarantee.private)
         return {
-            self.context.wiring.label(port): Signal(port, sizing.layout(self.context, *port).width, status)
+            self.context.wiring.label(port): Signal(port, queries.layout(self.context, *port).width, status)
             for port, status in statuses.items()
         }
 
@@ -141,7 +145,7 @@ class Plan:
         return unfolding.program(self.context, self.score)
 
     def _sigma(self, name: str) -> Array:
-        return budget.sigma(self.context, name)[sizing.layout(self.context, name, "in").homes]
+        return privacy_budget.sigma(self.context, name)[queries.layout(self.context, name, "in").homes]
 
     @cached_property
     def _aggregation(self) -> tuple[Map, Layout] | None:
@@ -156,17 +160,17 @@ class Plan:
                 steps = tuple(
                     one.system([one.whole(wiring.feeding(name)[0])], view.cuts).D for one in snapshots
                 )
-                columns = Layout.joined(sizing.layout(context, *port) for port in view.cuts)
-                return Map(steps, sizing.layout(context, name, "in")), columns
+                columns = Layout.joined(queries.layout(context, *port) for port in view.cuts)
+                return Map(steps, queries.layout(context, name, "in")), columns
         if len(aggregators) == 1:
             ((name, block),) = aggregators.items()
-            return block.matrix(context.site(name)), sizing.layout(context, name, "in")
+            return block.matrix(context.site(name)), queries.layout(context, name, "in")
         return None
 
 
 def plan_of(diagram: Diagram, context: Context) -> Plan:
-    guarantee, scored = budget.guarantee(context), score(context)
-    value = prediction.predicted(context, scored) if scored else None
+    guarantee, scored = privacy_budget.guarantee(context), score(context)
+    value = predicted_metric.predicted(context, scored) if scored else None
     optimal = {
         name: design_aggregator(context, name)
         for name, block in context.wiring.of_type(Aggregator).items()

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.blocks.routing import Sum
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.sizing import Context
-from dpblocks.graphs.wires import Port
-from dpblocks.theory.calibration import epsilon_at
+from dpblocks.blocks.library.static import Sum
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.gaussian_dp import epsilon_at
 
 
 def guarantee_facts(plan: Plan) -> dict[str, Any]:

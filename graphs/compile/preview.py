@@ -4,17 +4,17 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.mechanisms import Aggregator
+from dpblocks.base.errors import DpblocksError, PrivacyError
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.privacy import Aggregator
 from dpblocks.design.solve import Options
-from dpblocks.graphs import budget, sizing
-from dpblocks.graphs.compiler import checked, compile_diagram
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.outline import structure, structure_of
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.sizing import Context, NotYet
-from dpblocks.graphs.wires import Port
-from dpblocks.theory.errors import DpblocksError, PrivacyError
+from dpblocks.graphs.compile.compiler import checked, compile_diagram
+from dpblocks.graphs.compile.plan_json import structure, structure_of
+from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes.queries import Context, NotYet
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.graphs.topology.ports import Port
 
 # A design within both is worth the wait. Sizes decide, not a clock, so a diagram always gets the same picture.
 _QUICK_STATES = 100
@@ -35,7 +35,7 @@ def sketch(diagram: Diagram, options: Options | None = None, *, design: bool = F
             return None
         if context.private and (_may_overspend(context) or not _optimal(context)):
             context.designing = True
-            budget.guarantee(context)
+            privacy_budget.guarantee(context)
         return _undesigned(context, diagram.private)
 
     try:
@@ -84,7 +84,7 @@ def _undesigned(context: Context, trust_noise: bool) -> dict[str, Any]:
 
     def width(port: Port) -> int | str:
         with suppress(NotYet):
-            return sizing.layout(context, *port).width
+            return queries.layout(context, *port).width
         if port.block in optimal:
             return f"q{optimal.index(port.block) + 1}" if optimal[1:] else "q"
         sources = wiring.feeding(port.block)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.blocks.contract import Block, Initial, Known, Moment, Terms
-from dpblocks.graphs.linear import Form, Network, at_step
-from dpblocks.graphs.wires import Port
-from dpblocks.graphs.wiring import Wiring
+from dpblocks.blocks.block import Block, Initial, Known, Moment, Terms
+from dpblocks.graphs.passes.interconnect import Form, Network, at_step
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array
 
 

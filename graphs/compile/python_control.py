@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Block
-from dpblocks.blocks.dynamics import StateSpace
-from dpblocks.blocks.expressions import quote
-from dpblocks.blocks.routing import Gain
-from dpblocks.graphs.compiler import plan
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.program import Program
-from dpblocks.graphs.wires import Port
-from dpblocks.theory.errors import InputError, suggest
+from dpblocks.base.errors import InputError, suggest
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block
+from dpblocks.blocks.library.dynamics import StateSpace
+from dpblocks.blocks.library.static import Gain
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.graphs.compile.compiler import plan
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.graphs.topology.ports import Port
 
 MAX_ENTRIES = 100_000_000
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Initial, Terms
-from dpblocks.blocks.layout import unfold
-from dpblocks.graphs import sizing
-from dpblocks.graphs.linear import Form, at_step
-from dpblocks.graphs.program import Part, Probe, Program
-from dpblocks.graphs.scoring import Rows, Score
-from dpblocks.graphs.sizing import Context
-from dpblocks.graphs.wires import Port
-from dpblocks.theory.operators import Operator
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms
+from dpblocks.blocks.channels import unfold
+from dpblocks.graphs.compile.program import Part, Probe, Program
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.interconnect import Form, at_step
+from dpblocks.graphs.passes.metric import Rows, Score
+from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.linalg.operators import Operator
 
 
 def program(context: Context, score: Score | None) -> Program:
@@ -27,7 +27,7 @@ def _part(context: Context, name: str) -> Part:
     block = context.wiring.blocks[name]
     wired = [port for port in block.inputs if Port(name, port) in context.wiring.drivers]
     layouts = {
-        key: sizing.layout(context, name, key) for key in (*wired, *block.outputs, STATE, NOISE, KNOWN)
+        key: queries.layout(context, name, key) for key in (*wired, *block.outputs, STATE, NOISE, KNOWN)
     }
 
     def unfolded(terms: Terms) -> Terms:
@@ -36,9 +36,9 @@ def _part(context: Context, name: str) -> Part:
             for (to, source), matrix in terms.items()
         }
 
-    steps = sizing.matrices(context, name)
+    steps = queries.matrices(context, name)
     distinct = {key: unfolded(terms) for key, terms in {id(terms): terms for terms in steps or ()}.items()}
-    first, states = sizing.initial(context, name), layouts[STATE]
+    first, states = queries.initial(context, name), layouts[STATE]
     with context.wiring.blame(name):
         prepared = block.prepare(context.site(name))
     return Part(
@@ -47,7 +47,7 @@ def _part(context: Context, name: str) -> Part:
         Initial(states.unfold_vector(first.mean), first.spread and unfold(first.spread, states, states)),
         None if steps is None else [distinct[id(terms)] for terms in steps],
         steps is not None and block.steps_by_matrices,
-        sizing.known(context, name),
+        queries.known(context, name),
         prepared,
     )
 
@@ -55,7 +55,7 @@ def _part(context: Context, name: str) -> Part:
 def _probe(context: Context, pieces: Sequence[Rows]) -> Probe:
     def stacked(step: int) -> Form:
         forms = [(rows.layout, at_step(rows.steps, step)) for rows in pieces]
-        columns = {port: sizing.layout(context, *port) for _, form in forms for port in form}
+        columns = {port: queries.layout(context, *port) for _, form in forms for port in form}
         return {
             port: Operator.vstack(
                 [

@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 
-from dpblocks.blocks.estimation import KalmanFilter
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import form_of, read
-from dpblocks.blocks.mechanisms import Aggregator, Publish
-from dpblocks.blocks.routing import Concat, Gain, Multiplier
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.library.privacy import Aggregator, Publish
+from dpblocks.blocks.library.static import Concat, Gain, Multiplier
+from dpblocks.blocks.parameters.matrices import form_of, read
 from dpblocks.blocks.signal_matrices import Map, read_map
-from dpblocks.design.problem import Problem
+from dpblocks.design.problem.definition import Problem
 from dpblocks.design.solve import Design, solve
-from dpblocks.graphs import budget, sizing
-from dpblocks.graphs.cohort import Cohort, cohort_of, static_path
-from dpblocks.graphs.scoring import Goal, goals
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.sizing import Context, remembered
-from dpblocks.graphs.subjects import known_input
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes.aggregator_problem import Cohort, cohort_of, static_path
+from dpblocks.graphs.passes.filter_model import known_input
+from dpblocks.graphs.passes.metric import Goal, goals
+from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Aggregation:
     "its optimal D", "Give one of the aggregators a matrix, or the mechanisms a 'share'.", needs_design=True
 )
 def design_aggregator(context: Context, name: str) -> Aggregation:
-    block, inputs = context.wiring.blocks[name], sizing.layout(context, name, "in")
+    block, inputs = context.wiring.blocks[name], queries.layout(context, name, "in")
     assert isinstance(block, Aggregator)
     routes = _routes_to_noise(context, name)
     if not routes:
@@ -123,14 +123,14 @@ def _served(context: Context, mechanisms: Sequence[str]) -> list[Goal]:
 
 def _multiplier(context: Context, mechanism: str) -> float:
     fixed = exposure(context).mechanisms[mechanism].sigma
-    return budget.multiplier(context, mechanism) if fixed is None else fixed
+    return privacy_budget.multiplier(context, mechanism) if fixed is None else fixed
 
 
 def _side_channels(
     context: Context, name: str, own: Sequence[str], served: Sequence[Goal]
 ) -> tuple[list[str], bool]:
     """The other mechanisms that tell the filter about the same agents, and whether that is all that does."""
-    seen, side, is_whole = budget.sees(context, name), [], True
+    seen, side, is_whole = privacy_budget.sees(context, name), [], True
     for other in dict.fromkeys(
         source for goal in served for source in _behind_filter(context, goal.filter)[0]
     ):
@@ -138,7 +138,7 @@ def _side_channels(
             continue
         if other in context.rosters:
             is_whole &= not seen[other].any()
-        elif any((seen[agents] & also).any() for agents, also in budget.sees(context, other).items()):
+        elif any((seen[agents] & also).any() for agents, also in privacy_budget.sees(context, other).items()):
             is_fixed = (
                 static_path(context, other) is not None and exposure(context).mechanisms[other].sigma != 0
             )

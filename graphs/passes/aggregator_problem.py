@@ -7,16 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dpblocks.blocks.contract import STATE
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import MAX_ENTRIES
-from dpblocks.blocks.mechanisms import Aggregator
-from dpblocks.graphs import budget, sizing
-from dpblocks.graphs.linear import Form, View, at_step
-from dpblocks.graphs.scoring import Goal
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.sizing import Context
-from dpblocks.graphs.subjects import (
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.block import STATE
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.privacy import Aggregator
+from dpblocks.blocks.parameters.matrices import MAX_ENTRIES
+from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes.filter_model import (
     Subject,
     believed,
     estimated,
@@ -24,12 +21,15 @@ from dpblocks.graphs.subjects import (
     observed_agents,
     true_subject,
 )
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.passes.interconnect import Form, View, at_step
+from dpblocks.graphs.passes.metric import Goal
+from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.norms import input_gains
-from dpblocks.theory.operators import Operator, System
+from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.population import Population
+from dpblocks.theory.systems.induced_norm import input_gains
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class Cohort:
     def _on_states(self, goal: Goal, weights: Operator) -> Operator:
         first, columns = 0, {}
         for name in _estimated_agents(self.context, goal.filter):
-            layout = sizing.layout(self.context, name, "x")
+            layout = queries.layout(self.context, name, "x")
             columns[name] = weights.columns(slice(first, first + layout.folded_width))
             first += layout.folded_width
         for subject in self.subjects:
@@ -201,12 +201,12 @@ def cohort_of(context: Context, name: str, served: Sequence[Goal], side: Sequenc
     path = matrix(name)
     if not path.used_columns().any():
         raise InputError("no measurement reaches it, so 'D: optimal' has nothing to choose from")
-    released = [Operator.diagonal(1 / budget.sigma(context, other)) @ matrix(other) for other in side]
+    released = [Operator.diagonal(1 / privacy_budget.sigma(context, other)) @ matrix(other) for other in side]
     is_exact = all(goal.is_exact for goal in served)
     return Cohort(
         context,
         subjects,
-        sizing.layout(context, name, "in"),
+        queries.layout(context, name, "in"),
         path,
         Operator.vstack(released) if side else None,
         is_exact,
@@ -215,7 +215,7 @@ def cohort_of(context: Context, name: str, served: Sequence[Goal], side: Sequenc
 
 def _estimated_agents(context: Context, name: str) -> list[str]:
     names = observed_agents(context.wiring, name)
-    if sum(sizing.layout(context, agents, "x").width for agents in names) != estimated(context, name).width:
+    if sum(queries.layout(context, agents, "x").width for agents in names) != estimated(context, name).width:
         raise InputError(
             f"'D: optimal' needs the state of '{name}' to be that of the agents", cure="Give D as a matrix."
         )
@@ -224,7 +224,7 @@ def _estimated_agents(context: Context, name: str) -> list[str]:
 
 def _path(context: Context, name: str) -> View:
     raw = exposure(context).raw
-    return context.network(sizing.design_terms).view(
+    return context.network(queries.design_terms).view(
         context.wiring.feeding(name),
         lambda port: port in raw and port.block in context.rosters,
         lambda port: port not in raw,

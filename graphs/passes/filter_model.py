@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.estimation import KalmanFilter
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import inside
-from dpblocks.graphs import sizing
-from dpblocks.graphs.sizing import Context, remembered
-from dpblocks.graphs.wires import Port
-from dpblocks.graphs.wiring import Wiring
-from dpblocks.theory.errors import InputError, ModeError
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.parameters.matrices import inside
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.population import Population
 
 
@@ -27,7 +27,7 @@ class Subject:
 
 
 def true_subject(context: Context, name: str) -> Subject:
-    return Subject(name, sizing.population(context, name)[0], sizing.layout(context, name, "x"))
+    return Subject(name, queries.population(context, name)[0], queries.layout(context, name, "x"))
 
 
 def known_input(wiring: Wiring, name: str) -> Port | None:
@@ -52,7 +52,7 @@ def believed(context: Context, name: str) -> Sequence[Subject]:
     if block.own_model:
         model = block.own_model.roster(scope).population
         for port in context.wiring.feeding(name):
-            sizing.layout(context, *port).require_unfolded()
+            queries.layout(context, *port).require_unfolded()
         return [Subject(name, model, Layout.of(int(model.states[0])))]
     names = observed_agents(context.wiring, name)
     if not names:
@@ -99,6 +99,6 @@ def _assumed(context: Context, agents: str, name: str, block: KalmanFilter) -> S
     ):
         cure = "For other dimensions, give the filter a whole model: A, C, W and V."
         raise InputError(f"must keep the number and the dimensions of the agents of '{agents}'", cure=cure)
-    fold = sizing.population(context, agents)[1]
+    fold = queries.population(context, agents)[1]
     fold.require_alike(model.kinds())
-    return Subject(agents, fold.population(model), sizing.layout(context, agents, "x"))
+    return Subject(agents, fold.population(model), queries.layout(context, agents, "x"))

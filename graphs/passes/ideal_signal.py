@@ -9,18 +9,18 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.contract import STATE, Terms
-from dpblocks.blocks.estimation import KalmanFilter, LQRGain
-from dpblocks.blocks.mechanisms import Publish
-from dpblocks.blocks.routing import Concat, Multiplier, Sum
-from dpblocks.blocks.sources import Noise, Source
-from dpblocks.graphs import sizing
-from dpblocks.graphs.linear import Form, View, at_step, combine
-from dpblocks.graphs.sizing import Context
-from dpblocks.graphs.subjects import estimated, observed_agents
-from dpblocks.graphs.wires import Port
-from dpblocks.theory.operators import Operator
+from dpblocks.blocks.block import STATE, Terms
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
+from dpblocks.blocks.library.privacy import Publish
+from dpblocks.blocks.library.sources import Noise, Source
+from dpblocks.blocks.library.static import Concat, Multiplier, Sum
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.filter_model import estimated, observed_agents
+from dpblocks.graphs.passes.interconnect import Form, View, at_step, combine
+from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -77,17 +77,18 @@ def _meaning(context: Context, port: Port) -> list[Form]:
     block, identity = context.wiring.blocks[port.block], Operator.identity(context.size(port))
     if isinstance(block, Agent) and port.name == "y":
         return [
-            {Port(port.block, "x"): terms["y", STATE]} for terms in sizing.matrices(context, port.block) or ()
+            {Port(port.block, "x"): terms["y", STATE]}
+            for terms in queries.matrices(context, port.block) or ()
         ]
     if not isinstance(block, KalmanFilter):
         return [{port: identity}]
     states = [Port(name, "x") for name in observed_agents(context.wiring, port.block)]
-    if sum(sizing.layout(context, *state).width for state in states) != estimated(context, port.block).width:
+    if sum(queries.layout(context, *state).width for state in states) != estimated(context, port.block).width:
         return []
     form, first = {}, 0
     for state in states:
         if block.own_model:
-            sizing.layout(context, *state).require_unfolded()
+            queries.layout(context, *state).require_unfolded()
         form[state] = identity.columns(slice(first, first + context.size(state)))
         first += context.size(state)
     return [form]
@@ -98,10 +99,10 @@ def _carried(context: Context, name: str) -> Sequence[Terms] | None:
     if isinstance(block, LQRGain):
         return None
     if is_matrix(context, name):
-        return sizing.matrices(context, name)
+        return queries.matrices(context, name)
     if len(block.inputs) != 1 or len(block.outputs) != 1:
         return None
-    way_in, way_out = (sizing.layout(context, name, ports[0]) for ports in (block.inputs, block.outputs))
+    way_in, way_out = (queries.layout(context, name, ports[0]) for ports in (block.inputs, block.outputs))
     if not way_in.matches(way_out):
         return None
     return [{(block.outputs[0], block.inputs[0]): Operator.identity(way_in.folded_width)}]

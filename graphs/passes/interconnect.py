@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias, TypeVar
 
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Terms
-from dpblocks.graphs.wires import Port
-from dpblocks.graphs.wiring import Wiring
-from dpblocks.theory.operators import Operator, System
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
+from dpblocks.theory.linalg.operators import Operator, System
 
 Key = TypeVar("Key")
 Entry = TypeVar("Entry")

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.blocks.agent import agent_terms
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Initial, Realisation, Terms
-from dpblocks.blocks.estimation import KalmanFilter
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import inside, require_shape
-from dpblocks.graphs import sizing
-from dpblocks.graphs.linear import Network, View, at_step, combine
-from dpblocks.graphs.sizing import Context, remembered
-from dpblocks.graphs.subjects import Subject, believed, known_input, name_the_mode
-from dpblocks.graphs.wires import Port
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.kalman import Filter, FilterModel, FilterStep, horizon_filter, steady_filter
-from dpblocks.theory.operators import Operator
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Realisation, Terms
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.agent import agent_terms
+from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.parameters.matrices import inside, require_shape
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.filter_model import Subject, believed, known_input, name_the_mode
+from dpblocks.graphs.passes.interconnect import Network, View, at_step, combine
+from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.kalman.filter import Filter, FilterModel, FilterStep, horizon_filter, steady_filter
+from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -106,18 +106,18 @@ def design_filter(context: Context, name: str) -> FilterDesign:
     else:
         view = derivable_view(context, name, subjects)
         upstream = [upstream_at(view, name, step) for step in view.steps(context.horizon)]
-        states = [(port.block, sizing.layout(context, *port)) for port in view.variables(STATE)]
-        known = sizing.joined_known(context, view.blocks)
+        states = [(port.block, queries.layout(context, *port)) for port in view.variables(STATE)]
+        known = queries.joined_known(context, view.blocks)
         is_exact = block.assume is None and not any(
-            sizing.is_approximated(context, other) for other in view.blocks
+            queries.is_approximated(context, other) for other in view.blocks
         )
 
     models = {subject.name: subject.population for subject in subjects}
-    mean, root = sizing.joined_initial(
+    mean, root = queries.joined_initial(
         [
             Initial(models[other].x0, models[other].root("P0"))
             if other in models
-            else sizing.initial(context, other)
+            else queries.initial(context, other)
             for other, _ in states
         ]
     )
@@ -147,7 +147,7 @@ def estimation_error(context: Context, name: str, weights: Sequence[Operator], p
 
 
 def derivable_view(context: Context, name: str, subjects: Sequence[Subject]) -> View:
-    network = context.network(sizing.design_terms)
+    network = context.network(queries.design_terms)
     if getattr(context.wiring.blocks[name], "assume", None) is not None:
         assumed, real = {subject.name: agent_terms(subject.population) for subject in subjects}, network.terms
         network = replace(network, terms=lambda other: assumed[other] if other in assumed else real(other))

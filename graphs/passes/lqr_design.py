@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 
-from dpblocks.blocks.estimation import KalmanFilter, LQRGain
-from dpblocks.blocks.layout import Layout
-from dpblocks.blocks.matrices import inside, over_horizon, read_covariance
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
+from dpblocks.blocks.parameters.matrices import inside, over_horizon, read_covariance
 from dpblocks.blocks.signal_matrices import Map, read_weight
-from dpblocks.graphs import sizing
-from dpblocks.graphs.intent import Intent, intent
-from dpblocks.graphs.linear import at_step
-from dpblocks.graphs.sizing import Context, remembered
-from dpblocks.graphs.subjects import Subject, believed, name_the_mode, true_subject
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.filter_model import Subject, believed, name_the_mode, true_subject
+from dpblocks.graphs.passes.ideal_signal import Intent, intent
+from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.lqr import Regulator, horizon_regulator, steady_regulator
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.kalman.lqr import Regulator, horizon_regulator, steady_regulator
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
 
 
@@ -141,7 +141,7 @@ def _subjects(context: Context, meant: Intent) -> list[Subject]:
         elif port.block in context.rosters:
             subjects.append(true_subject(context, port.block))
             if port.name == "y":
-                matrix = matrix @ sizing.population(context, port.block)[0].matrix("C")
+                matrix = matrix @ queries.population(context, port.block)[0].matrix("C")
         else:
             continue  # a source shifts the set point
         pieces.append(matrix)

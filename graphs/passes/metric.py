@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from dpblocks.blocks.estimation import KalmanFilter, LQRGain
-from dpblocks.blocks.layout import Layout
+from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
 from dpblocks.blocks.signal_matrices import Map
-from dpblocks.graphs import sizing
-from dpblocks.graphs.intent import Intent, intent, intent_view, truth
-from dpblocks.graphs.linear import Form, at_step, combine
-from dpblocks.graphs.regulators import Task, design_regulator, task
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.sizing import Context
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.ideal_signal import Intent, intent, intent_view, truth
+from dpblocks.graphs.passes.interconnect import Form, at_step, combine
+from dpblocks.graphs.passes.lqr_design import Task, design_regulator, task
+from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import covariance_root
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def goals(context: Context) -> list[Goal]:
                 )
                 == 1
             )
-            found += _goals(context, meant, [sizing.layout(context, *port).weights], 0.0, is_alone)
+            found += _goals(context, meant, [queries.layout(context, *port).weights], 0.0, is_alone)
     return found
 
 
@@ -142,7 +142,7 @@ def _error(context: Context, port: Port) -> Score | None:
             f"'{port.block}' is not scored, because what it publishes is no known function of the state."
         )
         return None
-    layout, identity = sizing.layout(context, *port), Operator.identity(context.size(port))
+    layout, identity = queries.layout(context, *port), Operator.identity(context.size(port))
     residual = [combine([(identity, {port: identity}), (-identity, form)]) for form in real]
     traces = {"published": [Rows(layout, [{port: identity}])], "truth": [Rows(layout, real)]}
     return Score("mse", [Rows(layout, residual)], traces)

@@ -4,22 +4,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Terms
-from dpblocks.graphs import sizing
-from dpblocks.graphs.filters import design_filter, estimation_error
-from dpblocks.graphs.linear import View, at_step, combine
-from dpblocks.graphs.scoring import Score, goals
-from dpblocks.graphs.sizing import Context
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.interconnect import View, at_step, combine
+from dpblocks.graphs.passes.kalman_design import design_filter, estimation_error
+from dpblocks.graphs.passes.metric import Score, goals
+from dpblocks.graphs.passes.queries import Context
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.moments import Forcing, mean_square_by_step, steady_mean_square
-from dpblocks.theory.operators import System
+from dpblocks.theory.linalg.operators import System
+from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step, steady_mean_square
 
 MAX_PERIOD = 10_000
 
 
 def predicted(context: Context, score: Score) -> float | None:
     """The steady-state metric, or its mean over the horizon. None, with a note, where it cannot be derived."""
-    view = _view(context, score, sizing.design_terms)
+    view = _view(context, score, queries.design_terms)
     asked = goals(context)
     # Asking each filter also refuses a metric that it cannot estimate.
     errors = [
@@ -34,7 +34,7 @@ def predicted(context: Context, score: Score) -> float | None:
             f"No {score.metric} is predicted, because '{opaque[0]}' is not linear and time-invariant."
         )
         return None
-    if rough := [name for name in view.blocks if sizing.is_approximated(context, name)]:
+    if rough := [name for name in view.blocks if queries.is_approximated(context, name)]:
         context.note(
             f"The predicted {score.metric} is that of a linear approximation of '{rough[0]}'. "
             "The true one may be far larger; only a simulation shows it."
@@ -44,7 +44,7 @@ def predicted(context: Context, score: Score) -> float | None:
     else:
         value = _steady(context, score, view)
     if value is None:
-        known = sizing.joined_known(context, view.blocks)
+        known = queries.joined_known(context, view.blocks)
         why = "a source never settles" if known and known.final is None else "the loop is too large"
         context.note(f"No steady-state {score.metric} is predicted, because {why}.")
     elif not np.isfinite(value):
@@ -55,7 +55,7 @@ def predicted(context: Context, score: Score) -> float | None:
 
 def expected_by_step(context: Context, score: Score, steps: int) -> Array | None:
     """The exact mean of each step's loss, if all that it depends on is linear."""
-    view = _view(context, score, sizing.exact_terms)
+    view = _view(context, score, queries.exact_terms)
     if not all(view.network.terms(name) for name in view.blocks) or min(view.period, steps) > MAX_PERIOD + 1:
         return None
     return _by_step(context, score, view, steps)
@@ -80,17 +80,17 @@ def _systems(score: Score, view: View, step: int) -> tuple[System, System]:
 def _by_step(context: Context, score: Score, view: View, steps: int) -> Array:
     distinct = view.steps(steps - 1, *(len(rows.steps) for rows in score.residual))
     random, driven = zip(*(_systems(score, view, step) for step in distinct), strict=True)
-    known = sizing.joined_known(context, view.blocks)
+    known = queries.joined_known(context, view.blocks)
     forcing = Forcing([one.B for one in driven], [one.D for one in driven], known.values) if known else None
-    mean, spread = sizing.joined_initial(
-        [sizing.initial(context, port.block) for port in view.variables(STATE)]
+    mean, spread = queries.joined_initial(
+        [queries.initial(context, port.block) for port in view.variables(STATE)]
     )
     return mean_square_by_step(random, mean, spread, steps, forcing)
 
 
 def _steady(context: Context, score: Score, view: View) -> float | None:
     random, driven = _systems(score, view, 0)
-    known = sizing.joined_known(context, view.blocks)
+    known = queries.joined_known(context, view.blocks)
     if known is None:
         return steady_mean_square(random)
     if known.final is None:

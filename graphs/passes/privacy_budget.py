@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.blocks.agent import Agent, Roster
-from dpblocks.blocks.estimation import LQRGain
-from dpblocks.blocks.mechanisms import Aggregator, Publish
-from dpblocks.blocks.routing import Concat, Multiplier, Sum
-from dpblocks.graphs import sizing
-from dpblocks.graphs.sensitivity import ByClass, exposure, input_target, own_columns, sensitivity
-from dpblocks.graphs.sizing import Context, remembered
-from dpblocks.graphs.wires import Port
+from dpblocks.base.errors import InputError, PrivacyError
+from dpblocks.blocks.library.agent import Agent, Roster
+from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.library.privacy import Aggregator, Publish
+from dpblocks.blocks.library.static import Concat, Multiplier, Sum
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.sensitivity import ByClass, exposure, input_target, own_columns, sensitivity
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask
-from dpblocks.theory.calibration import Privacy, epsilon_at
-from dpblocks.theory.errors import InputError, PrivacyError
+from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
 
 SLACK = 1e-9  # in mu: shares that add up to 1 must fit, whatever the rounding
 
@@ -67,12 +67,12 @@ def input_sensitivity(context: Context, name: str) -> ByClass:
 @remembered("its noise", "Give the mechanisms a 'share' or a 'sigma'.", needs_design=True)
 def sigma(context: Context, name: str) -> Array:
     """The noise on each folded channel."""
-    layout = sizing.layout(context, name, "in")
+    layout = queries.layout(context, name, "in")
     fixed = getattr(context.wiring.blocks[name], "sigma", None)
     if fixed is not None:
         return np.full(layout.folded_width, fixed)
     if agents := measures_directly(context, name):
-        return multiplier(context, name) * layout.by_channel([sizing.population(context, agents)[0].rho])
+        return multiplier(context, name) * layout.by_channel([queries.population(context, agents)[0].rho])
     largest = _worst(input_sensitivity(context, name))
     if not largest:
         context.note(f"'{name}' adds no noise, because nothing private reaches it.")
@@ -130,20 +130,20 @@ def sees(context: Context, name: str) -> Mapping[str, Mask]:
         return port in raw and port.block in context.rosters
 
     seen = {
-        agents: np.zeros(len(sizing.population(context, agents)[1].counts), dtype=bool)
+        agents: np.zeros(len(queries.population(context, agents)[1].counts), dtype=bool)
         for agents in context.rosters
     }
     behind, _ = wiring.upstream(wiring.feeding(name), lambda port: port not in raw or is_measurement(port))
     # Anything but a plain matrix is taken to pass on all that it gets.
     for reader in [name, *(block for block in behind if not is_plain(block))]:
         for source in wiring.feeding(reader):
-            view = context.network(sizing.exact_terms).view(
+            view = context.network(queries.exact_terms).view(
                 [source], is_measurement, lambda port: port not in raw or not is_plain(port.block)
             )
             for step in view.steps(context.horizon) if view.cuts else ():
                 for port, matrix in view.at(step).signal(source).items():
                     if port in view.cuts:
-                        agents, fold = sizing.population(context, port.block)
+                        agents, fold = queries.population(context, port.block)
                         columns, widths = own_columns(fold, agents.measurements)
                         owners = np.repeat(np.arange(len(widths)), widths)
                         seen[port.block][owners[(matrix @ columns).used_columns()]] = True
@@ -154,7 +154,7 @@ def guarantee(context: Context) -> Guarantee:
     """The guarantee for all that is published. A private diagram that overspends is refused."""
     spread = exposure(context)
     by_class = {
-        name: np.full(len(sizing.population(context, name)[1].counts), np.inf) for name in context.rosters
+        name: np.full(len(queries.population(context, name)[1].counts), np.inf) for name in context.rosters
     }
     try:
         spread.refuse_leaks()
@@ -180,7 +180,7 @@ def _mu(context: Context, name: str) -> ByClass:
     found, noise = input_sensitivity(context, name), sigma(context, name)
     scale: Array = noise[:1]
     if agents := measures_directly(context, name):
-        population, fold = sizing.population(context, agents)
+        population, fold = queries.population(context, agents)
         scale = noise[np.cumsum(population.measurements) - 1][~fold.is_difference]
     with np.errstate(divide="ignore"):
         return {
@@ -193,7 +193,7 @@ def _composed(context: Context, names: list[str]) -> dict[str, Array]:
     each = [_mu(context, name) for name in names]
     total = {
         agents: np.hypot.reduce(
-            [np.zeros(len(sizing.population(context, agents)[1].counts)), *(mu[agents] for mu in each)]
+            [np.zeros(len(queries.population(context, agents)[1].counts)), *(mu[agents] for mu in each)]
         )
         for agents in context.rosters
     }
@@ -212,7 +212,7 @@ def _refuse_overspending(context: Context, by_class: ByClass, mu: float) -> None
     agents = max(by_class, key=lambda name: by_class[name].max())
     worst = int(by_class[agents].argmax())
     roster: Roster = context.rosters[agents]
-    who = roster.label(int(sizing.population(context, agents)[1].first_agents[worst]))
+    who = roster.label(int(queries.population(context, agents)[1].first_agents[worst]))
     spread = exposure(context)
     spent = {name: float(_mu(context, name)[agents][worst] * privacy.multiplier) for name in spread.released}
     culprit = max(spent, key=lambda name: spent[name])

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import networkx as nx
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.mechanisms import GaussianMechanism, Publish
-from dpblocks.graphs.sizing import gives_matrices
-from dpblocks.graphs.wires import Port
-from dpblocks.graphs.wiring import Wiring
-from dpblocks.theory.errors import PrivacyError
+from dpblocks.base.errors import PrivacyError
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.library.privacy import GaussianMechanism, Publish
+from dpblocks.graphs.passes.queries import gives_matrices
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
 
 
 @dataclass(frozen=True)

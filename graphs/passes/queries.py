@@ -12,17 +12,17 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from dpblocks.blocks.agent import Agent, Roster
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
-from dpblocks.blocks.layout import Fold, Layout
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
+from dpblocks.blocks.channels import Fold, Layout
+from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.design.solve import Options
-from dpblocks.graphs.linear import Network
-from dpblocks.graphs.wires import Port
-from dpblocks.graphs.wiring import Wiring
+from dpblocks.graphs.passes.interconnect import Network
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.calibration import Privacy
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.gaussian_dp import Privacy
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
 
 Result = TypeVar("Result")

@@ -13,18 +13,18 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.contract import STATE
-from dpblocks.blocks.layout import Fold
-from dpblocks.graphs import sizing
-from dpblocks.graphs.exposure import Exposure
-from dpblocks.graphs.linear import Form, View
-from dpblocks.graphs.sizing import Circular, Context, remembered
-from dpblocks.graphs.wires import Port
+from dpblocks.base.errors import PrivacyError
+from dpblocks.blocks.block import STATE
+from dpblocks.blocks.channels import Fold
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.interconnect import Form, View
+from dpblocks.graphs.passes.privacy_flow import Exposure
+from dpblocks.graphs.passes.queries import Circular, Context, remembered
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
-from dpblocks.theory.errors import PrivacyError
-from dpblocks.theory.norms import input_gains
-from dpblocks.theory.operators import Operator, System
+from dpblocks.theory.linalg.operators import Operator, System
+from dpblocks.theory.systems.induced_norm import input_gains
 
 # For each Agent block, one number for each class of its fold.
 ByClass: TypeAlias = Mapping[str, Array]
@@ -53,7 +53,7 @@ class _Influence:
 def sensitivity(context: Context, targets: Targets) -> ByClass:
     """An upper bound for each class, on all the targets stacked."""
     view = private_view(context, [port for form, _ in targets for port in form])
-    total = {name: np.zeros(len(sizing.population(context, name)[1].counts)) for name in context.rosters}
+    total = {name: np.zeros(len(queries.population(context, name)[1].counts)) for name in context.rosters}
     steps = None if context.horizon is None else context.horizon + 1
     for entry in _entries(context, view):
         gains = input_gains(_systems(context, view, targets, entry), entry.widths, steps)
@@ -77,7 +77,7 @@ def private_view(context: Context, outputs: Sequence[Port]) -> View:
             isinstance(context.wiring.blocks[port.block], Agent) or not _is_linear(context, port.block)
         )
 
-    return context.network(sizing.exact_terms).view(outputs, starts_a_stretch, lambda port: port not in raw)
+    return context.network(queries.exact_terms).view(outputs, starts_a_stretch, lambda port: port not in raw)
 
 
 def exposure(context: Context) -> Exposure:
@@ -98,8 +98,8 @@ def own_columns(fold: Fold, slot_widths: Indices) -> tuple[Operator, Indices]:
 def _is_linear(context: Context, name: str) -> bool:
     block = context.wiring.blocks[name]
     if block.gain_bound is None:
-        return sizing.gives_matrices(block)
-    terms = sizing.exact_terms(context, name)
+        return queries.gives_matrices(block)
+    terms = queries.exact_terms(context, name)
     return terms is not None and (context.horizon is not None or len(terms) == 1)
 
 
@@ -108,7 +108,7 @@ def _entries(context: Context, view: View) -> list[_Entry]:
     for port in view.cuts:
         block = context.wiring.blocks[port.block]
         if isinstance(block, Agent):
-            agents, fold = sizing.population(context, port.block)
+            agents, fold = queries.population(context, port.block)
             rho = agents.rho[~fold.is_difference]
             entries.append(_Entry(port, port.block, rho, *own_columns(fold, agents.measurements)))
             continue

@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.expressions import quote
+from dpblocks.base.errors import InputError, KeyPath, nearest_name, suggest
+from dpblocks.blocks.block import Block
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.blocks.parameters import parameter_types, required_parameters
-from dpblocks.graphs.block_types import BlockType, installed, load_installed
-from dpblocks.graphs.schema import SUBSYSTEM
-from dpblocks.graphs.sections import SURE, Sections
-from dpblocks.graphs.subsystem import MAX_BLOCKS, MAX_NESTING, Subsystem
-from dpblocks.graphs.wires import Broken, mentioned
-from dpblocks.theory.errors import InputError, KeyPath, nearest_name, suggest
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.blocks.parameters.fields import parameter_types, required_parameters
+from dpblocks.graphs.scenario.plugins import BlockType, installed, load_installed
+from dpblocks.graphs.scenario.schema import SUBSYSTEM
+from dpblocks.graphs.scenario.validation import SURE, Sections
+from dpblocks.graphs.topology.ports import Broken, mentioned
+from dpblocks.graphs.topology.subsystem import MAX_BLOCKS, MAX_NESTING, Subsystem
 
 
 class BlockReader:

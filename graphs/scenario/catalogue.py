@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from dpblocks.blocks.agent import Agent
+from dpblocks.base.errors import InputError
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.blocks.parameters import parameter_defaults, parameter_types, required_parameters
-from dpblocks.graphs.block_types import BlockType, Plugin, installed, load_installed, plugin_types
-from dpblocks.graphs.document import parse
-from dpblocks.graphs.sources import bundled
-from dpblocks.graphs.subsystem import Subsystem
-from dpblocks.theory.errors import InputError
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.fields import parameter_defaults, parameter_types, required_parameters
+from dpblocks.graphs.scenario.includes import bundled
+from dpblocks.graphs.scenario.plugins import BlockType, Plugin, installed, load_installed, plugin_types
+from dpblocks.graphs.scenario.yaml_document import parse
+from dpblocks.graphs.topology.subsystem import Subsystem
 
 
 def block_types(plugins: Iterable[Plugin]) -> dict[str, BlockType]:

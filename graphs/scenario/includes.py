@@ -9,10 +9,10 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.document import Document, parse
-from dpblocks.graphs.text import decode
-from dpblocks.theory.errors import DpblocksError, InputError, KeyPath, suggest
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, suggest
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.graphs.scenario.yaml_document import Document, parse
+from dpblocks.tabular.encoding import decode
 
 VERSION = 1
 MAX_TEXT_BYTES = 2_000_000
@@ -118,7 +118,7 @@ class Sources:
         return self.inline(Document(wanted, document.places, document.errors), path.parent)
 
     def _content(self, name: object, folders: Sequence[Path], key: str | int) -> Any:
-        from dpblocks.graphs.matrix_files import read_agents, read_matrix
+        from dpblocks.tabular.matrix_file import read_agents, read_matrix
 
         path = self._path(name, folders)
         raw = self._read(path, MAX_FILE_BYTES)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.document import Document, parse
-from dpblocks.graphs.schema import PRIVACY, RUN
-from dpblocks.theory.errors import InputError, KeyPath, Place, raise_together, suggest
+from dpblocks.base.errors import InputError, KeyPath, Place, raise_together, suggest
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.graphs.scenario.schema import PRIVACY, RUN
+from dpblocks.graphs.scenario.yaml_document import Document, parse
 
 MAX_POINTS = 10_000
 _SECTIONS = ("parameters", "privacy", "run", "data", "blocks", "topologies", "subsystems")

@@ -11,11 +11,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import TypeAlias
 
-from dpblocks.blocks.contract import Block
+from dpblocks.base.errors import InputError, Place
+from dpblocks.blocks.block import Block
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.graphs.sources import MAX_TEXT_BYTES, read_bytes
-from dpblocks.graphs.subsystem import Subsystem
-from dpblocks.theory.errors import InputError, Place
+from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, read_bytes
+from dpblocks.graphs.topology.subsystem import Subsystem
 
 BlockType: TypeAlias = type[Block] | Subsystem
 Plugin: TypeAlias = str | os.PathLike[str] | BlockType

@@ -7,25 +7,25 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.expressions import check_parameter_name, number, quote, whole_number
-from dpblocks.blocks.matrices import Scope
-from dpblocks.graphs import schema, settings
-from dpblocks.graphs.block_reading import BlockReader
-from dpblocks.graphs.block_types import BlockType
-from dpblocks.graphs.compiler import examine
-from dpblocks.graphs.diagram import Diagram, check_horizon
-from dpblocks.graphs.document import Document
-from dpblocks.graphs.run_settings import RunSettings, read_run_settings
-from dpblocks.graphs.sections import MAX_ERRORS, Sections
-from dpblocks.graphs.wires import check_name
-from dpblocks.graphs.wiring import blaming
-from dpblocks.theory.calibration import Privacy
-from dpblocks.theory.errors import DpblocksError, InputError, KeyPath, PrivacyError, raise_together
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, PrivacyError, raise_together
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.expressions import check_parameter_name, number, quote, whole_number
+from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.graphs.compile.compiler import examine
+from dpblocks.graphs.scenario import overrides, schema
+from dpblocks.graphs.scenario.block_reader import BlockReader
+from dpblocks.graphs.scenario.plugins import BlockType
+from dpblocks.graphs.scenario.run_settings import RunSettings, read_run_settings
+from dpblocks.graphs.scenario.validation import MAX_ERRORS, Sections
+from dpblocks.graphs.scenario.yaml_document import Document
+from dpblocks.graphs.topology.diagram import Diagram, check_horizon
+from dpblocks.graphs.topology.ports import check_name
+from dpblocks.graphs.topology.wiring import blaming
+from dpblocks.theory.gaussian_dp import Privacy
 
 if TYPE_CHECKING:
-    from dpblocks.graphs.data_format import DataFormat
+    from dpblocks.tabular.data_format import DataFormat
 
 MAX_PARAMETERS = 500
 MAX_TOPOLOGIES = 200
@@ -202,17 +202,17 @@ def _sweep(sections: Sections, value: Any) -> dict[str, tuple[Any, ...]]:
     sweep = {}
     for key, values in sections.mapping(value, ("sweep",)).items():
         with sections.at("sweep", key):
-            settings.path_of(key, sections.document.tree)
-            sweep[key] = settings.read_values(key, values)
+            overrides.path_of(key, sections.document.tree)
+            sweep[key] = overrides.read_values(key, values)
     with sections.at("sweep"):
-        settings.require_few_points(sweep)
+        overrides.require_few_points(sweep)
     return sweep
 
 
 def _data(sections: Sections, value: Any) -> DataFormat | None:
     from pydantic import ValidationError
 
-    from dpblocks.graphs.data_format import DataFormat
+    from dpblocks.tabular.data_format import DataFormat
 
     entries = sections.mapping(value, ("data",), DataFormat.model_fields)
     try:

@@ -4,11 +4,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dpblocks.blocks.expressions import quote, whole_number
-from dpblocks.blocks.parameters import require_between
-from dpblocks.graphs.schema import RUN
-from dpblocks.graphs.sections import Sections
-from dpblocks.theory.errors import suggest
+from dpblocks.base.errors import suggest
+from dpblocks.blocks.parameters.expressions import quote, whole_number
+from dpblocks.blocks.parameters.fields import require_between
+from dpblocks.graphs.scenario.schema import RUN
+from dpblocks.graphs.scenario.validation import Sections
 
 MAX_STEPS = MAX_RUNS = 100_000_000
 _RANGES = {

@@ -11,21 +11,21 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from dpblocks.blocks.expressions import number, quote
-from dpblocks.graphs import settings as dotted
-from dpblocks.graphs.block_types import BlockType, Plugin, plugin_types
-from dpblocks.graphs.compiler import examine
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.document import Document
-from dpblocks.graphs.files import write_all
-from dpblocks.graphs.reading import Contents, mistakes, read_contents
-from dpblocks.graphs.run_settings import RunSettings
-from dpblocks.graphs.sources import MAX_TEXT_BYTES, Sources, locate, read_bytes, read_document
-from dpblocks.graphs.writing import restricted, text_of, tree_of
-from dpblocks.theory.errors import InputError, raise_together, suggest
+from dpblocks.base.errors import InputError, raise_together, suggest
+from dpblocks.base.files import write_all
+from dpblocks.blocks.parameters.expressions import number, quote
+from dpblocks.graphs.compile.compiler import examine
+from dpblocks.graphs.scenario import overrides as dotted
+from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, Sources, locate, read_bytes, read_document
+from dpblocks.graphs.scenario.plugins import BlockType, Plugin, plugin_types
+from dpblocks.graphs.scenario.reader import Contents, mistakes, read_contents
+from dpblocks.graphs.scenario.run_settings import RunSettings
+from dpblocks.graphs.scenario.writer import restricted, text_of, tree_of
+from dpblocks.graphs.scenario.yaml_document import Document
+from dpblocks.graphs.topology.diagram import Diagram
 
 if TYPE_CHECKING:
-    from dpblocks.graphs.data_format import DataFormat
+    from dpblocks.tabular.data_format import DataFormat
 
 Study: TypeAlias = "Scenario | Diagram | Mapping[str, Diagram]"
 

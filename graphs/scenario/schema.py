@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from dpblocks.blocks.agent import GROUP_KEYS
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.matrices import FORMS
-from dpblocks.blocks.parameters import parameter_defaults, parameter_types, required_parameters
-from dpblocks.theory.calibration import CALIBRATIONS
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.agent import GROUP_KEYS
+from dpblocks.blocks.parameters.fields import parameter_defaults, parameter_types, required_parameters
+from dpblocks.blocks.parameters.matrices import FORMS
+from dpblocks.theory.gaussian_dp import CALIBRATIONS
 
 Schema: TypeAlias = dict[str, Any]
 
@@ -89,7 +89,7 @@ SCENARIO = {
 
 def json_schema(types: Mapping[str, type[Block]]) -> Schema:
     """The schema for editors. Types that it does not know, such as subsystems, may have any parameters."""
-    from dpblocks.graphs.data_format import DataFormat
+    from dpblocks.tabular.data_format import DataFormat
 
     by_type = [
         {"if": {"properties": {"type": {"const": name}}}, "then": _block(block_type)}

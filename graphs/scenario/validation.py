@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.document import Document
-from dpblocks.theory.errors import DpblocksError, InputError, KeyPath, nearest_name, suggest
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, nearest_name, suggest
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.graphs.scenario.yaml_document import Document
 
 SURE = 0.75  # a misspelt name this like a known one is read as it, so that the checks can go on
 MAX_ERRORS = 100

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from ruamel.yaml import YAML
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.expressions import quote
+from dpblocks.base.errors import InputError, KeyPath
+from dpblocks.blocks.block import Block
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.blocks.parameters import parameter_defaults
-from dpblocks.graphs.block_types import BlockType, type_name
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.sources import VERSION
-from dpblocks.graphs.subsystem import Instance, Subsystem
-from dpblocks.graphs.wires import mentioned
-from dpblocks.theory.errors import InputError, KeyPath
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.blocks.parameters.fields import parameter_defaults
+from dpblocks.graphs.scenario.includes import VERSION
+from dpblocks.graphs.scenario.plugins import BlockType, type_name
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.graphs.topology.ports import mentioned
+from dpblocks.graphs.topology.subsystem import Instance, Subsystem
 
 MAX_INLINE = 400  # the entries of an array that is written in the text; a larger one gets a file
 

@@ -9,14 +9,14 @@ from numbers import Integral
 
 import networkx as nx
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.expressions import quote
-from dpblocks.blocks.matrices import Scope
-from dpblocks.graphs.netlist import check_wiring
-from dpblocks.graphs.wires import Wire, parse_chain
-from dpblocks.graphs.wiring import Wiring
-from dpblocks.theory.calibration import Privacy
-from dpblocks.theory.errors import InputError, KeyPath, Place
+from dpblocks.base.errors import InputError, KeyPath, Place
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.graphs.topology.flatten import check_wiring
+from dpblocks.graphs.topology.ports import Wire, parse_chain
+from dpblocks.graphs.topology.wiring import Wiring
+from dpblocks.theory.gaussian_dp import Privacy
 
 MAX_HORIZON = 100_000
 

@@ -6,13 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.expressions import quote
-from dpblocks.blocks.matrices import Scope
-from dpblocks.graphs.subsystem import Instance, require_few_blocks
-from dpblocks.graphs.wires import Broken, Port, check_name, mentioned, parse_chain, signal_name
-from dpblocks.graphs.wiring import Wiring, blaming
-from dpblocks.theory.errors import (
+from dpblocks.base.errors import (
     DpblocksError,
     InputError,
     KeyPath,
@@ -21,6 +15,12 @@ from dpblocks.theory.errors import (
     nearest_place,
     raise_together,
 )
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.graphs.topology.ports import Broken, Port, check_name, mentioned, parse_chain, signal_name
+from dpblocks.graphs.topology.subsystem import Instance, require_few_blocks
+from dpblocks.graphs.topology.wiring import Wiring, blaming
 
 
 class _Inlet(Block):

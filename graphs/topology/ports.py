@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.expressions import quote
-from dpblocks.theory.errors import InputError, nearest_name, raise_together, suggest
+from dpblocks.base.errors import InputError, nearest_name, raise_together, suggest
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.parameters.expressions import quote
 
 MAX_NAME = 200
 

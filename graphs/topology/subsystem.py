@@ -8,10 +8,10 @@ from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.expressions import bound, check_parameter_name, number, quote
-from dpblocks.blocks.matrices import inside
-from dpblocks.theory.errors import InputError, KeyPath, Place, suggest
+from dpblocks.base.errors import InputError, KeyPath, Place, suggest
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.parameters.expressions import bound, check_parameter_name, number, quote
+from dpblocks.blocks.parameters.matrices import inside
 
 MAX_NESTING = 20
 MAX_BLOCKS = 5_000

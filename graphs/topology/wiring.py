@@ -10,11 +10,11 @@ from typing import TypeVar
 
 import networkx as nx
 
-from dpblocks.blocks.contract import Block
-from dpblocks.blocks.matrices import Scope
-from dpblocks.blocks.mechanisms import Publish
-from dpblocks.graphs.wires import Port, signal_name
-from dpblocks.theory.errors import DpblocksError, InputError, KeyPath, Place, nearest_place
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, Place, nearest_place
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.privacy import Publish
+from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.graphs.topology.ports import Port, signal_name
 
 BlockType = TypeVar("BlockType", bound=Block)
 

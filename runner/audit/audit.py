@@ -14,18 +14,18 @@ import networkx as nx
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from dpblocks.blocks.expressions import quote
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compiler import compile_diagram
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.scenario import Scenario, Study
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.audit_rig import Pair, Rig, cost_of, shared_draws
-from dpblocks.runner.audit_search import ENTRIES, worst_pair
-from dpblocks.runner.release_half import behind, holding
-from dpblocks.runner.stepping import Stepper
+from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.scenario.scenario import Scenario, Study
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.audit.harness import Pair, Rig, cost_of, shared_draws
+from dpblocks.runner.audit.worst_pair import ENTRIES, worst_pair
+from dpblocks.runner.engine.stepper import Stepper
+from dpblocks.runner.engine.subprogram import behind, holding
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError
 
 CONFIDENCE = 0.9999
 WORK = 2e8  # in the units of Rig.cost

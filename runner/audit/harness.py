@@ -7,14 +7,14 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from dpblocks.blocks.contract import NOISE, STATE
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.program import Program
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.noise import SeededNoise
-from dpblocks.runner.release_half import behind, holding
-from dpblocks.runner.stepping import Draw, Stepper, evaluate
+from dpblocks.blocks.block import NOISE, STATE
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.seeded_noise import SeededNoise
+from dpblocks.runner.engine.stepper import Draw, Stepper, evaluate
+from dpblocks.runner.engine.subprogram import behind, holding
 from dpblocks.theory.arrays import Array, Indices, starts
 
 NO_NOISE = 1e-60  # stands for a sigma of zero

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpblocks.runner.audit_rig import Pair, Rig
+from dpblocks.runner.audit.harness import Pair, Rig
 from dpblocks.theory.arrays import Array, Indices, transposed
 
 WORK = 3e8  # for each stage, in the units of Rig.cost

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from dpblocks.runner.engine import Engine
-from dpblocks.runner.fusing import Fused
+from dpblocks.runner.engine.fused_engine import Engine
+from dpblocks.runner.engine.fusing import Fused
 
 STEP_VALUES = 1 << 17  # of one step of a batch, to stay in the cache
 CHUNK_VALUES = 1 << 18

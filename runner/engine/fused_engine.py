@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.fusing import Fused
-from dpblocks.runner.noise import INITIAL, SeededNoise, Stream
-from dpblocks.runner.products import Product
-from dpblocks.runner.stepping import evaluate, sources
+from dpblocks.blocks.block import KNOWN, NOISE, STATE
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.fusing import Fused
+from dpblocks.runner.engine.products import Product
+from dpblocks.runner.engine.seeded_noise import INITIAL, SeededNoise, Stream
+from dpblocks.runner.engine.stepper import evaluate, sources
 from dpblocks.theory.arrays import Array, aligned
 
 NUDGES = 4  # random ones, which do not all cross zero at once

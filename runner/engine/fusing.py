@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 
 import networkx as nx
 
-from dpblocks.blocks.contract import KNOWN, NOISE, STATE
-from dpblocks.graphs.linear import Form, Snapshot, View, at_step
-from dpblocks.graphs.program import Probe, Program
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.products import Product
-from dpblocks.runner.stepping import sources
+from dpblocks.blocks.block import KNOWN, NOISE, STATE
+from dpblocks.graphs.compile.program import Probe, Program
+from dpblocks.graphs.passes.interconnect import Form, Snapshot, View, at_step
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.products import Product
+from dpblocks.runner.engine.stepper import sources
 
 Found = TypeVar("Found")
 

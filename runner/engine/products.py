@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dpblocks.graphs.linear import Form
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.passes.interconnect import Form
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 ALWAYS_DENSE = 12_000  # entries
 SPARSE_COST = 10  # of an entry of a sparse matrix, or of a pass over a row, in entries of a dense one

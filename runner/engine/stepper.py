@@ -6,12 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dpblocks.blocks.contract import NOISE, STATE
-from dpblocks.graphs.program import Program
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.noise import INITIAL
+from dpblocks.base.errors import DpblocksError, InputError
+from dpblocks.blocks.block import NOISE, STATE
+from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.seeded_noise import INITIAL
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import DpblocksError, InputError
 
 # From a block's name, a step (INITIAL for the initial state) and a width, to draws of shape (runs, width).
 Draw: TypeAlias = Callable[[str, int, int], Array]

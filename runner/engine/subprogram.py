@@ -6,16 +6,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.contract import NOISE, STATE, Initial
-from dpblocks.blocks.layout import unfold
-from dpblocks.graphs import sizing
-from dpblocks.graphs.aggregation import design_aggregator
-from dpblocks.graphs.linear import at_step
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.program import Part, Program
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.stepping import Override
+from dpblocks.blocks.block import NOISE, STATE, Initial
+from dpblocks.blocks.channels import unfold
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.program import Part, Program
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.aggregator_design import design_aggregator
+from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.stepper import Override
 from dpblocks.theory.arrays import Array, Mask
 
 # Which channels of y were measured, for each Agent block that lacks any.
@@ -54,7 +54,7 @@ def designed_matrices(plan: Plan) -> dict[str, Array]:
     """The D of each aggregator that a solver designed."""
     maps = {name: design_aggregator(plan.context, name).matrix for name in plan.designs}
     return {
-        name: unfold(one.at(0), one.rows, sizing.layout(plan.context, name, "in")).dense()
+        name: unfold(one.at(0), one.rows, queries.layout(plan.context, name, "in")).dense()
         for name, one in maps.items()
     }
 

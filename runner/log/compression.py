@@ -5,7 +5,7 @@ from typing import Any
 
 import h5py
 
-from dpblocks.runner.logformat import SIGNALS
+from dpblocks.runner.log.format import SIGNALS
 
 CHUNK_VALUES = 1 << 17
 _OF_SCALES = (

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
 
 FORMAT, FORMAT_VERSION = "dpblocks log", 1
 PARTIAL_SUFFIX = ".partial"  # of the folder that holds a study until it is finished

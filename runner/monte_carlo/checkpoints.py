@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.graphs.files import sync
+from dpblocks.base.files import sync
 
 QUICK_SECONDS, DURABLE_SECONDS = 0.25, 60.0
 SAVING_SHARE = 0.05  # of the time, at most, for each kind

@@ -11,9 +11,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from dpblocks.runner.fingerprint import ENGINE
-from dpblocks.runner.job import Carry, Job, Leg, Outcome
-from dpblocks.theory.errors import DpblocksError, InputError
+from dpblocks.base.errors import DpblocksError, InputError
+from dpblocks.runner.monte_carlo.fingerprint import ENGINE
+from dpblocks.runner.monte_carlo.job import Carry, Job, Leg, Outcome
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60  # for which a cluster may be without workers

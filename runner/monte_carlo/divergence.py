@@ -7,11 +7,11 @@ from functools import partial
 import h5py
 import numpy as np
 
-from dpblocks.blocks.contract import KNOWN, NOISE
-from dpblocks.graphs.linear import at_step, combine
-from dpblocks.runner.engine import Chunk, Engine
-from dpblocks.runner.fusing import Fused
-from dpblocks.runner.logformat import FACTS, FAILURES, NOT_FINITE, ROUNDING, RUNAWAY
+from dpblocks.blocks.block import KNOWN, NOISE
+from dpblocks.graphs.passes.interconnect import at_step, combine
+from dpblocks.runner.engine.fused_engine import Chunk, Engine
+from dpblocks.runner.engine.fusing import Fused
+from dpblocks.runner.log.format import FACTS, FAILURES, NOT_FINITE, ROUNDING, RUNAWAY
 from dpblocks.theory.arrays import Array, Mask
 
 # A sum is spoilt when its terms' squares, times this, exceed its own: rounding is then a thousandth of it. That leaves

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dpblocks.runner.entries import Entry
+from dpblocks.runner.monte_carlo.sweep import Entry
 
 ENGINE = 1  # raise it with any change to the noise, the batching or what a checkpoint holds
 

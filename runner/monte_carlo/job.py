@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpblocks.graphs.program import Program
-from dpblocks.graphs.run_settings import RunSettings
-from dpblocks.graphs.wires import Port
-from dpblocks.runner import failures
-from dpblocks.runner.batching import Batching, batching
-from dpblocks.runner.engine import Chunk, Engine
-from dpblocks.runner.fusing import Fused
-from dpblocks.runner.gauges import Gauges, spans
-from dpblocks.runner.logformat import FAILURES, INNOVATIONS, LAGS, METRICS, SIGNALS, TRACES
-from dpblocks.runner.products import Product
-from dpblocks.runner.slots import Piece
+from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.scenario.run_settings import RunSettings
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.batching import Batching, batching
+from dpblocks.runner.engine.fused_engine import Chunk, Engine
+from dpblocks.runner.engine.fusing import Fused
+from dpblocks.runner.engine.products import Product
+from dpblocks.runner.log.format import FAILURES, INNOVATIONS, LAGS, METRICS, SIGNALS, TRACES
+from dpblocks.runner.log.raw_writes import Piece
+from dpblocks.runner.monte_carlo import divergence
+from dpblocks.runner.monte_carlo.run_statistics import Gauges, spans
 from dpblocks.theory.arrays import Array
 
 TRACED_RUNS, TRACED_STEPS = 5, 10_000
@@ -239,7 +239,7 @@ class _LegRunner:
 
     def run(self) -> Outcome:
         job, leg, carry = self.job, self.leg, self.carry
-        watch = failures.Watch(job.fused, job.predicted, job.settings.burn_in, job.settings.steps)
+        watch = divergence.Watch(job.fused, job.predicted, job.settings.burn_in, job.settings.steps)
         for first in range(leg.first, leg.end, job.batching.chunk):
             chunk = self.engine.advance(carry.state, first, leg.end)
             loss, traces = job.gauges.read(chunk)
@@ -258,7 +258,7 @@ class _LegRunner:
     def _start(self) -> Carry:
         runs, channels = len(self.runs), self.job.gauges.innovation_width
         innovations = np.zeros((LAGS, channels, runs)), np.zeros((LAGS + 1, channels, runs))
-        return Carry(self.engine.start(), np.zeros(runs), failures.new_record(runs), *innovations)
+        return Carry(self.engine.start(), np.zeros(runs), divergence.new_record(runs), *innovations)
 
     def _tally(self, loss: Array, traces: Array, first: int) -> None:
         self.carry.loss[...] += loss[max(self.job.settings.burn_in - first, 0) :].sum(axis=0)
@@ -274,9 +274,9 @@ class _LegRunner:
 
     def _results(self) -> list[Piece]:
         job, carry = self.job, self.carry
-        rows = {"cause": failures.CAUSE, "step": failures.STEP, "block": failures.BLOCK}
+        rows = {"cause": divergence.CAUSE, "step": divergence.STEP, "block": divergence.BLOCK}
         by_run = {f"{FAILURES}/{name}": carry.record[row] for name, row in rows.items()}
-        failed = failures.has_failed(carry.record[failures.CAUSE])
+        failed = divergence.has_failed(carry.record[divergence.CAUSE])
         for name, values in job.gauges.correlations(carry.innovation_sums).items():
             by_run[f"{INNOVATIONS}/{name}"] = np.where(failed[:, None], np.nan, values)
         if job.metric:

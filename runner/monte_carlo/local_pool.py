@@ -12,9 +12,9 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Protocol, TypeAlias
 
-from dpblocks.runner.job import Carry, Job, Leg, Outcome
-from dpblocks.runner.slots import Slots
-from dpblocks.theory.errors import DpblocksError
+from dpblocks.base.errors import DpblocksError
+from dpblocks.runner.log.raw_writes import Slots
+from dpblocks.runner.monte_carlo.job import Carry, Job, Leg, Outcome
 
 Work: TypeAlias = Callable[[Leg, Carry | None], Outcome]
 

@@ -12,14 +12,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dpblocks.graphs import outline
-from dpblocks.graphs.filters import design_filter
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.scenario import Scenario
-from dpblocks.runner import logformat as names
-from dpblocks.runner.entries import Entry
-from dpblocks.runner.job import Job
-from dpblocks.runner.slots import reserve
+from dpblocks.graphs.compile import plan_json
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.passes.kalman_design import design_filter
+from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.runner.log import format as names
+from dpblocks.runner.log.raw_writes import reserve
+from dpblocks.runner.monte_carlo.job import Job
+from dpblocks.runner.monte_carlo.sweep import Entry
 from dpblocks.theory.arrays import Array
 
 MAX_DESIGN_ENTRIES = 4_000_000
@@ -70,11 +70,11 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
     group[names.FACTS] = _json(
         {
             "settings": entry.settings,
-            **outline.design_facts(plan),
+            **plan_json.design_facts(plan),
             "horizon": plan.diagram.horizon,
-            "guarantee": outline.guarantee_facts(plan),
-            "agents": outline.agent_facts(plan, MAX_SPANS),
-            "structure": outline.structure(plan),
+            "guarantee": plan_json.guarantee_facts(plan),
+            "agents": plan_json.agent_facts(plan, MAX_SPANS),
+            "structure": plan_json.structure(plan),
         }
     )
     for name in names.FOUND:

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dpblocks.graphs.files import sync
-from dpblocks.runner.checkpoints import Checkpoints
-from dpblocks.runner.locking import locked
-from dpblocks.runner.logformat import partial_folder
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.base.files import sync
+from dpblocks.base.locking import locked
+from dpblocks.runner.log.format import partial_folder
+from dpblocks.runner.monte_carlo.checkpoints import Checkpoints
 
 SYNCED_BYTES = 100_000_000  # a larger log is left to the system to flush, as any file is
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from dpblocks.design.solve import Options
-from dpblocks.graphs.scenario import Scenario, Study
-from dpblocks.runner import failures
-from dpblocks.runner.logformat import open_checked, topology_groups
-from dpblocks.runner.study import Request, conduct
+from dpblocks.graphs.scenario.scenario import Scenario, Study
+from dpblocks.runner.log.format import open_checked, topology_groups
+from dpblocks.runner.monte_carlo import divergence
+from dpblocks.runner.monte_carlo.study import Request, conduct
 
 
 def run(
@@ -50,7 +50,7 @@ def run(
     )
     with open_checked(path) as file:
         for name, topology in topology_groups(file):
-            for sentence in failures.describe(topology):
+            for sentence in divergence.describe(topology):
                 warnings.warn(f"{name}: {sentence}", RuntimeWarning, stacklevel=2)
     return path
 

@@ -7,15 +7,15 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from dpblocks.blocks.estimation import KalmanFilter
-from dpblocks.graphs.linear import at_step
-from dpblocks.graphs.program import Probe
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.engine import Chunk
-from dpblocks.runner.fusing import Fused
-from dpblocks.runner.logformat import LAGS
+from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.graphs.compile.program import Probe
+from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.fused_engine import Chunk
+from dpblocks.runner.engine.fusing import Fused
+from dpblocks.runner.log.format import LAGS
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 TRACE_CHANNELS, INNOVATION_CHANNELS = 8, 4
 MOST_WHITENED = 200  # channels, up to which redundant ones are looked for

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.runner.gauges import spans
-from dpblocks.runner.job import Carry, Job, Leg, Outcome, overlap
-from dpblocks.runner.logformat import BY_STEP, EXPECTED, FAILURES, ROUNDING
-from dpblocks.runner.pools import Pool
-from dpblocks.runner.slots import Piece, Slots
+from dpblocks.runner.log.format import BY_STEP, EXPECTED, FAILURES, ROUNDING
+from dpblocks.runner.log.raw_writes import Piece, Slots
+from dpblocks.runner.monte_carlo.job import Carry, Job, Leg, Outcome, overlap
+from dpblocks.runner.monte_carlo.local_pool import Pool
+from dpblocks.runner.monte_carlo.run_statistics import spans
 
 
 class Ledger:

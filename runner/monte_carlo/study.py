@@ -13,22 +13,22 @@ import h5py
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dpblocks.blocks.expressions import quote
+from dpblocks.base.errors import DpblocksError, InputError
+from dpblocks.base.files import check_destination
+from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.design.solve import Options
-from dpblocks.graphs.files import check_destination
-from dpblocks.graphs.scenario import Scenario
-from dpblocks.runner import cluster
-from dpblocks.runner.checkpoints import Checkpoint
-from dpblocks.runner.entries import Entry, entries_of
-from dpblocks.runner.fingerprint import fingerprint
-from dpblocks.runner.ledger import Ledger
-from dpblocks.runner.logformat import FINISHED, open_checked
-from dpblocks.runner.logwriter import lay_out, size_of
-from dpblocks.runner.packing import pack
-from dpblocks.runner.pools import Pool, default_workers, local_pool
-from dpblocks.runner.slots import Piece, Slots
-from dpblocks.runner.workspace import Workspace, default_name
-from dpblocks.theory.errors import DpblocksError, InputError
+from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.runner.log.compression import pack
+from dpblocks.runner.log.format import FINISHED, open_checked
+from dpblocks.runner.log.raw_writes import Piece, Slots
+from dpblocks.runner.monte_carlo import dask_pool
+from dpblocks.runner.monte_carlo.checkpoints import Checkpoint
+from dpblocks.runner.monte_carlo.fingerprint import fingerprint
+from dpblocks.runner.monte_carlo.local_pool import Pool, default_workers, local_pool
+from dpblocks.runner.monte_carlo.log_writer import lay_out, size_of
+from dpblocks.runner.monte_carlo.partial_folder import Workspace, default_name
+from dpblocks.runner.monte_carlo.scheduler import Ledger
+from dpblocks.runner.monte_carlo.sweep import Entry, entries_of
 
 MAX_WORKERS = 1024
 WORTH_KEEPING = 60.0  # seconds of work
@@ -56,7 +56,7 @@ def conduct(scenario: Scenario, request: Request) -> Path:
     with ExitStack() as stack:
         space = stack.enter_context(_workspace(scenario, request))
         client = (
-            None if request.scheduler is None else stack.enter_context(cluster.connected(request.scheduler))
+            None if request.scheduler is None else stack.enter_context(dask_pool.connected(request.scheduler))
         )
         entries = entries_of(scenario, request.solving, request.replay)
         stack.enter_context(threadpool_limits(1, "blas"))  # threads would change the rounding
@@ -198,7 +198,7 @@ class _Study:
     def _pool(self, ledger: Ledger) -> Pool:
         job = ledger.job
         if self.client is not None:
-            return cluster.ClusterPool(self.client, job)
+            return dask_pool.ClusterPool(self.client, job)
         workers = self.request.workers or default_workers(job)
         return local_pool(job, ledger.slots, min(workers, len(job.batches)))
 

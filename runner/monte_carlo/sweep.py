@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compiler import compile_diagram
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.run_settings import RunSettings
-from dpblocks.graphs.scenario import Scenario
-from dpblocks.runner.job import Job
-from dpblocks.runner.logformat import POINTS, TOPOLOGIES
+from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.scenario.run_settings import RunSettings
+from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.runner.log.format import POINTS, TOPOLOGIES
+from dpblocks.runner.monte_carlo.job import Job
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,22 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from dpblocks.blocks.contract import NOISE, STATE, Block
-from dpblocks.blocks.estimation import KalmanFilter
-from dpblocks.blocks.mechanisms import Aggregator
-from dpblocks.blocks.routing import Concat
+from dpblocks.blocks.block import NOISE, STATE, Block
+from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.library.privacy import Aggregator
+from dpblocks.blocks.library.static import Concat
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compiler import compile_wiring
-from dpblocks.graphs.filters import design_filter
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.program import Program
-from dpblocks.graphs.scoring import goals
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.subjects import observed_agents
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.release_gaps import Adapted
-from dpblocks.runner.release_half import designed_matrices, holding
-from dpblocks.runner.stepping import Stepper
+from dpblocks.graphs.compile.compiler import compile_wiring
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.passes.filter_model import observed_agents
+from dpblocks.graphs.passes.kalman_design import design_filter
+from dpblocks.graphs.passes.metric import goals
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.stepper import Stepper
+from dpblocks.runner.engine.subprogram import designed_matrices, holding
+from dpblocks.runner.release.missing_data import Adapted
 from dpblocks.theory.arrays import Array, triangular_factor
 
 MOST_WORK = 1e11  # multiplications, for the exact mean

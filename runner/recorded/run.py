@@ -14,28 +14,28 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from dpblocks.blocks.contract import NOISE
+from dpblocks.base.errors import DpblocksError, InputError
+from dpblocks.base.files import check_destination, replacing
+from dpblocks.blocks.block import NOISE
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compiler import compile_diagram
-from dpblocks.graphs.files import check_destination, replacing
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.program import Probe
-from dpblocks.graphs.scenario import Scenario, Study
-from dpblocks.graphs.wires import Port
-from dpblocks.runner import logformat as names
-from dpblocks.runner.audit_rig import cost_of
-from dpblocks.runner.entries import Entry
-from dpblocks.runner.job import Job, overlap
-from dpblocks.runner.logwriter import lay_out
-from dpblocks.runner.noise import SeededNoise
-from dpblocks.runner.release_gaps import Adapter
-from dpblocks.runner.release_half import holding
-from dpblocks.runner.release_input import records_for, require_apart
-from dpblocks.runner.replay_reference import Spread, predicted_score, scored_outputs, without_privacy
-from dpblocks.runner.stepping import Stepper
+from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.program import Probe
+from dpblocks.graphs.scenario.scenario import Scenario, Study
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.audit.harness import cost_of
+from dpblocks.runner.engine.seeded_noise import SeededNoise
+from dpblocks.runner.engine.stepper import Stepper
+from dpblocks.runner.engine.subprogram import holding
+from dpblocks.runner.log import format as names
+from dpblocks.runner.monte_carlo.job import Job, overlap
+from dpblocks.runner.monte_carlo.log_writer import lay_out
+from dpblocks.runner.monte_carlo.sweep import Entry
+from dpblocks.runner.recorded.baseline import Spread, predicted_score, scored_outputs, without_privacy
+from dpblocks.runner.release.inputs import records_for, require_apart
+from dpblocks.runner.release.missing_data import Adapter
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import DpblocksError, InputError
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 ENTRIES = 20_000_000  # held for one batch of runs
 NOT_PRIVATE = (

@@ -7,19 +7,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.data_format import DataFormat
-from dpblocks.graphs.scenario import Scenario
-from dpblocks.graphs.sources import bundled
-from dpblocks.graphs.tables import Cells
-from dpblocks.runner.records import Records, read_records
-from dpblocks.runner.records_history import History
-from dpblocks.runner.records_steps import Step
-from dpblocks.runner.records_timeline import SET_STEP, lay_out
-from dpblocks.runner.records_times import read_times
-from dpblocks.runner.release_gaps import Adapter
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.graphs.scenario.includes import bundled
+from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.tabular.csv_table import Cells
+from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.records.dates import read_times
+from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.interval import Step
+from dpblocks.tabular.records.reader import Records, read_records
+from dpblocks.tabular.records.timeline import SET_STEP, lay_out
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.errors import InputError
 
 SET_INTERVAL = "Give the Release an interval, such as '1 day', '15 min' or 1."
 PLAIN = DataFormat.model_validate({"time": "time", "columns": "y"})

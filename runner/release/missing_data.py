@@ -9,18 +9,18 @@ from functools import cached_property
 
 import numpy as np
 
-from dpblocks.blocks.agent import Roster
-from dpblocks.blocks.contract import Terms
-from dpblocks.blocks.estimation import KalmanFilter
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.program import Program
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.release_filters import MOST_COUPLED, Tracker
-from dpblocks.runner.release_half import Present, behind, reached_by_agents, sigma_of
-from dpblocks.runner.release_sensitivity import Headroom
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import Terms
+from dpblocks.blocks.library.agent import Roster
+from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.subprogram import Present, behind, reached_by_agents, sigma_of
+from dpblocks.runner.release.missing_data_filter import MOST_COUPLED, Tracker
+from dpblocks.runner.release.missing_data_noise import Headroom
 from dpblocks.theory.arrays import Array, Mask, starts
-from dpblocks.theory.errors import InputError
 from dpblocks.theory.population import Population
 
 COARSEST = 0.01  # the spacing of the floats around a signal, in sigmas of its noise

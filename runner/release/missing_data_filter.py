@@ -11,21 +11,34 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from dpblocks.blocks.contract import STATE, Terms
-from dpblocks.blocks.layout import unfold
-from dpblocks.graphs import sizing
-from dpblocks.graphs.filters import Upstream, derivable_view, design_filter, filter_terms, upstream_at
-from dpblocks.graphs.linear import at_step
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.subjects import believed
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.release_half import Present, reached_by_agents
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import STATE, Terms
+from dpblocks.blocks.channels import unfold
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.filter_model import believed
+from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.passes.kalman_design import (
+    Upstream,
+    derivable_view,
+    design_filter,
+    filter_terms,
+    upstream_at,
+)
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.subprogram import Present, reached_by_agents
 from dpblocks.theory.arrays import Array, transposed
-from dpblocks.theory.decoupling import Batch, components, gather, scatter
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.kalman import FilterStep
-from dpblocks.theory.operators import Operator
-from dpblocks.theory.updates import narrowed, noise_roots, predict_root, root_of, row_norms, update_root
+from dpblocks.theory.kalman.filter import FilterStep
+from dpblocks.theory.kalman.square_root import (
+    narrowed,
+    noise_roots,
+    predict_root,
+    root_of,
+    row_norms,
+    update_root,
+)
+from dpblocks.theory.linalg.components import Batch, components, gather, scatter
+from dpblocks.theory.linalg.operators import Operator
 
 MOST_COUPLED = 500  # states or channels; a step costs their cube
 DIFFUSE = 1e6  # a spread this many times that of the innovation is as good as infinite
@@ -51,9 +64,9 @@ class Tracker:
     def __init__(self, plan: Plan, name: str) -> None:
         context = plan.context
         self._plan, self._name, self._design = plan, name, design_filter(context, name)
-        self._states, self._inputs = self._design.realisation.states, sizing.layout(context, name, "in")
+        self._states, self._inputs = self._design.realisation.states, queries.layout(context, name, "in")
         self._selection = unfold(
-            self._design.selection, sizing.layout(context, name, "estimate"), self._states
+            self._design.selection, queries.layout(context, name, "estimate"), self._states
         )
         has_own_model = believed(context, name)[0].name == name
         self._view = None if has_own_model else derivable_view(context, name, believed(context, name))
@@ -155,7 +168,7 @@ class Tracker:
         assert self._view is not None
 
         def whole(to: str, source: str, matrix: Operator) -> Operator:
-            return unfold(matrix, *(sizing.layout(self._plan.context, name, port) for port in (to, source)))
+            return unfold(matrix, *(queries.layout(self._plan.context, name, port) for port in (to, source)))
 
         return [{key: whole(*key, M) for key, M in terms.items()} for terms in self._view.network.terms(name)]
 

@@ -17,17 +17,17 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from dpblocks.blocks.contract import NOISE, Terms
-from dpblocks.graphs.linear import at_step
-from dpblocks.graphs.plan import Plan
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.release_half import Present, sigma_of
+from dpblocks.base.errors import PrivacyError
+from dpblocks.blocks.block import NOISE, Terms
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.subprogram import Present, sigma_of
 from dpblocks.theory.arrays import Array, Indices, transposed
-from dpblocks.theory.decoupling import Batch, components, gather
-from dpblocks.theory.errors import PrivacyError
-from dpblocks.theory.operators import Operator, System
-from dpblocks.theory.updates import narrowed
+from dpblocks.theory.kalman.square_root import narrowed
+from dpblocks.theory.linalg.components import Batch, components, gather
+from dpblocks.theory.linalg.operators import Operator, System
 
 MOST_WORK = 2e9  # multiplications a step, roughly
 LEAST_ROOM = 1e-9

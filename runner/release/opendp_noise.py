@@ -9,8 +9,8 @@ from importlib.metadata import version
 
 import numpy as np
 
+from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError
 
 
 def require_opendp() -> str:

@@ -12,25 +12,25 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpblocks.blocks.mechanisms import Aggregator
+from dpblocks.base.errors import DpblocksError, InputError, PrivacyError
+from dpblocks.blocks.library.privacy import Aggregator
 from dpblocks.design.solve import Options
-from dpblocks.graphs.budget import Guarantee
-from dpblocks.graphs.compiler import compile_wiring
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.scenario import Scenario, Study
-from dpblocks.graphs.wires import Port
-from dpblocks.runner import release_state
-from dpblocks.runner.records import Records
-from dpblocks.runner.records_history import History
-from dpblocks.runner.release_gaps import Adapted, Adapter
-from dpblocks.runner.release_half import designed_matrices, holding, sigma_of
-from dpblocks.runner.release_input import measurement, one_row, records_for, time_format
-from dpblocks.runner.release_noise import require_opendp, with_noise
-from dpblocks.runner.release_state import AFRESH, Header, State
-from dpblocks.runner.release_statement import statement
-from dpblocks.runner.stepping import Stepper
+from dpblocks.graphs.compile.compiler import compile_wiring
+from dpblocks.graphs.passes.privacy_budget import Guarantee
+from dpblocks.graphs.scenario.scenario import Scenario, Study
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.stepper import Stepper
+from dpblocks.runner.engine.subprogram import designed_matrices, holding, sigma_of
+from dpblocks.runner.release import state as release_state
+from dpblocks.runner.release.inputs import measurement, one_row, records_for, time_format
+from dpblocks.runner.release.missing_data import Adapted, Adapter
+from dpblocks.runner.release.opendp_noise import require_opendp, with_noise
+from dpblocks.runner.release.state import AFRESH, Header, State
+from dpblocks.runner.release.statement import statement
+from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import DpblocksError, InputError, PrivacyError
 
 
 @dataclass(frozen=True)

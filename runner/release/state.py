@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from dpblocks.blocks.contract import Block
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.graphs.files import check_destination, replacing
-from dpblocks.runner import locking
-from dpblocks.runner.records_history import History
+from dpblocks.base import locking
+from dpblocks.base.errors import InputError
+from dpblocks.base.files import check_destination, replacing
+from dpblocks.blocks.block import Block
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.tabular.records.history import History
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.errors import InputError
 
 FORMAT, FORMAT_VERSION = "dpblocks release state", 1
 GROUPS = ("D", "sigma", "blocks", "gaps")

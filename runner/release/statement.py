@@ -9,9 +9,9 @@ from importlib.metadata import version
 
 import numpy as np
 
-from dpblocks.runner.release_gaps import Adapter
-from dpblocks.runner.release_half import sigma_of
-from dpblocks.runner.release_state import Header
+from dpblocks.runner.engine.subprogram import sigma_of
+from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.runner.release.state import Header
 from dpblocks.theory.arrays import Array
 
 WIDTH = 100

@@ -9,11 +9,11 @@ from operator import itemgetter
 
 import numpy as np
 
-from dpblocks.blocks.agent import Roster
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.tables import Cells, distinct, loose
+from dpblocks.base.errors import InputError, Place, suggest
+from dpblocks.blocks.library.agent import Roster
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.tabular.csv_table import Cells, distinct, loose
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.errors import InputError, Place, suggest
 from dpblocks.theory.population import FIXED, VARYING, Population
 
 NUMBER = re.compile(r"0*([0-9]+)")

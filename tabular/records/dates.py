@@ -9,11 +9,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.table_numbers import Mark, is_number, read_numbers
-from dpblocks.graphs.tables import Cells, distinct
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.tabular.csv_table import Cells, distinct
+from dpblocks.tabular.numeric_cells import Mark, is_number, read_numbers
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.errors import InputError
 
 Ticks: TypeAlias = NDArray[np.int64]  # microseconds since 1970, or millionths of a plain number
 Order: TypeAlias = Literal["day_first", "month_first"]

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from dpblocks.graphs.table_numbers import Mark
-from dpblocks.runner.records_steps import Step
-from dpblocks.runner.records_times import DAY, LARGEST, SECOND, Order
+from dpblocks.tabular.numeric_cells import Mark
+from dpblocks.tabular.records.dates import DAY, LARGEST, SECOND, Order
+from dpblocks.tabular.records.interval import Step
 
 Clock: TypeAlias = Literal["number", "local", "utc"]
 Key = Annotated[int, Field(ge=-2 * LARGEST * SECOND, le=2 * LARGEST * SECOND)]

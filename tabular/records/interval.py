@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from dpblocks.runner.records_times import DAY, LARGEST, SECOND, Ticks
+from dpblocks.tabular.records.dates import DAY, LARGEST, SECOND, Ticks
 
 Unit: TypeAlias = Literal["number", "time", "day", "month"]
 

@@ -2,7 +2,7 @@
 
 import re
 
-from dpblocks.runner.records_times import DAY, NO_OFFSET, SECOND, Ticks
+from dpblocks.tabular.records.dates import DAY, NO_OFFSET, SECOND, Ticks
 
 
 def number_text(ticks: int) -> str:

@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from dpblocks.blocks.agent import Roster
-from dpblocks.blocks.expressions import quote
-from dpblocks.graphs.data_format import DataFormat
-from dpblocks.graphs.table_numbers import read_numbers
-from dpblocks.graphs.tables import MAX_BYTES, Cells, Table, distinct, loose, require_size
-from dpblocks.graphs.text import decode
-from dpblocks.runner.records_agents import Assignment, assign, is_word, model_names
-from dpblocks.runner.records_history import History
-from dpblocks.runner.records_steps import Step
-from dpblocks.runner.records_timeline import SET_STEP, SET_ZONE, Timeline, lay_out
-from dpblocks.runner.records_times import SET_DECIMAL, read_times
+from dpblocks.base.errors import InputError, Place, raise_together
+from dpblocks.blocks.library.agent import Roster
+from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.tabular.csv_table import MAX_BYTES, Cells, Table, distinct, loose, require_size
+from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.encoding import decode
+from dpblocks.tabular.numeric_cells import read_numbers
+from dpblocks.tabular.records.agent_codes import Assignment, assign, is_word, model_names
+from dpblocks.tabular.records.dates import SET_DECIMAL, read_times
+from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.interval import Step
+from dpblocks.tabular.records.timeline import SET_STEP, SET_ZONE, Timeline, lay_out
 from dpblocks.theory.arrays import Array, Indices, starts
-from dpblocks.theory.errors import InputError, Place, raise_together
 
 SET_MISSING = "Write a plain number. If it stands for no measurement, list it under 'data: missing'."
 

@@ -6,9 +6,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from dpblocks.runner.records_times import EPOCH, NO_OFFSET, TICK, Ticks, Times
+from dpblocks.base.errors import InputError
+from dpblocks.tabular.records.dates import EPOCH, NO_OFFSET, TICK, Ticks, Times
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.errors import InputError
 
 WRITE_OFFSETS = "Write the times with their offsets, as in 2024-10-27 02:30+01:00."
 

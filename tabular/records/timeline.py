@@ -8,14 +8,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from dpblocks.graphs.data_format import DataFormat
-from dpblocks.runner.records_history import Clock, History
-from dpblocks.runner.records_labels import date_texts, number_text
-from dpblocks.runner.records_steps import HOUR, Step, ascending, commonest, infer_step
-from dpblocks.runner.records_times import DAY, NO_OFFSET, Ticks, Times
-from dpblocks.runner.records_zones import offsets_at, on_local_clocks, with_offsets
+from dpblocks.base.errors import InputError, Place
+from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.records.dates import DAY, NO_OFFSET, Ticks, Times
+from dpblocks.tabular.records.history import Clock, History
+from dpblocks.tabular.records.interval import HOUR, Step, ascending, commonest, infer_step
+from dpblocks.tabular.records.labels import date_texts, number_text
+from dpblocks.tabular.records.time_zones import offsets_at, on_local_clocks, with_offsets
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.errors import InputError, Place
 
 MAX_STEPS = 10_000_000
 MAX_VALUES = 100_000_000  # steps times channels

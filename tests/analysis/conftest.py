@@ -1,5 +1,6 @@
 import pytest
-from small_logs import recipes
+
+from support.cases.logs import recipes
 
 
 @pytest.fixture(scope="session")

@@ -4,10 +4,11 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from small_logs import HOSTILE, copied, pair, run
 
 import dpblocks as dp
-from dpblocks.analysis.results import blocks
+from dpblocks.analysis.results.reader import blocks
+
+from support.cases.logs import HOSTILE, copied, pair, run
 
 
 def rows_of(path):

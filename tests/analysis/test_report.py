@@ -6,11 +6,12 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 from threading import Thread
 
 import pytest
-from browser import CHROMIUM, Browser
-from commands import dpblocks
-from small_logs import HOSTILE
 
 import dpblocks as dp
+
+from support.cases.logs import HOSTILE
+from support.harness.browser import CHROMIUM, Browser
+from support.harness.cli import dpblocks
 
 SURVEY = """({
     text: document.body.innerText,

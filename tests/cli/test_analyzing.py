@@ -1,7 +1,8 @@
 import h5py
 import pytest
-from commands import dpblocks, topologies
-from small_logs import HOSTILE, copied, recipes
+
+from support.cases.logs import HOSTILE, copied, recipes
+from support.harness.cli import dpblocks, topologies
 
 
 @pytest.fixture
@@ -67,9 +68,9 @@ def test_export_replaces_a_table_only_by_force(logs, tmp_path):
 
 
 def test_figures_writes_each_into_a_new_folder(tmp_path, monkeypatch):
-    from dpblocks.analysis import paper
+    from dpblocks.analysis import paper_figures
 
-    monkeypatch.setattr(paper, "FIGURES", {"one": paper.lqg_trajectories})
+    monkeypatch.setattr(paper_figures, "FIGURES", {"one": paper_figures.lqg_trajectories})
     outcome = dpblocks("figures", "--out", tmp_path / "new", "--format", "pdf")
     assert outcome.out == f"{tmp_path / 'new/one.pdf'}\n" and (tmp_path / "new/one.pdf").stat().st_size
 

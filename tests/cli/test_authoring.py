@@ -4,12 +4,13 @@ import sys
 
 import jsonschema
 import pytest
-from commands import dpblocks, topologies
 from ruamel.yaml import YAML
-from scenario_files import altered
 
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.graphs.sources import bundled
+from dpblocks.graphs.scenario.includes import bundled
+
+from support.cases.scenario_files import altered
+from support.harness.cli import dpblocks, topologies
 
 
 def test_new_writes_a_scenario_that_runs_and_replaces_nothing(tmp_path, monkeypatch):

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from commands import dpblocks, topologies
-from scenario_files import altered, written
+
+from support.cases.scenario_files import altered, written
+from support.harness.cli import dpblocks, topologies
 
 
 def test_check_states_the_guarantee():

@@ -4,10 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import dpblocks, topologies
 
 import dpblocks as dp
-from dpblocks.graphs.sources import bundled
+from dpblocks.graphs.scenario.includes import bundled
+
+from support.harness.cli import dpblocks, topologies
 
 HEADER, *ROWS = bundled()["clinics"].with_suffix(".csv").read_text().splitlines()
 RELEASE = ("release", "clinics", "--topology", "two_stage")
@@ -94,7 +95,7 @@ def test_the_state_is_saved_before_anything_is_written(monkeypatch):
         raise OSError("no space")
 
     with monkeypatch.context() as patch:
-        patch.setattr("dpblocks.graphs.files.write_all", full_disk)
+        patch.setattr("dpblocks.base.files.write_all", full_disk)
         failed = dpblocks(*RELEASE, *days(0, 3), "--state", "s", "--out", "o.csv")
     assert (failed.status, failed.out) == (1, "")
     assert topologies(*RELEASE, *days(0, 3), "--state", "s", "--out", "o.csv")["two_stage"]["new_rows"] == 0

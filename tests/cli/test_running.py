@@ -3,7 +3,8 @@ from pathlib import Path
 
 import h5py
 import pytest
-from commands import dpblocks, topologies
+
+from support.harness.cli import dpblocks, topologies
 
 QUICK = ["run", "lqg", "--runs", 4, "--steps", 12, "--burn-in", 2]
 

@@ -2,10 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from design_problems import fleet
 
 from dpblocks.design import cache, optimal_aggregator
 from dpblocks.theory.population import Population
+
+from support.cases.design_problems import fleet
 
 
 @pytest.fixture(autouse=True)

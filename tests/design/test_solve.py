@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from design_problems import agents, fleet, lqg, plain_metric, scalars, total
 
 from dpblocks import InputError
-from dpblocks.design import direct, evaluate, optimal_aggregator, pipeline
+from dpblocks.design import evaluate, optimal_aggregator, pipeline
+from dpblocks.design.solvers import direct
 from dpblocks.theory.population import Population
+
+from support.cases.design_problems import agents, fleet, lqg, plain_metric, scalars, total
 
 
 @pytest.fixture(autouse=True)

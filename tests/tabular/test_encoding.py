@@ -2,8 +2,8 @@ import codecs
 
 import pytest
 
-from dpblocks.graphs.text import decode
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.tabular.encoding import decode
 
 TEXT = "région;coût €\n1;2\n"
 

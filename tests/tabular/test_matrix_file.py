@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.matrices import Scope
-from dpblocks.graphs import matrix_files, tables
-from dpblocks.graphs.matrix_files import read_agents, read_matrix
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.tabular import csv_table, matrix_file
+from dpblocks.tabular.matrix_file import read_agents, read_matrix
 
 MATRIX = [[0.5, -1234.25], [2.0, 30000.0]]
 
@@ -218,12 +218,12 @@ def test_names_in_another_code_page_are_not_garbled_silently():
 def test_limits(monkeypatch, read, limit):
     raw = b"A,C,W,V,rho\n" + b"1,1,1,1,1\n" * 5
     assert len(read(raw, "f"))
-    monkeypatch.setattr(tables, limit, 4)
+    monkeypatch.setattr(csv_table, limit, 4)
     with pytest.raises(InputError, match="limit"):
         read(raw, "f")
 
 
 def test_the_limit_on_groups(monkeypatch):
-    monkeypatch.setattr(matrix_files, "MAX_GROUPS", 3)
+    monkeypatch.setattr(matrix_file, "MAX_GROUPS", 3)
     with pytest.raises(InputError, match="limit of 3 groups"):
         read_agents(b"A,W\n" + b"1,1\n1,\n" * 2, "f")

@@ -8,8 +8,8 @@ from dp_accounting import gaussian_mechanism
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dpblocks.theory.calibration import Privacy, delta_at, epsilon_at
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.theory.gaussian_dp import Privacy, delta_at, epsilon_at
 
 LN3 = math.log(3)
 EPSILONS = [1e-12, 1e-6, 1e-2, 1, 30, 1000, 1e6]

@@ -27,7 +27,16 @@ from dpblocks.theory.arrays import (
     transposed,
     triangular_factor,
 )
-from dpblocks.theory.filter_parts import (
+from dpblocks.theory.kalman.square_root import (
+    Update,
+    narrowed,
+    noise_roots,
+    predict_root,
+    root_of,
+    row_norms,
+    update_root,
+)
+from dpblocks.theory.kalman.types import (
     Gains,
     Hidden,
     History,
@@ -38,7 +47,7 @@ from dpblocks.theory.filter_parts import (
     map_distinct,
     precision_lost,
 )
-from dpblocks.theory.modes import (
+from dpblocks.theory.linalg.detectability import (
     MARGIN,
     ROUNDING,
     Reduction,
@@ -47,15 +56,12 @@ from dpblocks.theory.modes import (
     find_reduction,
     plainly_detectable,
 )
-from dpblocks.theory.riccati import RiccatiError, diagonals, pseudo_inverse, solve_riccati, typical_variances
-from dpblocks.theory.updates import (
-    Update,
-    narrowed,
-    noise_roots,
-    predict_root,
-    root_of,
-    row_norms,
-    update_root,
+from dpblocks.theory.linalg.riccati import (
+    RiccatiError,
+    diagonals,
+    pseudo_inverse,
+    solve_riccati,
+    typical_variances,
 )
 
 SOME_CANCELLATION = 1e3  # of spreads; variances lose the square of it

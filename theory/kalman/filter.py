@@ -13,13 +13,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dpblocks.base.errors import InputError, ModeError
 from dpblocks.theory.arrays import Indices
-from dpblocks.theory.chandrasekhar import STEADY_RADIUS, low_rank_horizon, low_rank_steady
-from dpblocks.theory.decoupling import Batch, components, gather, scatter
-from dpblocks.theory.dense_filter import LARGEST_SPREAD, horizon_solutions, steady_solutions
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.factored import MOST_APART, find_layout
-from dpblocks.theory.filter_parts import (
+from dpblocks.theory.kalman.dense import LARGEST_SPREAD, horizon_solutions, steady_solutions
+from dpblocks.theory.kalman.low_rank import STEADY_RADIUS, low_rank_horizon, low_rank_steady
+from dpblocks.theory.kalman.low_rank_covariance import MOST_APART, find_layout
+from dpblocks.theory.kalman.square_root import measurement_update
+from dpblocks.theory.kalman.types import (
     FilterModel,
     Solution,
     Stacks,
@@ -28,9 +28,9 @@ from dpblocks.theory.filter_parts import (
     map_distinct,
     precision_lost,
 )
-from dpblocks.theory.modes import describe
-from dpblocks.theory.operators import Operator
-from dpblocks.theory.updates import measurement_update
+from dpblocks.theory.linalg.components import Batch, components, gather, scatter
+from dpblocks.theory.linalg.detectability import describe
+from dpblocks.theory.linalg.operators import Operator
 
 __all__ = ["Filter", "FilterModel", "FilterStep", "horizon_filter", "measurement_update", "steady_filter"]
 

@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import EPS, Array, symmetric
-from dpblocks.theory.decoupling import gather, scatter, without_low_rank
-from dpblocks.theory.dense_filter import reduced_steady
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.factored import Factored, Layout, Term, compressed, joined
-from dpblocks.theory.filter_parts import (
+from dpblocks.theory.kalman.dense import reduced_steady
+from dpblocks.theory.kalman.low_rank_covariance import Factored, Layout, Term, compressed, joined
+from dpblocks.theory.kalman.low_rank_shifts import ClosedLoop, Shifts, shifted_step
+from dpblocks.theory.kalman.types import (
     KEPT_ENTRIES,
     FilterModel,
     Gains,
@@ -34,10 +34,10 @@ from dpblocks.theory.filter_parts import (
     map_distinct,
     precision_lost,
 )
-from dpblocks.theory.modes import Reduction, common_reduction
-from dpblocks.theory.operators import Base, Operator
-from dpblocks.theory.riccati import RiccatiError, solve_lyapunov
-from dpblocks.theory.shifts import ClosedLoop, Shifts, shifted_step
+from dpblocks.theory.linalg.components import gather, scatter, without_low_rank
+from dpblocks.theory.linalg.detectability import Reduction, common_reduction
+from dpblocks.theory.linalg.operators import Base, Operator
+from dpblocks.theory.linalg.riccati import RiccatiError, solve_lyapunov
 
 STEADY_RADIUS = 1 - 1e-7  # a slower block has an open-loop covariance too large to subtract from
 MOST_STEPS = 20_000

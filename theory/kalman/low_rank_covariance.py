@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.theory.arrays import EPS, Array, Indices, Mask, symmetric, triangular_factor
-from dpblocks.theory.decoupling import diagonal_blocks, gather, without_low_rank
-from dpblocks.theory.filter_parts import Weighed, term_sizes
-from dpblocks.theory.operators import Base, Operator
+from dpblocks.theory.kalman.types import Weighed, term_sizes
+from dpblocks.theory.linalg.components import diagonal_blocks, gather, without_low_rank
+from dpblocks.theory.linalg.operators import Base, Operator
 
 LARGEST_BLOCK = 256
 MOST_APART = 1000  # states that can be kept out of the blocks

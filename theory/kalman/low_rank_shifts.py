@@ -16,10 +16,10 @@ from __future__ import annotations
 import numpy as np
 
 from dpblocks.theory.arrays import Array, symmetric
-from dpblocks.theory.decoupling import gather, without_low_rank
-from dpblocks.theory.factored import Layout
-from dpblocks.theory.modes import Complex
-from dpblocks.theory.operators import Base
+from dpblocks.theory.kalman.low_rank_covariance import Layout
+from dpblocks.theory.linalg.components import gather, without_low_rank
+from dpblocks.theory.linalg.detectability import Complex
+from dpblocks.theory.linalg.operators import Base
 
 REAL_SHIFTS = np.tanh(np.linspace(-8, 8, 81))  # crowded towards -1 and 1, as slow modes are
 PLAIN_RUN = 16

@@ -14,13 +14,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpblocks.base.errors import ModeError
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.decoupling import diagonal_blocks, gather, scatter
-from dpblocks.theory.errors import ModeError
-from dpblocks.theory.factored import spectral_radii
-from dpblocks.theory.filter_parts import distinct, map_distinct
-from dpblocks.theory.kalman import DENSE_LIMIT, Filter, FilterModel, FilterStep, horizon_filter, steady_filter
-from dpblocks.theory.modes import (
+from dpblocks.theory.kalman.filter import (
+    DENSE_LIMIT,
+    Filter,
+    FilterModel,
+    FilterStep,
+    horizon_filter,
+    steady_filter,
+)
+from dpblocks.theory.kalman.low_rank_covariance import spectral_radii
+from dpblocks.theory.kalman.types import distinct, map_distinct
+from dpblocks.theory.linalg.components import diagonal_blocks, gather, scatter
+from dpblocks.theory.linalg.detectability import (
     NEARLY_LASTING,
     Reduction,
     clean_product,
@@ -28,8 +35,8 @@ from dpblocks.theory.modes import (
     describe,
     find_reduction,
 )
-from dpblocks.theory.operators import Operator
-from dpblocks.theory.riccati import pseudo_inverse
+from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.linalg.riccati import pseudo_inverse
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,11 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy import sparse
 
+from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import EPS, Array, Indices
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.modes import Reduction
-from dpblocks.theory.operators import Operator
-from dpblocks.theory.updates import row_norms
+from dpblocks.theory.kalman.square_root import row_norms
+from dpblocks.theory.linalg.detectability import Reduction
+from dpblocks.theory.linalg.operators import Operator
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

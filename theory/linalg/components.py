@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.theory.arrays import Array, Indices, starts
-from dpblocks.theory.operators import ALWAYS_DENSE, Base, Operator
+from dpblocks.theory.linalg.operators import ALWAYS_DENSE, Base, Operator
 
 
 class Batch(NamedTuple):

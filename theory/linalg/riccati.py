@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dpblocks.base.errors import InputError, ModeError
 from dpblocks.theory.arrays import EPS, Array, Indices, Mask, symmetric, transposed
-from dpblocks.theory.errors import InputError, ModeError
 
 MOST_DOUBLINGS = 64
 MOST_NEWTON_STEPS = 100

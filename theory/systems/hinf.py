@@ -12,7 +12,7 @@ Gains are evaluated in the given coordinates, and a bound on the rounding in tha
 import numpy as np
 
 from dpblocks.theory.arrays import EPS, Array, transposed
-from dpblocks.theory.realization import gramian_root, spectral_norms
+from dpblocks.theory.systems.minimal_realization import gramian_root, spectral_norms
 
 GAP = 2e-9  # how far the level stands above the best gain found
 MOST_ROUNDS = 60

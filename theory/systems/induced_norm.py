@@ -16,13 +16,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import EPS, Array, Indices, Mask, starts, transposed
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.lumping import lumped
-from dpblocks.theory.operators import Operator, System
-from dpblocks.theory.parts import Columns, Parts, TooCoupled, alike, batches, group_sums, split
-from dpblocks.theory.peak_gain import GAP, peak_gains
-from dpblocks.theory.realization import decaying_parts, narrowed, spectral_norms
+from dpblocks.theory.linalg.operators import Operator, System
+from dpblocks.theory.systems.hinf import GAP, peak_gains
+from dpblocks.theory.systems.lumping import lumped
+from dpblocks.theory.systems.minimal_realization import decaying_parts, narrowed, spectral_norms
+from dpblocks.theory.systems.reachable_parts import (
+    Columns,
+    Parts,
+    TooCoupled,
+    alike,
+    batches,
+    group_sums,
+    split,
+)
 
 MOST_STATES = 600  # that one agent may reach
 MOST_WORK = 2e11  # in multiplications, roughly: a minute or two

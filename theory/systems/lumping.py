@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.operators import Base, Operator, System
+from dpblocks.theory.linalg.operators import Base, Operator, System
 
 FEWEST_STATES = 32  # below this, nothing is gained
 MOST_ROUNDS = 50

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg import schur
 
 from dpblocks.theory.arrays import EPS, Array, Mask, transposed, triangular_factor
-from dpblocks.theory.modes import hidden_modes
+from dpblocks.theory.linalg.detectability import hidden_modes
 
 DECAYS_BELOW = 1 - 1e-13
 MARGINAL_FROM = 1 - 1e-9  # where rounding may have put an eigenvalue of the unit circle

@@ -20,10 +20,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.theory.arrays import Array, Indices, Mask, transposed
-from dpblocks.theory.lumping import lumped
-from dpblocks.theory.operators import Operator, System
-from dpblocks.theory.parts import BATCH, TooCoupled, batches, split
-from dpblocks.theory.realization import MARGINAL_FROM, decaying_parts, gramian_root, narrowed
+from dpblocks.theory.linalg.operators import Operator, System
+from dpblocks.theory.systems.lumping import lumped
+from dpblocks.theory.systems.minimal_realization import MARGINAL_FROM, decaying_parts, gramian_root, narrowed
+from dpblocks.theory.systems.reachable_parts import BATCH, TooCoupled, batches, split
 
 SMALL = 160  # states
 MOST_DENSE = 1500  # states, where nothing cheaper gives the limit

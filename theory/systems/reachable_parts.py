@@ -24,7 +24,7 @@ from dpblocks.theory.arrays import (
     transposed,
     triangular_factor,
 )
-from dpblocks.theory.operators import Base, Operator, System
+from dpblocks.theory.linalg.operators import Base, Operator, System
 
 BATCH = 2_000_000  # entries handled at once
 MOST_ENTRIES = 200_000_000  # in the A of all parts together

@@ -14,19 +14,21 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
-from commands import dpblocks
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
-from random_structures import random_structure
-from small_diagrams import TAIL, diagram
 
 import dpblocks as dp
-from dpblocks.analysis.diagram_model import STROKES
-from dpblocks.analysis.drawing import Drawing
-from dpblocks.graphs import aggregation, outline
-from dpblocks.graphs.sketch import sketch
+from dpblocks.analysis.diagrams.drawing import Drawing
+from dpblocks.analysis.diagrams.model import STROKES
+from dpblocks.graphs.compile import plan_json
+from dpblocks.graphs.compile.preview import sketch
+from dpblocks.graphs.passes import aggregator_design
 
-ROOT = Path(__file__).parents[2]
+from support.cases.random_drawings import random_structure
+from support.cases.small_diagrams import TAIL, diagram
+from support.harness.cli import dpblocks
+
+ROOT = Path(__file__).parents[3]
 AWKWARD = ["$x^$", "<b>&amp;", 'say "hi"\\n', "a]`b`|#1;", "end", "καλμαν"]
 LEAK = """
 version: 1
@@ -72,7 +74,7 @@ def test_a_scenario_has_a_titled_panel_for_each_topology():
 def test_a_diagram_its_plan_and_its_stored_structure_give_one_picture():
     lqg = dp.load("lqg").topologies["two_stage"]
     plan = dp.plan(lqg)
-    stored = json.loads(json.dumps(outline.structure(plan)))
+    stored = json.loads(json.dumps(plan_json.structure(plan)))
     assert dp.draw(lqg).svg() == dp.draw(plan).svg() == Drawing(stored).svg()
     assert texts(dp.draw(lqg).svg()).count(str(len(plan.D))) == 2
 
@@ -82,7 +84,7 @@ def test_statuses_differ_without_colour():
 
 
 def test_a_long_design_is_not_waited_for(monkeypatch):
-    monkeypatch.setattr(aggregation, "solve", None)
+    monkeypatch.setattr(aggregator_design, "solve", None)
     large = diagram(f"plant.y -> mix -> noise -> {TAIL}", plant=crowd())
     widths = signals(sketch(large).structure, "width")
     assert [widths[name] for name in ("plant.y", "mix", "noise", "filter", "out")] == [500, "q", "q", 500, 1]
@@ -171,7 +173,7 @@ def test_png_shows_each_status_whatever_the_users_settings():
 def test_output_is_the_same_in_every_process():
     code = (
         "import hashlib; from random_structures import random_structure as one;"
-        "from dpblocks.analysis.drawing import Drawing;"
+        "from dpblocks.analysis.diagrams.drawing import Drawing;"
         "drawing = Drawing.of_several({str(seed): one(seed, 12) for seed in range(2)});"
         "print([hashlib.sha1(drawing.encoded(form)).hexdigest() for form in ('svg', 'pdf', 'dot', 'mermaid')])"
     )

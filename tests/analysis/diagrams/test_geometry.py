@@ -6,18 +6,19 @@ from itertools import combinations, pairwise
 import networkx as nx
 import numpy as np
 import pytest
-import small_diagrams
-from random_diagrams import random_diagram
-from random_structures import random_structure
 
 import dpblocks as dp
-from dpblocks.analysis.diagram_gaps import Riser, arrange
-from dpblocks.analysis.diagram_layout import lay_out
-from dpblocks.analysis.diagram_marks import Text
-from dpblocks.analysis.diagram_model import panel_of
-from dpblocks.analysis.diagram_sheet import sheet_of
-from dpblocks.graphs.sketch import sketch
-from dpblocks.graphs.wires import Port
+from dpblocks.analysis.diagrams.channel_routing import Riser, arrange
+from dpblocks.analysis.diagrams.geometry import lay_out
+from dpblocks.analysis.diagrams.model import panel_of
+from dpblocks.analysis.diagrams.page import sheet_of
+from dpblocks.analysis.diagrams.shapes import Text
+from dpblocks.graphs.compile.preview import sketch
+from dpblocks.graphs.topology.ports import Port
+
+from support.cases import small_diagrams
+from support.cases.random_diagrams import random_diagram
+from support.cases.random_drawings import random_structure
 
 
 def layout_of(diagram):

@@ -5,13 +5,15 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib.text import Text
-from small_logs import HOSTILE, NAMES, pair, run
 
 import dpblocks as dp
-from dpblocks.analysis import canvas, paper
-from dpblocks.analysis.plots import KINDS
-from dpblocks.analysis.selection import NothingToPlot
+from dpblocks.analysis import paper_figures
+from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots.kinds import KINDS
+from dpblocks.analysis.results.selection import NothingToPlot
 from dpblocks.cli import analyzing
+
+from support.cases.logs import HOSTILE, NAMES, pair, run
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:Glyph")]
 
@@ -75,7 +77,7 @@ def test_paths_are_the_estimate_and_the_truth_of_the_chosen_run(logs):
 
 
 def test_a_band_spans_two_standard_deviations_of_all_the_runs(logs, monkeypatch):
-    monkeypatch.setattr("dpblocks.analysis.curves.BLOCK_ENTRIES", 7 * 60)
+    monkeypatch.setattr("dpblocks.analysis.plots.curves.BLOCK_ENTRIES", 7 * 60)
     with dp.open_log(logs("pair")) as log:
         out = log.signal("out", "plain").values[:, :, 0]
         for signal in ("out", None):
@@ -145,9 +147,9 @@ def test_the_help_lists_every_kind():
 
 
 def test_the_papers_figures(monkeypatch):
-    monkeypatch.setattr(paper, "EPSILONS", (float(np.log(3)), 3.0))
+    monkeypatch.setattr(paper_figures, "EPSILONS", (float(np.log(3)), 3.0))
     with canvas.styled():
-        figures = {name: draw() for name, draw in paper.FIGURES.items()}
+        figures = {name: draw() for name, draw in paper_figures.FIGURES.items()}
     lines = {name: [np.array(one.get_ydata()) for one in own.axes[0].lines] for name, own in figures.items()}
     assert [cost[0] for cost in lines["lqg_cost_against_epsilon"]] == pytest.approx(
         [1.3743746, 2.1711106], rel=1e-4

@@ -3,10 +3,11 @@ import json
 import h5py
 import numpy as np
 import pytest
-from commands import dpblocks
-from small_logs import copied, pair, run
 
 import dpblocks as dp
+
+from support.cases.logs import copied, pair, run
+from support.harness.cli import dpblocks
 
 SIGNAL = "topologies/plain/signals/plant.x"
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal, stats
 from statsmodels.tsa.stattools import acf
 
-from dpblocks.analysis.statistics import (
+from dpblocks.analysis.results.statistics import (
     FALSE_ALARMS,
     Estimate,
     agreement,

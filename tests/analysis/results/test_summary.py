@@ -1,12 +1,13 @@
 import h5py
 import numpy as np
 import pytest
-from commands import topologies
 from scipy import stats
-from small_diagrams import TAIL, diagram
-from small_logs import copied, pair, run
 
 import dpblocks as dp
+
+from support.cases.logs import copied, pair, run
+from support.cases.small_diagrams import TAIL, diagram
+from support.harness.cli import topologies
 
 
 def test_the_summary_is_that_of_the_logged_signals(logs):

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from responses import responses
 from scipy.signal import dlsim
 
 import dpblocks as dp
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.topology.ports import Port
+
+from support.oracles.exact_moments import responses
 
 RAMP = np.array([[1, -1], [2, -2], [3, -3], [4, -4], [5, -5.0]])
 

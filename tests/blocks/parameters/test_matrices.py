@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.matrices import Scope, read, read_covariance
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.matrices import Scope, read, read_covariance
 from dpblocks.blocks.signal_matrices import _short_root
-from dpblocks.theory.errors import InputError
 
 SCOPE = Scope({"n": 2.0}, horizon=2, agents=np.array([1, 2]))
 

@@ -2,18 +2,19 @@
 
 import numpy as np
 import pytest
-from design_problems import fleet, plain_metric, random_problem
 
 from dpblocks.design import optimal_aggregator
-from dpblocks.design.basis import basis_for, likely_poles
-from dpblocks.design.bound import lower_bound
-from dpblocks.design.chandrasekhar import Chandrasekhar
-from dpblocks.design.dense import DenseHorizon, DenseSteady
-from dpblocks.design.galerkin import Galerkin
-from dpblocks.design.minorant import Minorant
-from dpblocks.design.plant import prepare
-from dpblocks.design.search import Search
-from dpblocks.design.tangent import Objective
+from dpblocks.design.gradients.chandrasekhar import Chandrasekhar
+from dpblocks.design.gradients.dense import DenseHorizon, DenseSteady
+from dpblocks.design.gradients.galerkin import Galerkin
+from dpblocks.design.gradients.galerkin_basis import basis_for, likely_poles
+from dpblocks.design.gradients.objective import Objective
+from dpblocks.design.problem.scaling import prepare
+from dpblocks.design.solvers.dual_bound import lower_bound
+from dpblocks.design.solvers.minorant import Minorant
+from dpblocks.design.solvers.stiefel_lbfgs import Search
+
+from support.cases.design_problems import fleet, plain_metric, random_problem
 
 STABLE, UNSTABLE = {"radii": (0.5, 0.9)}, {"radii": (0.7, 1.2)}
 WAYS = {

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from design_problems import LQG_A, LQG_B
 
 import dpblocks as dp
 from dpblocks import design
 from dpblocks.design import control_problem, evaluate, filtering_problem, optimal_aggregator
+
+from support.cases.design_problems import LQG_A, LQG_B
 
 PRIVACY = dp.Privacy(np.log(3), 0.05, "kappa")
 WALK = {"A": 1, "C": 1, "W": 0.5, "V": 0.9, "rho": 50}
@@ -24,7 +25,7 @@ def drifting():
 
 
 def test_every_public_name_is_documented():
-    page = (Path(__file__).parents[2] / "docs" / "aggregator.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "aggregator.md").read_text(encoding="utf-8")
     assert [name for name in design.__all__ if name not in page or not getattr(design, name).__doc__] == []
 
 

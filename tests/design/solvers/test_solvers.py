@@ -4,7 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from design_problems import (
+
+from dpblocks.design import evaluate, optimal_aggregator
+from dpblocks.design.problem.premix import simplified
+from dpblocks.design.problem.scaling import prepare
+from dpblocks.design.solvers.sdp import solve_sdp
+from dpblocks.theory.population import Population, joined
+
+from support.cases.design_problems import (
     KAPPA,
     agents,
     drifting,
@@ -18,12 +25,6 @@ from design_problems import (
     surveillance,
     total,
 )
-
-from dpblocks.design import evaluate, optimal_aggregator
-from dpblocks.design.channels import simplified
-from dpblocks.design.plant import prepare
-from dpblocks.design.sdp import solve_sdp
-from dpblocks.theory.population import Population, joined
 
 
 def solved(problem, **options):

@@ -2,9 +2,10 @@ import control
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_lyapunov
-from small_diagrams import TAIL, diagram
 
 import dpblocks as dp
+
+from support.cases.small_diagrams import TAIL, diagram
 
 MIMO = control.tf([[[1], [2, 1]], [[3], [0]]], [[[1, -0.5], [1, 0.2]], [[1, 0, 0.1], [1]]], dt=0.1)
 STABLE = control.ss([[0.5, 0.2], [0, -0.3]], [[1, 0], [1, 2]], [[1, 1]], [[0, 0.5]], dt=True)

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from adjacent_pairs import true_mu
-from odd_diagrams import ODD, odd_diagram
-from small_diagrams import PRIVACY, RHO, TAIL, K, agents, plan, scipy_error
 
 import dpblocks as dp
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
+
+from support.cases.odd_diagrams import ODD, odd_diagram
+from support.cases.small_diagrams import PRIVACY, RHO, TAIL, K, agents, plan, scipy_error
+from support.oracles.true_mu import true_mu
 
 
 class Square(dp.Block):

@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
-import small_diagrams
-from adjacent_pairs import true_mu
-from random_diagrams import random_diagram
-from responses import mean_square_by_step, responses
 
 import dpblocks as dp
-from dpblocks.blocks.estimation import KalmanFilter
-from dpblocks.graphs.compiler import compile_diagram
-from dpblocks.graphs.sensitivity import exposure
-from dpblocks.graphs.wires import Port
+from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.population import Population
+
+from support.cases import small_diagrams
+from support.cases.random_diagrams import random_diagram
+from support.oracles.exact_moments import mean_square_by_step, responses
+from support.oracles.true_mu import true_mu
 
 
 @pytest.mark.parametrize("seed", range(40))

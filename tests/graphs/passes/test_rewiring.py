@@ -1,12 +1,13 @@
 import control
 import numpy as np
 import pytest
-from responses import mean_square_by_step
 from scipy.optimize import minimize
-from small_diagrams import RHO, TAIL, A, K, W, agents, diagram, plan, scipy_error
 
 import dpblocks as dp
-from dpblocks.graphs.compiler import best_possible
+from dpblocks.graphs.compile.compiler import best_possible
+
+from support.cases.small_diagrams import RHO, TAIL, A, K, W, agents, diagram, plan, scipy_error
+from support.oracles.exact_moments import mean_square_by_step
 
 TWO_STAGE = f"plant.y -> mix -> noise -> {TAIL}"
 LOOP = ("plant.y -> mix -> noise -> filter", "lqr -> out", "lqr -> plant.u", "lqr -> filter.u")

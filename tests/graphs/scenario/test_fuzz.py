@@ -8,16 +8,17 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from small_diagrams import diagram
 
 import dpblocks as dp
-from dpblocks.blocks.expressions import number
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.graphs.document import Document, parse
-from dpblocks.graphs.scenario import Origin
-from dpblocks.graphs.wires import parse_chain
+from dpblocks.blocks.parameters.expressions import number
+from dpblocks.graphs.scenario.scenario import Origin
+from dpblocks.graphs.scenario.yaml_document import Document, parse
+from dpblocks.graphs.topology.ports import parse_chain
 
-FORMATS = Path(__file__).parent.parent / "formats"
+from support.cases.small_diagrams import diagram
+
+FORMATS = Path(__file__).parents[2] / "formats"
 ODD = [None, True, 0, -1, 0.5, 2, 1e300, 10**30, "", "x", "ones", "optimal", "t", "i", "a -> b", "all", "é\n"]
 ODD += [[], {}, [[]], [1, 2], [[1], [2]], [None], ["x"], [{}], {"each": 1}, {"diag": []}, {"per_step": 1}]
 ODD += [{"type": name} for name in LIBRARY] + list(LIBRARY) + [{"from": 1, "to": 1e15}, {"per_agent": [1]}]

@@ -1,9 +1,10 @@
 """Each mistake gets its line, its cause and its cure, and they come together."""
 
 import pytest
-from scenario_files import TEXT, altered, refusal, written
 
 import dpblocks as dp
+
+from support.cases.scenario_files import TEXT, altered, refusal, written
 
 MISTAKES = {
     "type": ("KalmanFilter", "KalmanFiltr", 16, ["unknown type 'KalmanFiltr'", "'KalmanFilter'?"]),

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from random_diagrams import random_diagram
-from scenario_files import TEXT, altered, predicted, refusal, written
-from small_diagrams import TAIL, diagram
 
 import dpblocks as dp
-from dpblocks.graphs.sources import bundled
+from dpblocks.graphs.scenario.includes import bundled
+
+from support.cases.random_diagrams import random_diagram
+from support.cases.scenario_files import TEXT, altered, predicted, refusal, written
+from support.cases.small_diagrams import TAIL, diagram
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from scenario_files import altered, predicted, refusal, written
 
 import dpblocks as dp
-from dpblocks.graphs import block_types
+from dpblocks.graphs.scenario import plugins as block_types
+
+from support.cases.scenario_files import altered, predicted, refusal, written
 
 PLUGIN = """\
 from __future__ import annotations

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import pytest
 from ruamel.yaml import YAML
-from scenario_files import TEXT, altered, predicted, refusal, written
 
 import dpblocks as dp
-from dpblocks.graphs.document import parse
-from dpblocks.graphs.sources import bundled
+from dpblocks.graphs.scenario.includes import bundled
+from dpblocks.graphs.scenario.yaml_document import parse
+
+from support.cases.scenario_files import TEXT, altered, predicted, refusal, written
 
 TREE = YAML(typ="safe", pure=True).load(TEXT)
 
@@ -116,7 +117,7 @@ def test_a_pipe_or_a_folder_is_not_opened(tmp_path):
 
 
 def test_version_1_opens_whole():
-    scenario = dp.load(Path(__file__).parent.parent / "formats" / "scenario_v1.yaml")
+    scenario = dp.load(Path(__file__).parents[2] / "formats" / "scenario_v1.yaml")
     assert sorted(scenario.files) == ["scenario_v1_parts.yaml", "scenario_v1_variance.csv"]
     assert (scenario.run.log, scenario.run.log_every, scenario.data.agent) == (
         ("plant.x", "stage"),

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from scenario_files import altered, predicted, refusal, written
-from small_diagrams import TAIL, diagram, plan
 
 import dpblocks as dp
+
+from support.cases.scenario_files import altered, predicted, refusal, written
+from support.cases.small_diagrams import TAIL, diagram, plan
 
 STAGE = dp.Subsystem(
     "Stage",

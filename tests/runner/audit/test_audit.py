@@ -2,16 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from adjacent_pairs import true_mu
-from odd_diagrams import ODD, odd_diagram
-from random_diagrams import random_diagram
-from small_diagrams import RHO, TAIL, K, diagram
 
 import dpblocks as dp
-from dpblocks.graphs import budget
-from dpblocks.graphs.sources import bundled
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.audit import audit_plan
+from dpblocks.graphs.passes import privacy_budget
+from dpblocks.graphs.scenario.includes import bundled
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.audit.audit import audit_plan
+
+from support.cases.odd_diagrams import ODD, odd_diagram
+from support.cases.random_diagrams import random_diagram
+from support.cases.small_diagrams import RHO, TAIL, K, diagram
+from support.oracles.true_mu import true_mu
 
 RUNS = 2000
 
@@ -83,9 +84,9 @@ def test_a_mechanism_with_a_fifth_too_little_noise_fails(name, monkeypatch):
 
 
 def test_a_mistake_in_the_analysis_is_caught_even_if_it_blames_the_wrong_agent(monkeypatch):
-    honest = budget.sensitivity
+    honest = privacy_budget.sensitivity
     monkeypatch.setattr(
-        budget, "sensitivity", lambda *asked: {"plant": honest(*asked)["plant"] * [1, 0.1, 1]}
+        privacy_budget, "sensitivity", lambda *asked: {"plant": honest(*asked)["plant"] * [1, 0.1, 1]}
     )
     result = audited(diagram("plant.y -> total -> noise -> out"))
     assert (result.passed, result.agent) == (False, 2)

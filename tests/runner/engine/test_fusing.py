@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from random_diagrams import random_diagram
-from small_diagrams import TAIL, agents, diagram
-from studies import by_reference, simulated
 
 import dpblocks as dp
-from dpblocks.runner import batching, fusing, job, products
-from dpblocks.runner.fusing import Fused
+from dpblocks.runner.engine import batching, fusing, products
+from dpblocks.runner.engine.fusing import Fused
+from dpblocks.runner.monte_carlo import job
+
+from support.cases.random_diagrams import random_diagram
+from support.cases.small_diagrams import TAIL, agents, diagram
+from support.cases.studies import by_reference, simulated
 
 
 def assert_equal_to_reference(study, folder, runs, steps):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpblocks.runner import noise
-from dpblocks.runner.noise import SeededNoise, Stream
+from dpblocks.runner.engine import seeded_noise
+from dpblocks.runner.engine.seeded_noise import SeededNoise, Stream
 
 SIGMAS = 4.5  # a false alarm in 150,000 comparisons
 
@@ -28,7 +28,7 @@ def test_the_mixing_function_is_split_mix():
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
         expected.append(z ^ z >> 31)
-    assert noise._split_mix(np.arange(1, 6, dtype=np.uint64), np.uint64(1234567)).tolist() == expected
+    assert seeded_noise._split_mix(np.arange(1, 6, dtype=np.uint64), np.uint64(1234567)).tolist() == expected
 
 
 def test_draws_are_standard_normal_far_into_the_tails():
@@ -68,15 +68,15 @@ def test_streams_are_independent(other):
 def test_a_draw_depends_only_on_its_coordinates(monkeypatch):
     whole = draws(steps=range(-1, 40), width=7)
     assert np.array_equal(SeededNoise(1, [5, 63])("plant", 11, 4), whole[12, :4, [5, 63]])
-    assert np.array_equal(SeededNoise(1, [0])("plant", noise.INITIAL, 7)[0], whole[0, :, 0])
+    assert np.array_equal(SeededNoise(1, [0])("plant", seeded_noise.INITIAL, 7)[0], whole[0, :, 0])
     stretches = np.empty((10, 7, 3, 4))
     Stream(1, "plant", range(3)).fill(stretches, np.arange(40).reshape(4, 10).T)
     assert np.array_equal(stretches.transpose(3, 0, 1, 2).reshape(40, 7, 3), whole[1:, :, :3])
-    monkeypatch.setattr(noise, "PIECE", 130)
+    monkeypatch.setattr(seeded_noise, "PIECE", 130)
     assert np.array_equal(draws(steps=range(-1, 40), width=7), whole)
 
 
 def test_extreme_words_give_finite_draws():
     words = np.array([0, 1, 2**63 - 1, 2**63, 2**64 - 1], dtype=np.uint64)
-    out = np.array(noise._box_muller(words, np.empty_like(words)))
+    out = np.array(seeded_noise._box_muller(words, np.empty_like(words)))
     assert 9 < abs(out).max() < 10

@@ -1,12 +1,13 @@
 import control
 import numpy as np
 import pytest
-from small_diagrams import TAIL, diagram
 
 import dpblocks as dp
-from dpblocks.graphs.wires import Port
-from dpblocks.runner.noise import SeededNoise
-from dpblocks.runner.stepping import Stepper
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.seeded_noise import SeededNoise
+from dpblocks.runner.engine.stepper import Stepper
+
+from support.cases.small_diagrams import TAIL, diagram
 
 
 def test_a_feedback_loop_agrees_with_python_control():

@@ -9,13 +9,14 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from commands import topologies
-from small_diagrams import diagram
 
 import dpblocks as dp
-from dpblocks.runner.logformat import open_checked, topology_groups
+from dpblocks.runner.log.format import open_checked, topology_groups
 
-VERSION_1 = Path(__file__).parent.parent / "formats" / "log_v1.h5"
+from support.cases.small_diagrams import diagram
+from support.harness.cli import topologies
+
+VERSION_1 = Path(__file__).parents[2] / "formats" / "log_v1.h5"
 ENGINES = [
     "h5netcdf",
     pytest.param("netcdf4", marks=pytest.mark.skipif(not find_spec("netCDF4"), reason="absent")),

@@ -7,11 +7,12 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-import tripwire
-from commands import dpblocks
-from studies import differences
 
-from dpblocks.runner import cluster, job
+from dpblocks.runner.monte_carlo import dask_pool, job
+
+from support.cases.studies import differences
+from support.harness import fault_plugin
+from support.harness.cli import dpblocks
 
 distributed = pytest.importorskip("distributed")
 
@@ -75,14 +76,14 @@ def test_a_cluster_gives_the_same_bits(study, address):
 
 def test_a_plugin_is_sent_by_value_and_a_lost_worker_changes_nothing(address, remote, monkeypatch):
     monkeypatch.setattr(job, "LEG_VALUES", 1)
-    Path("study.yaml").write_text(tripwire.SCENARIO)
+    Path("study.yaml").write_text(fault_plugin.SCENARIO)
     (remote / "trip").write_text("lose a worker")
-    assert_same_as_local(address, "run", "study.yaml", "--plugin", tripwire.__file__)
+    assert_same_as_local(address, "run", "study.yaml", "--plugin", fault_plugin.__file__)
     assert not (remote / "trip").exists()
 
 
 def test_a_scheduler_that_does_not_answer_leaves_no_file(monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(dask_pool, "CONNECT_SECONDS", 0.3)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         outcome = dpblocks("run", "lqg", "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
@@ -91,8 +92,8 @@ def test_a_scheduler_that_does_not_answer_leaves_no_file(monkeypatch):
 
 
 def test_a_cluster_without_workers_is_given_up(monkeypatch):
-    monkeypatch.setattr(cluster, "WORKER_SECONDS", 0.2)
-    monkeypatch.setattr(cluster, "POLL_SECONDS", 0.1)
+    monkeypatch.setattr(dask_pool, "WORKER_SECONDS", 0.2)
+    monkeypatch.setattr(dask_pool, "POLL_SECONDS", 0.1)
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty:
         outcome = dpblocks("run", "lqg", "--scheduler", empty.scheduler_address)
     assert outcome.status == 1 and "no workers" in outcome.err

@@ -2,11 +2,12 @@ import warnings
 
 import numpy as np
 import pytest
-from small_diagrams import TAIL, agents, diagram
-from studies import by_reference, contents, simulated
 
 import dpblocks as dp
-from dpblocks.runner.logformat import NOT_FINITE, ROUNDING, RUNAWAY
+from dpblocks.runner.log.format import NOT_FINITE, ROUNDING, RUNAWAY
+
+from support.cases.small_diagrams import TAIL, agents, diagram
+from support.cases.studies import by_reference, contents, simulated
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

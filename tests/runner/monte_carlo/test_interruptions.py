@@ -9,22 +9,23 @@ from pathlib import Path
 
 import h5py
 import pytest
-import tripwire
-from commands import dpblocks
-from studies import differences
 
-from dpblocks.runner import checkpoints, job
+from dpblocks.runner.monte_carlo import checkpoints, job
+
+from support.cases.studies import differences
+from support.harness import fault_plugin
+from support.harness.cli import dpblocks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are processes only on Linux")
 
-RUN = ["run", "study.yaml", "--plugin", tripwire.__file__, "--out", "log.h5"]
+RUN = ["run", "study.yaml", "--plugin", fault_plugin.__file__, "--out", "log.h5"]
 BATCHES = 8
 
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    (folder / "study.yaml").write_text(tripwire.SCENARIO)
+    (folder / "study.yaml").write_text(fault_plugin.SCENARIO)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         assert dpblocks(*RUN, "--workers", 1).status == 0
@@ -33,7 +34,7 @@ def unbroken(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    (tmp_path / "study.yaml").write_text(tripwire.SCENARIO)
+    (tmp_path / "study.yaml").write_text(fault_plugin.SCENARIO)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TRIPWIRE", str(tmp_path))
     monkeypatch.setattr(job, "LEG_VALUES", 1)
@@ -42,7 +43,7 @@ def folder(tmp_path, monkeypatch):
 @contextmanager
 def started(action, *flags):
     Path("trip").write_text(action)
-    command = [sys.executable, tripwire.__file__, *RUN, *map(str, flags)]
+    command = [sys.executable, fault_plugin.__file__, *RUN, *map(str, flags)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, start_new_session=True, **pipes) as process:
         try:
@@ -106,7 +107,7 @@ def test_resuming_refuses_another_study_and_the_old_log_outlives_a_forced_one(un
     assert tripped("interrupt", "--force", "--workers", 1)[0] == 130
     edited = tmp_path / "edited.py"
     edited.write_text(
-        Path(tripwire.__file__).read_text().replace("return step.input", "return 2 * step.input")
+        Path(fault_plugin.__file__).read_text().replace("return step.input", "return 2 * step.input")
     )
     for flags, words in [
         ([*RUN, "--seed", 4], "the seed 3"),

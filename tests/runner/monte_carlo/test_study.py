@@ -6,11 +6,12 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from small_diagrams import TAIL, diagram
-from studies import contents, differences, simulated
 
 import dpblocks as dp
-from dpblocks.runner import job, logwriter, pools
+from dpblocks.runner.monte_carlo import job, local_pool, log_writer
+
+from support.cases.small_diagrams import TAIL, diagram
+from support.cases.studies import contents, differences, simulated
 
 SIGMAS = 4.0  # a false alarm in 16,000 comparisons
 BUNDLED = [
@@ -80,7 +81,7 @@ def whole(lqg, tmp_path_factory):
 
 @pytest.mark.parametrize(("workers", "platform"), [(2, "linux"), (3, "linux"), (2, "darwin")])
 def test_no_bit_depends_on_the_workers_or_the_legs(workers, platform, lqg, whole, tmp_path, monkeypatch):
-    monkeypatch.setattr(pools, "CAN_FORK", pools.CAN_FORK and platform == "linux")
+    monkeypatch.setattr(local_pool, "CAN_FORK", local_pool.CAN_FORK and platform == "linux")
     monkeypatch.setattr(job, "SEGMENT", 10)
     assert differences(whole, dp.run(lqg, tmp_path / "log.h5", workers=workers)) == []
 
@@ -199,7 +200,7 @@ def test_diagrams_without_a_metric_or_an_exact_mean(tmp_path):
 
 
 def test_a_long_runs_exact_mean_is_extended_only_if_it_has_settled(tmp_path, monkeypatch):
-    monkeypatch.setattr(logwriter, "SLAB", 300)
+    monkeypatch.setattr(log_writer, "SLAB", 300)
     slow = dp.Agent(A=0.999, C=1, W=1e-4, V=1, rho=1)
     for study in (diagram(f"plant.y -> noise -> {TAIL}", **blocks) for blocks in ({}, {"plant": slow})):
         found = simulated(study, tmp_path, runs=1, steps=1000)

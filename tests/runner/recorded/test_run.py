@@ -1,11 +1,12 @@
 import h5py
 import numpy as np
 import pytest
-from recorded import textbook, with_gaps
-from small_diagrams import TAIL, A, K, V, W, agents, diagram
 
 import dpblocks as dp
-from dpblocks.runner import replay
+from dpblocks.runner.recorded import run as replay
+
+from support.cases.releases import textbook, with_gaps
+from support.cases.small_diagrams import TAIL, A, K, V, W, agents, diagram
 
 Y = with_gaps(np.random.default_rng(0).normal(5, 2, size=(40, 3)), (0, 1), (17, 0))
 MODEL = (np.diag(A), np.eye(3), np.diag(W), np.diag(V), np.zeros(3), np.eye(3))

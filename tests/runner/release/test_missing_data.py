@@ -3,16 +3,17 @@ from dataclasses import replace
 import mpmath
 import numpy as np
 import pytest
-from random_diagrams import random_diagram
-from recorded import known_noise, released, textbook, with_gaps
-from small_diagrams import RHO, TAIL, A, K, V, W, agents, diagram
 
 import dpblocks as dp
-from dpblocks.graphs.wires import Port
-from dpblocks.runner import release_filters
-from dpblocks.runner.release_gaps import Adapter
-from dpblocks.runner.release_half import holding, sigma_of
-from dpblocks.runner.stepping import Stepper
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.stepper import Stepper
+from dpblocks.runner.engine.subprogram import holding, sigma_of
+from dpblocks.runner.release import missing_data_filter
+from dpblocks.runner.release.missing_data import Adapter
+
+from support.cases.random_diagrams import random_diagram
+from support.cases.releases import known_noise, released, textbook, with_gaps
+from support.cases.small_diagrams import RHO, TAIL, A, K, V, W, agents, diagram
 
 Y = np.random.default_rng(0).normal(5, 2, size=(30, 3))
 GAPS = with_gaps(Y, (0, 1), (7, 0), (8, 0), (8, 2), 15)
@@ -117,7 +118,7 @@ def test_a_filter_with_its_own_model_skips_the_channels_that_a_missing_agent_spo
 
 
 def test_too_many_coupled_states_keep_the_designed_gain_and_say_so(monkeypatch):
-    monkeypatch.setattr(release_filters, "MOST_COUPLED", 2)
+    monkeypatch.setattr(missing_data_filter, "MOST_COUPLED", 2)
     release = dp.Release(diagram(TWO_STAGE, plant=WALKERS))
     found = [release.step(row)["out"][0] for row in with_gaps(np.full((60, 3), 10), (50, 1))]
     assert found[45:] == pytest.approx([30] * 15)

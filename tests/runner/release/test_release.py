@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from recorded import known_noise, released, with_gaps
 from scipy import stats
-from small_diagrams import RHO, TAIL, K, agents, diagram
 
 import dpblocks as dp
-from dpblocks.runner import release_state
-from dpblocks.runner.release_noise import with_noise
+from dpblocks.runner.release import state as release_state
+from dpblocks.runner.release.opendp_noise import with_noise
+
+from support.cases.releases import known_noise, released, with_gaps
+from support.cases.small_diagrams import RHO, TAIL, K, agents, diagram
 
 TWO_STAGE = diagram(f"plant.y -> mix -> noise -> {TAIL}")
 Y = np.random.default_rng(0).normal(5, 2, size=(12, 3))
@@ -30,14 +31,14 @@ def test_opendp_gives_each_channel_its_own_gaussian_noise():
 
 
 def test_opendp_is_handed_the_signal_and_its_answer_is_published_as_it_is(monkeypatch):
-    from dpblocks.runner import release_noise
+    from dpblocks.runner.release import opendp_noise
 
     handed = {}
 
     def gaussian(scale):
         return lambda values: [handed.setdefault(scale, values)[0] + 0.1]
 
-    monkeypatch.setattr(release_noise, "_gaussian", gaussian)
+    monkeypatch.setattr(opendp_noise, "_gaussian", gaussian)
     assert released(diagram("plant.y -> noise -> out"), [[1, 2, 3]]).tolist() == [[1.1, 2.1, 3.1]]
     assert handed == {K * rho: [value] for rho, value in zip(RHO, [1, 2, 3], strict=True)}
 
@@ -137,7 +138,7 @@ def test_a_changed_diagram_is_refused(changed, tmp_path):
 def test_the_design_is_kept_and_not_solved_again(tmp_path, monkeypatch):
     calls = known_noise(monkeypatch)
     dp.Release(TWO_STAGE, state=tmp_path / "s").step(Y[0], 0)
-    monkeypatch.setattr("dpblocks.graphs.aggregation.solve", None)
+    monkeypatch.setattr("dpblocks.graphs.passes.aggregator_design.solve", None)
     dp.Release(dp.Scenario.of(TWO_STAGE, runs=3), state=tmp_path / "s").step(Y[0], 1)
     assert calls[0][0] == pytest.approx(calls[1][0], rel=1e-12)
 
@@ -248,7 +249,7 @@ def test_a_state_of_format_version_1_goes_on(tmp_path, monkeypatch):
     known_noise(monkeypatch)
     y = [[1, 2, 3], [2, np.nan, 4], [3, 4, 5], [np.nan, 5, 6]]
     wired = diagram("plant.y -> filter -> total -> noise -> out")
-    kept = Path(__file__).parents[1] / "formats" / "release_state_v1.npz"
+    kept = Path(__file__).parents[2] / "formats" / "release_state_v1.npz"
     release = dp.Release(wired, state=shutil.copy(kept, tmp_path))
     found = [release.step(row, time)["out"] for time, row in enumerate([[0] * 3] * 3 + y[3:])]
     assert found == pytest.approx(released(wired, y))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from dpblocks.design.problem import Problem
+from dpblocks.design.problem.definition import Problem
 from dpblocks.theory.population import Group, Population, joined
 
 KAPPA = 1.7563398731  # at (ln 3, 0.05)

@@ -4,9 +4,9 @@ import shutil
 import warnings
 from functools import cache
 
-from small_diagrams import TAIL, agents, diagram
-
 import dpblocks as dp
+
+from support.cases.small_diagrams import TAIL, agents, diagram
 
 SHORT = {"steps": 60, "burn_in": 20, "runs": 30, "seed": 1}
 HOSTILE = "=1+1 <img src=x onerror=alert(1)> $\\frac{$ [red]&amp;"

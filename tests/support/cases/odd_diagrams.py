@@ -1,9 +1,10 @@
 """Linear diagrams that no one would foresee, all of them private. Each is its wires and its further blocks."""
 
 import numpy as np
-from small_diagrams import TAIL, agents, diagram
 
 import dpblocks as dp
+
+from support.cases.small_diagrams import TAIL, agents, diagram
 
 LOOP = {"plant": agents(B=1), "lqr": dp.LQRGain(Q="ones", R=1)}
 LAG = dp.StateSpace(A=-0.6, B=1, C=1, D=0.5)

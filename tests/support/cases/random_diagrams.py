@@ -3,8 +3,8 @@
 import numpy as np
 
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.graphs.diagram import Diagram
-from dpblocks.theory.calibration import Privacy
+from dpblocks.graphs.topology.diagram import Diagram
+from dpblocks.theory.gaussian_dp import Privacy
 
 
 def random_diagram(seed, *, linear=True, optimal=False):

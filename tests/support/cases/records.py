@@ -3,11 +3,11 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from dpblocks.blocks.agent import Agent
-from dpblocks.blocks.matrices import Scope
-from dpblocks.graphs.data_format import DataFormat
-from dpblocks.runner.records import History, read_records
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.records.reader import History, read_records
 
 LONG = {"time": "t", "agent": "who", "measurements": "y"}
 

@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 
 import dpblocks as dp
-from dpblocks.runner.noise import SeededNoise
-from dpblocks.runner.stepping import Stepper
+from dpblocks.runner.engine.seeded_noise import SeededNoise
+from dpblocks.runner.engine.stepper import Stepper
 
 
 def contents(path, group="/"):

@@ -64,7 +64,7 @@ class Tripwire(dp.Block):
 
 if __name__ == "__main__":
     from dpblocks.cli.main import main
-    from dpblocks.runner import checkpoints, job
+    from dpblocks.runner.monte_carlo import checkpoints, job
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, job.LEG_VALUES = 0, float("inf"), 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dpblocks.graphs.wires import Port
+from dpblocks.graphs.topology.ports import Port
 
 
 def responses(program, steps):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from dpblocks.theory.operators import Operator, System
+from dpblocks.theory.linalg.operators import Operator, System
 
 
 def system_of(A, B, C, D=None):

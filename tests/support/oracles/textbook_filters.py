@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from dpblocks.theory.kalman import FilterModel
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.kalman.filter import FilterModel
+from dpblocks.theory.linalg.operators import Operator
 
 KAPPA = {0.05: 1.7563398731, 0.02: 2.0874313608}  # at epsilon = ln 3
 EXACT = {0.05: 1.2559236655, 0.02: 1.5425479479}

@@ -6,8 +6,8 @@ an agent's mu is rho times the norm of its columns of G, whitened by H.
 
 import numpy as np
 
-from dpblocks.blocks.mechanisms import GaussianMechanism
-from dpblocks.graphs.wires import Port
+from dpblocks.blocks.library.privacy import GaussianMechanism
+from dpblocks.graphs.topology.ports import Port
 
 
 def true_mu(plan, steps, seen):

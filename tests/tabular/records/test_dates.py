@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from recorded_tables import read, series
 
-from dpblocks.runner.records_steps import Step
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.tabular.records.interval import Step
+
+from support.cases.records import read, series
 
 BERLIN = {"timezone": "Europe/Berlin"}
 

@@ -4,10 +4,11 @@ import random
 
 import numpy as np
 import pytest
-from recorded_tables import read
 
-from dpblocks.graphs.matrix_files import read_agents, read_matrix
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.tabular.matrix_file import read_agents, read_matrix
+
+from support.cases.records import read
 
 PIECES = [
     *"0159,,;;\t\n\n  .-+:/\"'#eETZa\xa0\u2212\u0663\u00b2\x1f\x85\u2028",
@@ -97,7 +98,7 @@ def try_records(generator):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("attempt", [try_matrix, try_agents, try_records])
 def test_only_input_errors_come_out(attempt, monkeypatch):
-    monkeypatch.setattr("dpblocks.runner.records_timeline.MAX_STEPS", 1000)
+    monkeypatch.setattr("dpblocks.tabular.records.timeline.MAX_STEPS", 1000)
     refused = 0
     for seed in range(1500):
         try:

@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from pydantic import ValidationError
-from recorded_tables import LONG, read, roster
 
-from dpblocks.graphs.data_format import DataFormat
-from dpblocks.runner.records import read_records
-from dpblocks.theory.errors import InputError
+from dpblocks.base.errors import InputError
+from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.records.reader import read_records
+
+from support.cases.records import LONG, read, roster
 
 NAN = np.nan
 TABLE = "t,who,y\n1,a,1.5\n1,b,-2\n2,a,1200\n2,b,\n"

@@ -1,12 +1,23 @@
 import numpy as np
 import pytest
-from filter_cases import EXACT, KAPPA, covariance, fleet, hospitals, model, op, textbook, with_radius
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, solve_discrete_are
 
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.kalman import horizon_filter, measurement_update, steady_filter
-from dpblocks.theory.operators import Operator
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.theory.kalman.filter import horizon_filter, measurement_update, steady_filter
+from dpblocks.theory.linalg.operators import Operator
+
+from support.oracles.textbook_filters import (
+    EXACT,
+    KAPPA,
+    covariance,
+    fleet,
+    hospitals,
+    model,
+    op,
+    textbook,
+    with_radius,
+)
 
 VELOCITY = np.array([[1.0, 1], [0, 1]])
 

@@ -1,14 +1,24 @@
 import control
 import numpy as np
 import pytest
-from filter_cases import EXACT, KAPPA, covariance, fleet, mixed_agents, model, op, with_radius
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.kalman import horizon_filter, steady_filter
-from dpblocks.theory.lqr import horizon_regulator, steady_regulator
-from dpblocks.theory.operators import Operator
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.theory.kalman.filter import horizon_filter, steady_filter
+from dpblocks.theory.kalman.lqr import horizon_regulator, steady_regulator
+from dpblocks.theory.linalg.operators import Operator
+
+from support.oracles.textbook_filters import (
+    EXACT,
+    KAPPA,
+    covariance,
+    fleet,
+    mixed_agents,
+    model,
+    op,
+    with_radius,
+)
 
 
 def backwards(As, Bs, roots, Rs):
@@ -139,7 +149,7 @@ def test_units_change_nothing_but_the_units(seed):
 @pytest.mark.parametrize("rows", [1, 3, None])
 @pytest.mark.parametrize("unstable", [0, 3])
 def test_many_agents_in_low_rank_form(rows, unstable, monkeypatch):
-    monkeypatch.setattr("dpblocks.theory.kalman.DENSE_LIMIT", 100)
+    monkeypatch.setattr("dpblocks.theory.kalman.filter.DENSE_LIMIT", 100)
     rng = np.random.default_rng(1)
     A, _, sizes = mixed_agents(rng, 85, unstable)
     n, R = sizes.sum(), np.diag([1.0, 3])

@@ -4,14 +4,16 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from filter_cases import fleet, mixed_agents, model, op, textbook
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from dpblocks.theory import filter_parts, kalman
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.kalman import horizon_filter, steady_filter
-from dpblocks.theory.operators import Operator
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.theory.kalman import filter as kalman
+from dpblocks.theory.kalman import types
+from dpblocks.theory.kalman.filter import horizon_filter, steady_filter
+from dpblocks.theory.linalg.operators import Operator
+
+from support.oracles.textbook_filters import fleet, mixed_agents, model, op, textbook
 
 
 @pytest.fixture(autouse=True)
@@ -78,7 +80,7 @@ def test_a_noisy_sum_that_passes_through_a_filter_of_its_own(pole):
 
 
 def test_a_time_varying_horizon_that_is_replayed(monkeypatch):
-    monkeypatch.setattr(filter_parts, "KEPT_ENTRIES", 0)
+    monkeypatch.setattr(types, "KEPT_ENTRIES", 0)
     rng = np.random.default_rng(0)
     for count in (5, 85):
         A, W, sizes = mixed_agents(rng, count, 2)

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from filter_cases import hospitals, with_radius
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, subspace_angles
 
-from dpblocks.theory.modes import hidden_modes
+from dpblocks.theory.linalg.detectability import hidden_modes
+
+from support.oracles.textbook_filters import hospitals, with_radius
 
 
 def jordan(value, size):

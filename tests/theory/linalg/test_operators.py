@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
 
 
 def forms(rng, rows, columns):

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from filter_cases import covariance, with_radius
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.linalg.tests import test_solvers
 
-from dpblocks.theory.errors import InputError, ModeError
-from dpblocks.theory.riccati import RiccatiError, solve_lyapunov, solve_riccati
+from dpblocks.base.errors import InputError, ModeError
+from dpblocks.theory.linalg.riccati import RiccatiError, solve_lyapunov, solve_riccati
+
+from support.oracles.textbook_filters import covariance, with_radius
 
 DAREX = [
     case[:4] for case in test_solvers.TestSolveDiscreteAre.cases if not any(map(np.iscomplexobj, case[:4]))

@@ -4,13 +4,21 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from linear_systems import filter_gain, hospitals, in_other_units, matrices_of, random_system, system_of
 from scipy import linalg, optimize, signal, sparse
 
-from dpblocks.theory import norms
-from dpblocks.theory.errors import InputError
-from dpblocks.theory.norms import input_gains
-from dpblocks.theory.operators import Operator, System
+from dpblocks.base.errors import InputError
+from dpblocks.theory.linalg.operators import Operator, System
+from dpblocks.theory.systems import induced_norm
+from dpblocks.theory.systems.induced_norm import input_gains
+
+from support.oracles.linear_systems import (
+    filter_gain,
+    hospitals,
+    in_other_units,
+    matrices_of,
+    random_system,
+    system_of,
+)
 
 seeds = st.integers(0, 2**32)
 
@@ -220,7 +228,7 @@ def test_horizon_gains_match_the_whole_matrix(short, seed, period, steps, radius
     states, sizes = rng.integers(1, 5), np.array([1, 0, 3])
     systems = [random_system(rng, states, 4, rng.integers(1, 4), radius) for _ in range(period)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(norms, "SHORT_HORIZON", short)
+        patch.setattr(induced_norm, "SHORT_HORIZON", short)
         found = input_gains(systems, sizes, steps)
     assert_bounds(found, [horizon_norm(systems, group, steps) for group in groups_of(sizes)])
 

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from linear_systems import matrices_of, summed_walkers, system_of
 
-from dpblocks.theory.lumping import lumped
-from dpblocks.theory.moments import Forcing, mean_square_by_step, steady_mean_square
-from dpblocks.theory.norms import input_gains
-from dpblocks.theory.operators import Operator
+from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.systems.induced_norm import input_gains
+from dpblocks.theory.systems.lumping import lumped
+from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step, steady_mean_square
+
+from support.oracles.linear_systems import matrices_of, summed_walkers, system_of
 
 
 def test_the_sums_follow_the_smaller_systems():

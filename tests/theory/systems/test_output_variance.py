@@ -4,12 +4,20 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from linear_systems import filter_gain, hospitals, in_other_units, matrices_of, random_system, system_of
 from scipy import linalg, sparse
 
-from dpblocks.theory import lumping, moments, parts
-from dpblocks.theory.moments import Forcing, mean_square_by_step, steady_mean_square
-from dpblocks.theory.operators import Operator, System
+from dpblocks.theory.linalg.operators import Operator, System
+from dpblocks.theory.systems import lumping, output_variance, reachable_parts
+from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step, steady_mean_square
+
+from support.oracles.linear_systems import (
+    filter_gain,
+    hospitals,
+    in_other_units,
+    matrices_of,
+    random_system,
+    system_of,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 seeds = st.integers(0, 2**32)
@@ -66,9 +74,9 @@ def test_every_step_matches_the_covariance_recursion(route, seed, states, period
     forcing = Forcing(B, D, table.__getitem__) if forced else None
     with pytest.MonkeyPatch.context() as patch:
         if route == "large":
-            patch.setattr(moments, "SMALL", 0)
-            patch.setattr(moments, "MOST_DENSE", 0)
-            patch.setattr(parts, "BATCH", 10)
+            patch.setattr(output_variance, "SMALL", 0)
+            patch.setattr(output_variance, "MOST_DENSE", 0)
+            patch.setattr(reachable_parts, "BATCH", 10)
         found = mean_square_by_step(systems, mean, spread, steps, forcing)
     truth = by_covariances(systems, mean, spread, steps, forcing)
     assert found == pytest.approx(truth, rel=1e-8, abs=1e-20)

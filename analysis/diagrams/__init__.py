@@ -1,0 +1,1 @@
+"""Drawing block diagrams, by a layered (Sugiyama) layout."""

@@ -1,0 +1,1 @@
+"""Reading, summarising and comparing the results in a log."""

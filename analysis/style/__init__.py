@@ -1,0 +1,1 @@
+"""The colours that plots and drawings share."""

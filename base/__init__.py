@@ -1,0 +1,1 @@
+"""Errors, and files that are written whole or not at all."""

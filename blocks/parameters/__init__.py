@@ -1,0 +1,1 @@
+"""Reading a block's parameters: numbers, expressions and matrices."""

@@ -1,0 +1,1 @@
+"""Methods that evaluate the objective and its gradient with respect to D."""

@@ -1,0 +1,1 @@
+"""The design problem for D: its definition, checks and scaling."""

@@ -1,0 +1,1 @@
+"""Searches for the optimal D, and proofs of how near they came."""

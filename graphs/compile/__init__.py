@@ -1,0 +1,1 @@
+"""From a Diagram to a Plan, and on to a Program."""

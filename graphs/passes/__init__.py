@@ -1,0 +1,1 @@
+"""Analyses of a diagram, each of which answers one question."""

@@ -1,0 +1,1 @@
+"""Diagrams: blocks, wires and subsystems."""

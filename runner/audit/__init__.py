@@ -1,0 +1,1 @@
+"""An empirical test of the privacy guarantee."""

@@ -1,0 +1,1 @@
+"""Stepping a Program over a batch of runs."""

@@ -1,0 +1,1 @@
+"""The HDF5 log: its format, and writing to it quickly."""

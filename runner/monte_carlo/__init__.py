@@ -1,0 +1,1 @@
+"""Monte Carlo studies: batches, workers, checkpoints and statistics."""

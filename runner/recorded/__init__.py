@@ -1,0 +1,1 @@
+"""Studies on recorded measurements, for `run --data`."""

@@ -1,0 +1,1 @@
+"""Recorded measurements: from a table to each agent's time series."""

@@ -1,0 +1,1 @@
+"""Structured matrices, Riccati equations and detectability."""

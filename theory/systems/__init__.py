@@ -1,0 +1,1 @@
+"""Norms, realisations and output variances of linear systems."""
