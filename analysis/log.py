@@ -128,7 +128,7 @@ class Log:
         against: str | None = None,
     ) -> Figure:
         """A matplotlib figure, also written to `out` if that is given. See `dpblocks plot --help`."""
-        from dpblocks.analysis.plots import figure as canvas
+        from dpblocks.analysis.plots import canvas
         from dpblocks.analysis.plots import kinds as plots
 
         if out is not None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dpblocks.analysis.plots import figure as canvas
-from dpblocks.analysis.plots.figure import Picture
+from dpblocks.analysis.plots import canvas
+from dpblocks.analysis.plots.canvas import Picture
 from dpblocks.analysis.style.palette import GREY, INK
 from dpblocks.base.errors import InputError
 from dpblocks.design.solve import Options

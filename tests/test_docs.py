@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)(?: title=(\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -76,6 +76,6 @@ def test_every_command_and_flag_is_in_the_manual():
     flags = {
         flag for one in commands.values() for option in one.params for flag in option.opts if "--" in flag
     }
-    index = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+    index = (ROOT / "docs" / "reference" / "commands.md").read_text(encoding="utf-8")
     assert [name for name in commands if f"`{name}" not in index] == []
     assert [flag for flag in sorted(flags) if flag not in manual] == []

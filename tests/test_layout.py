@@ -27,7 +27,7 @@ def test_a_folder_imports_only_from_those_before_it(folder):
 
 
 def test_every_public_name_is_there_and_documented():
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").rglob("*.md"))
     assert [
         name for name in dpblocks.__all__ if not getattr(dpblocks, name).__doc__ or name not in manual
     ] == []

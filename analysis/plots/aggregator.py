@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.lines import Line2D
 
-from dpblocks.analysis.plots import figure as canvas
-from dpblocks.analysis.plots.figure import Picture, literal
+from dpblocks.analysis.plots import canvas
+from dpblocks.analysis.plots.canvas import Picture, literal
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.runner.log.format import DESIGN

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots import canvas
 from dpblocks.analysis.results.reader import BLOCK_ENTRIES, Result
 from dpblocks.analysis.results.selection import Selection
 from dpblocks.runner.log.format import BY_STEP, TRACES

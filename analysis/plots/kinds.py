@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 
 from dpblocks.analysis.plots import aggregator, time_series
-from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots import canvas
 from dpblocks.analysis.plots import metric as plots_metric
-from dpblocks.analysis.plots.figure import Picture
+from dpblocks.analysis.plots.canvas import Picture
 from dpblocks.analysis.results.reader import by_point, describe
 from dpblocks.analysis.results.selection import Selection
 from dpblocks.base.errors import InputError, suggest

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from dpblocks.analysis.plots import figure as canvas
-from dpblocks.analysis.plots.figure import Entry, Picture, literal
+from dpblocks.analysis.plots import canvas
+from dpblocks.analysis.plots.canvas import Entry, Picture, literal
 from dpblocks.analysis.plots.time_series import draw_loss, scored_results, topology_entries
 from dpblocks.analysis.results import findings
 from dpblocks.analysis.results.reader import Result, describe, setting_text

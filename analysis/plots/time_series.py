@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from dpblocks.analysis.plots import curves
-from dpblocks.analysis.plots import figure as canvas
-from dpblocks.analysis.plots.figure import Entry, Picture, literal
+from dpblocks.analysis.plots import canvas
+from dpblocks.analysis.plots.canvas import Entry, Picture, literal
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.summary import EXPECTED_LOSS, MEAN_LOSS

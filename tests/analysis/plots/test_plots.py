@@ -8,7 +8,7 @@ from matplotlib.text import Text
 
 import dpblocks as dp
 from dpblocks.analysis import paper_figures
-from dpblocks.analysis.plots import figure as canvas
+from dpblocks.analysis.plots import canvas
 from dpblocks.analysis.plots.kinds import KINDS
 from dpblocks.analysis.results.selection import NothingToPlot
 from dpblocks.cli import analyzing

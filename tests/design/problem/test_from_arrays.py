@@ -25,7 +25,7 @@ def drifting():
 
 
 def test_every_public_name_is_documented():
-    page = (Path(__file__).parents[3] / "docs" / "aggregator.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "explanation" / "aggregator.md").read_text(encoding="utf-8")
     assert [name for name in design.__all__ if name not in page or not getattr(design, name).__doc__] == []
 
 
