@@ -11,7 +11,7 @@ import numpy as np
 
 from dpblocks.analysis.results import comparison, findings
 from dpblocks.analysis.results import export as tables
-from dpblocks.analysis.results.reader import Study, by_point, check_derived
+from dpblocks.analysis.results.reader import LogFile, by_point, check_derived
 from dpblocks.analysis.results.selection import Selection, step_span
 from dpblocks.analysis.results.summary import summarize
 from dpblocks.base.errors import InputError, suggest
@@ -36,7 +36,7 @@ class Log:
 
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path)
-        self._study = Study(self.path)
+        self._study = LogFile(self.path)
         self.name, self.description = self._study.name, self._study.description
         self.topologies = tuple(self._study.topologies)
         self.points = tuple(dict(point[0].settings) for point in by_point(self._study.results))

@@ -14,7 +14,7 @@ from dpblocks.analysis.plots.kinds import plot
 from dpblocks.analysis.plots.metric import varied
 from dpblocks.analysis.results import findings, notes
 from dpblocks.analysis.results.findings import Points, Table
-from dpblocks.analysis.results.reader import Result, Study, check_derived, describe
+from dpblocks.analysis.results.reader import LogFile, Result, check_derived, describe
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.summary import Summary, summarize
 from dpblocks.base.errors import InputError, visible
@@ -32,7 +32,7 @@ _GLOSSARY = (
 )
 
 
-def write_report(study: Study, results: Sequence[Result], path: Path) -> None:
+def write_report(study: LogFile, results: Sequence[Result], path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm") and (path.suffix or path.is_file()):
         raise InputError(f"a report is written as .html, not as {path.name!r}")
     check_derived(path)
@@ -41,7 +41,7 @@ def write_report(study: Study, results: Sequence[Result], path: Path) -> None:
         draft.write_text(page, encoding="utf-8")
 
 
-def _page(study: Study, results: Sequence[Result]) -> Iterator[str]:
+def _page(study: LogFile, results: Sequence[Result]) -> Iterator[str]:
     points = summarize(results)
     style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
@@ -65,7 +65,7 @@ def _page(study: Study, results: Sequence[Result]) -> Iterator[str]:
     yield "</body>\n</html>\n"
 
 
-def _finding(study: Study, results: Sequence[Result], points: Points) -> Iterator[str]:
+def _finding(study: LogFile, results: Sequence[Result], points: Points) -> Iterator[str]:
     yield _box("finding", findings.finding(points))
     if alarms := notes.gathered(points, notes.alarms):
         yield _box("alarms", [f"{name}: {note}" for name, own in alarms.items() for note in own[:MOST_SPANS]])
@@ -82,7 +82,7 @@ def _finding(study: Study, results: Sequence[Result], points: Points) -> Iterato
         yield _table(differences)
 
 
-def _topology(study: Study, summary: Summary) -> Iterator[str]:
+def _topology(study: LogFile, summary: Summary) -> Iterator[str]:
     result = summary.result
     chosen = Selection(study, [result])
     with result.reading():
@@ -144,7 +144,7 @@ def _design(result: Result) -> dict[str, Any]:
     return {key: value for key, value in facts.items() if value is not None}
 
 
-def _reproduction(study: Study) -> Iterator[str]:
+def _reproduction(study: LogFile) -> Iterator[str]:
     yield '<h2 id="reproduce">To reproduce</h2>'
     if study.command:
         yield _tag("pre", study.command, "command")

@@ -19,17 +19,17 @@ if TYPE_CHECKING:
     from dpblocks.blocks.block import Moment as Moment
     from dpblocks.blocks.block import Site as Site
     from dpblocks.blocks.library.agent import Agent as Agent
+    from dpblocks.blocks.library.aggregator import Aggregator as Aggregator
     from dpblocks.blocks.library.dynamics import Delay as Delay
     from dpblocks.blocks.library.dynamics import SampleHold as SampleHold
     from dpblocks.blocks.library.dynamics import StateSpace as StateSpace
-    from dpblocks.blocks.library.lqg import KalmanFilter as KalmanFilter
+    from dpblocks.blocks.library.kalman import KalmanFilter as KalmanFilter
     from dpblocks.blocks.library.lqg import LQRGain as LQRGain
     from dpblocks.blocks.library.lqg import Readout as Readout
     from dpblocks.blocks.library.nonlinear import Dropout as Dropout
     from dpblocks.blocks.library.nonlinear import Saturation as Saturation
-    from dpblocks.blocks.library.privacy import Aggregator as Aggregator
     from dpblocks.blocks.library.privacy import GaussianMechanism as GaussianMechanism
-    from dpblocks.blocks.library.privacy import Publish as Publish
+    from dpblocks.blocks.library.publish import Publish as Publish
     from dpblocks.blocks.library.sources import Constant as Constant
     from dpblocks.blocks.library.sources import Noise as Noise
     from dpblocks.blocks.library.sources import Sine as Sine
@@ -58,8 +58,11 @@ _HOMES = {
     "base.errors": ["DpblocksError", "InputError", "PrivacyError"],
     "blocks.block": ["Block", "Initial", "Moment", "Site"],
     "blocks.library.agent": ["Agent"],
-    "blocks.library.privacy": ["Aggregator", "GaussianMechanism", "Publish"],
-    "blocks.library.lqg": ["KalmanFilter", "LQRGain", "Readout"],
+    "blocks.library.privacy": ["GaussianMechanism"],
+    "blocks.library.aggregator": ["Aggregator"],
+    "blocks.library.publish": ["Publish"],
+    "blocks.library.lqg": ["LQRGain", "Readout"],
+    "blocks.library.kalman": ["KalmanFilter"],
     "blocks.library.static": ["Concat", "Gain", "Select", "Sum"],
     "blocks.library.dynamics": ["Delay", "SampleHold", "StateSpace"],
     "blocks.library.sources": ["Constant", "Noise", "Sine", "Step", "Table"],

@@ -123,3 +123,15 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if (nearest := nearest_name(name, choices)) is not None:
         return f"Did you mean '{nearest}'?"
     return f"Choose from: {', '.join(choices[:30])}." if choices else "There are none to choose from."
+
+
+def quote(value: object) -> str:
+    """A user's value, short and printable, for a message."""
+    if value is None:
+        return "nothing"
+    if isinstance(value, Mapping | list | tuple):
+        return "a mapping" if isinstance(value, Mapping) else "a list"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge whole number"
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

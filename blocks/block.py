@@ -15,9 +15,9 @@ from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.linalg.operators import Operator
 
 if TYPE_CHECKING:
-    from dpblocks.blocks.channels import Fold, Layout
+    from dpblocks.blocks.channels import Channels, Fold
     from dpblocks.blocks.parameters.matrices import Scope
-    from dpblocks.blocks.signal_matrices import Map
+    from dpblocks.blocks.signal_matrices import SignalMatrix
     from dpblocks.theory.population import Population
 
 STATE, NOISE, KNOWN = "state", "noise", "known"
@@ -80,25 +80,25 @@ class Site(Protocol):
     @property
     def scope(self) -> Scope: ...
 
-    def layout(self, port: str = "in") -> Layout:
+    def layout(self, port: str = "in") -> Channels:
         """The channels at one of this block's ports, or of its STATE or NOISE."""
 
     def width(self, port: str = "in") -> int:
         """How many they are."""
 
-    def sized_input(self) -> Layout:
+    def sized_input(self) -> Channels:
         """The channels of any input whose size does not hang on this block's own."""
 
     def population(self) -> tuple[Population, Fold]:
         """This Agent block's agents, one for each slot of its fold."""
 
-    def aggregation(self) -> Map:
+    def aggregation(self) -> SignalMatrix:
         """This Aggregator's optimal matrix."""
 
     def sigma(self) -> Array:
         """This mechanism's noise, for each folded channel."""
 
-    def estimated(self) -> Layout:
+    def estimated(self) -> Channels:
         """The states that this filter estimates."""
 
     def estimator(self) -> Realisation:
@@ -107,7 +107,7 @@ class Site(Protocol):
     def steered_inputs(self) -> int:
         """The width of the input of the agents that this LQRGain steers."""
 
-    def regulator(self) -> Map:
+    def regulator(self) -> SignalMatrix:
         """This LQRGain's gain, with u = -gain x."""
 
 
@@ -116,7 +116,7 @@ class Realisation:
     """A designed linear block."""
 
     terms: Sequence[Terms]
-    states: Layout
+    states: Channels
     initial: Initial
     known: Known | None
 
@@ -200,13 +200,13 @@ class Block:
     def check(self) -> None:
         """Raise InputError if the parameters make no sense, whatever the wiring."""
 
-    def width(self, output: str, site: Site) -> int | Layout:
+    def width(self, output: str, site: Site) -> int | Channels:
         return site.sized_input()
 
-    def states(self, site: Site) -> int | Layout:
+    def states(self, site: Site) -> int | Channels:
         return 0
 
-    def draws(self, site: Site) -> int | Layout:
+    def draws(self, site: Site) -> int | Channels:
         """How many standard normal draws the block takes each step."""
         return 0
 

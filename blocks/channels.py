@@ -116,19 +116,19 @@ class Segment:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Channels:
     """The channels of a signal, a state or a step's draws."""
 
     segments: tuple[Segment, ...]
 
     @staticmethod
-    def of(width: int | Layout) -> Layout:
-        return width if isinstance(width, Layout) else Layout((Segment(np.array([width])),))
+    def of(width: int | Channels) -> Channels:
+        return width if isinstance(width, Channels) else Channels((Segment(np.array([width])),))
 
     @staticmethod
-    def joined(layouts: Iterable[Layout]) -> Layout:
-        return Layout(
-            tuple(segment for layout in layouts for segment in layout.segments) or Layout.of(0).segments
+    def joined(layouts: Iterable[Channels]) -> Channels:
+        return Channels(
+            tuple(segment for layout in layouts for segment in layout.segments) or Channels.of(0).segments
         )
 
     @cached_property
@@ -179,7 +179,7 @@ class Layout:
             [np.repeat(values, segment.widths) for values, segment in pairs], dtype=np.float64
         )
 
-    def matches(self, other: Layout) -> bool:
+    def matches(self, other: Channels) -> bool:
         """Whether folded channels correspond one to one."""
         if not (self.is_folded or other.is_folded):
             return self.width == other.width
@@ -232,7 +232,7 @@ class Layout:
         return members
 
 
-def unfold(folded: Operator, rows: Layout, columns: Layout) -> Operator:
+def unfold(folded: Operator, rows: Channels, columns: Channels) -> Operator:
     """The matrix on all the agents that acts on folded channels as `folded` does."""
     if not (rows.is_folded or columns.is_folded):
         return folded

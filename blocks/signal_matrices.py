@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.channels import Layout, Segment
+from dpblocks.blocks.channels import Channels, Segment
 from dpblocks.blocks.parameters.matrices import (
     Matrix,
     Scope,
@@ -21,17 +21,17 @@ from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
-class Map:
+class SignalMatrix:
     """A matrix on folded channels at each step (one, if it is constant), and the layout of its rows."""
 
     steps: tuple[Operator, ...]
-    rows: Layout
+    rows: Channels
 
     def at(self, step: int) -> Operator:
         return self.steps[step % len(self.steps)]
 
 
-def read_map(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bool = False) -> Map:
+def read_map(value: Matrix, scope: Scope, columns: Channels, *, last_unused: bool = False) -> SignalMatrix:
     """A matrix that multiplies a signal."""
     form = form_of(value)
     if form == "each":
@@ -48,13 +48,13 @@ def read_map(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bool 
     return _plain(over_horizon(matrix, scope, last_unused=last_unused))
 
 
-def read_multiple(value: Matrix, scope: Scope, layout: Layout) -> Map:
+def read_multiple(value: Matrix, scope: Scope, layout: Channels) -> SignalMatrix:
     """A number, as that multiple of the identity."""
     identity = Operator.identity(layout.folded_width)
-    return Map(tuple(identity * factor for factor in read(value, scope).ravel()), layout)
+    return SignalMatrix(tuple(identity * factor for factor in read(value, scope).ravel()), layout)
 
 
-def read_weight(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bool = False) -> Map:
+def read_weight(value: Matrix, scope: Scope, columns: Channels, *, last_unused: bool = False) -> SignalMatrix:
     """A root of a cost's weight: M with M'M equal to it, and few rows."""
     form = form_of(value)
     if form == "ones":
@@ -64,7 +64,9 @@ def read_weight(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bo
             return read_map(value[form], scope, columns, last_unused=last_unused)
     if form == "number":
         identity = Operator.identity(columns.folded_width)
-        return Map(tuple(identity * np.sqrt(q) for q in read_covariance(value, scope, 1).ravel()), columns)
+        return SignalMatrix(
+            tuple(identity * np.sqrt(q) for q in read_covariance(value, scope, 1).ravel()), columns
+        )
     if form != "per_step":  # a wrong shape is reported before anything of the signal's size is formed
         require_shape(
             read(value, scope), columns.width, columns.width, f"the signal has {columns.width} channel(s)"
@@ -74,8 +76,8 @@ def read_weight(value: Matrix, scope: Scope, columns: Layout, *, last_unused: bo
     return _plain(_short_root(columns.fold_columns(transposed(columns.fold_columns(weight)))))
 
 
-def _plain(matrix: Array) -> Map:
-    return Map(tuple(map(Operator.of, matrix)), Layout.of(matrix.shape[1]))
+def _plain(matrix: Array) -> SignalMatrix:
+    return SignalMatrix(tuple(map(Operator.of, matrix)), Channels.of(matrix.shape[1]))
 
 
 def _short_root(weight: Array) -> Array:
@@ -93,14 +95,14 @@ def _short_root(weight: Array) -> Array:
     return short
 
 
-def _each(content: Matrix, scope: Scope, columns: Layout) -> Array:
+def _each(content: Matrix, scope: Scope, columns: Channels) -> Array:
     pieces = [_each_in_segment(content, scope, segment) for segment in columns.segments]
     steps = max(map(len, pieces))
     return np.concatenate([np.broadcast_to(piece, (steps, *piece.shape[1:])) for piece in pieces], axis=-1)
 
 
 def _each_in_segment(content: Matrix, scope: Scope, segment: Segment) -> Array:
-    layout, present = Layout((segment,)), segment.widths > 0
+    layout, present = Channels((segment,)), segment.widths > 0
     if segment.fold is None:  # the channels belong to no agent, so the matrix's own width divides them
         width = read(content, replace(scope, agents=np.ones(1, dtype=np.intp))).shape[-1]
         if layout.width % width:

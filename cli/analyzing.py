@@ -34,10 +34,10 @@ Needless = Annotated[bool, typer.Option("--force", hidden=True)]
 
 def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None) -> None:
     from dpblocks.analysis.results import findings, notes
-    from dpblocks.analysis.results.reader import Study
+    from dpblocks.analysis.results.reader import LogFile
     from dpblocks.analysis.results.summary import summarize
 
-    with Study(Path(path)) as study:
+    with LogFile(Path(path)) as study:
         results = study.select(topologies, None)
         points = summarize(results)
         if as_json:

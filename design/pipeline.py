@@ -9,11 +9,11 @@ import numpy as np
 
 from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.design.cache import Solution
-from dpblocks.design.gradients.cost_model import Path, paths_for, refuse_if_vast
+from dpblocks.design.gradients.cost_model import Method, paths_for, refuse_if_vast
 from dpblocks.design.gradients.objective import Objective
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import filter_error
-from dpblocks.design.problem.scaling import Plant, prepare
+from dpblocks.design.problem.scaling import ScaledProblem, prepare
 from dpblocks.design.solvers import sdp
 from dpblocks.design.solvers.direct import LEAK_SHARE, Record, descend
 from dpblocks.design.solvers.dual_bound import lower_bound
@@ -30,7 +30,7 @@ FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
 AGREEMENT = 1e-7  # between two ways to compute one metric
 
 
-class Job:
+class Solve:
     """One solve. It refuses at once what its solver cannot do."""
 
     def __init__(self, problem: Problem, solver: str, gap: float | None, max_rows: int | None) -> None:
@@ -68,7 +68,7 @@ class Job:
                 raise
             return self._salvage(record)
 
-    def _by_sdp(self, record: Record) -> Path:
+    def _by_sdp(self, record: Record) -> Method:
         plant, path = self.plant, self.paths[0]
         objective = Objective(plant, path.evaluator, LEAK_SHARE * self.gap)
         D = sdp.solve_sdp(plant)[0]
@@ -89,7 +89,7 @@ class Job:
         record.watch(record)
         return path
 
-    def _finish(self, path: Path, record: Record) -> Solution:
+    def _finish(self, path: Method, record: Record) -> Solution:
         if record.D is None:
             cause = "no aggregator was found whose error can be computed accurately"
             raise DpblocksError(cause, cure="Check that every mode that grows is clearly measured.")
@@ -111,7 +111,7 @@ class Job:
             found = list(self._checked(capped(objective, whole.D, self.max_rows, 10 * effort, tries)))
         return self._best_of(found, record)
 
-    def _aligned(self, path: Path, D: Array, rows: int, effort: int) -> Iterator[Cut]:
+    def _aligned(self, path: Method, D: Array, rows: int, effort: int) -> Iterator[Cut]:
         """Choices of fewer than `rows` rows, the shortest first, if the problem is small and has lasting modes.
 
         Agents that share such a mode can share a row only if it weighs them exactly as the metric does. A plain
@@ -171,6 +171,6 @@ class Job:
         return np.eye(1, self.problem.channels, 0 if premix is None else int(premix.any(axis=1).argmax()))
 
 
-def _has_choice(plant: Plant) -> bool:
+def _has_choice(plant: ScaledProblem) -> bool:
     """Whether the metric can depend on D."""
     return bool(plant.blocks.columns and plant.weights.any() and plant.back.used_columns().any())

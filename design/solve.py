@@ -13,7 +13,7 @@ import numpy as np
 from dpblocks.base.errors import InputError, suggest
 from dpblocks.design import cache
 from dpblocks.design.cache import Solution
-from dpblocks.design.pipeline import DEFAULT_GAP, Job
+from dpblocks.design.pipeline import DEFAULT_GAP, Solve
 from dpblocks.design.problem.definition import Problem, require_problem
 from dpblocks.design.problem.evaluate import naming_agents
 from dpblocks.design.problem.merging import Simplified
@@ -112,7 +112,7 @@ def solve(problem: Problem, options: Options | None = None) -> Design:
                 options.progress(Progress(len(record.D), *figures, _gap(value, bound, problem.constant)))
 
         with naming_agents(problem, smaller.states, *_UNSEEN):
-            job = Job(smaller.problem, options.solver, options.gap and float(options.gap), rows)
+            job = Solve(smaller.problem, options.solver, options.gap and float(options.gap), rows)
             solution = job.run(watch, next((one for one in known if not one.finished), None))
         if options.reuse:
             cache.store(key, solution)

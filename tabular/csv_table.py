@@ -17,9 +17,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, Place, raise_together
+from dpblocks.base.errors import InputError, Place, quote, raise_together
 from dpblocks.blocks.library.agent import MAX_REPORTED
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.theory.arrays import Indices
 
 MAX_BYTES = 500_000_000

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import quote
 
 
 def _as_text(value: object) -> object:

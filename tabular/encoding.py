@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 
-from dpblocks.base.errors import InputError, Place
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import InputError, Place, quote
 
 # The mark of UTF-32 begins with that of UTF-16, so it comes first.
 MARKS = {

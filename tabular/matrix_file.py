@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, Place, raise_together, suggest
+from dpblocks.base.errors import InputError, Place, quote, raise_together, suggest
 from dpblocks.blocks.library.agent import GROUP_KEYS, MAX_AGENTS, MAX_REPORTED
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.tabular.csv_table import (
     HEADER_ROWS,
     PADDING,

@@ -7,8 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dpblocks.base.errors import InputError
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.csv_table import Cells
 from dpblocks.theory.arrays import Array
 

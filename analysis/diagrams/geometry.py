@@ -33,7 +33,7 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Geometry:
     """The first mark of each block is its outline. `ports` has the point at which each wire ends."""
 
     blocks: Mapping[str, Sequence[Mark]]
@@ -41,7 +41,7 @@ class Layout:
     routes: Sequence[Route]
 
 
-def lay_out(panel: Panel) -> Layout:
+def lay_out(panel: Panel) -> Geometry:
     return _Draft(panel).layout()
 
 
@@ -104,7 +104,7 @@ class _Draft:
             for x, y in self.symbols[pin.item].leads[pin.port]
         ]
 
-    def layout(self) -> Layout:
+    def layout(self) -> Geometry:
         gaps, halves = defaultdict(list), defaultdict[int, float](float)
         for joint in self.grid.joints:
             gaps[joint.gap].append(joint)
@@ -129,7 +129,7 @@ class _Draft:
             for name, item in self.grid.blocks.items()
             for port in self.symbols[item].leads
         }
-        return Layout(blocks, ports, [self.route(net, ports[net.source]) for net in self.panel.nets])
+        return Geometry(blocks, ports, [self.route(net, ports[net.source]) for net in self.panel.nets])
 
     def label(self, joint: Joint) -> float:
         """Write a signal's width where it leaves its block. Returns where the gap's upright wires may start."""

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from dpblocks.analysis.plots import aggregator, time_series
-from dpblocks.analysis.plots import canvas
+from dpblocks.analysis.plots import aggregator, canvas, time_series
 from dpblocks.analysis.plots import metric as plots_metric
 from dpblocks.analysis.plots.canvas import Picture
 from dpblocks.analysis.results.reader import by_point, describe

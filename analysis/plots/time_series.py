@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from dpblocks.analysis.plots import curves
-from dpblocks.analysis.plots import canvas
+from dpblocks.analysis.plots import canvas, curves
 from dpblocks.analysis.plots.canvas import Entry, Picture, literal
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.selection import NothingToPlot, Selection

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpblocks.analysis.results.reader import Result, Study, blocks, setting_text
+from dpblocks.analysis.results.reader import LogFile, Result, blocks, setting_text
 from dpblocks.base.errors import InputError, suggest
 from dpblocks.graphs.scenario.overrides import path_of
 from dpblocks.graphs.scenario.yaml_document import parse
@@ -73,7 +73,7 @@ class Tolerance:
 
 
 def compare(
-    first: Study, second: Study, topologies: Sequence[str] | None, tolerance: Tolerance
+    first: LogFile, second: LogFile, topologies: Sequence[str] | None, tolerance: Tolerance
 ) -> Comparison:
     known = [*first.topologies, *second.topologies]
     for name in topologies or ():
@@ -91,7 +91,7 @@ def compare(
     return found
 
 
-def _by_place(study: Study, topologies: Sequence[str]) -> dict[tuple[str, str, int], Result]:
+def _by_place(study: LogFile, topologies: Sequence[str]) -> dict[tuple[str, str, int], Result]:
     """Points are matched by their settings, in whatever order they were swept."""
     found: dict[tuple[str, str, int], Result] = {}
     for result in study.results:
@@ -161,7 +161,7 @@ def _only_in(is_first: bool) -> str:
     return f"only in the {'first' if is_first else 'second'} log"
 
 
-def _scenario(study: Study) -> dict[str, Any]:
+def _scenario(study: LogFile) -> dict[str, Any]:
     """Each setting that was in force, by its dotted key; and a digest of each file. Nothing is evaluated."""
     tree: Any = {"text": _digest(study.text.encode())} if study.text else {}
     with suppress(InputError):

@@ -117,7 +117,7 @@ class Result:
         return found
 
 
-class Study:
+class LogFile:
     """An open log."""
 
     def __init__(self, path: Path) -> None:
@@ -138,7 +138,7 @@ class Study:
             self.file.close()
             raise
 
-    def __enter__(self) -> "Study":
+    def __enter__(self) -> "LogFile":
         return self
 
     def __exit__(self, *_: object) -> None:

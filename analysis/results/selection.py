@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.analysis.results.reader import Result, Study, by_point
+from dpblocks.analysis.results.reader import LogFile, Result, by_point
 from dpblocks.base.errors import InputError
 
 
@@ -17,7 +17,7 @@ class NothingToPlot(InputError):
 class Selection:
     """Runs and steps go by their true numbers, also in a thinned log. Empty or None leaves the choice open."""
 
-    study: Study
+    study: LogFile
     results: Sequence[Result]
     signal: str | None = None
     truth: str | None = None

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, raise_together, suggest
+from dpblocks.base.errors import InputError, quote, raise_together, suggest
 from dpblocks.blocks.block import NOISE, STATE, Block, Initial, Site, Terms
-from dpblocks.blocks.channels import Layout, Segment
+from dpblocks.blocks.channels import Channels, Segment
 from dpblocks.blocks.parameters import matrices
-from dpblocks.blocks.parameters.expressions import quote, whole_number
+from dpblocks.blocks.parameters.expressions import whole_number
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, over_horizon, require_shape
 from dpblocks.theory.arrays import Array
@@ -124,15 +124,15 @@ class Agent(Block):
         names = tuple(reader.names(count) for reader, count in zip(readers, counts, strict=True))
         return Roster(joined(_with_common_input(groups, readers)), tuple(counts), names)
 
-    def width(self, output: str, site: Site) -> Layout:
+    def width(self, output: str, site: Site) -> Channels:
         population, fold = site.population()
-        return Layout((Segment(population.measurements if output == "y" else population.states, fold),))
+        return Channels((Segment(population.measurements if output == "y" else population.states, fold),))
 
-    def states(self, site: Site) -> Layout:
+    def states(self, site: Site) -> Channels:
         return site.layout("x")
 
-    def draws(self, site: Site) -> Layout:
-        return Layout.joined([site.layout("x"), site.layout("y")])
+    def draws(self, site: Site) -> Channels:
+        return Channels.joined([site.layout("x"), site.layout("y")])
 
     def initial(self, site: Site) -> Initial:
         population, _ = site.population()
@@ -261,3 +261,6 @@ def _with_common_input(groups: Sequence[Group], readers: Sequence[_GroupReader])
             require_shape(group.B, None, width, f"all agents share one input, of {width} channel(s)")
         result.append(group)
     return result
+
+
+BLOCKS = (Agent,)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE, Block, Initial, Site, Terms, passing
-from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.parameters import matrices
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, inside, over_horizon, require_shape
@@ -31,11 +31,11 @@ class Delay(Block):
     def feedthrough(self, output: str) -> tuple[str, ...]:
         return ()
 
-    def width(self, output: str, site: Site) -> int | Layout:
+    def width(self, output: str, site: Site) -> int | Channels:
         return site.layout() if self.x0 is None else len(_vector(self.x0, site))
 
-    def states(self, site: Site) -> Layout:
-        return Layout.joined([site.layout("out")] * self.steps)
+    def states(self, site: Site) -> Channels:
+        return Channels.joined([site.layout("out")] * self.steps)
 
     def initial(self, site: Site) -> Initial:
         return (
@@ -118,7 +118,7 @@ class SampleHold(Block):
     def check(self) -> None:
         require_between("period", self.period, 1, MAX_STEPS)
 
-    def states(self, site: Site) -> Layout:
+    def states(self, site: Site) -> Channels:
         return site.layout()
 
     def matrices(self, site: Site) -> Sequence[Terms]:
@@ -142,3 +142,6 @@ def _is_zero(value: Matrix) -> bool:
     if isinstance(value, tuple):
         return all(map(_is_zero, value))
     return value is None or (not isinstance(value, str | dict) and not np.any(value))
+
+
+BLOCKS = (Delay, StateSpace, SampleHold)

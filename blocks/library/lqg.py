@@ -1,96 +1,9 @@
-"""The second stage: estimate the state, then read it out or control it."""
+"""What a state estimate is used for: a readout, or LQR feedback."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
-
-from dpblocks.base.errors import InputError, suggest
-from dpblocks.blocks.block import Block, Initial, Known, Site, Terms
-from dpblocks.blocks.channels import Layout
-from dpblocks.blocks.library.agent import MODEL_KEYS, Agent
+from dpblocks.blocks.block import Site
 from dpblocks.blocks.library.static import Multiplier
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.blocks.parameters.matrices import Matrix, inside
-from dpblocks.blocks.signal_matrices import Map, read_map
-
-_ASSUMABLE = (*(key for key in MODEL_KEYS if key != "rho"), "agents")
-
-
-class KalmanFilter(Block):
-    """Estimates the states of the agents upstream, with a model taken from the wiring.
-
-    estimate = prior + K (in - H prior), and the next prior is A estimate + B u. The output `innovation` is
-    in - H prior, scaled to be standard white noise when the model is right. Wire any known input to `u`.
-    For a mismatch study, `assume` replaces parameters of the agents; or A, C, W and V (with B, x0 and P0 if
-    needed) are a whole model of the filter's input.
-    """
-
-    folds: ClassVar[bool] = True
-
-    assume: Mapping[str, Any] | None = None
-    A: Matrix = None
-    B: Matrix = None
-    C: Matrix = None
-    W: Matrix = None
-    V: Matrix = None
-    x0: Matrix = None
-    P0: Matrix = None
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return ("in", "u")
-
-    @property
-    def optional_inputs(self) -> tuple[str, ...]:
-        return ("u",) if self.B is None else ()
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return ("estimate", "prior", "innovation")
-
-    @property
-    def default_output(self) -> str:
-        return "estimate"
-
-    @property
-    def own_model(self) -> Agent | None:
-        """The whole model that it was given, as one agent."""
-        given = {key: value for key in MODEL_KEYS if (value := getattr(self, key, None)) is not None}
-        return Agent(**given, rho=1) if given else None
-
-    def feedthrough(self, output: str) -> tuple[str, ...]:
-        return () if output == "prior" else ("in",)
-
-    def check(self) -> None:
-        missing = [key for key in "ACWV" if getattr(self, key) is None]
-        if self.own_model and missing:
-            cure = "To change only some of the agents' parameters, put them under 'assume'."
-            raise InputError(f"a model of its own also needs {', '.join(missing)}", cure=cure)
-        if self.assume is None:
-            return
-        if self.own_model:
-            raise InputError("has both 'assume' and a model of its own", cure="Keep one.")
-        if not isinstance(self.assume, Mapping):
-            raise InputError(f"expected a mapping, found {quote(self.assume)}", at=("assume",))
-        for key in self.assume:
-            if key not in _ASSUMABLE:
-                raise InputError(
-                    f"unknown key {quote(key)}", cure=suggest(str(key), _ASSUMABLE), at=("assume", key)
-                )
-
-    def width(self, output: str, site: Site) -> Layout:
-        return site.layout() if output == "innovation" else site.estimated()
-
-    def states(self, site: Site) -> Layout:
-        return site.estimator().states
-
-    def initial(self, site: Site) -> Initial:
-        return site.estimator().initial
-
-    def known(self, site: Site) -> Known | None:
-        return site.estimator().known
-
-    def matrices(self, site: Site) -> Sequence[Terms]:
-        return site.estimator().terms
+from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 
 
 class Readout(Multiplier):
@@ -102,7 +15,7 @@ class Readout(Multiplier):
     def written(self) -> Matrix:
         return self.L
 
-    def matrix(self, site: Site) -> Map:
+    def matrix(self, site: Site) -> SignalMatrix:
         with inside("L"):
             return read_map(self.L, site.scope, site.layout())
 
@@ -120,6 +33,9 @@ class LQRGain(Multiplier):
     def width(self, output: str, site: Site) -> int:
         return site.steered_inputs()
 
-    def matrix(self, site: Site) -> Map:
+    def matrix(self, site: Site) -> SignalMatrix:
         gains = site.regulator()
-        return Map(tuple(-gain for gain in gains.steps), gains.rows)
+        return SignalMatrix(tuple(-gain for gain in gains.steps), gains.rows)
+
+
+BLOCKS = (LQRGain, Readout)

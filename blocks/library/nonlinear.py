@@ -84,3 +84,6 @@ class Dropout(Block):
 
     def update(self, step: Moment) -> Array:
         return self.output(step, "out") if self.hold else step.state
+
+
+BLOCKS = (Saturation, Dropout)

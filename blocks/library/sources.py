@@ -138,3 +138,6 @@ def _sine(period: float, phase: float, amplitude: Array, steps: Indices) -> Arra
 
 def _look_up(rows: Array, repeat: bool, steps: Indices) -> Array:
     return rows[steps % len(rows) if repeat else np.minimum(steps, len(rows) - 1)]
+
+
+BLOCKS = (Constant, Step, Sine, Table, Noise)

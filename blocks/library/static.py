@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from dpblocks.base.errors import InputError
+from dpblocks.base.errors import InputError, quote
 from dpblocks.blocks.block import Block, Site, Terms, static
-from dpblocks.blocks.channels import Layout, Segment
-from dpblocks.blocks.parameters.expressions import quote, whole_number
+from dpblocks.blocks.channels import Channels, Segment
+from dpblocks.blocks.parameters.expressions import whole_number
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, form_of, inside
-from dpblocks.blocks.signal_matrices import Map, read_map, read_multiple
+from dpblocks.blocks.signal_matrices import SignalMatrix, read_map, read_multiple
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.linalg.operators import Operator
 
@@ -28,10 +28,10 @@ class Multiplier(Block):
         """The matrix as the user wrote it, if its columns fix how wide the input must be."""
         return None
 
-    def matrix(self, site: Site) -> Map:
+    def matrix(self, site: Site) -> SignalMatrix:
         raise NotImplementedError
 
-    def width(self, output: str, site: Site) -> int | Layout:
+    def width(self, output: str, site: Site) -> int | Channels:
         return self.matrix(site).rows
 
     def matrices(self, site: Site) -> Sequence[Terms]:
@@ -48,7 +48,7 @@ class Gain(Multiplier):
         with inside("K"):
             return None if form_of(self.K) == "number" else self.K
 
-    def width(self, output: str, site: Site) -> int | Layout:
+    def width(self, output: str, site: Site) -> int | Channels:
         # Knowing the rows without the input sizes a feedback loop that runs through this block.
         if isinstance(self.K, np.ndarray) and self.K.ndim == 2:
             return len(self.K)
@@ -56,7 +56,7 @@ class Gain(Multiplier):
             return len(self.K) if isinstance(self.K[0], tuple | np.ndarray) else 1
         return self.matrix(site).rows
 
-    def matrix(self, site: Site) -> Map:
+    def matrix(self, site: Site) -> SignalMatrix:
         reader = read_multiple if self.written is None else read_map
         with inside("K"):
             return reader(self.K, site.scope, site.layout())
@@ -75,7 +75,7 @@ class Select(Multiplier):
         if (self.channels is None) == (self.agents is None):
             raise InputError("needs either 'channels' or 'agents'")
 
-    def matrix(self, site: Site) -> Map:
+    def matrix(self, site: Site) -> SignalMatrix:
         layout = site.layout()
         if self.channels is not None:
             with inside("channels"):
@@ -85,7 +85,7 @@ class Select(Multiplier):
                 marks[chosen] = chosen + 1
                 layout.fold_columns(marks)  # sets apart each agent that a chosen channel belongs to
                 chosen = layout.homes[chosen]
-            return Map((Operator.selection(chosen, layout.folded_width),), Layout.of(len(chosen)))
+            return SignalMatrix((Operator.selection(chosen, layout.folded_width),), Channels.of(len(chosen)))
         fold = layout.segments[0].fold
         if fold is None or len(layout.segments) > 1:
             cure = "Use 'channels' instead."
@@ -98,8 +98,8 @@ class Select(Multiplier):
             chosen = np.flatnonzero(layout.by_channel([kept]))
             if not len(chosen):
                 raise InputError("none of these agents is in its input")
-        rows = Layout((Segment(layout.segments[0].widths * kept, fold),))
-        return Map((Operator.selection(chosen, layout.folded_width),), rows)
+        rows = Channels((Segment(layout.segments[0].widths * kept, fold),))
+        return SignalMatrix((Operator.selection(chosen, layout.folded_width),), rows)
 
 
 def _positions(value: Matrix, site: Site, size: int) -> Indices:
@@ -140,7 +140,7 @@ class Sum(Block):
                 widths = ", ".join(f"{port} has {site.width(port)}" for port in self.inputs)
                 raise InputError(f"its inputs must have equally many channels, but {widths}")
             if not site.layout(port).matches(layout):
-                Layout.joined([layout, site.layout(port)]).require_unfolded()
+                Channels.joined([layout, site.layout(port)]).require_unfolded()
         identity = Operator.identity(layout.folded_width)
         pairs = zip(self.inputs, self.signs, strict=True)
         return [{("out", port): identity if sign == "+" else -identity for port, sign in pairs}]
@@ -160,8 +160,8 @@ class Concat(Block):
     def check(self) -> None:
         require_between("count", self.count, 1, MAX_INPUTS)
 
-    def width(self, output: str, site: Site) -> Layout:
-        return Layout.joined(site.layout(port) for port in self.inputs)
+    def width(self, output: str, site: Site) -> Channels:
+        return Channels.joined(site.layout(port) for port in self.inputs)
 
     def matrices(self, site: Site) -> Sequence[Terms]:
         total, first, terms = site.layout("out").folded_width, 0, {}
@@ -174,3 +174,6 @@ class Concat(Block):
 
 def _numbered(count: int) -> tuple[str, ...]:
     return tuple(f"in{index + 1}" for index in range(count))
+
+
+BLOCKS = (Gain, Sum, Concat, Select)

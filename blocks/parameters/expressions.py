@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, suggest
+from dpblocks.base.errors import InputError, quote, suggest
 from dpblocks.theory.arrays import Array
 
 MAX_LENGTH = 1000
@@ -92,18 +92,6 @@ def check_parameter_name(name: str) -> None:
         )
     if name in (*_MISSING, "ones", "optimal", "type"):
         raise InputError("this name has a meaning already", cure="Choose another.")
-
-
-def quote(value: object) -> str:
-    """A user's value, short and printable, for a message."""
-    if value is None:
-        return "nothing"
-    if isinstance(value, Mapping | list | tuple):
-        return "a mapping" if isinstance(value, Mapping) else "a list"
-    if isinstance(value, int) and value.bit_length() > 128:
-        return "a huge whole number"
-    text = repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def _as_float(value: numbers.Real | float) -> float:

@@ -9,8 +9,8 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, raise_together
-from dpblocks.blocks.parameters.expressions import number, quote, whole_number
+from dpblocks.base.errors import InputError, quote, raise_together
+from dpblocks.blocks.parameters.expressions import number, whole_number
 from dpblocks.blocks.parameters.matrices import inside
 
 _type_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)

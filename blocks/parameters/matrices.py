@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dpblocks.base.errors import DpblocksError, InputError, suggest
-from dpblocks.blocks.parameters.expressions import evaluate, quote
+from dpblocks.base.errors import DpblocksError, InputError, quote, suggest
+from dpblocks.blocks.parameters.expressions import evaluate
 from dpblocks.theory.arrays import Array, Indices, symmetric, transposed
 
 Matrix: TypeAlias = (

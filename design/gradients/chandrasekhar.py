@@ -15,7 +15,7 @@ import numpy as np
 
 from dpblocks.design.gradients.objective import Plane, Tangent
 from dpblocks.design.problem.block_diagonal import Diagonal
-from dpblocks.design.problem.scaling import Plant, lasting_agents
+from dpblocks.design.problem.scaling import ScaledProblem, lasting_agents
 from dpblocks.theory.arrays import Array, symmetric
 from dpblocks.theory.linalg.riccati import solve_lyapunov
 
@@ -27,7 +27,7 @@ COMPRESS_EVERY = 8
 class Chandrasekhar:
     """Raises ArithmeticError for a D under which the filter needs more than `most_steps` to settle."""
 
-    def __init__(self, plant: Plant, most_steps: int) -> None:
+    def __init__(self, plant: ScaledProblem, most_steps: int) -> None:
         self.A, self.C, self.W, self.V = (plant.matrix(name) for name in "ACWV")
         self.L, self.most_steps = plant.weights[0], most_steps
         lasting = [lasting_agents(group) for group in plant.population.groups]

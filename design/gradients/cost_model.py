@@ -19,7 +19,7 @@ from dpblocks.design.gradients.galerkin import Galerkin
 from dpblocks.design.gradients.galerkin_basis import basis_for, likely_poles
 from dpblocks.design.gradients.objective import Evaluator
 from dpblocks.design.problem.definition import Problem
-from dpblocks.design.problem.scaling import Plant, lasting_agents, poles
+from dpblocks.design.problem.scaling import ScaledProblem, lasting_agents, poles
 from dpblocks.theory.linalg.detectability import NEARLY_LASTING
 from dpblocks.theory.population import Population
 
@@ -40,7 +40,7 @@ _SMALLER = (
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class Method:
     """A way to evaluate the metric, and the cost of one evaluation."""
 
     cost: float
@@ -51,7 +51,7 @@ class Path:
         return self.build()
 
 
-def first_rows(plant: Plant) -> int:
+def first_rows(plant: ScaledProblem) -> int:
     """How many rows the search starts with. It adds more if it needs them."""
     columns, rank = plant.blocks.columns, plant.weights.shape[1]
     # Agents that share a pole that does not decay can be told apart only by a row each.
@@ -62,7 +62,7 @@ def first_rows(plant: Plant) -> int:
     return columns if columns <= 1.25 * rows else rows
 
 
-def step_cost(plant: Plant, rows: int) -> float:
+def step_cost(plant: ScaledProblem, rows: int) -> float:
     """The cost of a step of the search, apart from evaluating the metric."""
     return 100 * CALL * len(plant.blocks.runs) + plant.measurements * rows * (10 * rows + 2000)
 
@@ -92,14 +92,14 @@ def refuse_if_vast(problem: Problem) -> None:
         )
 
 
-def paths_for(plant: Plant) -> list[Path]:
+def paths_for(plant: ScaledProblem) -> list[Method]:
     """The paths to try, cheapest first. Each takes over if the one before it can get no further."""
     N, p, rows = plant.states, plant.measurements, first_rows(plant)
     if plant.horizon is not None:
         step = 40 * CALL + N**2 * (16 * rows + 1500)
-        paths = [Path(len(plant.weights) * step, partial(DenseHorizon, plant))]
+        paths = [Method(len(plant.weights) * step, partial(DenseHorizon, plant))]
     else:
-        dense = Path(400 * CALL + 200 * N**3 + 4 * p**2 * N, partial(DenseSteady, plant))
+        dense = Method(400 * CALL + 200 * N**3 + 4 * p**2 * N, partial(DenseSteady, plant))
         paths = [dense] if max(N, p) <= MOST_DENSE_STATES else []
         if N > SMALL and len(plant.population) > 1:
             rows += int(plant.lasting.sum())  # those of the leak
@@ -112,7 +112,7 @@ def paths_for(plant: Plant) -> list[Path]:
     return paths
 
 
-def _chandrasekhar(plant: Plant, q: int, most: float) -> list[Path]:
+def _chandrasekhar(plant: ScaledProblem, q: int, most: float) -> list[Method]:
     N, r, groups = plant.states, plant.weights.shape[1], plant.population.groups
     lasting = _lasting_states(plant.population)
     moduli = np.abs(np.concatenate([poles(group).ravel() for group in groups]))
@@ -122,10 +122,10 @@ def _chandrasekhar(plant: Plant, q: int, most: float) -> list[Path]:
     steps = 14 / -np.log(np.clip(np.where(moduli > 1 - 1e-6, 0.98, moduli).max(), 0.5, None))
     step = 30 * CALL * len(groups) + N * ((q + lasting) * (2 * q + lasting + 100) + r * (8 * q + 500)) + q**3
     most_steps = int(min(10 * most / step, MOST_ENTRIES / (8 * r * N)))
-    return [Path(steps * step, partial(Chandrasekhar, plant, most_steps))] if steps < most_steps else []
+    return [Method(steps * step, partial(Chandrasekhar, plant, most_steps))] if steps < most_steps else []
 
 
-def _galerkin(plant: Plant, q: int, exact: Path | None) -> list[Path]:
+def _galerkin(plant: ScaledProblem, q: int, exact: Method | None) -> list[Method]:
     """A path for each accuracy. With lasting modes, the bound of each round needs the exact path as well."""
     N, p, r, population = plant.states, plant.measurements, plant.weights.shape[1], plant.population
     lasting, paths = int(plant.lasting.sum()), []
@@ -143,7 +143,7 @@ def _galerkin(plant: Plant, q: int, exact: Path | None) -> list[Path]:
         if 4 * (m * q) ** 2 + m * held + 4 * m * r * N < MOST_ENTRIES:
             own = exact if lasting else None
             build = partial(Galerkin, plant, basis, own.evaluator if own else None)
-            paths.append(Path(cost + (own.cost / 10 if own else 0), build))
+            paths.append(Method(cost + (own.cost / 10 if own else 0), build))
     return paths
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from dpblocks.design.gradients.objective import Plane, Tangent
-from dpblocks.design.problem.scaling import Plant
+from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.theory.arrays import Array, covariance_root, symmetric
 from dpblocks.theory.linalg.riccati import solve_lyapunov, solve_riccati
 
@@ -20,7 +20,7 @@ from dpblocks.theory.linalg.riccati import solve_lyapunov, solve_riccati
 class DenseSteady:
     """The steady state, at a cost that grows as the cube of the states."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: ScaledProblem) -> None:
         self.A, self.C, self.W, self.V = (plant.matrix(name).dense for name in "ACWV")
         self.weight = plant.weights[0].T @ plant.weights[0]
 
@@ -37,7 +37,7 @@ class DenseSteady:
 class DenseHorizon:
     """A finite horizon. The agents' matrices stay block-diagonal, so a step costs the square of the states."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: ScaledProblem) -> None:
         self.weights = plant.weights / np.sqrt(len(plant.weights))
         self.A, self.C, self.W, self.V = (
             [plant.matrix(name, step) for step in range(len(self.weights))] for name in "ACWV"

@@ -18,13 +18,13 @@ from dpblocks.design.gradients.galerkin_basis import Basis, against
 from dpblocks.design.gradients.galerkin_unstable import split_lasting
 from dpblocks.design.gradients.objective import Evaluator, Plane, Tangent
 from dpblocks.design.problem.block_diagonal import Diagonal, times
-from dpblocks.design.problem.scaling import Plant
+from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.theory.arrays import Array, transposed
 from dpblocks.theory.linalg.riccati import solve_lyapunov
 
 
 class Galerkin:
-    def __init__(self, plant: Plant, basis: Basis, exact: Evaluator | None = None) -> None:
+    def __init__(self, plant: ScaledProblem, basis: Basis, exact: Evaluator | None = None) -> None:
         plant, self.lasting = split_lasting(plant, basis)
         assert exact or not self.lasting
         self.basis, self.blocks, self.L, self.exact = basis, plant.blocks, plant.weights[0], exact

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.design.problem.scaling import Plant, lasting_agents, poles
+from dpblocks.design.problem.scaling import ScaledProblem, lasting_agents, poles
 from dpblocks.theory.arrays import Array, transposed
 from dpblocks.theory.linalg.detectability import NEARLY_LASTING, Complex
 from dpblocks.theory.linalg.riccati import solve_riccati
@@ -43,7 +43,7 @@ class Basis:
         return Basis(both, np.append(self.b, b * self.d), np.append(d * self.c, c), d * self.d)
 
 
-def likely_poles(plant: Plant) -> Complex:
+def likely_poles(plant: ScaledProblem) -> Complex:
     """Where the filter's poles may lie: those of the agents, and of their own filters under some added noise."""
     found, least = [np.zeros(1)], 1 / len(plant.blocks)  # the noise when D tells all it can of one agent
     for group in plant.population.groups:

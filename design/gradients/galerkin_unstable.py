@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.design.gradients.galerkin_basis import Basis, against
-from dpblocks.design.problem.scaling import Plant, lasting_agents
+from dpblocks.design.problem.scaling import ScaledProblem, lasting_agents
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
 from dpblocks.theory.linalg.detectability import NEARLY_LASTING
 from dpblocks.theory.population import Population
@@ -44,7 +44,7 @@ class Lasting:
         return np.moveaxis(g, 0, 2)
 
 
-def split_lasting(plant: Plant, basis: Basis) -> tuple[Plant, Lasting | None]:
+def split_lasting(plant: ScaledProblem, basis: Basis) -> tuple[ScaledProblem, Lasting | None]:
     """The plant without its lasting modes, and their terms if it has any."""
     if not plant.lasting.any():
         return plant, None

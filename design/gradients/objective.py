@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.design.problem.scaling import Plant
+from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.theory.arrays import Array, triangular_factor
 
 NEGLIGIBLE = 1e-11  # of Tr(G)
@@ -61,7 +61,7 @@ class Objective:
     that does not decay, so the metric is finite and smooth, and it rises by at most that share.
     """
 
-    plant: Plant
+    plant: ScaledProblem
     evaluator: Evaluator
     leak: float = 0.0
 

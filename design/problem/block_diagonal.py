@@ -78,14 +78,14 @@ def times(X: Array, stacks: Sequence[Array]) -> Array:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class ColumnBlocks:
     """A split of some columns into consecutive blocks, as runs of (count, size)."""
 
     runs: tuple[tuple[int, int], ...]
 
     @staticmethod
-    def of(sizes: Indices) -> Blocks:
-        return Blocks(tuple((len(list(run)), size) for size, run in groupby(sizes.tolist()) if size))
+    def of(sizes: Indices) -> ColumnBlocks:
+        return ColumnBlocks(tuple((len(list(run)), size) for size, run in groupby(sizes.tolist()) if size))
 
     def __len__(self) -> int:
         return sum(count for count, _ in self.runs)

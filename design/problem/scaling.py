@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.design.problem.block_diagonal import Blocks, Diagonal, times
+from dpblocks.design.problem.block_diagonal import ColumnBlocks, Diagonal, times
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.premix import channels_of
 from dpblocks.theory.arrays import Array, Mask, covariance_root, symmetric, transposed, triangular_factor
@@ -30,7 +30,7 @@ KNOWN = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Plant:
+class ScaledProblem:
     """The first `blocks.columns` measurements are D's to mix. The rest reach the filter as they are.
 
     A choice D here is `D @ back` in the problem. `overlaps` is as in `Channels`. For each of D's columns,
@@ -40,7 +40,7 @@ class Plant:
     population: Population
     weights: Array
     horizon: int | None
-    blocks: Blocks
+    blocks: ColumnBlocks
     back: Operator
     overlaps: list[Array] | None
     lasting: Mask
@@ -70,7 +70,7 @@ def lasting_agents(group: Group) -> Mask:
     return np.asarray((np.abs(poles(group)) > NEARLY_LASTING).any(axis=1))
 
 
-def prepare(problem: Problem) -> Plant:
+def prepare(problem: Problem) -> ScaledProblem:
     """Raises ModeError if the metric sees a mode that does not decay and that no D can reveal."""
     coupled = problem.premix is not None or problem.given is not None
     population, blocks, back, overlaps = _coupled(problem) if coupled else _separate(problem)
@@ -91,10 +91,12 @@ def prepare(problem: Problem) -> Plant:
     L, free = np.concatenate(scaled_weights, axis=2), slice(blocks.columns)
     L = triangular_factor(L) if L.shape[1] > L.shape[2] else L
     watched, variances = np.concatenate(lasting)[free], np.concatenate(spread)[free]
-    return Plant(Population(tuple(groups)), L, problem.horizon, blocks, back, overlaps, watched, variances)
+    return ScaledProblem(
+        Population(tuple(groups)), L, problem.horizon, blocks, back, overlaps, watched, variances
+    )
 
 
-def _separate(problem: Problem) -> tuple[Population, Blocks, Operator, None]:
+def _separate(problem: Problem) -> tuple[Population, ColumnBlocks, Operator, None]:
     groups, units = [], []
     for group in problem.population.groups:
         group = _for_every_step(group, problem.steps)
@@ -102,11 +104,11 @@ def _separate(problem: Problem) -> tuple[Population, Blocks, Operator, None]:
         scale = unit[:, None, None] / problem.multiplier
         groups.append(replace(group, C=group.C * scale, V=group.V * scale**2))
         units.append(np.repeat(unit, group.C.shape[-2]))
-    blocks = Blocks.of(problem.population.measurements)
+    blocks = ColumnBlocks.of(problem.population.measurements)
     return joined(groups), blocks, Operator.diagonal(np.concatenate(units)), None
 
 
-def _coupled(problem: Problem) -> tuple[Population, Blocks, Operator, list[Array] | None]:
+def _coupled(problem: Problem) -> tuple[Population, ColumnBlocks, Operator, list[Array] | None]:
     """The population as one agent, whose measurements are the channels and then what is given."""
     population, channels = problem.population, channels_of(problem)
     mix = channels.mix / np.repeat(population.rho, population.measurements) / problem.multiplier
@@ -120,7 +122,7 @@ def _coupled(problem: Problem) -> tuple[Population, Blocks, Operator, list[Array
         A, np.zeros((1, 1, size, 0)), mix @ C, W, mix @ V @ mix.T, P0, np.zeros((1, size)), np.ones(1)
     )
     whole = Population((_for_every_step(one, problem.steps),))
-    return whole, Blocks.of(channels.sizes), Operator.of(channels.back), channels.overlaps
+    return whole, ColumnBlocks.of(channels.sizes), Operator.of(channels.back), channels.overlaps
 
 
 def _for_every_step(group: Group, steps: int) -> Group:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.design.gradients.cost_model import Path, first_rows, step_cost
+from dpblocks.design.gradients.cost_model import Method, first_rows, step_cost
 from dpblocks.design.gradients.objective import FAILURES, Objective, Plane
-from dpblocks.design.problem.scaling import Plant
+from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.design.solvers.dual_bound import lower_bound
 from dpblocks.design.solvers.minorant import Minorant
 from dpblocks.design.solvers.stiefel_lbfgs import Search
@@ -43,7 +43,9 @@ class Record:
         return 1 - self.bound / self.value if self.value > 0 else 0.0
 
 
-def descend(plant: Plant, paths: list[Path], gap: float, record: Record, start: Array | None = None) -> Path:
+def descend(
+    plant: ScaledProblem, paths: list[Method], gap: float, record: Record, start: Array | None = None
+) -> Method:
     """Improve the record until its gap is reached, or no path gets further. Returns the last path that worked."""
     worked, leak = paths[0], max(FIRST_LEAK, LEAK_SHARE * gap) * bool(plant.lasting.any())
     for path in paths:

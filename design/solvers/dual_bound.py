@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpblocks.design.gradients.objective import Plane
-from dpblocks.design.problem.block_diagonal import Blocks, spectral, times
+from dpblocks.design.problem.block_diagonal import ColumnBlocks, spectral, times
 from dpblocks.theory.arrays import Array, triangular_factor
 
 ROUNDING = 1e-10  # the share of the bound's terms that is given up to cover floating point
@@ -27,7 +27,7 @@ class Bound(NamedTuple):
     rows: Array
 
 
-def lower_bound(plane: Plane, blocks: Blocks, D: Array, wanted: float) -> Bound:
+def lower_bound(plane: Plane, blocks: ColumnBlocks, D: Array, wanted: float) -> Bound:
     """A bound from the plane at D. The effort stops once it reaches `wanted`, or plainly cannot."""
     offset, g = plane.on_first(blocks.columns).compressed(len(blocks))
     offset -= ROUNDING * abs(plane.offset)
@@ -48,7 +48,7 @@ def lower_bound(plane: Plane, blocks: Blocks, D: Array, wanted: float) -> Bound:
     return Bound(best, rows)
 
 
-def _ceiling(g: Array, blocks: Blocks, pull: Array) -> float:
+def _ceiling(g: Array, blocks: ColumnBlocks, pull: Array) -> float:
     """The least Tr(Y) among a few Y >= G near the multipliers that go with this pull."""
     Y = [spectral(gram, _root) for gram in blocks.inner(pull, pull)]
     floor = 1e-8 * _trace(Y) / blocks.columns + 1e-150

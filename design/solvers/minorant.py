@@ -11,7 +11,7 @@ import numpy as np
 
 from dpblocks.design.gradients.objective import Plane, Tangent
 from dpblocks.design.problem.block_diagonal import Diagonal
-from dpblocks.design.problem.scaling import Plant
+from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.riccati import diagonals
 
@@ -19,7 +19,7 @@ from dpblocks.theory.linalg.riccati import diagonals
 class Minorant:
     """Touches the metric at `rows`, which span all the measurements and at which `plane` touches it too."""
 
-    def __init__(self, plant: Plant, plane: Plane, rows: Array) -> None:
+    def __init__(self, plant: ScaledProblem, plane: Plane, rows: Array) -> None:
         self.V = Diagonal([_floor(group.V) for group in plant.population.groups])
         self.variances = np.concatenate([diagonals(stack).ravel() for stack in self.V.stacks])
         offset, g = plane.compressed(len(plant.blocks))

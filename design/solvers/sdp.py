@@ -22,7 +22,7 @@ from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.design.gradients.objective import Plane
 from dpblocks.design.problem.block_diagonal import Diagonal, spectral
 from dpblocks.design.problem.definition import Problem
-from dpblocks.design.problem.scaling import Plant
+from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.theory.arrays import Array, covariance_root, symmetric, transposed
 from dpblocks.theory.linalg.riccati import diagonals
 
@@ -44,7 +44,7 @@ def refuse_if_large(problem: Problem, cure: str) -> None:
         raise InputError(f"too large for the SDP: the distinct agents have {sizes}", cure=cure)
 
 
-def solve_sdp(plant: Plant) -> tuple[Array, float]:
+def solve_sdp(plant: ScaledProblem) -> tuple[Array, float]:
     """A factor D of the solver's M, and the optimum that it reports. Neither has been checked."""
     import cvxpy as cp
 
@@ -92,7 +92,7 @@ def overlapping_bound(plane: Plane, overlaps: list[Array]) -> float:
     return max(plane.offset - float(scale * sum(map(np.trace, found))) * (1 + 1e-9), 0.0)
 
 
-def _limits(plant: Plant, M: Any) -> list[Any]:
+def _limits(plant: ScaledProblem, M: Any) -> list[Any]:
     if plant.overlaps is None:
         sizes = [size for count, size in plant.blocks.runs for _ in range(count)]
         overlaps = np.split(np.eye(M.shape[0]), np.cumsum(sizes)[:-1], axis=1)
@@ -109,7 +109,7 @@ def _measurement(M: Any, information: Any, V: Diagonal, cosine: Any) -> Any:
     return np.eye(2 * size) + turned.T @ (M - np.eye(free)) @ turned - first.T @ information @ first >> 0
 
 
-def _prediction(plant: Plant, step: int, Omega: Any, predicted: Any) -> Any:
+def _prediction(plant: ScaledProblem, step: int, Omega: Any, predicted: Any) -> Any:
     """The second inequality, with (x, w) written as s and a part that leaves s unchanged."""
     changes = []
     for A, W in zip(plant.matrix("A", step).stacks, plant.matrix("W", step).stacks, strict=True):

@@ -9,12 +9,12 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, raise_together
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Realisation
-from dpblocks.blocks.channels import Asymmetry, Fold, Layout
+from dpblocks.blocks.channels import Asymmetry, Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
+from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.lqg import LQRGain
-from dpblocks.blocks.library.privacy import Aggregator
 from dpblocks.blocks.parameters.matrices import Scope
-from dpblocks.blocks.signal_matrices import Map
+from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.plan import Plan, plan_of
 from dpblocks.graphs.passes import filter_model, lqr_design, privacy_budget, queries
@@ -40,13 +40,13 @@ class BlockSite:
     def scope(self) -> Scope:
         return self.context.wiring.scopes[self.name]
 
-    def layout(self, port: str = "in") -> Layout:
+    def layout(self, port: str = "in") -> Channels:
         return queries.layout(self.context, self.name, port)
 
     def width(self, port: str = "in") -> int:
         return self.layout(port).width
 
-    def sized_input(self) -> Layout:
+    def sized_input(self) -> Channels:
         wiring = self.context.wiring
         wired = [port for port in wiring.blocks[self.name].inputs if Port(self.name, port) in wiring.drivers]
         if not wired:
@@ -59,13 +59,13 @@ class BlockSite:
     def population(self) -> tuple[Population, Fold]:
         return queries.population(self.context, self.name)
 
-    def aggregation(self) -> Map:
+    def aggregation(self) -> SignalMatrix:
         return design_aggregator(self.context, self.name).matrix
 
     def sigma(self) -> Array:
         return privacy_budget.sigma(self.context, self.name)
 
-    def estimated(self) -> Layout:
+    def estimated(self) -> Channels:
         return filter_model.estimated(self.context, self.name)
 
     def estimator(self) -> Realisation:
@@ -74,7 +74,7 @@ class BlockSite:
     def steered_inputs(self) -> int:
         return lqr_design.task(self.context, self.name).inputs
 
-    def regulator(self) -> Map:
+    def regulator(self) -> SignalMatrix:
         return lqr_design.design_regulator(self.context, self.name).gains
 
 

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dpblocks.blocks.channels import Layout, unfold
-from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
-from dpblocks.blocks.library.privacy import Aggregator
-from dpblocks.blocks.signal_matrices import Map
+from dpblocks.blocks.channels import Channels, unfold
+from dpblocks.blocks.library.aggregator import Aggregator
+from dpblocks.blocks.library.kalman import KalmanFilter
+from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Design
 from dpblocks.graphs.compile import unfolding
 from dpblocks.graphs.compile.program import Program
@@ -19,7 +20,7 @@ from dpblocks.graphs.passes import predicted_metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
 from dpblocks.graphs.passes.kalman_design import design_filter
 from dpblocks.graphs.passes.lqr_design import design_regulator
-from dpblocks.graphs.passes.metric import Score, score
+from dpblocks.graphs.passes.metric import Scoring, score
 from dpblocks.graphs.passes.privacy_budget import Guarantee
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.passes.sensitivity import exposure, private_view
@@ -53,7 +54,7 @@ class Plan:
     notes: tuple[str, ...]
     designs: Mapping[str, Design] = field(repr=False)
     context: Context = field(repr=False)
-    score: Score | None = field(repr=False)
+    score: Scoring | None = field(repr=False)
 
     @property
     def D(self) -> Array | None:
@@ -107,7 +108,9 @@ class Plan:
                 )
             elif isinstance(block, KalmanFilter):
                 design = design_filter(context, name)
-                gains = Map(tuple(step.gain for step in design.gains.steps), design.realisation.states)
+                gains = SignalMatrix(
+                    tuple(step.gain for step in design.gains.steps), design.realisation.states
+                )
                 matrices[f"{name}/gain"] = (gains, queries.layout(context, name, "in"))
             elif name in exposure(context).mechanisms:
                 found[f"{name}/sigma"] = self._sigma(name)
@@ -148,7 +151,7 @@ class Plan:
         return privacy_budget.sigma(self.context, name)[queries.layout(self.context, name, "in").homes]
 
     @cached_property
-    def _aggregation(self) -> tuple[Map, Layout] | None:
+    def _aggregation(self) -> tuple[SignalMatrix, Channels] | None:
         context, wiring = self.context, self.context.wiring
         aggregators = wiring.of_type(Aggregator)
         views = {name: private_view(context, wiring.feeding(name)) for name in exposure(context).mechanisms}
@@ -160,8 +163,8 @@ class Plan:
                 steps = tuple(
                     one.system([one.whole(wiring.feeding(name)[0])], view.cuts).D for one in snapshots
                 )
-                columns = Layout.joined(queries.layout(context, *port) for port in view.cuts)
-                return Map(steps, queries.layout(context, name, "in")), columns
+                columns = Channels.joined(queries.layout(context, *port) for port in view.cuts)
+                return SignalMatrix(steps, queries.layout(context, name, "in")), columns
         if len(aggregators) == 1:
             ((name, block),) = aggregators.items()
             return block.matrix(context.site(name)), queries.layout(context, name, "in")
@@ -200,7 +203,7 @@ def plan_of(diagram: Diagram, context: Context) -> Plan:
     )
 
 
-def _dense(sized: tuple[Map, Layout] | None, max_entries: int | None) -> Array | None:
+def _dense(sized: tuple[SignalMatrix, Channels] | None, max_entries: int | None) -> Array | None:
     if sized is None:
         return None
     matrix, columns = sized

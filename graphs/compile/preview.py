@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from dpblocks.base.errors import DpblocksError, PrivacyError
 from dpblocks.blocks.block import Block
-from dpblocks.blocks.library.privacy import Aggregator
+from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import checked, compile_diagram
 from dpblocks.graphs.compile.plan_json import structure, structure_of

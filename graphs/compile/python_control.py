@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, suggest
+from dpblocks.base.errors import InputError, quote, suggest
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block
 from dpblocks.blocks.library.dynamics import StateSpace
 from dpblocks.blocks.library.static import Gain
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.graphs.compile.compiler import plan
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program

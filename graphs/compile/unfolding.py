@@ -7,13 +7,13 @@ from dpblocks.blocks.channels import unfold
 from dpblocks.graphs.compile.program import Part, Probe, Program
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.interconnect import Form, at_step
-from dpblocks.graphs.passes.metric import Rows, Score
+from dpblocks.graphs.passes.metric import Rows, Scoring
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 
 
-def program(context: Context, score: Score | None) -> Program:
+def program(context: Context, score: Scoring | None) -> Program:
     wiring = context.wiring
     parts = {name: _part(context, name) for name in wiring.blocks}
     order = wiring.in_order(wiring.schedule_with(lambda port: parts[port.block].feedthrough(port.name)))

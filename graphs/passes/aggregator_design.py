@@ -7,12 +7,13 @@ import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.channels import Layout
-from dpblocks.blocks.library.lqg import KalmanFilter
-from dpblocks.blocks.library.privacy import Aggregator, Publish
+from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.library.aggregator import Aggregator
+from dpblocks.blocks.library.kalman import KalmanFilter
+from dpblocks.blocks.library.publish import Publish
 from dpblocks.blocks.library.static import Concat, Gain, Multiplier
 from dpblocks.blocks.parameters.matrices import form_of, read
-from dpblocks.blocks.signal_matrices import Map, read_map
+from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.solve import Design, solve
 from dpblocks.graphs.passes import privacy_budget, queries
@@ -30,7 +31,7 @@ from dpblocks.theory.linalg.operators import Operator
 class Aggregation:
     """An optimal D. It `is_proven` if the problem solved is the diagram's own, so that its bound holds there."""
 
-    matrix: Map
+    matrix: SignalMatrix
     design: Design | None = None
     is_proven: bool = True
 
@@ -44,7 +45,7 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
     routes = _routes_to_noise(context, name)
     if not routes:
         context.note(f"'{name}' passes its input on unchanged, which is optimal where no noise comes next.")
-        return Aggregation(Map((Operator.identity(inputs.folded_width),), inputs))
+        return Aggregation(SignalMatrix((Operator.identity(inputs.folded_width),), inputs))
     mechanisms = {mechanism: route for mechanism, route in routes.items() if _served(context, [mechanism])}
     served = _served(context, list(mechanisms))
     if not served:
@@ -81,7 +82,7 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
 
     is_proven = is_whole and cohort.is_exact and _is_direct(context, mechanisms, served)
     D = cohort.on_inputs(design.D if after is None else _behind(after, design.D, cohort))
-    return Aggregation(Map((D,), Layout.of(D.shape[0])), design, is_proven)
+    return Aggregation(SignalMatrix((D,), Channels.of(D.shape[0])), design, is_proven)
 
 
 def _routes_to_noise(context: Context, name: str) -> dict[str, list[str]]:
@@ -179,7 +180,7 @@ def _matrix_after(context: Context, route: Sequence[str]) -> Array | None:
                 first = block.written["each"] if form_of(block.written) == "each" else block.written
                 product = np.eye(read(first, replace(scope, agents=np.ones(1, dtype=np.intp))).shape[-1])
             product = (
-                read_map(block.written, scope.constant(), Layout.of(len(product))).at(0).dense() @ product
+                read_map(block.written, scope.constant(), Channels.of(len(product))).at(0).dense() @ product
             )
             if not product.any():
                 raise InputError("is zero, so no aggregator before it can matter")

@@ -9,12 +9,12 @@ from scipy import sparse
 
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.block import STATE
-from dpblocks.blocks.channels import Layout
-from dpblocks.blocks.library.privacy import Aggregator
+from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.parameters.matrices import MAX_ENTRIES
 from dpblocks.graphs.passes import privacy_budget, queries
 from dpblocks.graphs.passes.filter_model import (
-    Subject,
+    AgentModel,
     believed,
     estimated,
     name_the_mode,
@@ -41,8 +41,8 @@ class Cohort:
     """
 
     context: Context
-    subjects: Sequence[Subject]
-    inputs: Layout
+    subjects: Sequence[AgentModel]
+    inputs: Channels
     path: Operator
     side: Operator | None
     is_exact: bool

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.parameters.matrices import inside
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Context, remembered
@@ -18,16 +18,16 @@ from dpblocks.theory.population import Population
 
 
 @dataclass(frozen=True)
-class Subject:
+class AgentModel:
     """A model of one Agent block, with an agent for each slot of its fold. A filter's own model bears its name."""
 
     name: str
     population: Population
-    states: Layout
+    states: Channels
 
 
-def true_subject(context: Context, name: str) -> Subject:
-    return Subject(name, queries.population(context, name)[0], queries.layout(context, name, "x"))
+def true_subject(context: Context, name: str) -> AgentModel:
+    return AgentModel(name, queries.population(context, name)[0], queries.layout(context, name, "x"))
 
 
 def known_input(wiring: Wiring, name: str) -> Port | None:
@@ -46,14 +46,14 @@ def observed_agents(wiring: Wiring, name: str) -> list[str]:
 
 
 @remembered("its model")
-def believed(context: Context, name: str) -> Sequence[Subject]:
+def believed(context: Context, name: str) -> Sequence[AgentModel]:
     block, scope = context.wiring.blocks[name], context.wiring.scopes[name]
     assert isinstance(block, KalmanFilter)
     if block.own_model:
         model = block.own_model.roster(scope).population
         for port in context.wiring.feeding(name):
             queries.layout(context, *port).require_unfolded()
-        return [Subject(name, model, Layout.of(int(model.states[0])))]
+        return [AgentModel(name, model, Channels.of(int(model.states[0])))]
     names = observed_agents(context.wiring, name)
     if not names:
         raise InputError("no Agent is upstream, so it has no model", cure="Give it its own A, C, W and V.")
@@ -63,12 +63,12 @@ def believed(context: Context, name: str) -> Sequence[Subject]:
         return [_assumed(context, agents, name, block) for agents in names]
 
 
-def estimated(context: Context, name: str) -> Layout:
-    return Layout.joined(subject.states for subject in believed(context, name))
+def estimated(context: Context, name: str) -> Channels:
+    return Channels.joined(subject.states for subject in believed(context, name))
 
 
 def name_the_mode(
-    context: Context, error: ModeError, states: Sequence[tuple[str, Layout]], fault: str
+    context: Context, error: ModeError, states: Sequence[tuple[str, Channels]], fault: str
 ) -> InputError:
     """An error that names the agent in whose state a mode lies, given the blocks that the state is made of."""
     index, who = error.state, "its model"
@@ -86,7 +86,7 @@ def name_the_mode(
     return InputError(f"the mode {mode} of {who} does not decay, and {fault}", cure=error.cure)
 
 
-def _assumed(context: Context, agents: str, name: str, block: KalmanFilter) -> Subject:
+def _assumed(context: Context, agents: str, name: str, block: KalmanFilter) -> AgentModel:
     real = context.wiring.blocks[agents]
     assert isinstance(real, Agent)
     model = real.assuming(block.assume or {}).roster(context.wiring.scopes[name]).population
@@ -101,4 +101,4 @@ def _assumed(context: Context, agents: str, name: str, block: KalmanFilter) -> S
         raise InputError(f"must keep the number and the dimensions of the agents of '{agents}'", cure=cure)
     fold = queries.population(context, agents)[1]
     fold.require_alike(model.kinds())
-    return Subject(agents, fold.population(model), queries.layout(context, agents, "x"))
+    return AgentModel(agents, fold.population(model), queries.layout(context, agents, "x"))

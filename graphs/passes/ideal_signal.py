@@ -11,8 +11,9 @@ import networkx as nx
 
 from dpblocks.blocks.block import STATE, Terms
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
-from dpblocks.blocks.library.privacy import Publish
+from dpblocks.blocks.library.kalman import KalmanFilter
+from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.library.publish import Publish
 from dpblocks.blocks.library.sources import Noise, Source
 from dpblocks.blocks.library.static import Concat, Multiplier, Sum
 from dpblocks.graphs.passes import queries
@@ -24,7 +25,7 @@ from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
-class Intent:
+class IdealSignal:
     """A form, at each step, in estimates, agents' signals and sources. It `is_exact` if the signal equals it."""
 
     steps: Sequence[Form]
@@ -46,7 +47,7 @@ def intent_view(context: Context, output: Port) -> View:
     )
 
 
-def intent(context: Context, output: Port) -> Intent | None:
+def intent(context: Context, output: Port) -> IdealSignal | None:
     """None where the signal's meaning cannot be followed."""
     view = intent_view(context, output)
     if any(port.name == "innovation" for port in view.cuts):
@@ -56,10 +57,10 @@ def intent(context: Context, output: Port) -> Intent | None:
     if not all(view.network.terms(name) for name in view.blocks):
         return None
     is_exact = len(view.stops) == len(view.cuts) and all(is_matrix(context, name) for name in view.blocks)
-    return Intent([view.at(step).signal(output) for step in view.steps(context.horizon)], is_exact)
+    return IdealSignal([view.at(step).signal(output) for step in view.steps(context.horizon)], is_exact)
 
 
-def truth(context: Context, meant: Intent) -> list[Form] | None:
+def truth(context: Context, meant: IdealSignal) -> list[Form] | None:
     """An intent in terms of the agents' true states and the sources. None if a filter's state is not theirs."""
     meanings = {port: _meaning(context, port) for port in meant.steps[0]}
     if not all(meanings.values()):

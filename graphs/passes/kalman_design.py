@@ -7,12 +7,12 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Realisation, Terms
-from dpblocks.blocks.channels import Layout
+from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.library.agent import agent_terms
-from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.parameters.matrices import inside, require_shape
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import Subject, believed, known_input, name_the_mode
+from dpblocks.graphs.passes.filter_model import AgentModel, believed, known_input, name_the_mode
 from dpblocks.graphs.passes.interconnect import Network, View, at_step, combine
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.ports import Port
@@ -49,7 +49,7 @@ class FilterDesign:
     realisation: Realisation
     upstream: Sequence[Upstream]
     covariance: Operator
-    states: Sequence[tuple[str, Layout]]
+    states: Sequence[tuple[str, Channels]]
     selection: Operator
     gains: Filter
     is_exact: bool
@@ -128,7 +128,7 @@ def design_filter(context: Context, name: str) -> FilterDesign:
         gains = horizon_filter([at_step(distinct, step) for step in range(context.horizon + 1)], covariance)
     selection = _selection(states, subjects)
     terms = [filter_terms(at_step(upstream, step), one, selection) for step, one in enumerate(gains.steps)]
-    realisation = Realisation(terms, Layout.joined(layout for _, layout in states), Initial(mean), known)
+    realisation = Realisation(terms, Channels.joined(layout for _, layout in states), Initial(mean), known)
     return FilterDesign(realisation, upstream, covariance, states, selection, gains, is_exact)
 
 
@@ -146,7 +146,7 @@ def estimation_error(context: Context, name: str, weights: Sequence[Operator], p
             raise name_the_mode(context, error, design.states, fault) from None
 
 
-def derivable_view(context: Context, name: str, subjects: Sequence[Subject]) -> View:
+def derivable_view(context: Context, name: str, subjects: Sequence[AgentModel]) -> View:
     network = context.network(queries.design_terms)
     if getattr(context.wiring.blocks[name], "assume", None) is not None:
         assumed, real = {subject.name: agent_terms(subject.population) for subject in subjects}, network.terms
@@ -174,7 +174,7 @@ def derivable_view(context: Context, name: str, subjects: Sequence[Subject]) -> 
     return view
 
 
-def _own_upstream(context: Context, name: str, subject: Subject) -> list[Upstream]:
+def _own_upstream(context: Context, name: str, subject: AgentModel) -> list[Upstream]:
     group = subject.population.groups[0]
     with inside("C"):
         width = context.size(Port(name, "in"))
@@ -197,7 +197,7 @@ def _own_upstream(context: Context, name: str, subject: Subject) -> list[Upstrea
     ]
 
 
-def _selection(states: Sequence[tuple[str, Layout]], subjects: Sequence[Subject]) -> Operator:
+def _selection(states: Sequence[tuple[str, Channels]], subjects: Sequence[AgentModel]) -> Operator:
     ends = np.cumsum([layout.folded_width for _, layout in states])
     spans = {
         name: np.arange(end - layout.folded_width, end)

@@ -7,13 +7,14 @@ import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.channels import Layout
-from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
+from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.library.kalman import KalmanFilter
+from dpblocks.blocks.library.lqg import LQRGain
 from dpblocks.blocks.parameters.matrices import inside, over_horizon, read_covariance
-from dpblocks.blocks.signal_matrices import Map, read_weight
+from dpblocks.blocks.signal_matrices import SignalMatrix, read_weight
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import Subject, believed, name_the_mode, true_subject
-from dpblocks.graphs.passes.ideal_signal import Intent, intent
+from dpblocks.graphs.passes.filter_model import AgentModel, believed, name_the_mode, true_subject
+from dpblocks.graphs.passes.ideal_signal import IdealSignal, intent
 from dpblocks.graphs.passes.interconnect import at_step
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.ports import Port
@@ -24,20 +25,20 @@ from dpblocks.theory.population import Population
 
 
 @dataclass(frozen=True)
-class Task:
+class LQRProblem:
     """What an LQRGain is asked to do. `Q` and `Q_final` are roots; `steered` names the subjects that it drives."""
 
-    meant: Intent
-    subjects: Sequence[Subject]
+    meant: IdealSignal
+    subjects: Sequence[AgentModel]
     steered: Sequence[str]
     inputs: int
-    Q: Map
-    Q_final: Map
+    Q: SignalMatrix
+    Q_final: SignalMatrix
     R: Array
 
     @property
-    def states(self) -> Layout:
-        return Layout.joined(subject.states for subject in self.subjects)
+    def states(self) -> Channels:
+        return Channels.joined(subject.states for subject in self.subjects)
 
     @property
     def population(self) -> Population:
@@ -56,13 +57,13 @@ class Task:
 class RegulatorDesign:
     """The cost is `constant`, plus the mean square of `error_weights` times the estimate's error."""
 
-    gains: Map
+    gains: SignalMatrix
     error_weights: Sequence[Operator]
     constant: float
 
 
 @remembered("its input")
-def task(context: Context, name: str) -> Task:
+def task(context: Context, name: str) -> LQRProblem:
     block, scope = context.wiring.blocks[name], context.wiring.scopes[name]
     assert isinstance(block, LQRGain)
     meant = intent(context, context.wiring.drivers[Port(name, "in")])
@@ -81,7 +82,7 @@ def task(context: Context, name: str) -> Task:
         found = ", ".join(f"'{other}' has {width}" for other, width in widths.items())
         raise InputError(f"the agents that it steers must have equally many inputs, but {found}")
 
-    inputs, states = next(iter(widths.values())), Layout.joined(subject.states for subject in subjects)
+    inputs, states = next(iter(widths.values())), Channels.joined(subject.states for subject in subjects)
     with inside("Q"):
         Q = final = read_weight(block.Q, scope, states, last_unused=block.Q_final is not None)
     if block.Q_final is not None:
@@ -95,7 +96,9 @@ def task(context: Context, name: str) -> Task:
             np.linalg.cholesky(R)
         except np.linalg.LinAlgError:
             raise InputError("must be positive definite") from None
-        return Task(meant, subjects, list(widths), inputs, Q, final, over_horizon(R, scope, last_unused=True))
+        return LQRProblem(
+            meant, subjects, list(widths), inputs, Q, final, over_horizon(R, scope, last_unused=True)
+        )
 
 
 @remembered("its gain", needs_design=True)
@@ -115,11 +118,11 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
         constant = (sum(map(regulator.value, first)) + sum(later)) / (context.horizon + 1)
     # One input cannot reach the differences between identical agents; any gain on them is rounding.
     means = asked.states.means
-    gains = Map(tuple(gain @ means for gain in regulator.gains), Layout.of(asked.inputs))
+    gains = SignalMatrix(tuple(gain @ means for gain in regulator.gains), Channels.of(asked.inputs))
     return RegulatorDesign(gains, [weights @ means for weights in regulator.error_weights], constant)
 
 
-def _solve(asked: Task, horizon: int | None) -> Regulator:
+def _solve(asked: LQRProblem, horizon: int | None) -> Regulator:
     population = asked.population
     A, B = ([population.matrix(name, step) for step in range(population.steps)] for name in "AB")
     if horizon is None:
@@ -130,11 +133,11 @@ def _solve(asked: Task, horizon: int | None) -> Regulator:
     return horizon_regulator([at_step(A, step) for step in steps], [at_step(B, step) for step in steps], Q, R)
 
 
-def _subjects(context: Context, meant: Intent) -> list[Subject]:
+def _subjects(context: Context, meant: IdealSignal) -> list[AgentModel]:
     """The agents whose states, end to end, the intent is; none if it is anything else."""
     if len(meant.steps) > 1:
         return []
-    subjects, pieces = list[Subject](), []
+    subjects, pieces = list[AgentModel](), []
     for port, matrix in meant.steps[0].items():
         if isinstance(context.wiring.blocks[port.block], KalmanFilter):
             subjects += believed(context, port.block)

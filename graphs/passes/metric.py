@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from dpblocks.blocks.channels import Layout
-from dpblocks.blocks.library.lqg import KalmanFilter, LQRGain
-from dpblocks.blocks.signal_matrices import Map
+from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.library.kalman import KalmanFilter
+from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.ideal_signal import Intent, intent, intent_view, truth
+from dpblocks.graphs.passes.ideal_signal import IdealSignal, intent, intent_view, truth
 from dpblocks.graphs.passes.interconnect import Form, at_step, combine
-from dpblocks.graphs.passes.lqr_design import Task, design_regulator, task
+from dpblocks.graphs.passes.lqr_design import LQRProblem, design_regulator, task
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
@@ -23,12 +24,12 @@ from dpblocks.theory.linalg.operators import Operator
 class Rows:
     """Some rows of a linear function of outputs, folded, at each step."""
 
-    layout: Layout
+    layout: Channels
     steps: Sequence[Form]
 
 
 @dataclass(frozen=True)
-class Score:
+class Scoring:
     """The metric is the mean square of the residual. The traces are those of `Program`."""
 
     metric: str
@@ -50,7 +51,7 @@ class Goal:
     is_exact: bool
 
 
-def score(context: Context) -> Score | None:
+def score(context: Context) -> Scoring | None:
     regulators = context.wiring.of_type(LQRGain)
     parts = [_cost(context, name) for name in regulators] or [
         _error(context, port) for port in _scored(context)
@@ -59,7 +60,7 @@ def score(context: Context) -> Score | None:
     if not found or (regulators and len(found) < len(parts)):
         return None
     traces = {name: [rows for part in found for rows in part.traces[name]] for name in found[0].traces}
-    return Score(found[0].metric, [rows for part in found for rows in part.residual], traces)
+    return Scoring(found[0].metric, [rows for part in found for rows in part.residual], traces)
 
 
 def goals(context: Context) -> list[Goal]:
@@ -90,7 +91,7 @@ def goals(context: Context) -> list[Goal]:
 
 
 def _goals(
-    context: Context, meant: Intent, weights: Sequence[Operator], constant: float, is_alone: bool
+    context: Context, meant: IdealSignal, weights: Sequence[Operator], constant: float, is_alone: bool
 ) -> list[Goal]:
     steps = range(max(len(weights), len(meant.steps)))
     return [
@@ -106,7 +107,7 @@ def _goals(
     ]
 
 
-def _other_inputs(context: Context, asked: Task) -> bool:
+def _other_inputs(context: Context, asked: LQRProblem) -> bool:
     return any(
         subject.name not in asked.steered and context.wiring.feeding(subject.name)
         for subject in asked.subjects
@@ -134,7 +135,7 @@ def _scored(context: Context) -> list[Port]:
     return _published(context, _is_estimate) or _published(context, _is_agents)
 
 
-def _error(context: Context, port: Port) -> Score | None:
+def _error(context: Context, port: Port) -> Scoring | None:
     meant = intent(context, port)
     real = truth(context, meant) if meant else None
     if real is None:
@@ -145,10 +146,10 @@ def _error(context: Context, port: Port) -> Score | None:
     layout, identity = queries.layout(context, *port), Operator.identity(context.size(port))
     residual = [combine([(identity, {port: identity}), (-identity, form)]) for form in real]
     traces = {"published": [Rows(layout, [{port: identity}])], "truth": [Rows(layout, real)]}
-    return Score("mse", [Rows(layout, residual)], traces)
+    return Scoring("mse", [Rows(layout, residual)], traces)
 
 
-def _cost(context: Context, name: str) -> Score | None:
+def _cost(context: Context, name: str) -> Scoring | None:
     asked, horizon = task(context, name), context.horizon
     states = [
         {port: matrix for port, matrix in form.items() if port.block in context.rosters}
@@ -164,9 +165,11 @@ def _cost(context: Context, name: str) -> Score | None:
     ]
     control = next((port for port in applied if context.size(port) == asked.inputs), Port(name, "out"))
     u: Form = {control: Operator.identity(asked.inputs)}
-    R = Map(tuple(Operator.of(root.T) for root in covariance_root(asked.R)), Layout.of(asked.inputs))
+    R = SignalMatrix(
+        tuple(Operator.of(root.T) for root in covariance_root(asked.R)), Channels.of(asked.inputs)
+    )
 
-    def weighed(root: Map, form: Form, steps: Sequence[bool]) -> Rows:
+    def weighed(root: SignalMatrix, form: Form, steps: Sequence[bool]) -> Rows:
         return Rows(
             root.rows,
             [combine([(root.at(step), form)]) if counts else {} for step, counts in enumerate(steps)],
@@ -180,4 +183,4 @@ def _cost(context: Context, name: str) -> Score | None:
         "regulated": [weighed(asked.Q, states[0], [True] * len(asked.Q.steps))],
         "control": [Rows(R.rows, [u])],
     }
-    return Score("cost", residual, traces)
+    return Scoring("cost", residual, traces)

@@ -8,7 +8,7 @@ from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.interconnect import View, at_step, combine
 from dpblocks.graphs.passes.kalman_design import design_filter, estimation_error
-from dpblocks.graphs.passes.metric import Score, goals
+from dpblocks.graphs.passes.metric import Scoring, goals
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import System
@@ -17,7 +17,7 @@ from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step
 MAX_PERIOD = 10_000
 
 
-def predicted(context: Context, score: Score) -> float | None:
+def predicted(context: Context, score: Scoring) -> float | None:
     """The steady-state metric, or its mean over the horizon. None, with a note, where it cannot be derived."""
     view = _view(context, score, queries.design_terms)
     asked = goals(context)
@@ -53,7 +53,7 @@ def predicted(context: Context, score: Score) -> float | None:
     return value
 
 
-def expected_by_step(context: Context, score: Score, steps: int) -> Array | None:
+def expected_by_step(context: Context, score: Scoring, steps: int) -> Array | None:
     """The exact mean of each step's loss, if all that it depends on is linear."""
     view = _view(context, score, queries.exact_terms)
     if not all(view.network.terms(name) for name in view.blocks) or min(view.period, steps) > MAX_PERIOD + 1:
@@ -61,13 +61,13 @@ def expected_by_step(context: Context, score: Score, steps: int) -> Array | None
     return _by_step(context, score, view, steps)
 
 
-def _view(context: Context, score: Score, terms: Callable[[Context, str], Sequence[Terms] | None]) -> View:
+def _view(context: Context, score: Scoring, terms: Callable[[Context, str], Sequence[Terms] | None]) -> View:
     return context.network(terms).view(
         port for rows in score.residual for form in rows.steps for port in form
     )
 
 
-def _systems(score: Score, view: View, step: int) -> tuple[System, System]:
+def _systems(score: Scoring, view: View, step: int) -> tuple[System, System]:
     """From the noise, and from the known signals, to the residual."""
     outputs = [
         (combine([(rows.layout.weights, at_step(rows.steps, step))]), rows.layout.folded_width)
@@ -77,7 +77,7 @@ def _systems(score: Score, view: View, step: int) -> tuple[System, System]:
     return snapshot.system(outputs, view.variables(NOISE)), snapshot.system(outputs, view.variables(KNOWN))
 
 
-def _by_step(context: Context, score: Score, view: View, steps: int) -> Array:
+def _by_step(context: Context, score: Scoring, view: View, steps: int) -> Array:
     distinct = view.steps(steps - 1, *(len(rows.steps) for rows in score.residual))
     random, driven = zip(*(_systems(score, view, step) for step in distinct), strict=True)
     known = queries.joined_known(context, view.blocks)
@@ -88,7 +88,7 @@ def _by_step(context: Context, score: Score, view: View, steps: int) -> Array:
     return mean_square_by_step(random, mean, spread, steps, forcing)
 
 
-def _steady(context: Context, score: Score, view: View) -> float | None:
+def _steady(context: Context, score: Scoring, view: View) -> float | None:
     random, driven = _systems(score, view, 0)
     known = queries.joined_known(context, view.blocks)
     if known is None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.blocks.library.agent import Agent, Roster
+from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.lqg import LQRGain
-from dpblocks.blocks.library.privacy import Aggregator, Publish
+from dpblocks.blocks.library.publish import Publish
 from dpblocks.blocks.library.static import Concat, Multiplier, Sum
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Context, remembered

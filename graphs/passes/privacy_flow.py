@@ -8,7 +8,8 @@ import networkx as nx
 
 from dpblocks.base.errors import PrivacyError
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.blocks.library.privacy import GaussianMechanism, Publish
+from dpblocks.blocks.library.privacy import GaussianMechanism
+from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.passes.queries import gives_matrices
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring

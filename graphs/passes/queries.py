@@ -14,7 +14,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
-from dpblocks.blocks.channels import Fold, Layout
+from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.design.solve import Options
 from dpblocks.graphs.passes.interconnect import Network
@@ -107,7 +107,7 @@ def population(context: Context, name: str) -> tuple[Population, Fold]:
 
 
 @remembered("its width", "Give a Delay in the loop an x0, which fixes its width.")
-def layout(context: Context, name: str, port: str) -> Layout:
+def layout(context: Context, name: str, port: str) -> Channels:
     """The channels of a port, or of the block's STATE, NOISE or KNOWN."""
     block, site = context.wiring.blocks[name], context.site(name)
     if port in block.inputs:
@@ -117,8 +117,8 @@ def layout(context: Context, name: str, port: str) -> Layout:
         return found
     if port == KNOWN:
         signal = known(context, name)
-        return Layout.of(signal.width if signal else 0)
-    return Layout.of(
+        return Channels.of(signal.width if signal else 0)
+    return Channels.of(
         block.states(site)
         if port == STATE
         else block.draws(site)

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dpblocks.base.errors import InputError, KeyPath, nearest_name, suggest
+from dpblocks.base.errors import InputError, KeyPath, nearest_name, quote, suggest
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.blocks.parameters.fields import parameter_types, required_parameters
 from dpblocks.graphs.scenario.plugins import BlockType, installed, load_installed
 from dpblocks.graphs.scenario.schema import SUBSYSTEM

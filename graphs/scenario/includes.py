@@ -9,8 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from dpblocks.base.errors import DpblocksError, InputError, KeyPath, suggest
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, quote, suggest
 from dpblocks.graphs.scenario.yaml_document import Document, parse
 from dpblocks.tabular.encoding import decode
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, KeyPath, Place, raise_together, suggest
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import InputError, KeyPath, Place, quote, raise_together, suggest
 from dpblocks.graphs.scenario.schema import PRIVACY, RUN
 from dpblocks.graphs.scenario.yaml_document import Document, parse
 

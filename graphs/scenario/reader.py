@@ -7,10 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from dpblocks.base.errors import DpblocksError, InputError, KeyPath, PrivacyError, raise_together
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, PrivacyError, quote, raise_together
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.blocks.parameters.expressions import check_parameter_name, number, quote, whole_number
+from dpblocks.blocks.parameters.expressions import check_parameter_name, number, whole_number
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.graphs.compile.compiler import examine
 from dpblocks.graphs.scenario import overrides, schema

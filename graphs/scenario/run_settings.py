@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dpblocks.base.errors import suggest
-from dpblocks.blocks.parameters.expressions import quote, whole_number
+from dpblocks.base.errors import quote, suggest
+from dpblocks.blocks.parameters.expressions import whole_number
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.graphs.scenario.schema import RUN
 from dpblocks.graphs.scenario.validation import Sections

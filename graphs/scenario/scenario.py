@@ -11,9 +11,9 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from dpblocks.base.errors import InputError, raise_together, suggest
+from dpblocks.base.errors import InputError, quote, raise_together, suggest
 from dpblocks.base.files import write_all
-from dpblocks.blocks.parameters.expressions import number, quote
+from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.compiler import examine
 from dpblocks.graphs.scenario import overrides as dotted
 from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, Sources, locate, read_bytes, read_document

@@ -4,8 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from dpblocks.base.errors import DpblocksError, InputError, KeyPath, nearest_name, suggest
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, nearest_name, quote, suggest
 from dpblocks.graphs.scenario.yaml_document import Document
 
 SURE = 0.75  # a misspelt name this like a known one is read as it, so that the checks can go on

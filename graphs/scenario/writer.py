@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from ruamel.yaml import YAML
 
-from dpblocks.base.errors import InputError, KeyPath
+from dpblocks.base.errors import InputError, KeyPath, quote
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.blocks.parameters.fields import parameter_defaults
 from dpblocks.graphs.scenario.includes import VERSION
 from dpblocks.graphs.scenario.plugins import BlockType, type_name

@@ -10,8 +10,7 @@ from typing import Any
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
-from dpblocks.base.errors import DpblocksError, InputError, KeyPath, Place, nearest_place
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, Place, nearest_place, quote
 
 MAX_DEPTH = 40
 MAX_VALUES = 1_000_000  # with each alias counted in full

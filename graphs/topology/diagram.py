@@ -9,9 +9,8 @@ from numbers import Integral
 
 import networkx as nx
 
-from dpblocks.base.errors import InputError, KeyPath, Place
+from dpblocks.base.errors import InputError, KeyPath, Place, quote
 from dpblocks.blocks.block import Block
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.graphs.topology.flatten import check_wiring
 from dpblocks.graphs.topology.ports import Wire, parse_chain

@@ -13,10 +13,10 @@ from dpblocks.base.errors import (
     Place,
     SeveralErrors,
     nearest_place,
+    quote,
     raise_together,
 )
 from dpblocks.blocks.block import Block
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.graphs.topology.ports import Broken, Port, check_name, mentioned, parse_chain, signal_name
 from dpblocks.graphs.topology.subsystem import Instance, require_few_blocks

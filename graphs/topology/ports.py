@@ -4,9 +4,8 @@ import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from dpblocks.base.errors import InputError, nearest_name, raise_together, suggest
+from dpblocks.base.errors import InputError, nearest_name, quote, raise_together, suggest
 from dpblocks.blocks.block import Block
-from dpblocks.blocks.parameters.expressions import quote
 
 MAX_NAME = 200
 

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
-from dpblocks.base.errors import InputError, KeyPath, Place, suggest
+from dpblocks.base.errors import InputError, KeyPath, Place, quote, suggest
 from dpblocks.blocks.block import Block
-from dpblocks.blocks.parameters.expressions import bound, check_parameter_name, number, quote
+from dpblocks.blocks.parameters.expressions import bound, check_parameter_name, number
 from dpblocks.blocks.parameters.matrices import inside
 
 MAX_NESTING = 20

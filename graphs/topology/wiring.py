@@ -12,7 +12,7 @@ import networkx as nx
 
 from dpblocks.base.errors import DpblocksError, InputError, KeyPath, Place, nearest_place
 from dpblocks.blocks.block import Block
-from dpblocks.blocks.library.privacy import Publish
+from dpblocks.blocks.library.publish import Publish
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.graphs.topology.ports import Port, signal_name
 

@@ -14,8 +14,7 @@ import networkx as nx
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from dpblocks.base.errors import InputError
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import InputError, quote
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_diagram
 from dpblocks.graphs.compile.plan import Plan

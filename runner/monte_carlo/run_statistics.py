@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.graphs.compile.program import Probe
 from dpblocks.graphs.passes.interconnect import at_step
 from dpblocks.graphs.topology.ports import Port

@@ -15,7 +15,7 @@ from dpblocks.runner.monte_carlo.local_pool import Pool
 from dpblocks.runner.monte_carlo.run_statistics import spans
 
 
-class Ledger:
+class Scheduler:
     """The step that each batch has reached, what it carries, and the statistics of the segment under way."""
 
     def __init__(self, job: Job, slots: Slots, saved: Mapping[str, NDArray[Any]]) -> None:

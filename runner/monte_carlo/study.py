@@ -13,9 +13,8 @@ import h5py
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dpblocks.base.errors import DpblocksError, InputError
+from dpblocks.base.errors import DpblocksError, InputError, quote
 from dpblocks.base.files import check_destination
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.design.solve import Options
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.log.compression import pack
@@ -27,7 +26,7 @@ from dpblocks.runner.monte_carlo.fingerprint import fingerprint
 from dpblocks.runner.monte_carlo.local_pool import Pool, default_workers, local_pool
 from dpblocks.runner.monte_carlo.log_writer import lay_out, size_of
 from dpblocks.runner.monte_carlo.partial_folder import Workspace, default_name
-from dpblocks.runner.monte_carlo.scheduler import Ledger
+from dpblocks.runner.monte_carlo.scheduler import Scheduler
 from dpblocks.runner.monte_carlo.sweep import Entry, entries_of
 
 MAX_WORKERS = 1024
@@ -151,7 +150,7 @@ class _Study:
             raise space.damaged() from None
         for index in range(checkpoint.job, len(self.entries)):
             saved = checkpoint.ledger if index == checkpoint.job else {}
-            self._complete(index, Ledger(self.entries[index].job, slots[index], saved))
+            self._complete(index, Scheduler(self.entries[index].job, slots[index], saved))
         space.checkpoints.save(replace(self.start, job=len(self.entries)))
         flag.write([Piece(FINISHED, (), np.ones(1))])
         if self.is_packed:
@@ -160,7 +159,7 @@ class _Study:
         check_destination(self.out, self.start.force)
         space.publish(space.packed if self.is_packed else space.draft)
 
-    def _complete(self, index: int, ledger: Ledger) -> None:
+    def _complete(self, index: int, ledger: Scheduler) -> None:
         entry, sizes = self.entries[index], self._sizes
         before, total = sum(sizes[:index]), sum(sizes)
         label = ", ".join([entry.name, *(f"{key}={value}" for key, value in entry.settings.items())])
@@ -195,7 +194,7 @@ class _Study:
     def _sizes(self) -> list[int]:
         return [len(entry.job.wanted) * entry.job.settings.steps for entry in self.entries]
 
-    def _pool(self, ledger: Ledger) -> Pool:
+    def _pool(self, ledger: Scheduler) -> Pool:
         job = ledger.job
         if self.client is not None:
             return dask_pool.ClusterPool(self.client, job)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from dpblocks.blocks.block import NOISE, STATE, Block
-from dpblocks.blocks.library.lqg import KalmanFilter
-from dpblocks.blocks.library.privacy import Aggregator
+from dpblocks.blocks.library.aggregator import Aggregator
+from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.library.static import Concat
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_wiring

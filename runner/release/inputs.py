@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpblocks.base.errors import InputError
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import InputError, quote
 from dpblocks.graphs.scenario.includes import bundled
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.release.missing_data import Adapter
@@ -16,7 +15,7 @@ from dpblocks.tabular.csv_table import Cells
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.dates import read_times
 from dpblocks.tabular.records.history import History
-from dpblocks.tabular.records.interval import Step
+from dpblocks.tabular.records.interval import Interval
 from dpblocks.tabular.records.reader import Records, read_records
 from dpblocks.tabular.records.timeline import SET_STEP, lay_out
 from dpblocks.theory.arrays import Array, Indices
@@ -29,7 +28,7 @@ def time_format(data: DataFormat | None, interval: str | float | None) -> DataFo
     """How to read the times of single measurements."""
     data = data or PLAIN
     stated = data.step if interval is None else str(interval)
-    if stated is not None and Step.parse(stated) is None:
+    if stated is not None and Interval.parse(stated) is None:
         raise InputError(f"{quote(stated)} is not a step", cure=SET_INTERVAL)
     return data.model_copy(update={"step": stated})
 
@@ -37,7 +36,7 @@ def time_format(data: DataFormat | None, interval: str | float | None) -> DataFo
 def one_row(y: Array, time: object, data: DataFormat, history: History | None) -> Records:
     """A table of one row. If `data` allows gaps, the steps since the last one come before it, as missing."""
     stated = (history and history.step) or data.step
-    step = Step.parse(stated) if stated else None
+    step = Interval.parse(stated) if stated else None
     cells = Cells("time", ",", ("time",), np.ones(1, np.intp), [str(time).strip()])
     try:
         are_numbers = step.unit == "number" if step else bool(history and history.clock == "number")

@@ -12,14 +12,14 @@ import numpy as np
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import Terms
 from dpblocks.blocks.library.agent import Roster
-from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
 from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import Present, behind, reached_by_agents, sigma_of
-from dpblocks.runner.release.missing_data_filter import MOST_COUPLED, Tracker
-from dpblocks.runner.release.missing_data_noise import Headroom
+from dpblocks.runner.release.missing_data_filter import MOST_COUPLED, OnlineFilter
+from dpblocks.runner.release.missing_data_noise import NoiseInflation
 from dpblocks.theory.arrays import Array, Mask, starts
 from dpblocks.theory.population import Population
 
@@ -136,16 +136,18 @@ class Adapter:
             follower.memory = [memory[f"{i}.{j}"].reshape(one.shape) for j, one in enumerate(follower.memory)]
 
     @cached_property
-    def _trackers(self) -> dict[str, Tracker]:
-        trackers = [(name, Tracker(self.plan, name)) for name in (*self._early, *self._late)]
+    def _trackers(self) -> dict[str, OnlineFilter]:
+        trackers = [(name, OnlineFilter(self.plan, name)) for name in (*self._early, *self._late)]
         return dict(sorted(trackers, key=lambda entry: entry[1].depth))
 
     @cached_property
-    def _headroom(self) -> Headroom | None:
-        return Headroom(self.plan, self._early[0]) if self._early and self.plan.guarantee.private else None
+    def _headroom(self) -> NoiseInflation | None:
+        return (
+            NoiseInflation(self.plan, self._early[0]) if self._early and self.plan.guarantee.private else None
+        )
 
     @property
-    def _followers(self) -> list[Tracker | Headroom]:
+    def _followers(self) -> list[OnlineFilter | NoiseInflation]:
         return [*self._trackers.values(), *([self._headroom] if self._headroom else [])]
 
     def _changed(self, t: int, present: Present) -> dict[str, Terms]:

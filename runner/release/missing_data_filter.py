@@ -55,7 +55,7 @@ class _Stacks:
     is_correlated: bool
 
 
-class Tracker:
+class OnlineFilter:
     """One filter, redesigned at each step. `memory` holds roots of its prior's error covariance, by batch.
 
     If too many states are coupled, it is not `is_optimal`: it follows the model, but keeps its designed gain.

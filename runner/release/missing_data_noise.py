@@ -33,7 +33,7 @@ MOST_WORK = 2e9  # multiplications a step, roughly
 LEAST_ROOM = 1e-9
 
 
-class Headroom:
+class NoiseInflation:
     """`memory` holds X for each batch as the blocks ran, then as designed, then how long each channel is missing."""
 
     def __init__(self, plan: Plan, filter_name: str) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpblocks.base.errors import DpblocksError, InputError, PrivacyError
-from dpblocks.blocks.library.privacy import Aggregator
+from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_wiring
 from dpblocks.graphs.passes.privacy_budget import Guarantee

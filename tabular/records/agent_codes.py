@@ -9,9 +9,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, Place, suggest
+from dpblocks.base.errors import InputError, Place, quote, suggest
 from dpblocks.blocks.library.agent import Roster
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.tabular.csv_table import Cells, distinct, loose
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.population import FIXED, VARYING, Population

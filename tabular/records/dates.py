@@ -9,8 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.base.errors import InputError
-from dpblocks.blocks.parameters.expressions import quote
+from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.csv_table import Cells, distinct
 from dpblocks.tabular.numeric_cells import Mark, is_number, read_numbers
 from dpblocks.theory.arrays import Indices

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from dpblocks.tabular.numeric_cells import Mark
 from dpblocks.tabular.records.dates import DAY, LARGEST, SECOND, Order
-from dpblocks.tabular.records.interval import Step
+from dpblocks.tabular.records.interval import Interval
 
 Clock: TypeAlias = Literal["number", "local", "utc"]
 Key = Annotated[int, Field(ge=-2 * LARGEST * SECOND, le=2 * LARGEST * SECOND)]
@@ -29,6 +29,6 @@ class History(BaseModel):
     @field_validator("step")
     @classmethod
     def _is_a_step(cls, text: str | None) -> str | None:
-        if text is not None and Step.parse(text) is None:
+        if text is not None and Interval.parse(text) is None:
             raise ValueError("is not a step")
         return text

@@ -31,14 +31,14 @@ DAILY_SLACK = 3 * HOUR
 
 
 @dataclass(frozen=True)
-class Step:
+class Interval:
     """So many months, days or ticks."""
 
     unit: Unit
     size: int
 
     @classmethod
-    def parse(cls, text: str) -> Step | None:
+    def parse(cls, text: str) -> Interval | None:
         found = re.fullmatch(r"(\d{1,13}(?:\.\d{1,20})?(?:e-?\d\d?)?)? ?([a-z]*)", text.strip().lower())
         if not found or not found[0]:
             return None
@@ -85,26 +85,26 @@ def commonest(values: Ticks) -> int:
     return int(unique[counts.argmax()])
 
 
-def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Step | None:
+def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Interval | None:
     """The step that the times show, if there are two or more."""
     wall, instants = ascending(wall), ascending(instants)
     if len(instants) == 1:
         return None
     if not are_dates:
-        return Step("number", _spacing(instants))
+        return Interval("number", _spacing(instants))
     days, spacing = ascending(wall // DAY), _spacing(instants)
     near_days = abs(spacing - max(round(spacing / DAY), 1) * DAY) <= DAILY_SLACK
     irregular = len(instants) == 2 or (np.diff(instants) % spacing).any()
     once_a_day = len(days) == len(wall) and spacing > 12 * HOUR
     if len(days) == 1 or not (spacing % DAY == 0 or (irregular and (near_days or once_a_day))):
-        return Step("time", spacing)
-    monthly = Step("month", 1)
+        return Interval("time", spacing)
+    monthly = Interval("month", 1)
     months = monthly.positions(days * DAY)
     day_of_month = days - monthly.ticks(months) // DAY
     month_ends = monthly.positions((days + 1) * DAY) > months
     if len(ascending(months)) == len(days) and ((day_of_month == day_of_month.max()) | month_ends).all():
-        return Step("month", _spacing(months))
-    return Step("day", _spacing(days))
+        return Interval("month", _spacing(months))
+    return Interval("day", _spacing(days))
 
 
 def _spacing(positions: Ticks) -> int:

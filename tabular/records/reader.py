@@ -10,9 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, Place, raise_together
+from dpblocks.base.errors import InputError, Place, quote, raise_together
 from dpblocks.blocks.library.agent import Roster
-from dpblocks.blocks.parameters.expressions import quote
 from dpblocks.tabular.csv_table import MAX_BYTES, Cells, Table, distinct, loose, require_size
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.encoding import decode
@@ -20,7 +19,7 @@ from dpblocks.tabular.numeric_cells import read_numbers
 from dpblocks.tabular.records.agent_codes import Assignment, assign, is_word, model_names
 from dpblocks.tabular.records.dates import SET_DECIMAL, read_times
 from dpblocks.tabular.records.history import History
-from dpblocks.tabular.records.interval import Step
+from dpblocks.tabular.records.interval import Interval
 from dpblocks.tabular.records.timeline import SET_STEP, SET_ZONE, Timeline, lay_out
 from dpblocks.theory.arrays import Array, Indices, starts
 
@@ -154,11 +153,11 @@ def _check_fit(data: DataFormat, sizes: Indices, history: History | None, place:
         raise InputError(cause, place=place)
 
 
-def _stated_step(data: DataFormat, history: History | None, place: Place | None) -> Step | None:
-    earlier = Step.parse(history.step) if history and history.step else None
+def _stated_step(data: DataFormat, history: History | None, place: Place | None) -> Interval | None:
+    earlier = Interval.parse(history.step) if history and history.step else None
     if data.step is None:
         return earlier
-    step = Step.parse(data.step)
+    step = Interval.parse(data.step)
     if step is None:
         raise InputError(f"{quote(data.step)} is not a step", cure=SET_STEP, place=place)
     if earlier and earlier != step:

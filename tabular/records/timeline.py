@@ -12,7 +12,7 @@ from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.dates import DAY, NO_OFFSET, Ticks, Times
 from dpblocks.tabular.records.history import Clock, History
-from dpblocks.tabular.records.interval import HOUR, Step, ascending, commonest, infer_step
+from dpblocks.tabular.records.interval import HOUR, Interval, ascending, commonest, infer_step
 from dpblocks.tabular.records.labels import date_texts, number_text
 from dpblocks.tabular.records.time_zones import offsets_at, on_local_clocks, with_offsets
 from dpblocks.theory.arrays import Indices
@@ -32,7 +32,7 @@ class Timeline:
     labels: tuple[str, ...]
     keys: tuple[int, ...]
     row_steps: Indices
-    step: Step | None
+    step: Interval | None
     clock: Clock
     first_offset: int
     credible: bool
@@ -40,7 +40,12 @@ class Timeline:
 
 
 def lay_out(
-    times: Times, agents: Indices, channels: int, data: DataFormat, step: Step | None, history: History | None
+    times: Times,
+    agents: Indices,
+    channels: int,
+    data: DataFormat,
+    step: Interval | None,
+    history: History | None,
 ) -> Timeline:
     """`agents` says whose each row is. `step` is the stated one, which the history's agrees with."""
     zone = ZoneInfo(data.timezone) if data.timezone and times.are_dates else None
@@ -55,7 +60,7 @@ def lay_out(
     step = step or _inferred(times, history)
     if zone and not (step and step.follows_calendar):
         times = with_offsets(times, zone, agents)
-    grid = _Grid(times, agents, step or Step("time" if times.are_dates else "number", 1), data, history)
+    grid = _Grid(times, agents, step or Interval("time" if times.are_dates else "number", 1), data, history)
     slots, notes = grid.slots(channels)
     keys = grid.starts(slots) + grid.key_shift
     first_offset = 0 if step else int(times.wall[0] - grid.instants[0])
@@ -76,7 +81,7 @@ def _instants(times: Times) -> Ticks:
     return times.wall - np.where(times.offsets == NO_OFFSET, 0, times.offsets)
 
 
-def _inferred(times: Times, history: History | None) -> Step | None:
+def _inferred(times: Times, history: History | None) -> Interval | None:
     wall, instants = times.wall, _instants(times)
     if history:  # of a single time, or else it would have a step
         earlier = history.first + history.first_offset
@@ -96,7 +101,7 @@ class _Grid:
 
     times: Times
     agents: Indices
-    step: Step
+    step: Interval
     data: DataFormat
     history: History | None
 

@@ -103,7 +103,7 @@ def test_a_sweep_gives_a_list_of_points():
 def test_run_after_design_solves_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("DPBLOCKS_CACHE", str(tmp_path / "cache"))
     assert dpblocks("design", "lqg").status == 0
-    monkeypatch.setattr(import_module("dpblocks.design.solve"), "Job", None)
+    monkeypatch.setattr(import_module("dpblocks.design.solve"), "Solve", None)
     assert dpblocks(*QUICK).status == 0
     with pytest.raises(TypeError):
         dpblocks(*QUICK, "--set", "privacy.epsilon=2")

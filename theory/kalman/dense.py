@@ -37,9 +37,9 @@ from dpblocks.theory.kalman.square_root import (
     update_root,
 )
 from dpblocks.theory.kalman.types import (
+    Checkpointed,
     Gains,
     Hidden,
-    History,
     Roots,
     Solution,
     Stacks,
@@ -245,7 +245,7 @@ class _Recursion:
     def __init__(self, models: Sequence[Stacks], P0: Array) -> None:
         self._models = models
         self._noises = map_distinct(lambda model: noise_roots(model.W, model.V, model.cross), models)
-        self._priors = History(lambda step, root: self._step(step, root)[2], len(models), P0.size)
+        self._priors = Checkpointed(lambda step, root: self._step(step, root)[2], len(models), P0.size)
         self.gains: list[Gains] = []
         self.cancellation = np.zeros((len(models), len(P0)))
         root = narrowed(root_of(P0))

@@ -21,14 +21,14 @@ from scipy import sparse
 from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import EPS, Array, symmetric
 from dpblocks.theory.kalman.dense import reduced_steady
-from dpblocks.theory.kalman.low_rank_covariance import Factored, Layout, Term, compressed, joined
+from dpblocks.theory.kalman.low_rank_covariance import BlockPartition, Factored, Term, compressed, joined
 from dpblocks.theory.kalman.low_rank_shifts import ClosedLoop, Shifts, shifted_step
 from dpblocks.theory.kalman.types import (
     KEPT_ENTRIES,
+    Checkpointed,
     FilterModel,
     Gains,
     Hidden,
-    History,
     Solution,
     distinct,
     map_distinct,
@@ -46,7 +46,7 @@ MOST_STEPS = 20_000
 class _Model(NamedTuple):
     """A `FilterModel` in its layout: A is `blocks`, but for `rows` at the states apart."""
 
-    layout: Layout
+    layout: BlockPartition
     blocks: Base
     rows: Array
     C: Array
@@ -73,7 +73,7 @@ class _Measured(NamedTuple):
     later: Array
 
 
-def low_rank_steady(model: FilterModel, layout: Layout) -> Solution:
+def low_rank_steady(model: FilterModel, layout: BlockPartition) -> Solution:
     """The steady filter. RiccatiError if the recursion does not settle on an accurate one."""
     laid = _laid_out(model, layout)
     start, reduction = _starting_point(laid)
@@ -86,7 +86,7 @@ def low_rank_steady(model: FilterModel, layout: Layout) -> Solution:
     return Solution(np.arange(1), gains, lambda _, is_prior: prior if is_prior else updated, hidden)
 
 
-def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, layout: Layout) -> Solution:
+def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, layout: BlockPartition) -> Solution:
     """The time-varying filter. InputError, naming the step, if it loses its precision.
 
     If hidden modes are to blame, they are left out, and only a weight that sees them meets that error.
@@ -123,7 +123,7 @@ def _recursion(models: Sequence[_Model], P: Factored) -> Solution:
             prior if is_prior else Factored(prior.blocks, (*prior.terms, _negative(measure(step, prior).now)))
         )
 
-    priors = History(advance, len(models), 20 * models[0].C.size)
+    priors = Checkpointed(advance, len(models), 20 * models[0].C.size)
     gains = []
     for step, model in enumerate(models):
         priors.record(step, P)
@@ -136,7 +136,7 @@ def _recursion(models: Sequence[_Model], P: Factored) -> Solution:
     return Solution(np.arange(1), gains, covariance)
 
 
-def _laid_out(model: FilterModel, layout: Layout) -> _Model:
+def _laid_out(model: FilterModel, layout: BlockPartition) -> _Model:
     cross = None if model.cross is None else model.cross.dense()
     W = layout.covariance(model.W)
     return _Model(layout, *layout.dynamics(model.A), model.C.dense(), W, model.V.dense(), cross)
@@ -174,7 +174,7 @@ def _stilled(model: _Model, reduction: Reduction) -> _Model:
     return model._replace(rows=still @ model.rows, W=Factored(model.W.blocks, (noise,)), cross=cross)
 
 
-def _hidden(reduction: Reduction, model: FilterModel, layout: Layout) -> Hidden | None:
+def _hidden(reduction: Reduction, model: FilterModel, layout: BlockPartition) -> Hidden | None:
     apart = layout.apart
     return Hidden(reduction, gather(model.A, apart[None], apart[None]), apart) if reduction.size else None
 

@@ -62,7 +62,7 @@ class Factored:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class BlockPartition:
     """The blocks of a model (for each size, one row of states a block), and the states kept `apart`.
 
     The states apart may be fed by the blocks, but never feed them.
@@ -106,7 +106,9 @@ class Layout:
         return joined([Term(factor, np.sign(values[kept])), edges])
 
 
-def find_layout(As: Sequence[Operator], covariances: Sequence[Operator], radius: float) -> Layout | None:
+def find_layout(
+    As: Sequence[Operator], covariances: Sequence[Operator], radius: float
+) -> BlockPartition | None:
     """The layout that keeps apart the blocks with an eigenvalue beyond the radius; None if there is none."""
     size = As[0].shape[0]
     if not all(sparse.issparse(operator.base) for operator in (*As, *covariances)):
@@ -114,14 +116,14 @@ def find_layout(As: Sequence[Operator], covariances: Sequence[Operator], radius:
     apart = _fed_by_many(As)
     if apart.sum() > MOST_APART:
         return None
-    draft = Layout((), np.flatnonzero(apart), size)
+    draft = BlockPartition((), np.flatnonzero(apart), size)
     blocks = []
     for states in diagonal_blocks([without_low_rank(draft.in_blocks(one)) for one in (*As, *covariances)]):
         if states.shape[1] > LARGEST_BLOCK:
             return None
         apart[states[spectral_radii(As, states) > radius]] = True
         blocks.append(states[~apart[states[:, 0]]])
-    return Layout(tuple(blocks), np.flatnonzero(apart), size) if apart.sum() <= MOST_APART else None
+    return BlockPartition(tuple(blocks), np.flatnonzero(apart), size) if apart.sum() <= MOST_APART else None
 
 
 def spectral_radii(As: Sequence[Operator], states: Indices) -> Array:

@@ -16,7 +16,7 @@ from __future__ import annotations
 import numpy as np
 
 from dpblocks.theory.arrays import Array, symmetric
-from dpblocks.theory.kalman.low_rank_covariance import Layout
+from dpblocks.theory.kalman.low_rank_covariance import BlockPartition
 from dpblocks.theory.linalg.components import gather, without_low_rank
 from dpblocks.theory.linalg.detectability import Complex
 from dpblocks.theory.linalg.operators import Base
@@ -28,7 +28,7 @@ PLAIN_RUN = 16
 class ClosedLoop:
     """F = A - K C, for an A that is `blocks` but for `rows` at the states apart: `blocks + left @ right`."""
 
-    def __init__(self, layout: Layout, blocks: Base, rows: Array, C: Array) -> None:
+    def __init__(self, layout: BlockPartition, blocks: Base, rows: Array, C: Array) -> None:
         self._blocks, self._own = blocks, len(rows)
         self._stacks = [
             (gather(without_low_rank(blocks), states, states), states) for states in layout.blocks

@@ -126,7 +126,7 @@ class Solution:
     whole: Callable[[int, bool], Covariance] | None = None
 
 
-class History(Generic[Item]):
+class Checkpointed(Generic[Item]):
     """The states of a recursion. If they are large, only some are kept, and the others are replayed."""
 
     def __init__(self, advance: Callable[[int, Item], Item], steps: int, entries: int) -> None:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.blocks.library.lqg import KalmanFilter
+from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.graphs.compile.compiler import compile_diagram
 from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port

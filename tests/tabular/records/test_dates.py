@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dpblocks.base.errors import InputError
-from dpblocks.tabular.records.interval import Step
+from dpblocks.tabular.records.interval import Interval
 
 from support.cases.records import read, series
 
@@ -81,7 +81,7 @@ def test_the_date_and_the_hour_may_have_a_column_each():
 def test_the_step_is_found_and_plain_times_are_kept_as_written(times, step):
     records = series(times)
     assert (records.times, records.step) == (tuple(times), step)
-    assert step is None or str(Step.parse(step)) == step
+    assert step is None or str(Interval.parse(step)) == step
 
 
 def test_weeks_and_quarters():
