@@ -64,7 +64,7 @@ class PrivacyError(DpblocksError):
 
 
 class ModeError(InputError):
-    """A mode that does not decay, and that the measurements cannot see or the input cannot steer.
+    """A mode that is not asymptotically stable, and is unobservable or uncontrollable.
 
     `state` is the index of the state in which the mode is largest, so that a caller can name the agent.
     """

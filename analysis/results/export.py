@@ -1,15 +1,14 @@
 """A log's contents as rows, for data frames and CSV files."""
 
 import csv
-import re
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from dpblocks.analysis.results.reader import Result, blocks
 from dpblocks.analysis.results.selection import Selection
 from dpblocks.analysis.results.summary import summarize
+from dpblocks.base.csv_text import escape_formulas
 from dpblocks.base.files import replacing
 
 Rows: TypeAlias = tuple[Sequence[str], Iterable[Sequence[Any]]]  # under their headers
@@ -94,14 +93,10 @@ def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Sequence[Any]])
     """Numbers keep every digit, and what is missing is blank."""
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_inert, headers))
-        writer.writerows([_inert(cell) if type(cell) is str else cell for cell in row] for row in rows)
-
-
-@lru_cache
-def _inert(text: str) -> str:
-    """Text that no spreadsheet takes for a formula, even one that splits at semicolons or tabs."""
-    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@\uff0b\uff0d\uff1d\uff20])", r"\1'", text)
+        writer.writerow(map(escape_formulas, headers))
+        writer.writerows(
+            [escape_formulas(cell) if type(cell) is str else cell for cell in row] for row in rows
+        )
 
 
 def _headers(result: Result, own: Sequence[str]) -> list[str]:
