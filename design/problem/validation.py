@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpblocks.base.errors import InputError, suggest
-from dpblocks.theory.arrays import Array, Mask, symmetric, transposed
+from dpblocks.theory.arrays import Array, covariance_faults, symmetric
 from dpblocks.theory.population import VARYING, Group, Population, joined
 
 Agents: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
-ROUNDING = 1e-8  # of a covariance's entry, beside its variances
 MOST_AGENTS = 10_000_000
 MOST_STEPS = 100_000
 REQUIRED = ("A", "C", "W", "V", "rho")
@@ -64,19 +63,6 @@ def read_covariance(name: str, value: ArrayLike, axes: int, size: int) -> Array:
         if found.any():
             raise InputError(f"{name} {fault}", cure="It must be symmetric and positive semidefinite.")
     return symmetric(matrix)
-
-
-def covariance_faults(stack: Array) -> dict[str, Mask]:
-    """For each way of not being a covariance, the matrices that are so. Units do not matter."""
-    spread = np.sqrt(np.abs(np.diagonal(stack, axis1=-2, axis2=-1)))
-    spread = np.where(spread > 0, spread, np.maximum(spread.max(axis=-1, keepdims=True) * 1e-4, 1e-150))
-    with np.errstate(all="ignore"):
-        scaled = np.clip(stack / spread[..., :, None] / spread[..., None, :], -1e100, 1e100)
-    return {
-        "is not symmetric": np.abs(scaled - transposed(scaled)).max(axis=(-2, -1)) > ROUNDING,
-        "has a negative eigenvalue": np.linalg.eigvalsh(symmetric(scaled))[..., 0]
-        < -ROUNDING * stack.shape[-1],
-    }
 
 
 def require_shape(name: str, matrix: Array, rows: int | None, columns: int | None, cure: str = "") -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.theory.arrays import EPS, Array, Indices, Mask, symmetric, transposed
+from dpblocks.theory.arrays import EPS, Array, Indices, Mask, diagonals, pseudo_inverse, symmetric, transposed
 
 MOST_DOUBLINGS = 64
 MOST_NEWTON_STEPS = 100
@@ -71,11 +71,6 @@ def solve_lyapunov(A: ArrayLike, Q: ArrayLike) -> Array:
     return X.reshape(shape)
 
 
-def diagonals(stack: Array) -> Array:
-    """The diagonal of each matrix of a stack."""
-    return np.diagonal(stack, axis1=-2, axis2=-1)
-
-
 def typical_variances(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Array]:
     """Rough positive variances for the states and outputs of a stack of filters, which follow their units."""
     links, taps = A**2, C**2
@@ -87,20 +82,6 @@ def typical_variances(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Ar
         states = np.where(states > 0, states, 1 / np.where(information > 0, information, 1))
         outputs = np.abs(diagonals(V)) + _times(taps, states)
     return states, np.where(outputs > 0, outputs, 1)
-
-
-def pseudo_inverse(stack: Array) -> Array:
-    """A generalised inverse of each symmetric matrix, whose rank does not depend on the units."""
-    if stack.shape[-1] == 1:
-        return np.divide(1, stack, out=np.zeros_like(stack), where=stack != 0)
-    spread = np.sqrt(np.abs(diagonals(stack)))
-    spread = np.where(spread > 0, spread, 1)
-    outer = spread[..., :, None] * spread[..., None, :]
-    values, vectors = np.linalg.eigh(stack / outer)
-    kept = np.abs(values) > 16 * EPS * stack.shape[-1]
-    inverted = np.divide(1, values, out=np.zeros_like(values), where=kept)
-    inverse: Array = (vectors * inverted[..., None, :]) @ transposed(vectors) / outer
-    return inverse
 
 
 class _Equation(NamedTuple):
