@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 
 import networkx as nx
 
@@ -18,6 +19,7 @@ from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.gaussian_dp import Privacy
 
 MAX_HORIZON = 100_000
+MAX_UNIT_LENGTH = 40
 
 
 def check_horizon(horizon: int) -> int:
@@ -28,12 +30,25 @@ def check_horizon(horizon: int) -> int:
     return int(horizon)
 
 
+def check_sample_time(length: object) -> float:
+    if isinstance(length, bool) or not isinstance(length, Real) or not 0 < float(length) < math.inf:
+        raise InputError(f"the sample time must be a number above 0; found {quote(length)}")
+    return float(length)
+
+
+def check_time_unit(unit: object) -> str:
+    if not isinstance(unit, str) or not unit.isprintable() or len(unit) > MAX_UNIT_LENGTH:
+        raise InputError(f"the time unit must be a short label, such as 's' or 'min'; found {quote(unit)}")
+    return unit
+
+
 @dataclass(frozen=True, eq=False)
 class Diagram:
     """One topology. It is immutable: each method returns a new diagram.
 
     A block that no wire touches is not part of it. `places` maps paths such as ("blocks", "plant", "A") and
-    ("wires", 2) to lines of the file that it came from.
+    ("wires", 2) to lines of the file that it came from. `sample_time` is the length of a step, and `time_unit`
+    a label for it, such as "min".
     """
 
     blocks: Mapping[str, Block] = field(default_factory=dict)
@@ -43,6 +58,8 @@ class Diagram:
     parameters: Mapping[str, float] = field(default_factory=dict)
     private: bool = True
     places: Mapping[KeyPath, Place] = field(default_factory=dict, repr=False)
+    sample_time: float = 1.0
+    time_unit: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "blocks", dict(self.blocks))
@@ -50,6 +67,8 @@ class Diagram:
         object.__setattr__(self, "parameters", dict(self.parameters))
         if self.horizon is not None:
             object.__setattr__(self, "horizon", check_horizon(self.horizon))
+        object.__setattr__(self, "sample_time", check_sample_time(self.sample_time))
+        check_time_unit(self.time_unit)
 
     def add(self, **blocks: Block) -> Diagram:
         """With these blocks too. One that has an existing name takes that block's place."""
