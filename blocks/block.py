@@ -240,7 +240,21 @@ class Block:
     @property
     def steps_by_matrices(self) -> bool:
         """False if the class steps in its own way, so that any matrices it inherits only approximate it."""
-        return type(self).output is Block.output and type(self).update is Block.update
+        return not self._defines("output", "update")
+
+    @property
+    def is_static_gain(self) -> bool:
+        """Whether its outputs are matrices times its inputs, with no state, no noise and no offset."""
+        is_linear = self.steps_by_matrices and self._defines("matrices")
+        return is_linear and not self._defines("states", "draws", "known")
+
+    @property
+    def is_designed(self) -> bool:
+        """Whether its matrices come from a design (a filter, a regulator, an optimal D), not from its parameters."""
+        return False
+
+    def _defines(self, *methods: str) -> bool:
+        return any(getattr(type(self), name) is not getattr(Block, name) for name in methods)
 
 
 def static(matrices: Sequence[Operator]) -> list[Terms]:

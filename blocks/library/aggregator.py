@@ -21,6 +21,10 @@ class Aggregator(Multiplier):
     def is_optimal(self) -> bool:
         return isinstance(self.D, str) and self.D.strip() == "optimal"
 
+    @property
+    def is_designed(self) -> bool:
+        return self.is_optimal
+
     def check(self) -> None:
         require_between("max_rows", self.max_rows, 1)
         if self.max_rows is not None and not self.is_optimal:

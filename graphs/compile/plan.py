@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dpblocks.blocks.channels import Channels, unfold
+from dpblocks.blocks.library.agent import Roster
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.library.lqg import LQRGain
@@ -18,15 +19,18 @@ from dpblocks.graphs.compile import unfolding
 from dpblocks.graphs.compile.program import Program
 from dpblocks.graphs.passes import predicted_metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
-from dpblocks.graphs.passes.kalman_design import design_filter
+from dpblocks.graphs.passes.kalman_design import FilterDesign, design_filter
 from dpblocks.graphs.passes.lqr_design import design_regulator
 from dpblocks.graphs.passes.metric import Scoring, score
 from dpblocks.graphs.passes.privacy_budget import Guarantee
+from dpblocks.graphs.passes.privacy_flow import Exposure
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.passes.sensitivity import exposure, private_view
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array
+from dpblocks.theory.population import Population
 
 
 @dataclass(frozen=True)
@@ -69,19 +73,64 @@ class Plan:
     @property
     def distinct_channels(self) -> int:
         """The measurements that remain once identical agents are merged. The time to design grows with them."""
-        layouts = (queries.layout(self.context, name, "y") for name in self.context.rosters)
+        layouts = (self.channels(name, "y") for name in self.context.rosters)
         return sum(int(np.count_nonzero(~layout.is_difference)) for layout in layouts)
 
     @property
     def sigma(self) -> Array | None:
         """The noise on each channel of each mechanism, in the order of their names."""
-        noises = [self._sigma(name) for name in exposure(self.context).mechanisms]
+        noises = [self._sigma(name) for name in self.privacy_flow.mechanisms]
         return np.concatenate(noises) if noises else None
 
     @property
     def interrupted(self) -> bool:
         """Whether Ctrl-C cut a design short."""
         return any(design.interrupted for design in self.designs.values())
+
+    def finished(self) -> Plan:
+        """This plan, for work that needs the final design. If Ctrl-C cut the design short, it is raised again."""
+        if self.interrupted:
+            raise KeyboardInterrupt
+        return self
+
+    @property
+    def wiring(self) -> Wiring:
+        """The blocks and wires that were compiled."""
+        return self.context.wiring
+
+    @property
+    def privacy_flow(self) -> Exposure:
+        """Which signals are private, which blocks add the noise, and what is published."""
+        return exposure(self.context)
+
+    @property
+    def rosters(self) -> Mapping[str, Roster]:
+        """The agents of each Agent block, with their names."""
+        return self.context.rosters
+
+    @property
+    def populations(self) -> dict[str, Population]:
+        """The models of the agents of each Agent block, at full size."""
+        return {name: roster.population for name, roster in self.rosters.items()}
+
+    def channels(self, name: str, port: str = "in") -> Channels:
+        """The channels of a block's port, or of its STATE or NOISE, as they are folded."""
+        return queries.layout(self.context, name, port)
+
+    def filter(self, name: str) -> FilterDesign:
+        """A filter's model and gains, on folded channels."""
+        return design_filter(self.context, name)
+
+    @property
+    def designed_matrices(self) -> dict[str, Array]:
+        """The D of each aggregator that a solver designed, at full size."""
+        found = {name: design_aggregator(self.context, name).matrix for name in self.designs}
+        return {name: unfold(D.at(0), D.rows, self.channels(name)).dense() for name, D in found.items()}
+
+    @property
+    def publishes_conditional_mean(self) -> bool:
+        """Whether the metric is the error of exact Kalman filters, which is orthogonal to all that they saw."""
+        return predicted_metric.is_conditional_mean(self.context, self.score)
 
     def expected_by_step(self, steps: int) -> Array | None:
         """The exact mean of each step's loss, transient included; None unless the diagram is linear."""
@@ -99,20 +148,20 @@ class Plan:
             if isinstance(block, Aggregator):
                 matrices[f"{name}/D"] = (
                     block.matrix(context.site(name)),
-                    queries.layout(context, name, "in"),
+                    self.channels(name),
                 )
             elif isinstance(block, LQRGain):
                 matrices[f"{name}/gain"] = (
                     design_regulator(context, name).gains,
-                    queries.layout(context, name, "in"),
+                    self.channels(name),
                 )
             elif isinstance(block, KalmanFilter):
                 design = design_filter(context, name)
                 gains = SignalMatrix(
                     tuple(step.gain for step in design.gains.steps), design.realisation.states
                 )
-                matrices[f"{name}/gain"] = (gains, queries.layout(context, name, "in"))
-            elif name in exposure(context).mechanisms:
+                matrices[f"{name}/gain"] = (gains, self.channels(name))
+            elif name in self.privacy_flow.mechanisms:
                 found[f"{name}/sigma"] = self._sigma(name)
         found |= {key: _dense(matrix, max_entries) for key, matrix in matrices.items()}
         found["singular_values"] = self.singular_values
@@ -136,9 +185,9 @@ class Plan:
     @cached_property
     def signals(self) -> Mapping[str, Signal]:
         """Every output, by the name that a log gives it."""
-        statuses = exposure(self.context).statuses(self.guarantee.private)
+        statuses = self.privacy_flow.statuses(self.guarantee.private)
         return {
-            self.context.wiring.label(port): Signal(port, queries.layout(self.context, *port).width, status)
+            self.context.wiring.label(port): Signal(port, self.channels(*port).width, status)
             for port, status in statuses.items()
         }
 
@@ -148,13 +197,13 @@ class Plan:
         return unfolding.program(self.context, self.score)
 
     def _sigma(self, name: str) -> Array:
-        return privacy_budget.sigma(self.context, name)[queries.layout(self.context, name, "in").homes]
+        return privacy_budget.sigma(self.context, name)[self.channels(name).homes]
 
     @cached_property
     def _aggregation(self) -> tuple[SignalMatrix, Channels] | None:
         context, wiring = self.context, self.context.wiring
         aggregators = wiring.of_type(Aggregator)
-        views = {name: private_view(context, wiring.feeding(name)) for name in exposure(context).mechanisms}
+        views = {name: private_view(context, wiring.feeding(name)) for name in self.privacy_flow.mechanisms}
         views = {name: view for name, view in views.items() if set(view.blocks) & set(aggregators)}
         if len(views) == 1:
             ((name, view),) = views.items()
@@ -164,10 +213,10 @@ class Plan:
                     one.system([one.whole(wiring.feeding(name)[0])], view.cuts).D for one in snapshots
                 )
                 columns = Channels.joined(queries.layout(context, *port) for port in view.cuts)
-                return SignalMatrix(steps, queries.layout(context, name, "in")), columns
+                return SignalMatrix(steps, self.channels(name)), columns
         if len(aggregators) == 1:
             ((name, block),) = aggregators.items()
-            return block.matrix(context.site(name)), queries.layout(context, name, "in")
+            return block.matrix(context.site(name)), self.channels(name)
         return None
 
 
@@ -193,7 +242,7 @@ def plan_of(diagram: Diagram, context: Context) -> Plan:
     return Plan(
         diagram,
         guarantee,
-        scored.metric if scored else None,
+        scored.metric.name if scored else None,
         value,
         bound,
         tuple(context.notes),

@@ -40,20 +40,13 @@ def sketch(diagram: Diagram, options: Options | None = None, *, design: bool = F
 
     try:
         found = checked(diagram, diagram.wiring, options, unless_quick)
-        return Sketch(found or _designed(diagram, options))
+        return Sketch(found or structure(compile_diagram(diagram, options).finished()))
     except PrivacyError as refusal:
         try:
             found = checked(replace(diagram, private=False), diagram.wiring, options, _refused)
         except DpblocksError:
             raise refusal from None
         return Sketch(found | {"refusal": f"Refused: {refusal.cause}"}, refusal)
-
-
-def _designed(diagram: Diagram, options: Options) -> dict[str, Any]:
-    plan = compile_diagram(diagram, options)
-    if plan.interrupted:  # the rows of an unfinished D are not those of the design
-        raise KeyboardInterrupt
-    return structure(plan)
 
 
 def _is_quick(context: Context) -> bool:

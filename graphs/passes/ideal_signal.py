@@ -13,9 +13,7 @@ from dpblocks.blocks.block import STATE, Terms
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.library.lqg import LQRGain
-from dpblocks.blocks.library.publish import Publish
 from dpblocks.blocks.library.sources import Noise, Source
-from dpblocks.blocks.library.static import Concat, Multiplier, Sum
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter_model import estimated, observed_agents
 from dpblocks.graphs.passes.interconnect import Form, View, at_step, combine
@@ -30,12 +28,6 @@ class IdealSignal:
 
     steps: Sequence[Form]
     is_exact: bool
-
-
-def is_matrix(context: Context, name: str) -> bool:
-    """Whether a block is no more than matrices times its inputs."""
-    block = context.wiring.blocks[name]
-    return isinstance(block, Multiplier | Sum | Concat | Publish) and block.steps_by_matrices
 
 
 def intent_view(context: Context, output: Port) -> View:
@@ -56,7 +48,9 @@ def intent(context: Context, output: Port) -> IdealSignal | None:
         return None
     if not all(view.network.terms(name) for name in view.blocks):
         return None
-    is_exact = len(view.stops) == len(view.cuts) and all(is_matrix(context, name) for name in view.blocks)
+    is_exact = len(view.stops) == len(view.cuts) and all(
+        context.wiring.blocks[name].is_static_gain for name in view.blocks
+    )
     return IdealSignal([view.at(step).signal(output) for step in view.steps(context.horizon)], is_exact)
 
 
@@ -99,7 +93,7 @@ def _carried(context: Context, name: str) -> Sequence[Terms] | None:
     block = context.wiring.blocks[name]
     if isinstance(block, LQRGain):
         return None
-    if is_matrix(context, name):
+    if block.is_static_gain:
         return queries.matrices(context, name)
     if len(block.inputs) != 1 or len(block.outputs) != 1:
         return None

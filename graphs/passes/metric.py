@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
+from dpblocks.base.metrics import COST, MSE, Metric
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.library.lqg import LQRGain
@@ -32,7 +33,7 @@ class Rows:
 class Scoring:
     """The metric is the mean square of the residual. The traces are those of `Program`."""
 
-    metric: str
+    metric: Metric
     residual: Sequence[Rows]
     traces: Mapping[str, Sequence[Rows]]
 
@@ -146,7 +147,7 @@ def _error(context: Context, port: Port) -> Scoring | None:
     layout, identity = queries.layout(context, *port), Operator.identity(context.size(port))
     residual = [combine([(identity, {port: identity}), (-identity, form)]) for form in real]
     traces = {"published": [Rows(layout, [{port: identity}])], "truth": [Rows(layout, real)]}
-    return Scoring("mse", [Rows(layout, residual)], traces)
+    return Scoring(MSE, [Rows(layout, residual)], traces)
 
 
 def _cost(context: Context, name: str) -> Scoring | None:
@@ -183,4 +184,4 @@ def _cost(context: Context, name: str) -> Scoring | None:
         "regulated": [weighed(asked.Q, states[0], [True] * len(asked.Q.steps))],
         "control": [Rows(R.rows, [u])],
     }
-    return Scoring("cost", residual, traces)
+    return Scoring(COST, residual, traces)

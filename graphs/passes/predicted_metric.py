@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dpblocks.base.metrics import COST, MSE
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.interconnect import View, at_step, combine
@@ -25,18 +26,18 @@ def predicted(context: Context, score: Scoring) -> float | None:
     errors = [
         goal.constant + estimation_error(context, goal.filter, goal.weights, goal.prior) for goal in asked
     ]
-    covers_all = bool(asked) and (score.metric == "cost" or len(asked) == len(score.residual))
+    covers_all = bool(asked) and (score.metric is COST or len(asked) == len(score.residual))
     if covers_all and all(goal.is_exact and design_filter(context, goal.filter).is_exact for goal in asked):
         return float(sum(errors))
 
     if opaque := [name for name in view.blocks if not view.network.terms(name)]:
         context.note(
-            f"No {score.metric} is predicted, because '{opaque[0]}' is not linear and time-invariant."
+            f"No {score.metric.name} is predicted, because '{opaque[0]}' is not linear and time-invariant."
         )
         return None
     if rough := [name for name in view.blocks if queries.is_approximated(context, name)]:
         context.note(
-            f"The predicted {score.metric} is that of a linear approximation of '{rough[0]}'. "
+            f"The predicted {score.metric.name} is that of a linear approximation of '{rough[0]}'. "
             "The true one may be far larger; only a simulation shows it."
         )
     if context.horizon is not None:
@@ -46,11 +47,19 @@ def predicted(context: Context, score: Scoring) -> float | None:
     if value is None:
         known = queries.joined_known(context, view.blocks)
         why = "a source never settles" if known and known.final is None else "the loop is too large"
-        context.note(f"No steady-state {score.metric} is predicted, because {why}.")
+        context.note(f"No steady-state {score.metric.name} is predicted, because {why}.")
     elif not np.isfinite(value):
-        context.note(f"The {score.metric} grows without bound.")
+        context.note(f"The {score.metric.name} grows without bound.")
         return None
     return value
+
+
+def is_conditional_mean(context: Context, score: Scoring | None) -> bool:
+    """Whether the metric is the mean square error of filters whose models are the truth."""
+    asked = goals(context) if score and score.metric is MSE else []
+    return bool(asked) and all(
+        goal.is_exact and design_filter(context, goal.filter).is_exact for goal in asked
+    )
 
 
 def expected_by_step(context: Context, score: Scoring, steps: int) -> Array | None:
