@@ -24,11 +24,15 @@ ROUNDING = 1e-8  # the relative asymmetry, or negative eigenvalue, that a covari
 
 @dataclass(frozen=True)
 class Scope:
-    """What a matrix may refer to: parameters, the steps of a horizon, and the agents' numbers."""
+    """What a matrix may refer to: parameters, the steps of a horizon, and the agents' numbers.
+
+    `sample_time` is the length of a step, at which continuous-time blocks are sampled.
+    """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
     horizon: int | None = None
     agents: Indices | None = None
+    sample_time: float = 1.0
 
     def variables(self) -> dict[str, float | Array]:
         variables: dict[str, float | Array] = dict(self.parameters)

@@ -52,7 +52,7 @@ def path_of(key: str, tree: Mapping[str, Any]) -> KeyPath:
     parameters, blocks = (section if isinstance(section, dict) else {} for section in sections)
     if key in parameters:
         return ("parameters", key)
-    if key in ("horizon", "description"):
+    if key in ("horizon", "description", "sample_time", "time_unit"):
         return (key,)
     if words[0] in blocks and words[0] not in _SECTIONS and words[1:]:
         words = ["blocks", *words]
@@ -64,6 +64,8 @@ def path_of(key: str, tree: Mapping[str, Any]) -> KeyPath:
         known = [
             *parameters,
             "horizon",
+            "sample_time",
+            "time_unit",
             *(f"privacy.{name}" for name in PRIVACY),
             *(f"run.{name}" for name in RUN),
         ]

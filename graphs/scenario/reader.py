@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from dpblocks.base.errors import DpblocksError, InputError, KeyPath, PrivacyError, quote, raise_together
@@ -19,7 +19,7 @@ from dpblocks.graphs.scenario.plugins import BlockType
 from dpblocks.graphs.scenario.run_settings import RunSettings, read_run_settings
 from dpblocks.graphs.scenario.validation import MAX_ERRORS, Sections
 from dpblocks.graphs.scenario.yaml_document import Document
-from dpblocks.graphs.topology.diagram import Diagram, check_horizon
+from dpblocks.graphs.topology.diagram import Diagram, check_horizon, check_sample_time, check_time_unit
 from dpblocks.graphs.topology.ports import check_name
 from dpblocks.graphs.topology.wiring import blaming
 from dpblocks.theory.gaussian_dp import Privacy
@@ -48,11 +48,16 @@ def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Conte
     horizon = None
     with sections.at("horizon"):
         horizon = check_horizon(whole_number(top["horizon"], parameters)) if "horizon" in top else None
+    scope, unit = Scope(parameters, horizon), ""
+    with sections.at("sample_time"):
+        scope = replace(scope, sample_time=check_sample_time(number(top.get("sample_time", 1), parameters)))
+    with sections.at("time_unit"):
+        unit = check_time_unit(top.get("time_unit", ""))
     reader = BlockReader(sections, top.get("subsystems"), plugged)
     if sections.is_faulty("parameters") or sections.is_faulty("horizon"):  # all else would fail in their wake
         reader.blocks(top.get("blocks"), ("blocks",))
         raise_together(sections.errors)
-    topologies = _topologies(reader, top, Scope(parameters, horizon))
+    topologies = _topologies(reader, top, scope, unit)
     sections.errors += mistakes(topologies, lambda diagram: diagram.wiring)
     try:
         signals = {name for diagram in topologies.values() for name in diagram.wiring.signals} or None
@@ -149,7 +154,7 @@ def _privacy(sections: Sections, entries: Mapping[str, Any], path: KeyPath, scop
     return None
 
 
-def _topologies(reader: BlockReader, top: Mapping[str, Any], scope: Scope) -> dict[str, Diagram]:
+def _topologies(reader: BlockReader, top: Mapping[str, Any], scope: Scope, unit: str) -> dict[str, Diagram]:
     sections, document = reader.sections, reader.sections.document
     if not top.get("blocks"):
         sections.report((), "there are no 'blocks'", "Start from 'dpblocks new'.")
@@ -191,6 +196,8 @@ def _topologies(reader: BlockReader, top: Mapping[str, Any], scope: Scope) -> di
             scope.parameters,
             private is not False,
             places,
+            scope.sample_time,
+            unit,
         )
     if sections.is_faulty("wires") or sections.is_faulty("topologies"):  # some wires may be missing
         return {}

@@ -68,6 +68,8 @@ SCENARIO = {
     "privacy": _key(_section(PRIVACY, "epsilon", "delta"), "The guarantee to keep for every agent."),
     "parameters": _key({"type": "object", "additionalProperties": _NUMBER}, "Numbers for expressions."),
     "horizon": _key(_NUMBER, "The last step of a finite-horizon problem. Without it, steady state."),
+    "sample_time": _key(_NUMBER, "The length of a step, in the time unit. By default, 1."),
+    "time_unit": _key({"type": "string"}, "A label for time in plots, such as 's' or 'min'."),
     "include": _key(_TEXTS, "Files whose subsystems to use."),
     "subsystems": _key(
         {"type": "object", "additionalProperties": _section(SUBSYSTEM, "wires")},

@@ -31,6 +31,8 @@ def tree_of(diagrams: Mapping[str, Diagram]) -> tuple[dict[str, Any], dict[str, 
         _ = diagram.wiring
         if (diagram.horizon, diagram.parameters) != (first.horizon, first.parameters):
             raise InputError(f"{quote(name)} has another horizon or other parameters than the first topology")
+        if (diagram.sample_time, diagram.time_unit) != (first.sample_time, first.time_unit):
+            raise InputError(f"{quote(name)} has another sample time or time unit than the first topology")
     budgets = [diagram.privacy for diagram in diagrams.values() if diagram.privacy]
     common = [chain for chain in first.wires if all(chain in diagram.wires for diagram in diagrams.values())]
     writer, shared, topologies = _BlockWriter(), dict[str, Block](), {}
@@ -49,6 +51,8 @@ def tree_of(diagrams: Mapping[str, Diagram]) -> tuple[dict[str, Any], dict[str, 
         "privacy": asdict(budgets[0]) if budgets else None,
         "parameters": dict(first.parameters),
         "horizon": first.horizon,
+        "sample_time": None if first.sample_time == 1 else first.sample_time,
+        "time_unit": first.time_unit,
         "subsystems": writer.subsystems,
         "blocks": writer.blocks(shared),
         "wires": common,
