@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -57,13 +59,11 @@ def list_(
         keys = ("inputs", "outputs", "parameters")
         table = [(key, *(" ".join(facts[part]) or "-" for part in keys)) for key, facts in blocks.items()]
         output.print_table(("block", *keys), table)
-        output.say("\n'dpblocks list TYPE' says what a block does.")
+        output.say("\n'dpblocks list TYPE' explains a block and each of its parameters.")
 
 
 def schema(plugins: options.Plugins = None, as_json: options.Json = True) -> None:
     """Print the JSON Schema of scenario files, for editors."""
-    import json
-
     from dpblocks.graphs.scenario.catalogue import block_types
     from dpblocks.graphs.scenario.schema import json_schema
 
@@ -74,14 +74,18 @@ def schema(plugins: options.Plugins = None, as_json: options.Json = True) -> Non
 def _describe(name: str, facts: Mapping[str, Any]) -> None:
     output.say(f"{name}\n\n{facts['description']}\n")
     for key in ("inputs", "outputs"):
-        output.say(f"{key.capitalize()}: {', '.join(facts[key]) or 'none'}")
-    rows = [
-        (key, "required" if about["required"] else "-" if about["default"] is None else str(about["default"]))
-        for key, about in facts["parameters"].items()
-    ]
-    if rows:
-        output.say()
-        output.print_table(("parameter", "default"), rows)
+        ports = [port + " (optional)" * (port in facts.get(f"optional_{key}", ())) for port in facts[key]]
+        output.say(f"{key.capitalize()}: {', '.join(ports) or 'none'}")
+    if facts["parameters"]:
+        output.say("\nParameters:")
+    for key, about in facts["parameters"].items():
+        default = "optional" if about["default"] is None else f"default {json.dumps(about['default'])}"
+        notes = [about["kind"]] * (about["kind"] != "other") + ["required" if about["required"] else default]
+        output.say(f"  {key} ({', '.join(notes)})")
+        if about["meaning"]:
+            output.say(
+                textwrap.fill(about["meaning"], 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
+            )
 
 
 COMMANDS = {"new": new, "list": list_, "schema": schema}

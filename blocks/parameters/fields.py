@@ -11,9 +11,10 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, quote, raise_together
 from dpblocks.blocks.parameters.expressions import number, whole_number
-from dpblocks.blocks.parameters.matrices import inside
+from dpblocks.blocks.parameters.matrices import Matrix, inside
 
 _type_hints: Callable[[type], dict[str, Any]] = cache(get_type_hints)
+_KINDS = {float: "number", int: "integer", bool: "boolean", str: "text", Matrix: "matrix"}
 
 
 def frozen_copy(value: Any) -> Any:
@@ -36,6 +37,15 @@ def parameter_types(block_type: type) -> dict[str, tuple[Any, ...]]:
         field.name: get_args(hint) if get_origin(hint := hints[field.name]) in (Union, UnionType) else (hint,)
         for field in dataclasses.fields(block_type)
     }
+
+
+def parameter_kinds(block_type: type) -> dict[str, str]:
+    """Each parameter's kind: "number", "integer", "boolean", "text", "matrix" or "other"."""
+    kinds = {}
+    for name, allowed in parameter_types(block_type).items():
+        only, *others = [kind for kind in allowed if kind is not NoneType]
+        kinds[name] = "other" if others else _KINDS.get(only, "other")
+    return kinds
 
 
 def parameter_defaults(block_type: type) -> dict[str, Any]:

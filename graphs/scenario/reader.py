@@ -71,6 +71,7 @@ def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Conte
         _sweep(sections, top.get("sweep")),
         _data(sections, top["data"]) if "data" in top else None,
     )
+    _check_layout(sections, top.get("layout"))
     if sections.errors:
         further = [
             error for error in mistakes(topologies, _examine_what_can_be) if isinstance(error, InputError)
@@ -203,6 +204,13 @@ def _topologies(reader: BlockReader, top: Mapping[str, Any], scope: Scope, unit:
         return {}
     reader.report_unused(blocks, chains, ("blocks",), "topology")
     return diagrams
+
+
+def _check_layout(sections: Sections, value: Any) -> None:
+    """The editor's positions. Those of blocks that no longer exist do no harm."""
+    for name, point in sections.mapping(value, ("layout",)).items():
+        if not (isinstance(point, list) and len(point) == 2 and all(type(x) in (int, float) for x in point)):
+            sections.report(("layout", name), f"expected a position [x, y], found {quote(point)}")
 
 
 def _sweep(sections: Sections, value: Any) -> dict[str, tuple[Any, ...]]:

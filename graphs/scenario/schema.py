@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.library.agent import GROUP_KEYS
-from dpblocks.blocks.parameters.fields import parameter_defaults, parameter_types, required_parameters
+from dpblocks.blocks.parameters.docstrings import description, parameter_meanings, summary
+from dpblocks.blocks.parameters.fields import parameter_defaults, parameter_kinds, required_parameters
 from dpblocks.blocks.parameters.matrices import FORMS
 from dpblocks.theory.gaussian_dp import CALIBRATIONS
 
@@ -13,13 +14,14 @@ Schema: TypeAlias = dict[str, Any]
 
 _NUMBER = {"type": ["number", "string"]}
 _TEXTS = {"type": ["string", "array", "null"], "items": {"type": "string"}}
+_POINT = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
 _FLAG = {"type": "boolean"}
 _MATRIX = {"$ref": "#/$defs/matrix"}
 _BLOCKS = {"type": "object", "additionalProperties": {"$ref": "#/$defs/block"}}
 
 
-def _key(kind: Mapping[str, Any], description: str) -> Schema:
-    return {**kind, "description": description}
+def _key(kind: Mapping[str, Any], meaning: str) -> Schema:
+    return {**kind, "description": meaning}
 
 
 def _section(keys: Mapping[str, Any], *required: str) -> Schema:
@@ -86,6 +88,10 @@ SCENARIO = {
         {"type": "object", "additionalProperties": {"type": "array"}}, "Settings, to their values."
     ),
     "data": {"$ref": "#/$defs/data"},
+    "layout": _key(
+        {"type": "object", "additionalProperties": _POINT},
+        "Each block's position [x, y] in the editor. It has no effect on results.",
+    ),
 }
 
 
@@ -98,7 +104,7 @@ def json_schema(types: Mapping[str, type[Block]]) -> Schema:
         for name, block_type in types.items()
     ]
     names = {"anyOf": [{"enum": list(types)}, {"type": "string"}]}
-    form = _section({name: {} for name in FORMS}) | {"minProperties": 1, "maxProperties": 1}
+    form = _section({name: {} for name in FORMS}) | {"minProperties": 1, "maxProperties": 2}
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "dpblocks scenario",
@@ -117,13 +123,21 @@ def json_schema(types: Mapping[str, type[Block]]) -> Schema:
 
 
 def _block(block_type: type[Block]) -> Schema:
-    kinds: dict[Any, Schema] = {float: _NUMBER, int: _NUMBER, bool: _FLAG, str: {"type": "string"}}
+    kinds = {
+        "number": _NUMBER,
+        "integer": _NUMBER,
+        "boolean": _FLAG,
+        "text": {"type": "string"},
+        "matrix": _MATRIX,
+    }
     keys: Schema = {"type": {}}
-    for name, allowed in parameter_types(block_type).items():
-        keys[name] = kinds.get(allowed[0], _MATRIX if allowed == (Any,) and name[0].isupper() else {})
+    meanings = parameter_meanings(block_type)
+    for name, kind in parameter_kinds(block_type).items():
+        is_loose = kind == "matrix" and name[0].islower()  # such as Select's channels, which may be a range
+        keys[name] = _key({} if is_loose else kinds.get(kind, {}), meanings.get(name, ""))
         if isinstance(default := parameter_defaults(block_type).get(name), int | float | str):
             keys[name] = keys[name] | {"default": default}
     if {"agents", "rho"} <= keys.keys():
         group = _section({key: keys.get(key, {}) for key in GROUP_KEYS})
         keys["agents"] = {"anyOf": [{"type": "array", "items": group}, _section({"file": {}}, "file")]}
-    return _key(_section(keys, *required_parameters(block_type)), (block_type.__doc__ or "").split("\n")[0])
+    return _key(_section(keys, *required_parameters(block_type)), summary(description(block_type)))

@@ -35,11 +35,30 @@ def test_list_describes_scenarios_and_blocks():
     listed = json.loads(dpblocks("list", "--json").out)
     assert listed["scenarios"]["lqg"]["topologies"] == ["two_stage", "input_perturbation", "no_privacy"]
     assert set(listed["blocks"]) >= {*LIBRARY, "SEIR"}
-    assert (listed["blocks"]["Agent"]["inputs"], listed["blocks"]["Agent"]["outputs"]) == (["u"], ["y", "x"])
-    assert listed["blocks"]["Delay"]["parameters"]["steps"] == {"required": False, "default": 1}
+    assert (listed["blocks"]["Agent"]["inputs"][0], listed["blocks"]["Agent"]["outputs"]) == ("u", ["y", "x"])
+    steps = listed["blocks"]["Delay"]["parameters"]["steps"]
+    assert (steps["required"], steps["default"], steps["kind"]) == (False, 1, "integer")
     assert "estimate prior innovation" in dpblocks("list").out
     assert "Q_final" in dpblocks("list", "LQRGain").out
     assert "'Saturation'?" in dpblocks("list", "saturate").err
+
+
+def test_list_explains_parameters_from_docstrings_inherited_ones_too(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import dpblocks as dp\n"
+        "class Base(dp.Block):\n"
+        "    'Clips.\\n\\nParameters:\\n    low, high: The limits,\\n        both included.'\n"
+        "    low: float\n"
+        "    high: float = 2.0\n"
+        "class Mine(Base):\n"
+        "    'Clips more.\\n\\nParameters:\\n    high: The ceiling.'\n"
+    )
+    plugin = ("--plugin", tmp_path / "mine.py")
+    text = " ".join(dpblocks("list", "Mine", *plugin).out.split())
+    assert text.endswith(
+        "low (number, required) The limits, both included. high (number, default 2.0) The ceiling."
+    )
+    assert '"The ceiling."' in dpblocks("schema", *plugin).out
 
 
 @pytest.fixture(scope="module")
