@@ -1,4 +1,8 @@
-"""Matrices whose columns are a signal's channels: aggregators, readouts, gains and cost weights."""
+"""Reads the matrices that multiply a signal: aggregators, readouts, gains and cost weights.
+
+Identical agents are folded into their mean and one difference (see `channels`), so each matrix is returned as it
+acts on the folded channels.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -55,7 +59,7 @@ def read_multiple(value: Matrix, scope: Scope, layout: Channels) -> SignalMatrix
 
 
 def read_weight(value: Matrix, scope: Scope, columns: Channels, *, last_unused: bool = False) -> SignalMatrix:
-    """A root of a cost's weight: M with M'M equal to it, and few rows."""
+    """A square-root factor of a cost's weight: M with M'M equal to the weight, and as few rows as its rank."""
     form = form_of(value)
     if form == "ones":
         return read_map(value, scope, columns)
@@ -72,23 +76,24 @@ def read_weight(value: Matrix, scope: Scope, columns: Channels, *, last_unused: 
             read(value, scope), columns.width, columns.width, f"the signal has {columns.width} channel(s)"
         )
     weight = over_horizon(read_covariance(value, scope, columns.width)[:, 0], scope, last_unused=last_unused)
-    # Folding both sides before taking the root keeps equal columns equal to the bit.
-    return _plain(_short_root(columns.fold_columns(transposed(columns.fold_columns(weight)))))
+    # Folding both sides before factoring keeps equal columns exactly equal.
+    return _plain(_thin_factor(columns.fold_columns(transposed(columns.fold_columns(weight)))))
 
 
 def _plain(matrix: Array) -> SignalMatrix:
     return SignalMatrix(tuple(map(Operator.of, matrix)), Channels.of(matrix.shape[1]))
 
 
-def _short_root(weight: Array) -> Array:
-    root = transposed(covariance_root(weight))
-    lengths = np.linalg.norm(root, axis=-2, keepdims=True)
+def _thin_factor(weight: Array) -> Array:
+    """A square-root factor with full row rank. The rank is found by an SVD, with the columns scaled to length 1."""
+    factor = transposed(covariance_root(weight))
+    lengths = np.linalg.norm(factor, axis=-2, keepdims=True)
     scale = np.where(lengths > 0, lengths, 1)
-    _, values, rows = np.linalg.svd(root / scale)
+    _, values, rows = np.linalg.svd(factor / scale)
     rank = max(int((values > np.sqrt(EPS)).sum(axis=-1).max()), 1)
-    if rank == root.shape[-1]:
-        return root
-    # The SVD leaves each row's sign open. Fixing it makes the root of all ones the sum, and not its negative.
+    if rank == factor.shape[-1]:
+        return factor
+    # The SVD leaves each row's sign open. Fixing it makes the factor of all ones the sum, and not its negative.
     kept = rows[:, :rank]
     signs = np.sign(np.take_along_axis(kept, np.abs(kept).argmax(axis=-1, keepdims=True), axis=-1))
     short: Array = values[:, :rank, None] * signs * kept * lengths

@@ -12,6 +12,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, quote, suggest
 from dpblocks.theory.arrays import Array
+from dpblocks.theory.tolerances import SAME_VALUE
 
 MAX_LENGTH = 1000
 MAX_DEPTH = 100
@@ -73,7 +74,7 @@ def number(value: object, variables: Variables) -> float:
 
 def whole_number(value: object, variables: Variables) -> int:
     result = number(value, variables)
-    if abs(result - round(result)) > 1e-9:
+    if abs(result - round(result)) > SAME_VALUE:
         raise InputError(f"expected a whole number, found {result:g}")
     return value if isinstance(value, int) else round(result)
 

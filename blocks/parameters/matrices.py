@@ -1,4 +1,4 @@
-"""The forms in which a user may write a matrix, read into arrays."""
+"""Reads a matrix, in any of the forms that a user may write, into an array (step, agent, row, column)."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from dpblocks.base.errors import DpblocksError, InputError, quote, suggest
 from dpblocks.blocks.parameters.expressions import evaluate
-from dpblocks.theory.arrays import Array, Indices, symmetric, transposed
+from dpblocks.theory.arrays import Array, Indices, covariance_faults, symmetric, transposed
 
 Matrix: TypeAlias = (
     Any  # a number, an expression, nested lists, an array, "ones" or a mapping with one of FORMS
@@ -19,7 +19,6 @@ Matrix: TypeAlias = (
 
 FORMS = ("diag", "each", "square_of", "per_step", "per_agent", "file")
 MAX_ENTRIES = 200_000_000
-ROUNDING = 1e-8  # the relative asymmetry, or negative eigenvalue, that a covariance may have
 
 
 @dataclass(frozen=True)
@@ -90,9 +89,9 @@ def read(value: Matrix, scope: Scope, ones: tuple[int, int] = (1, 1), identity: 
             _require_room(diagonal.size * diagonal.shape[-1])
             return diagonal[..., None] * np.eye(diagonal.shape[-1])
         if form == "square_of":
-            root = read(content, scope, (1, ones[1]))
+            factor = read(content, scope, (1, ones[1]))
             with np.errstate(all="ignore"):
-                return _numbers(transposed(root) @ root)
+                return _numbers(transposed(factor) @ factor)
         if form == "per_step":
             return _per_step(content, scope, ones, identity)
         if form == "per_agent":
@@ -114,16 +113,7 @@ def read_covariance(value: Matrix, scope: Scope, size: int, why: str = "") -> Ar
     """A symmetric positive semidefinite matrix, as `read` gives it."""
     matrix = read(value, scope, (size, size), size)
     require_shape(matrix, size, size, why)
-    spread = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
-    # Each entry is judged against its own variances, so that units do not matter.
-    spread = np.where(spread > 0, spread, np.maximum(spread.max(axis=-1, keepdims=True) * 1e-4, 1e-150))
-    with np.errstate(all="ignore"):
-        scaled = np.clip(matrix / spread[..., :, None] / spread[..., None, :], -1e100, 1e100)
-    faults = {
-        "is not symmetric": np.abs(scaled - transposed(scaled)).max(axis=(-2, -1)) > ROUNDING,
-        "has a negative eigenvalue": np.linalg.eigvalsh(symmetric(scaled))[..., 0] < -ROUNDING * size,
-    }
-    for fault, found in faults.items():
+    for fault, found in covariance_faults(matrix).items():
         if found.any():
             cause = f"is negative ({matrix[found].flat[0]:g})" if size == 1 else fault
             raise InputError(
