@@ -13,13 +13,25 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-def test_the_wheel_holds_one_package_and_runs_the_main_job(tmp_path):
-    leave = shutil.ignore_patterns(".*", "build", "out", "*.egg-info", "__pycache__", "*.h5")
+def source_files(root):
+    """Each file of the source folders, by the name that it should have in the wheel."""
+    folders = [path.parent for path in root.glob("*/__init__.py")]
+    return {
+        f"dpblocks/{path.relative_to(folder if folder.name == 'api' else root).as_posix()}"
+        for folder in folders
+        for path in folder.rglob("*")
+        if path.is_file()
+    }
+
+
+def test_the_wheel_holds_every_source_file_and_runs_the_main_job(tmp_path):
+    leave = shutil.ignore_patterns(".*", "build", "out", "*.egg-info", "__pycache__", "*.h5", "node_modules")
     source = shutil.copytree(ROOT, tmp_path / "source", ignore=leave)
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {name.split("/")[0] for name in wheel.namelist() if "dist-info" not in name} == {"dpblocks"}
+        assert source_files(source) - set(wheel.namelist()) == set()
         wheel.extractall(tmp_path / "site")
 
     def python(*arguments):

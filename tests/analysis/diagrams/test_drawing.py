@@ -172,7 +172,7 @@ def test_png_shows_each_status_whatever_the_users_settings():
 
 def test_output_is_the_same_in_every_process():
     code = (
-        "import hashlib; from random_structures import random_structure as one;"
+        "import hashlib; from support.cases.random_drawings import random_structure as one;"
         "from dpblocks.analysis.diagrams.drawing import Drawing;"
         "drawing = Drawing.of_several({str(seed): one(seed, 12) for seed in range(2)});"
         "print([hashlib.sha1(drawing.encoded(form)).hexdigest() for form in ('svg', 'pdf', 'dot', 'mermaid')])"
