@@ -82,24 +82,9 @@ class Log:
 
     def signal(self, name: str, topology: str | None = None, *, at: Point = None) -> xarray.DataArray:
         """A signal or a trace over run, step and channel. Only the part that is used is read."""
-        import xarray
+        from dpblocks.analysis.results.lazy_signal import lazy_signal
 
-        result = self._study.one(topology, at)
-        array = result.signal(name)
-        folder = f"{result.group.name}/{array.partition('/')[0]}"
-        stored = xarray.open_dataset(
-            self.path, engine="h5netcdf", group=folder, decode_cf=False, cache=False
-        )[name]
-        axes = {
-            "run": result.axis(array, 0),
-            "step": result.axis(array, 1),
-            "channel": range(stored.shape[2]),
-        }
-        variable = stored.variable.copy(deep=False)
-        variable.dims = tuple(axes)
-        return xarray.DataArray(
-            variable, {axis: np.array(own, dtype=int) for axis, own in axes.items()}, name=name
-        )
+        return lazy_signal(self._study, self._study.one(topology, at), name)
 
     def design(self, topology: str | None = None, *, at: Point = None) -> dict[str, Array]:
         """The design's arrays: D, sigma, singular_values, blocks/BLOCK/gain and so on."""

@@ -51,7 +51,7 @@ class Result:
 
     def reading(self) -> AbstractContextManager[None]:
         """Within it, whatever is missing or malformed is blamed on the file."""
-        return _reading(self.path, self.group)
+        return blaming_file(self.path, self.group)
 
     def has(self, name: str) -> bool:
         with self.reading():
@@ -123,7 +123,8 @@ class LogFile:
     def __init__(self, path: Path) -> None:
         self.path, self.file = path, names.open_checked(path)
         try:
-            with _reading(path, self.file):
+            with blaming_file(path, self.file):
+                self.stamp = file_stamp(path)
                 self.results = [Result(path, name, group) for name, group in names.topology_groups(self.file)]
                 self.facts: dict[str, Any] = json.loads(self.file[names.SCENARIO][names.FACTS][()])
                 self.name, self.description = str(self.facts["name"]), str(self.facts["description"])
@@ -146,7 +147,7 @@ class LogFile:
 
     def attachments(self) -> Iterator[tuple[str, bytes]]:
         """The files and plugins that the scenario used, by name."""
-        with _reading(self.path, self.file):
+        with blaming_file(self.path, self.file):
             for kind in ("files", "plugins"):
                 for index, name in enumerate(self.facts[kind]):
                     yield str(name), bytes(self.file[f"{names.SCENARIO}/{kind}/{index}"][()])
@@ -191,6 +192,12 @@ class LogFile:
                 "choose one point of the sweep", cure=f"The first is at {describe(first.settings)}."
             )
         return first
+
+
+def file_stamp(path: Path) -> tuple[int, int]:
+    """The size and the time of the last change, which tell a file from one that has replaced it."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def by_point(results: Sequence[Result]) -> list[list[Result]]:
@@ -242,7 +249,8 @@ def _reads_as(value: Any, asked: Any) -> bool:
 
 
 @contextmanager
-def _reading(path: Path, handle: h5py.Group) -> Iterator[None]:
+def blaming_file(path: Path, handle: h5py.Group) -> Iterator[None]:
+    """Turn the errors of reading a malformed log into one that names the file."""
     if not handle:
         raise InputError(f"the log {path} has been closed")
     try:

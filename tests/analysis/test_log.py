@@ -1,4 +1,5 @@
 import csv
+import pickle
 import tracemalloc
 
 import h5py
@@ -65,6 +66,27 @@ def test_a_sweep_is_indexed_by_its_settings(logs):
 def test_an_unclear_choice_is_refused(logs, arguments, at, message):
     with dp.open_log(logs("grid")) as log, pytest.raises(dp.InputError, match=message):
         log.signal(*arguments, at=at)
+
+
+def test_an_open_log_stays_one_study_when_its_file_is_replaced(tmp_path):
+    study, path = dp.load("scalar").only("two_stage"), tmp_path / "log.h5"
+    settings = {"steps": 20, "burn_in": 5, "log": "out", "force": True}
+    with dp.open_log(dp.run(study, path, runs=4, seed=1, **settings)) as log:
+        before = log.signal("out").values
+        dp.run(study, path, runs=6, seed=2, **settings)
+        late = log.signal("out")
+        np.testing.assert_array_equal(late[1:3], before[1:3])
+    with pytest.raises(dp.InputError, match="now holds another study"):
+        late.load()
+
+
+def test_closing_a_log_closes_its_file_and_its_signals_can_still_be_read(logs, tmp_path):
+    with dp.open_log(path := copied(logs("pair"), tmp_path)) as log:
+        signal, whole = log.signal("out", "two_stage"), log.signal("out", "two_stage").values
+    assert signal.attrs["status"] == "published"
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(signal)).isel(run=[2, 0]), whole[[2, 0]])
+    np.testing.assert_allclose(signal.chunk(run=7).sum("run"), whole.sum(axis=0))
+    h5py.File(path, "r+").close()  # HDF5 refuses this while the file is open for reading
 
 
 def test_a_closed_log_says_so(logs):
