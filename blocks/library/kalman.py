@@ -1,18 +1,19 @@
 """The Kalman filter, with its model taken from the wiring."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from dpblocks.base.errors import InputError, quote, suggest
-from dpblocks.blocks.block import Block, Initial, Known, Site, Terms
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import Initial, Known, Site, Terms
 from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import MODEL_KEYS, Agent
 from dpblocks.blocks.parameters.matrices import Matrix
 
-_ASSUMABLE = (*(key for key in MODEL_KEYS if key != "rho"), "agents")
+_STEPPING = ("output", "update", "matrices", "initial", "known")
 
 
-class KalmanFilter(Block):
+class KalmanFilter(Estimator):
     """Estimates the states of the agents upstream, with a model taken from the wiring.
 
     estimate = prior + K (in - H prior), and the next prior is A estimate + B u. The output `innovation` is
@@ -23,7 +24,6 @@ class KalmanFilter(Block):
 
     folds: ClassVar[bool] = True
 
-    assume: Mapping[str, Any] | None = None
     A: Matrix = None
     B: Matrix = None
     C: Matrix = None
@@ -31,10 +31,6 @@ class KalmanFilter(Block):
     V: Matrix = None
     x0: Matrix = None
     P0: Matrix = None
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return ("in", "u")
 
     @property
     def optional_inputs(self) -> tuple[str, ...]:
@@ -45,8 +41,9 @@ class KalmanFilter(Block):
         return ("estimate", "prior", "innovation")
 
     @property
-    def default_output(self) -> str:
-        return "estimate"
+    def is_exact(self) -> bool:
+        """False for a subclass that steps in its own way."""
+        return all(getattr(type(self), name) is getattr(KalmanFilter, name) for name in _STEPPING)
 
     @property
     def own_model(self) -> Agent | None:
@@ -54,28 +51,12 @@ class KalmanFilter(Block):
         given = {key: value for key in MODEL_KEYS if (value := getattr(self, key, None)) is not None}
         return Agent(**given, rho=1) if given else None
 
-    def feedthrough(self, output: str) -> tuple[str, ...]:
-        return () if output == "prior" else ("in",)
-
     def check(self) -> None:
         missing = [key for key in "ACWV" if getattr(self, key) is None]
         if self.own_model and missing:
             cure = "To change only some of the agents' parameters, put them under 'assume'."
             raise InputError(f"a model of its own also needs {', '.join(missing)}", cure=cure)
-        if self.assume is None:
-            return
-        if self.own_model:
-            raise InputError("has both 'assume' and a model of its own", cure="Keep one.")
-        if not isinstance(self.assume, Mapping):
-            raise InputError(f"expected a mapping, found {quote(self.assume)}", at=("assume",))
-        for key in self.assume:
-            if key not in _ASSUMABLE:
-                raise InputError(
-                    f"unknown key {quote(key)}", cure=suggest(str(key), _ASSUMABLE), at=("assume", key)
-                )
-
-    def width(self, output: str, site: Site) -> Channels:
-        return site.layout() if output == "innovation" else site.estimated()
+        super().check()
 
     def states(self, site: Site) -> Channels:
         return site.estimator().states
@@ -85,6 +66,9 @@ class KalmanFilter(Block):
 
     def known(self, site: Site) -> Known | None:
         return site.estimator().known
+
+    def prepare(self, site: Site) -> Any:
+        return None
 
     def matrices(self, site: Site) -> Sequence[Terms]:
         return site.estimator().terms

@@ -1,4 +1,4 @@
-"""Whose state a filter estimates, and what it believes about them."""
+"""Finds the agents whose state an estimator estimates, and the model that it assumes for them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,14 +7,15 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.parameters.matrices import inside
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.population import Population
+from dpblocks.theory.tolerances import SAME_VALUE
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,18 @@ class AgentModel:
     states: Channels
 
 
-def true_subject(context: Context, name: str) -> AgentModel:
+def estimator(context: Context, name: str) -> Estimator:
+    block = context.wiring.blocks[name]
+    assert isinstance(block, Estimator)
+    return block
+
+
+def true_model(context: Context, name: str) -> AgentModel:
     return AgentModel(name, queries.population(context, name)[0], queries.layout(context, name, "x"))
 
 
 def known_input(wiring: Wiring, name: str) -> Port | None:
-    """The signal that a filter is told of."""
+    """The output that is wired to a filter's port `u`, if any."""
     return wiring.origin(Port(name, "u")) if Port(name, "u") in wiring.drivers else None
 
 
@@ -46,9 +53,9 @@ def observed_agents(wiring: Wiring, name: str) -> list[str]:
 
 
 @remembered("its model")
-def believed(context: Context, name: str) -> Sequence[AgentModel]:
-    block, scope = context.wiring.blocks[name], context.wiring.scopes[name]
-    assert isinstance(block, KalmanFilter)
+def assumed_models(context: Context, name: str) -> Sequence[AgentModel]:
+    """The estimator's model of each Agent block behind it, in the order of its estimate."""
+    block, scope = estimator(context, name), context.wiring.scopes[name]
     if block.own_model:
         model = block.own_model.roster(scope).population
         for port in context.wiring.feeding(name):
@@ -58,13 +65,14 @@ def believed(context: Context, name: str) -> Sequence[AgentModel]:
     if not names:
         raise InputError("no Agent is upstream, so it has no model", cure="Give it its own A, C, W and V.")
     if block.assume is None:
-        return [true_subject(context, agents) for agents in names]
+        return [true_model(context, agents) for agents in names]
     with inside("assume"):
         return [_assumed(context, agents, name, block) for agents in names]
 
 
 def estimated(context: Context, name: str) -> Channels:
-    return Channels.joined(subject.states for subject in believed(context, name))
+    """The channels of an estimator's estimate."""
+    return Channels.joined(model.states for model in assumed_models(context, name))
 
 
 def name_the_mode(
@@ -82,11 +90,11 @@ def name_the_mode(
                     who = f"the differences between {who} and the agents identical to it"
         index -= layout.folded_width
     value = complex(error.eigenvalue)
-    mode = f"{value.real:.6g}" if abs(value.imag) < 1e-9 else f"{value:.6g}"
+    mode = f"{value.real:.6g}" if abs(value.imag) < SAME_VALUE else f"{value:.6g}"
     return InputError(f"the mode {mode} of {who} does not decay, and {fault}", cure=error.cure)
 
 
-def _assumed(context: Context, agents: str, name: str, block: KalmanFilter) -> AgentModel:
+def _assumed(context: Context, agents: str, name: str, block: Estimator) -> AgentModel:
     real = context.wiring.blocks[agents]
     assert isinstance(real, Agent)
     model = real.assuming(block.assume or {}).roster(context.wiring.scopes[name]).population
@@ -102,3 +110,6 @@ def _assumed(context: Context, agents: str, name: str, block: KalmanFilter) -> A
     fold = queries.population(context, agents)[1]
     fold.require_alike(model.kinds())
     return AgentModel(agents, fold.population(model), queries.layout(context, agents, "x"))
+
+
+believed, true_subject = assumed_models, true_model

@@ -1,4 +1,4 @@
-"""A Kalman filter's model, from all that lies upstream of it, and its gains."""
+"""Builds an estimator's linear model from the blocks upstream of it, and designs the Kalman filter of that model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,17 +6,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Realisation, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Realisation, Terms
 from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.estimator import LinearModel
 from dpblocks.blocks.library.agent import agent_terms
-from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.parameters.matrices import inside, require_shape
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import AgentModel, believed, known_input, name_the_mode
+from dpblocks.graphs.passes.filter_model import (
+    AgentModel,
+    assumed_models,
+    estimator,
+    known_input,
+    name_the_mode,
+)
 from dpblocks.graphs.passes.interconnect import Network, View, at_step, combine
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.kalman.filter import Filter, FilterModel, FilterStep, horizon_filter, steady_filter
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.kalman.filter import (
+    DENSE_LIMIT,
+    Filter,
+    FilterModel,
+    FilterStep,
+    horizon_filter,
+    steady_filter,
+)
 from dpblocks.theory.linalg.operators import Operator
 
 
@@ -40,17 +54,32 @@ class Upstream:
 
 
 @dataclass(frozen=True)
-class FilterDesign:
-    """`states` lists the blocks whose states it tracks, and `selection` picks the estimate out of them.
+class UpstreamModel:
+    """The linear system behind an estimator's input, on folded channels.
 
-    It `is_exact` if its model is the truth, so that its own covariance is its real error.
+    `states` lists the blocks whose states it holds, and `selection` picks the agents' states out of them. The first
+    state has this `mean` and `covariance`. `obstacle` names a block that makes the model differ from the truth.
     """
 
-    realisation: Realisation
-    upstream: Sequence[Upstream]
-    covariance: Operator
+    steps: Sequence[Upstream]
     states: Sequence[tuple[str, Channels]]
     selection: Operator
+    mean: Array
+    covariance: Operator
+    known: Known | None
+    obstacle: str | None
+
+    @property
+    def channels(self) -> Channels:
+        return Channels.joined(layout for _, layout in self.states)
+
+
+@dataclass(frozen=True)
+class FilterDesign:
+    """The Kalman filter of an estimator's model."""
+
+    model: UpstreamModel
+    realisation: Realisation
     gains: Filter
     is_exact: bool
 
@@ -97,22 +126,20 @@ def filter_terms(upstream: Upstream, gains: FilterStep, selection: Operator) -> 
 
 
 @remembered("its model", "Wire the signal that closes the loop to its input 'u'.", needs_design=True)
-def design_filter(context: Context, name: str) -> FilterDesign:
-    block, subjects = context.wiring.blocks[name], believed(context, name)
-    assert isinstance(block, KalmanFilter)
+def upstream_model(context: Context, name: str) -> UpstreamModel:
+    block, agents = estimator(context, name), assumed_models(context, name)
     if block.own_model:
-        upstream, states = _own_upstream(context, name, subjects[0]), [(name, subjects[0].states)]
-        known, is_exact = None, False
+        steps, states = _own_upstream(context, name, agents[0]), [(name, agents[0].states)]
+        known, inexact = None, [name]
     else:
-        view = derivable_view(context, name, subjects)
-        upstream = [upstream_at(view, name, step) for step in view.steps(context.horizon)]
+        view = derivable_view(context, name)
+        steps = [upstream_at(view, name, step) for step in view.steps(context.horizon)]
         states = [(port.block, queries.layout(context, *port)) for port in view.variables(STATE)]
         known = queries.joined_known(context, view.blocks)
-        is_exact = block.assume is None and not any(
-            queries.is_approximated(context, other) for other in view.blocks
-        )
+        inexact = [name] * (block.assume is not None)
+        inexact += [other for other in view.blocks if queries.is_approximated(context, other)]
 
-    models = {subject.name: subject.population for subject in subjects}
+    models = {model.name: model.population for model in agents}
     mean, root = queries.joined_initial(
         [
             Initial(models[other].x0, models[other].root("P0"))
@@ -121,15 +148,65 @@ def design_filter(context: Context, name: str) -> FilterDesign:
             for other, _ in states
         ]
     )
-    covariance, distinct = root @ root.T, [step.model for step in upstream]
+    selection = _selection(states, agents)
+    return UpstreamModel(steps, states, selection, mean, root @ root.T, known, next(iter(inexact), None))
+
+
+def filter_obstacle(context: Context, name: str) -> str | None:
+    """The block that keeps an estimator from being the Kalman filter of the true system; None if it is that."""
+    return upstream_model(context, name).obstacle if estimator(context, name).is_exact else name
+
+
+def linear_model(context: Context, name: str, step: int) -> LinearModel:
+    """An estimator's model as dense arrays on all the agents, for a user's own filter."""
+    model = upstream_model(context, name)
+    for layout in (model.channels, queries.layout(context, name, "in")):
+        layout.require_unfolded()
+    now = at_step(model.steps, step)
+    noises, (channels, states) = now.model, now.measured[STATE].shape
+    if max(channels, states) > DENSE_LIMIT:
+        raise InputError(
+            f"its model has {states:,} states and {channels:,} channels; as dense arrays, "
+            f"the limit is {DENSE_LIMIT:,} of each"
+        )
+
+    def dense(terms: Mapping[str, Operator], source: str) -> Array:
+        return terms.get(source, Operator.zeros(terms[STATE].shape[0], 0)).dense()
+
+    A, B, E = (dense(now.next_state, source) for source in (STATE, "u", KNOWN))
+    C, D, F = (dense(now.measured, source) for source in (STATE, "u", KNOWN))
+    cross = noises.cross.dense() if noises.cross else np.zeros((states, channels))
+    agents = model.selection.dense().argmax(axis=1)
+    return LinearModel(
+        A,
+        B,
+        C,
+        D,
+        E,
+        F,
+        noises.W.dense(),
+        noises.V.dense(),
+        cross,
+        model.mean,
+        model.covariance.dense(),
+        agents,
+    )
+
+
+@remembered("its gain", needs_design=True)
+def design_filter(context: Context, name: str) -> FilterDesign:
+    model = upstream_model(context, name)
+    distinct = [step.model for step in model.steps]
     if context.horizon is None:
         gains = steady_filter(distinct[0])
     else:
-        gains = horizon_filter([at_step(distinct, step) for step in range(context.horizon + 1)], covariance)
-    selection = _selection(states, subjects)
-    terms = [filter_terms(at_step(upstream, step), one, selection) for step, one in enumerate(gains.steps)]
-    realisation = Realisation(terms, Channels.joined(layout for _, layout in states), Initial(mean), known)
-    return FilterDesign(realisation, upstream, covariance, states, selection, gains, is_exact)
+        steps = range(context.horizon + 1)
+        gains = horizon_filter([at_step(distinct, step) for step in steps], model.covariance)
+    terms = [
+        filter_terms(at_step(model.steps, step), one, model.selection) for step, one in enumerate(gains.steps)
+    ]
+    realisation = Realisation(terms, model.channels, Initial(model.mean), model.known)
+    return FilterDesign(model, realisation, gains, filter_obstacle(context, name) is None)
 
 
 def estimation_error(context: Context, name: str, weights: Sequence[Operator], prior: bool) -> float:
@@ -139,22 +216,29 @@ def estimation_error(context: Context, name: str, weights: Sequence[Operator], p
     with context.wiring.blame(name):
         try:
             return design.gains.error(
-                [at_step(weights, step) @ design.selection for step in steps], prior=prior
+                [at_step(weights, step) @ design.model.selection for step in steps], prior=prior
             )
         except ModeError as error:
             fault = "is unseen in the filter's input, yet counts in the metric"
-            raise name_the_mode(context, error, design.states, fault) from None
+            raise name_the_mode(context, error, design.model.states, fault) from None
 
 
-def derivable_view(context: Context, name: str, subjects: Sequence[AgentModel]) -> View:
+def assumed_network(context: Context, name: str) -> Network:
+    """The diagram as an estimator takes it to be: linear, and with the parameters that it assumes."""
     network = context.network(queries.design_terms)
-    if getattr(context.wiring.blocks[name], "assume", None) is not None:
-        assumed, real = {subject.name: agent_terms(subject.population) for subject in subjects}, network.terms
-        network = replace(network, terms=lambda other: assumed[other] if other in assumed else real(other))
+    if estimator(context, name).assume is None:
+        return network
+    assumed = {model.name: agent_terms(model.population) for model in assumed_models(context, name)}
+    return replace(network, terms=lambda other: assumed[other] if other in assumed else network.terms(other))
+
+
+def derivable_view(context: Context, name: str) -> View:
+    """The blocks behind an estimator's input. InputError unless they have a linear model."""
+    network = assumed_network(context, name)
     view = upstream_view(network, name)
     if name in view.blocks:
-        steered = [subject.name for subject in subjects if context.wiring.feeding(subject.name)]
-        signal = context.wiring.label(context.wiring.feeding(steered[0])[0]) if steered else "..."
+        driven = [model.name for model in assumed_models(context, name) if context.wiring.feeding(model.name)]
+        signal = context.wiring.label(context.wiring.feeding(driven[0])[0]) if driven else "..."
         raise InputError(
             "its own output steers what it measures, and it is not told",
             cure=f"Add the wire '{signal} -> {name}.u'.",
@@ -174,8 +258,8 @@ def derivable_view(context: Context, name: str, subjects: Sequence[AgentModel]) 
     return view
 
 
-def _own_upstream(context: Context, name: str, subject: AgentModel) -> list[Upstream]:
-    group = subject.population.groups[0]
+def _own_upstream(context: Context, name: str, model: AgentModel) -> list[Upstream]:
+    group = model.population.groups[0]
     with inside("C"):
         width = context.size(Port(name, "in"))
         require_shape(group.C, width, None, f"its input has {width} channel(s)")
@@ -193,14 +277,14 @@ def _own_upstream(context: Context, name: str, subject: AgentModel) -> list[Upst
                 for target in (STATE, "y")
             )
         )
-        for terms in agent_terms(subject.population)
+        for terms in agent_terms(model.population)
     ]
 
 
-def _selection(states: Sequence[tuple[str, Channels]], subjects: Sequence[AgentModel]) -> Operator:
+def _selection(states: Sequence[tuple[str, Channels]], agents: Sequence[AgentModel]) -> Operator:
     ends = np.cumsum([layout.folded_width for _, layout in states])
     spans = {
         name: np.arange(end - layout.folded_width, end)
         for (name, layout), end in zip(states, ends, strict=True)
     }
-    return Operator.selection(np.concatenate([spans[subject.name] for subject in subjects]), int(ends[-1]))
+    return Operator.selection(np.concatenate([spans[model.name] for model in agents]), int(ends[-1]))

@@ -16,7 +16,7 @@ from dpblocks.blocks.block import STATE, Terms
 from dpblocks.blocks.channels import unfold
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import believed
+from dpblocks.graphs.passes.filter_model import assumed_models
 from dpblocks.graphs.passes.interconnect import at_step
 from dpblocks.graphs.passes.kalman_design import (
     Upstream,
@@ -66,14 +66,14 @@ class OnlineFilter:
         self._plan, self._name, self._design = plan, name, design_filter(context, name)
         self._states, self._inputs = self._design.realisation.states, queries.layout(context, name, "in")
         self._selection = unfold(
-            self._design.selection, queries.layout(context, name, "estimate"), self._states
+            self._design.model.selection, queries.layout(context, name, "estimate"), self._states
         )
-        has_own_model = believed(context, name)[0].name == name
-        self._view = None if has_own_model else derivable_view(context, name, believed(context, name))
+        has_own_model = assumed_models(context, name)[0].name == name
+        self._view = None if has_own_model else derivable_view(context, name)
         self._unfolded = cache(self._unfolded_terms)
         self._designed = lru_cache(1)(self._designed_gains)
         self._complete = lru_cache(1)(lambda phase: self._modelled(self._upstream(phase, {}, {})))
-        covariance = unfold(self._design.covariance, self._states, self._states)
+        covariance = unfold(self._design.model.covariance, self._states, self._states)
         self._batches = self._components(covariance)
         self.is_optimal = all(max(x.shape[1], s.shape[1]) <= MOST_COUPLED for x, s in self._batches)
         if not self.is_optimal:
@@ -90,7 +90,7 @@ class OnlineFilter:
         """Follow the error of the designed filter through steps at which nothing was missing."""
         self.memory = list(self._first)
         for t in range(steps if self._batches else 0):
-            upstream, models = self._complete(t % len(self._design.upstream))
+            upstream, models = self._complete(t % len(self._design.model.steps))
             gains = self._designed(t % len(self._design.gains.steps))
             pull = upstream.next_state[STATE] @ gains.gain
             pull = pull + gains.noise_gain if gains.noise_gain else pull
@@ -105,7 +105,7 @@ class OnlineFilter:
 
     def advance(self, t: int, present: Present, changed: Mapping[str, Terms]) -> Terms:
         """The filter's terms at step t. `changed` has the terms of other blocks that are not as designed."""
-        complete = upstream, models = self._complete(t % len(self._design.upstream))
+        complete = upstream, models = self._complete(t % len(self._design.model.steps))
         if present or (self._view and changed.keys() & set(self._view.blocks)):
             upstream, models = self._modelled(self._upstream(t, present, changed))
         if not self.is_optimal:
@@ -134,7 +134,7 @@ class OnlineFilter:
 
     def _upstream(self, t: int, present: Present, changed: Mapping[str, Terms]) -> Upstream:
         if self._view is None:
-            own = at_step(self._design.upstream, t)
+            own = at_step(self._design.model.steps, t)
             kept = Operator.diagonal(self._whole_channels(t, present))
             return replace(own, measured={source: kept @ matrix for source, matrix in own.measured.items()})
         masks = {name: Operator.diagonal(mask.astype(float)) for name, mask in present.items()}
@@ -182,7 +182,7 @@ class OnlineFilter:
 
     def _components(self, covariance: Operator) -> list[Batch]:
         n, links = self._states.width, [(covariance, 0, 0)]
-        for phase in range(len(self._design.upstream)):
+        for phase in range(len(self._design.model.steps)):
             model = self._upstream(phase, {}, {}).model
             links += [(model.A, 0, 0), (model.W, 0, 0), (model.C, n, 0), (model.V, n, n)]
             links += [] if model.cross is None else [(model.cross, 0, n)]
