@@ -1,18 +1,23 @@
 """The estimator role: what a state estimator tells the rest of the diagram, and the model that it is given."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote, suggest
 from dpblocks.blocks.block import Block, Initial, Known, Moment, Site
 from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.library.agent import MODEL_KEYS, Agent
 from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.population import FIXED, VARYING
 
-_ASSUMABLE = (*(key for key in MODEL_KEYS if key != "rho"), "agents")
+if TYPE_CHECKING:
+    from dpblocks.blocks.library.agent import Agent
+
+_ASSUMABLE = (*(key for key in (*VARYING, *FIXED) if key != "rho"), "agents")
 
 
 @dataclass(frozen=True)
