@@ -60,8 +60,9 @@ def run(
 ) -> None:
     """Simulate many runs, write a log, and hold the mean against the prediction."""
     from dpblocks.cli.analyzing import show_summary
+    from dpblocks.runner.monte_carlo.request import Request
     from dpblocks.runner.monte_carlo.run import with_run_settings
-    from dpblocks.runner.monte_carlo.study import Request, conduct
+    from dpblocks.runner.monte_carlo.study import conduct
 
     given = {"runs": runs, "steps": steps, "burn_in": burn_in, "seed": seed, "log": log, "log_runs": log_runs}
     given |= {"log_every": log_every, "compress": compress or None, "precision": precision}
@@ -93,13 +94,10 @@ def run(
 
 
 def _stop_if_runs_failed(path: Path) -> None:
-    from dpblocks.runner.log.format import FAILURES, open_checked, topology_groups
-    from dpblocks.runner.monte_carlo import divergence
+    from dpblocks.runner.log.format import FAILURES, has_failed, open_checked, topology_groups
 
     with open_checked(path) as file:
-        if any(
-            divergence.has_failed(group[FAILURES]["cause"][()]).any() for _, group in topology_groups(file)
-        ):
+        if any(has_failed(group[FAILURES]["cause"][()]).any() for _, group in topology_groups(file)):
             raise typer.Exit(1)
 
 

@@ -1,11 +1,14 @@
-"""The names in a log, and the check that a file is a whole one. docs/log.md describes the format."""
+"""The names in a log, and the check that a file is a whole one. docs/reference/log.md describes the format."""
 
+import json
 from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from dpblocks.base.errors import InputError
+from dpblocks.theory.arrays import Array, Mask
 
 FORMAT, FORMAT_VERSION = "dpblocks log", 1
 PARTIAL_SUFFIX = ".partial"  # of the folder that holds a study until it is finished
@@ -15,10 +18,19 @@ SIGNALS, METRICS, DESIGN, FACTS = "signals", "metrics", "design", "facts"
 BY_STEP, TRACES, INNOVATIONS, FAILURES = "by_step", "traces", "innovations", "failures"
 
 NOT_FINITE, ROUNDING, RUNAWAY = 1, 2, 3  # what went wrong in a run; 0 if nothing did
-AGENT_MU = "mu"
+RUNAWAY_GROWTH = 1e8  # of the loss, from which a run counts as RUNAWAY
+# The datasets under FAILURES: each one's type, and its value for a sound run.
+FAILURE_FIELDS = {"cause": ("int8", 0), "step": ("int64", -1), "block": ("int32", -1)}
+AGENT_MU, SCORES = "mu", "scores"
 FOUND = (SIGNALS, METRICS, BY_STEP, TRACES, INNOVATIONS, FAILURES)  # the groups that a study fills
 EXPECTED = f"{BY_STEP}/loss_expected"
 LAGS = 4  # of the innovations
+
+_FAILURE_WORDS = {
+    NOT_FINITE: "diverged: a value overflowed or turned NaN",
+    ROUNDING: "lost precision: the signals grew until rounding reached the error being measured",
+    RUNAWAY: f"diverged: the loss grew over {RUNAWAY_GROWTH:.0e} times, and counts in the mean as it is",
+}
 
 
 def partial_folder(path: Path) -> Path:
@@ -62,6 +74,35 @@ def topology_groups(file: h5py.File) -> Iterator[tuple[str, h5py.Group]]:
     points = [file[POINTS][str(index)] for index in range(len(file[POINTS]))] if POINTS in file else [file]
     for point in points:
         yield from sorted(point[TOPOLOGIES].items(), key=lambda item: item[1].attrs["order"])
+
+
+def has_failed(causes: Array) -> Mask:
+    """Whether each run is without a metric. One that only ran away keeps its own."""
+    failed: Mask = (causes == NOT_FINITE) | (causes == ROUNDING)
+    return failed
+
+
+def describe(topology: h5py.Group) -> list[str]:
+    """A sentence for each kind of failure in a topology of a log, naming the earliest run, step and block."""
+    causes = topology[FAILURES]["cause"][()]
+    sentences = []
+    for cause, words in _FAILURE_WORDS.items():
+        if not (found := np.flatnonzero(causes == cause)).size:
+            continue
+        steps, blocks = topology[FAILURES]["step"], topology[FAILURES]["block"]
+        earliest = int(found[np.argmin(steps[()][found])])
+        run, step = int(steps.dims[0][0][earliest]), int(steps[earliest])
+        block = json.loads(topology[FACTS][()])["structure"]["blocks"][blocks[earliest]]["name"]
+        cure = (
+            f"Keep to {step} steps or fewer."
+            if cause == ROUNDING and step
+            else f"Add --replay {run} to see all its signals."
+        )
+        sentences.append(
+            f"{len(found):,} of {len(causes):,} runs {words}. The first is run {run}, at step {step}, "
+            f"in the block '{block}'. {cure}"
+        )
+    return sentences
 
 
 def _check(file: h5py.File, path: Path, resume: str) -> None:

@@ -24,13 +24,13 @@ _DURABLE, _HEAD = "durable", ("fingerprint", "seed", "force", "job")
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The jobs before `job` are done, and `ledger` is that one's. With `force`, the log may replace a file."""
+    """The jobs before `job` are done, and `progress` is that one's. With `force`, the log may replace a file."""
 
     fingerprint: str
     seed: int
     force: bool
     job: int
-    ledger: Mapping[str, NDArray[Any]]
+    progress: Mapping[str, NDArray[Any]]
 
 
 class Checkpoints:
@@ -63,12 +63,14 @@ class Checkpoints:
             head = {name: arrays.pop(name).item() for name in _HEAD}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
-        return Checkpoint(**head, ledger=arrays)
+        return Checkpoint(**head, progress=arrays)
 
     def save(self, checkpoint: Checkpoint, *, durable: bool = False) -> None:
         began, older = time.monotonic(), self._files()
         kind = _DURABLE if durable or began >= self._due[_DURABLE] else self._boot
-        arrays: dict[str, Any] = {name: getattr(checkpoint, name) for name in _HEAD} | dict(checkpoint.ledger)
+        arrays: dict[str, Any] = {name: getattr(checkpoint, name) for name in _HEAD} | dict(
+            checkpoint.progress
+        )
         with self._next.open("wb") as file:
             np.savez(file, **arrays)
         for path in (self._draft, self._next) if kind == _DURABLE else ():

@@ -1,4 +1,4 @@
-"""Working legs on a Dask cluster. Workers get the job and send back their values, so they need no shared disk."""
+"""Working tasks on a Dask cluster. Workers get the job and send back their values, so they need no shared disk."""
 
 import logging
 import pickle
@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.runner.monte_carlo.fingerprint import ENGINE
-from dpblocks.runner.monte_carlo.job import Carry, Job, Leg, Outcome
+from dpblocks.runner.monte_carlo.job import Carried, Job, Task
+from dpblocks.runner.monte_carlo.recorder import Outcome, work
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60  # for which a cluster may be without workers
@@ -61,10 +62,10 @@ class ClusterPool:
             )
         self.capacity = 2 * max(self._threads(), 1)
 
-    def submit(self, leg: Leg, carry: Carry | None) -> None:
+    def submit(self, task: Task, carried: Carried) -> None:
         with _quietly():
             self._pending.add(
-                self._client.submit(_work, ENGINE, self._job, pickle.dumps((leg, carry)), pure=False)
+                self._client.submit(_work, ENGINE, self._job, pickle.dumps((task, carried)), pure=False)
             )
 
     def next_outcome(self) -> Outcome:
@@ -135,7 +136,7 @@ def _by_value(job: Job) -> bytes:
 
 @lru_cache(maxsize=1)
 def _received(packed: bytes) -> Job:
-    # Never restored, since the worker's other threads may be in the middle of a leg.
+    # Never restored, since the worker's other threads may be in the middle of a task.
     threadpool_limits(1, "blas")
     job: Job = pickle.loads(packed)
     return job
@@ -146,4 +147,4 @@ def _work(engine: int, packed: bytes, task: bytes) -> Outcome:
         raise DpblocksError(
             "a Dask worker has another release of dpblocks", cure="Install the same one everywhere."
         )
-    return _received(packed).work(*pickle.loads(task))
+    return work(_received(packed), *pickle.loads(task))

@@ -1,17 +1,17 @@
 """Runs that turn NaN, overflow, run away, or whose states grow until rounding reaches the error being measured."""
 
-import json
 from dataclasses import dataclass
 from functools import partial
 
-import h5py
 import numpy as np
 
 from dpblocks.blocks.block import KNOWN, NOISE
 from dpblocks.graphs.passes.interconnect import at_step, combine
 from dpblocks.runner.engine.fused_engine import Chunk, Engine
 from dpblocks.runner.engine.fusing import Fused
-from dpblocks.runner.log.format import FACTS, FAILURES, NOT_FINITE, ROUNDING, RUNAWAY
+from dpblocks.runner.log.format import NOT_FINITE, ROUNDING, RUNAWAY, RUNAWAY_GROWTH
+from dpblocks.runner.log.format import describe as describe
+from dpblocks.runner.log.format import has_failed as has_failed
 from dpblocks.theory.arrays import Array, Mask
 
 # A sum is spoilt when its terms' squares, times this, exceed its own: rounding is then a thousandth of it. That leaves
@@ -20,16 +20,10 @@ SPOILING = (np.finfo(np.float64).eps / 2 / 1e-3) ** 2
 SHORT_MEMORY = 10
 UNKNOWN_MEMORY = 1000  # assumed behind a block with its own code
 EXACT = 1e-10  # a loss that is truly 0 is held against this share of the noise, or of the initial state
-RUNAWAY_GROWTH = 1e8  # of the loss
+
 
 # The rows of a batch's record. START, the scale that a run set out with, and RECENT, its loss of late, are squares.
 CAUSE, STEP, BLOCK, START, RECENT = range(5)
-
-_WORDS = {
-    NOT_FINITE: "diverged: a value overflowed or turned NaN",
-    ROUNDING: "lost precision: the signals grew until rounding reached the error being measured",
-    RUNAWAY: f"diverged: the loss grew over {RUNAWAY_GROWTH:.0e} times, and counts in the mean as it is",
-}
 
 
 def new_record(runs: int) -> Array:
@@ -178,32 +172,3 @@ class Watch:
                 stage = fused.stage(port, t)
                 weights[stage.columns] += stage.squares_back(weights[fused.places[port]])
         return np.sqrt(weights)
-
-
-def has_failed(causes: Array) -> Mask:
-    """Whether each run is without a metric. One that only ran away keeps its own."""
-    failed: Mask = (causes == NOT_FINITE) | (causes == ROUNDING)
-    return failed
-
-
-def describe(topology: h5py.Group) -> list[str]:
-    """A sentence for each kind of failure in a topology of a log, naming the earliest run, step and block."""
-    causes = topology[FAILURES]["cause"][()]
-    sentences = []
-    for cause, words in _WORDS.items():
-        if not (found := np.flatnonzero(causes == cause)).size:
-            continue
-        steps, blocks = topology[FAILURES]["step"], topology[FAILURES]["block"]
-        earliest = int(found[np.argmin(steps[()][found])])
-        run, step = int(steps.dims[0][0][earliest]), int(steps[earliest])
-        block = json.loads(topology[FACTS][()])["structure"]["blocks"][blocks[earliest]]["name"]
-        cure = (
-            f"Keep to {step} steps or fewer."
-            if cause == ROUNDING and step
-            else f"Add --replay {run} to see all its signals."
-        )
-        sentences.append(
-            f"{len(found):,} of {len(causes):,} runs {words}. The first is run {run}, at step {step}, "
-            f"in the block '{block}'. {cure}"
-        )
-    return sentences

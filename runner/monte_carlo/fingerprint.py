@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dpblocks.runner.monte_carlo.sweep import Entry
 
-ENGINE = 1  # raise it with any change to the noise, the batching or what a checkpoint holds
+ENGINE = 2  # raise it with any change to the noise, the batching or what a checkpoint holds
 
 
 def fingerprint(entries: Sequence[Entry]) -> str:
@@ -22,7 +22,7 @@ def fingerprint(entries: Sequence[Entry]) -> str:
         job, program, guarantee = entry.job, entry.job.program, entry.plan.guarantee
         facts = (
             (entry.path, entry.settings, guarantee.private, guarantee.mu, guarantee.delta),
-            (job.settings, job.signals, job.wanted),
+            (job.settings, job.signals, job.wanted, job.identity),
             (program.wiring.drivers, program.residual, program.traces),
             # A linear block is its matrices, however they were written.
             [

@@ -1,4 +1,4 @@
-"""Where legs are worked on this machine: in this process, in forked ones, or on threads."""
+"""Where tasks are worked on this machine: in this process, in forked ones, or on threads."""
 
 import multiprocessing
 import os
@@ -10,31 +10,21 @@ from collections.abc import Callable
 from concurrent import futures
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 from dpblocks.base.errors import DpblocksError
 from dpblocks.runner.log.raw_writes import Slots
-from dpblocks.runner.monte_carlo.job import Carry, Job, Leg, Outcome
+from dpblocks.runner.monte_carlo import recorder
+from dpblocks.runner.monte_carlo.job import Carried, Job, Task
+from dpblocks.runner.monte_carlo.recorder import Outcome
+from dpblocks.runner.monte_carlo.scheduler import Pool
 
-Work: TypeAlias = Callable[[Leg, Carry | None], Outcome]
+Work: TypeAlias = Callable[[Task, Carried], Outcome]
 
 CAN_FORK = sys.platform == "linux"  # a fork starts at once and needs nothing pickled, but is safe only there
-WORTH_SHARING = 1 << 23  # values worked out in a job, below which starting workers costs more than it saves
+WORTH_SHARING = 1 << 17  # run-steps in a job, below which starting workers costs more than it saves
 WORKER_BYTES, VARIABLE_BYTES = 200_000_000, 200  # about what a worker needs, and more for each variable
-MOST_LOSSES = 3  # of workers to one leg
-
-
-class Pool(Protocol):
-    """Works on up to `capacity` legs at once."""
-
-    @property
-    def capacity(self) -> int: ...
-
-    def submit(self, leg: Leg, carry: Carry | None) -> None: ...
-
-    def next_outcome(self) -> Outcome: ...
-
-    def close(self) -> None: ...
+MOST_LOSSES = 3  # of workers to one task
 
 
 def available_cores() -> int:
@@ -43,18 +33,18 @@ def available_cores() -> int:
 
 def default_workers(job: Job) -> int:
     """One a core, if the job is large enough to gain and half the machine's memory holds them."""
-    if job.work_size < WORTH_SHARING:
+    if len(job.wanted) * job.settings.steps < WORTH_SHARING:
         return 1
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if CAN_FORK else sys.maxsize
-    needed = WORKER_BYTES + job.fused.size * (VARIABLE_BYTES + 64 * job.batching.runs)
+    needed = WORKER_BYTES + job.worker_bytes
     return max(min(available_cores(), memory // 2 // needed), 1)
 
 
 def local_pool(job: Job, slots: Slots, workers: int) -> Pool:
     buffers = threading.local()
 
-    def work(leg: Leg, carry: Carry | None) -> Outcome:
-        outcome = job.work(leg, carry, vars(buffers))
+    def work(task: Task, carried: Carried) -> Outcome:
+        outcome = recorder.work(job, task, carried, vars(buffers))
         slots.write(outcome.pieces)
         return outcome._replace(pieces=[])
 
@@ -70,8 +60,8 @@ class _InProcess:
     def __init__(self, work: Work) -> None:
         self._work = work
 
-    def submit(self, leg: Leg, carry: Carry | None) -> None:
-        self._next = (leg, carry)
+    def submit(self, task: Task, carried: Carried) -> None:
+        self._next = (task, carried)
 
     def next_outcome(self) -> Outcome:
         return self._work(*self._next)
@@ -86,8 +76,8 @@ class _Threads:
         self._executor = futures.ThreadPoolExecutor(workers)
         self._pending: set[futures.Future[Outcome]] = set()
 
-    def submit(self, leg: Leg, carry: Carry | None) -> None:
-        self._pending.add(self._executor.submit(self._work, leg, carry))
+    def submit(self, task: Task, carried: Carried) -> None:
+        self._pending.add(self._executor.submit(self._work, task, carried))
 
     def next_outcome(self) -> Outcome:
         done = next(futures.as_completed(self._pending))
@@ -99,24 +89,24 @@ class _Threads:
 
 
 class _Forked:
-    """A worker that is lost is replaced, and its leg is done again."""
+    """A worker that is lost is replaced, and its task is done again."""
 
     def __init__(self, work: Work, workers: int) -> None:
         self.capacity, self._work = workers, work
         self._processes: dict[Connection, multiprocessing.process.BaseProcess] = {}
-        self._busy: dict[Connection, tuple[Leg, Carry | None, int]] = {}
+        self._busy: dict[Connection, tuple[Task, Carried, int]] = {}
 
-    def submit(self, leg: Leg, carry: Carry | None, losses: int = 0) -> None:
+    def submit(self, task: Task, carried: Carried, losses: int = 0) -> None:
         line = next((line for line in self._processes if line not in self._busy), None) or self._fork()
-        self._busy[line] = (leg, carry, losses)
+        self._busy[line] = (task, carried, losses)
         with suppress(OSError):  # a worker that is gone shows when its answer is awaited
-            line.send((leg, carry))
+            line.send((task, carried))
 
     def next_outcome(self) -> Outcome:
         while True:
             line = wait(list(self._busy))[0]
             assert isinstance(line, Connection)
-            leg, carry, losses = self._busy.pop(line)
+            task, carried, losses = self._busy.pop(line)
             try:
                 answer: Outcome | Exception = line.recv()
             except (EOFError, OSError):
@@ -124,7 +114,7 @@ class _Forked:
                 if losses + 1 == MOST_LOSSES:
                     cure = "If memory ran out, use fewer --workers."
                     raise DpblocksError(f"{MOST_LOSSES} workers died on the same batch", cure=cure) from None
-                self.submit(leg, carry, losses + 1)
+                self.submit(task, carried, losses + 1)
                 continue
             if isinstance(answer, Exception):
                 raise answer
@@ -163,10 +153,10 @@ def _serve(line: Connection, work: Work) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:
-            leg, carry = line.recv()
+            task, carried = line.recv()
             answer: Outcome | Exception
             try:
-                answer = work(leg, carry)
+                answer = work(task, carried)
             except Exception as error:
                 answer = error
             line.send(answer)

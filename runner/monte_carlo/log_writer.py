@@ -14,13 +14,10 @@ import numpy as np
 
 from dpblocks.graphs.compile import plan_json
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.kalman_design import design_filter
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.log import format as names
 from dpblocks.runner.log.raw_writes import reserve
-from dpblocks.runner.monte_carlo.job import Job
 from dpblocks.runner.monte_carlo.sweep import Entry
-from dpblocks.theory.arrays import Array
 
 MAX_DESIGN_ENTRIES = 4_000_000
 MAX_SPANS = 100  # of agents, in the facts; each costs a search for its epsilon
@@ -39,11 +36,12 @@ def lay_out(path: Path, scenario: Scenario, entries: Sequence[Entry], fingerprin
             _lay_out_topology(file.create_group(entry.path), entry)
 
 
-def size_of(job: Job) -> int:
+def size_of(entry: Entry) -> int:
     """About how many bytes a job adds to a log."""
+    job = entry.job
     channels = sum(map(job.program.width, job.signals.values())) * np.dtype(job.settings.precision).itemsize
-    by_run = 5 + (names.LAGS + 1) * len(job.gauges.innovations)
-    traced = len(job.traced_runs) * len(job.traced_steps) * job.gauges.trace_width
+    by_run = 5 + len(job.scores) + (names.LAGS + 1) * len(job.tested_filters(entry.plan))
+    traced = len(job.traced_runs) * len(job.traced_steps) * job.statistics
     always = len(job.wanted) * by_run + job.settings.steps * (3 + 2 * job.statistics) + traced
     return len(job.logged_runs) * len(job.logged_steps) * channels + 8 * always + 100_000
 
@@ -67,19 +65,20 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
     plan, job, run = entry.plan, entry.job, entry.job.settings
     group.attrs.update(order=entry.order, runs=len(job.wanted), steps=run.steps, burn_in=run.burn_in)
     group.attrs.update(seed=run.seed, log_every=run.log_every)
-    group[names.FACTS] = _json(
-        {
-            "settings": entry.settings,
-            **plan_json.design_facts(plan),
-            "horizon": plan.diagram.horizon,
-            "guarantee": plan_json.guarantee_facts(plan),
-            "agents": plan_json.agent_facts(plan, MAX_SPANS),
-            "structure": plan_json.structure(plan),
-        }
-    )
+    facts = {
+        "settings": entry.settings,
+        **plan_json.design_facts(plan),
+        "horizon": plan.diagram.horizon,
+        "guarantee": plan_json.guarantee_facts(plan),
+        "agents": plan_json.agent_facts(plan, MAX_SPANS),
+        "structure": plan_json.structure(plan),
+        **job.facts,
+    }
+    group[names.FACTS] = _json(facts)
+    filters = job.tested_filters(plan)
     for name in names.FOUND:
         group.create_group(name)
-    axes = _Axes(group, [*job.signals, *job.gauges.innovations, *plan.guarantee.agents])
+    axes = _Axes(group, [*job.signals, *filters, *job.scores, *plan.guarantee.agents])
     runs, steps = ("run", job.wanted), ("step", range(run.steps))
 
     def slot(name: str, *shape: tuple[str, range | int], dtype: str = "float64") -> h5py.Dataset:
@@ -95,45 +94,35 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
         slot(f"{names.SIGNALS}/{name}", *shape, dtype=run.precision).attrs.update(
             status=signal.status, privacy=privacy
         )
-    for name, dtype in (("cause", "int8"), ("step", "int64"), ("block", "int32")):
+    for name, (dtype, _) in names.FAILURE_FIELDS.items():
         slot(f"{names.FAILURES}/{name}", runs, dtype=dtype)
-    for name, probe in job.gauges.innovations.items():
-        dataset = slot(f"{names.INNOVATIONS}/{name}", runs, ("lag", range(names.LAGS + 1)))
-        dataset.attrs.update(channels=probe.width, steps=run.steps - job.gauges.settled)
-        dataset.attrs["exact"] = int(design_filter(plan.context, name).is_exact)
+    for name, test in filters.items():
+        slot(f"{names.INNOVATIONS}/{name}", runs, ("lag", range(names.LAGS + 1))).attrs.update(test._asdict())
+    for name in job.scores:
+        slot(f"{names.SCORES}/{name}", runs)
     if job.metric:
         slot(f"{names.METRICS}/{job.metric}", runs)
+        channels = {name: ("channel", at.stop - at.start) for name, at in job.trace_columns.items()}
         for statistic in ("mean", "std"):
             slot(f"{names.BY_STEP}/loss_{statistic}", steps)
-            for name, probe in job.gauges.traces.items():
-                slot(f"{names.BY_STEP}/{name}_{statistic}", steps, ("channel", probe.width))
-        for name, probe in job.gauges.traces.items():
+            for name, axis in channels.items():
+                slot(f"{names.BY_STEP}/{name}_{statistic}", steps, axis)
+        for name, axis in channels.items():
             traced = ("traced_run", job.traced_runs), ("traced_step", job.traced_steps)
-            dataset = slot(f"{names.TRACES}/{name}", *traced, ("channel", probe.width))
-            dataset.attrs["width"] = job.program.traces[name].width
-        if (expected := _expected(plan, run.steps)) is not None:
+            slot(f"{names.TRACES}/{name}", *traced, axis).attrs["width"] = job.trace_widths[name]
+        if (expected := job.expected(plan)) is not None:
             dataset = slot(names.EXPECTED, steps)
             dataset[: len(expected)] = expected
             for part in _slabs(len(expected), run.steps):
                 dataset[part] = np.full(part.stop - part.start, expected[-1])
-    _write_design(group.create_group(names.DESIGN), plan, axes)
+    _write_design(group.create_group(names.DESIGN), plan, facts, axes)
     for name, mu in plan.guarantee.agents.items():
         axes.attach(group.create_dataset(f"{names.AGENT_MU}/{name}", data=mu), "agent")
 
 
-def _expected(plan: Plan, steps: int) -> Array | None:
-    """The exact loss by step. It stops short where the rest is the same, so that a long run needs no more memory."""
-    parts = plan.program.parts.values()
-    if steps > SLAB and not any(part.known or len(part.terms or ()) > 1 for part in parts):
-        early = plan.expected_by_step(SLAB)
-        if early is None or np.allclose(early[SLAB // 2 :], early[-1], rtol=1e-13, atol=0):
-            return early
-    return plan.expected_by_step(steps)
-
-
-def _write_design(group: h5py.Group, plan: Plan, axes: "_Axes") -> None:
+def _write_design(group: h5py.Group, plan: Plan, facts: Mapping[str, Any], axes: "_Axes") -> None:
     for name in ("predicted", "lower_bound"):
-        if (value := getattr(plan, name)) is not None:
+        if (value := facts.get(name)) is not None:
             group[name] = float(value)
     for name, array in plan.arrays(MAX_DESIGN_ENTRIES).items():
         kinds = ("entry",) if array.ndim == 1 else ("design_step", "row", "column")[-array.ndim :]

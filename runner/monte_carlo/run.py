@@ -8,9 +8,9 @@ from typing import Any
 
 from dpblocks.design.solve import Options
 from dpblocks.graphs.scenario.scenario import Scenario, Study
-from dpblocks.runner.log.format import open_checked, topology_groups
-from dpblocks.runner.monte_carlo import divergence
-from dpblocks.runner.monte_carlo.study import Request, conduct
+from dpblocks.runner.log.format import describe, open_checked, topology_groups
+from dpblocks.runner.monte_carlo.request import Request
+from dpblocks.runner.monte_carlo.study import conduct
 
 
 def run(
@@ -50,7 +50,7 @@ def run(
     )
     with open_checked(path) as file:
         for name, topology in topology_groups(file):
-            for sentence in divergence.describe(topology):
+            for sentence in describe(topology):
                 warnings.warn(f"{name}: {sentence}", RuntimeWarning, stacklevel=2)
     return path
 

@@ -2,9 +2,9 @@
 
 import errno
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 
 from dpblocks.base.errors import DpblocksError, InputError, quote
 from dpblocks.base.files import check_destination
-from dpblocks.design.solve import Options
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.log.compression import pack
 from dpblocks.runner.log.format import FINISHED, open_checked
@@ -23,33 +22,18 @@ from dpblocks.runner.log.raw_writes import Piece, Slots
 from dpblocks.runner.monte_carlo import dask_pool
 from dpblocks.runner.monte_carlo.checkpoints import Checkpoint
 from dpblocks.runner.monte_carlo.fingerprint import fingerprint
-from dpblocks.runner.monte_carlo.local_pool import Pool, default_workers, local_pool
+from dpblocks.runner.monte_carlo.local_pool import default_workers, local_pool
 from dpblocks.runner.monte_carlo.log_writer import lay_out, size_of
 from dpblocks.runner.monte_carlo.partial_folder import Workspace, default_name
-from dpblocks.runner.monte_carlo.scheduler import Scheduler
-from dpblocks.runner.monte_carlo.sweep import Entry, entries_of
+from dpblocks.runner.monte_carlo.request import Request
+from dpblocks.runner.monte_carlo.scheduler import Pool, Scheduler
+from dpblocks.runner.monte_carlo.sweep import Entry, MakeJob, entries_of, simulation_job
 
 MAX_WORKERS = 1024
 WORTH_KEEPING = 60.0  # seconds of work
 
 
-@dataclass(frozen=True)
-class Request:
-    """How to carry a study out. `tell` gets remarks, and `show` the fraction done with what is under way."""
-
-    out: Path | None = None
-    workers: int | None = None
-    scheduler: str | None = None
-    resume: bool = False
-    force: bool = False
-    replay: int | None = None
-    solving: Options = field(default_factory=Options)
-    command: str = ""
-    tell: Callable[[str], None] = lambda _: None
-    show: Callable[[float, str], None] = lambda *_: None
-
-
-def conduct(scenario: Scenario, request: Request) -> Path:
+def conduct(scenario: Scenario, request: Request, make_job: MakeJob = simulation_job) -> Path:
     """Run a study, or finish one, and return the path of its log."""
     _check(scenario, request)
     with ExitStack() as stack:
@@ -57,7 +41,7 @@ def conduct(scenario: Scenario, request: Request) -> Path:
         client = (
             None if request.scheduler is None else stack.enter_context(dask_pool.connected(request.scheduler))
         )
-        entries = entries_of(scenario, request.solving, request.replay)
+        entries = entries_of(scenario, request, make_job)
         stack.enter_context(threadpool_limits(1, "blas"))  # threads would change the rounding
         study = _Study(scenario, entries, request, space, client)
         if checkpoint := study.opening():
@@ -133,7 +117,7 @@ class _Study:
             request.tell(
                 f"There is nothing to resume for {self.out}, so the study starts from the beginning."
             )
-        self.space.require_room(sum(size_of(entry.job) for entry in self.entries), 1 + self.is_packed)
+        self.space.require_room(sum(map(size_of, self.entries)), 1 + self.is_packed)
         return checkpoint
 
     def finish(self, checkpoint: Checkpoint) -> None:
@@ -149,7 +133,7 @@ class _Study:
         except (OSError, KeyError, RuntimeError):
             raise space.damaged() from None
         for index in range(checkpoint.job, len(self.entries)):
-            saved = checkpoint.ledger if index == checkpoint.job else {}
+            saved = checkpoint.progress if index == checkpoint.job else {}
             self._complete(index, Scheduler(self.entries[index].job, slots[index], saved))
         space.checkpoints.save(replace(self.start, job=len(self.entries)))
         flag.write([Piece(FINISHED, (), np.ones(1))])
@@ -159,30 +143,30 @@ class _Study:
         check_destination(self.out, self.start.force)
         space.publish(space.packed if self.is_packed else space.draft)
 
-    def _complete(self, index: int, ledger: Scheduler) -> None:
+    def _complete(self, index: int, scheduler: Scheduler) -> None:
         entry, sizes = self.entries[index], self._sizes
         before, total = sum(sizes[:index]), sum(sizes)
         label = ", ".join([entry.name, *(f"{key}={value}" for key, value in entry.settings.items())])
 
         def save(*, durable: bool = False) -> None:
             self.space.checkpoints.save(
-                replace(self.start, job=index, ledger=ledger.saved()), durable=durable
+                replace(self.start, job=index, progress=scheduler.saved()), durable=durable
             )
 
-        def after_entry() -> None:
-            self.request.show((before + ledger.fraction * sizes[index]) / total, label)
+        def after_task() -> None:
+            self.request.show((before + scheduler.fraction * sizes[index]) / total, label)
             if self.space.checkpoints.are_due:
                 save()
 
         try:
-            with closing(self._pool(ledger)) as pool:
-                ledger.complete(pool, after_entry)
+            with closing(self._pool(scheduler)) as pool:
+                scheduler.complete(pool, after_task)
         except BaseException as error:
             # A block's own fault would only come again, so little work is not worth a folder left behind.
             is_fault = isinstance(error, DpblocksError) and (error.block or isinstance(error, InputError))
             if is_fault and not self.request.resume and time.monotonic() < self.began + WORTH_KEEPING:
                 self.space.clear()
-            elif ledger.is_consistent:
+            elif scheduler.is_consistent:
                 with suppress(OSError):
                     save()  # first, in case a second Ctrl-C will not wait for the disk
                     save(durable=True)
@@ -194,12 +178,12 @@ class _Study:
     def _sizes(self) -> list[int]:
         return [len(entry.job.wanted) * entry.job.settings.steps for entry in self.entries]
 
-    def _pool(self, ledger: Scheduler) -> Pool:
-        job = ledger.job
+    def _pool(self, scheduler: Scheduler) -> Pool:
+        job = scheduler.job
         if self.client is not None:
             return dask_pool.ClusterPool(self.client, job)
         workers = self.request.workers or default_workers(job)
-        return local_pool(job, ledger.slots, min(workers, len(job.batches)))
+        return local_pool(job, scheduler.slots, min(workers, len(job.batches)))
 
     def _require_same(self, found: str, seed: int) -> None:
         if found != self.start.fingerprint:

@@ -1,16 +1,21 @@
 """The jobs of a study: each topology at each point of the sweep, designed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
-from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_diagram
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.run_settings import RunSettings
 from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.log.format import POINTS, TOPOLOGIES
 from dpblocks.runner.monte_carlo.job import Job
+from dpblocks.runner.monte_carlo.request import Request
+from dpblocks.runner.monte_carlo.simulation import Simulation
+
+# From the scenario at one point of the sweep, and the plan of one of its topologies, to the job.
+MakeJob: TypeAlias = Callable[[Scenario, Plan, Request], Job]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +35,7 @@ class Entry:
         return within if self.point is None else f"{POINTS}/{self.point}/{within}"
 
 
-def entries_of(scenario: Scenario, solving: Options, replay: int | None) -> list[Entry]:
+def entries_of(scenario: Scenario, request: Request, make_job: MakeJob) -> list[Entry]:
     """Points that differ only in `run` share a plan. The others share each optimal D through the design cache."""
     entries = []
     plans: dict[tuple[str, str], Plan] = {}
@@ -38,16 +43,17 @@ def entries_of(scenario: Scenario, solving: Options, replay: int | None) -> list
         designed = repr([(key, value) for key, value in settings.items() if not key.startswith("run.")])
         for order, (name, diagram) in enumerate(point.topologies.items()):
             if (designed, name) not in plans:
-                plans[designed, name] = compile_diagram(diagram, solving)
+                plans[designed, name] = compile_diagram(diagram, request.solving)
             plan = plans[designed, name]
             if plan.interrupted:
                 raise KeyboardInterrupt
-            job = _job(plan, point.run, replay)
+            job = make_job(point, plan, request)
             entries.append(Entry(index if settings else None, settings, name, order, plan, job))
     return entries
 
 
-def _job(plan: Plan, run: RunSettings, replay: int | None) -> Job:
+def selection(run: RunSettings, plan: Plan, replay: int | None) -> tuple[RunSettings, dict[str, Port], range]:
+    """A job's `settings`, `signals` and `wanted` runs. A replay logs every signal of one run."""
     wanted = range(run.runs)
     if replay is not None:
         run, wanted = replace(run, log="all", log_runs=None, log_every=1), range(replay, replay + 1)
@@ -56,6 +62,8 @@ def _job(plan: Plan, run: RunSettings, replay: int | None) -> Job:
         chosen = [name for name, signal in plan.signals.items() if signal.status == "published"]
     else:
         chosen = plan.signals if run.log == "all" else run.log
-    wiring = plan.program.wiring
-    signals = {name: port for name in chosen if (port := wiring.signal(name))}
-    return Job(plan.program, plan.metric, plan.predicted, run, signals, wanted)
+    return run, {name: port for name in chosen if (port := plan.program.wiring.signal(name))}, wanted
+
+
+def simulation_job(point: Scenario, plan: Plan, request: Request) -> Job:
+    return Simulation(plan.program, plan.metric, *selection(point.run, plan, request.replay), plan.predicted)

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import pytest
 
-from dpblocks.runner.monte_carlo import checkpoints, job
+from dpblocks.runner.monte_carlo import checkpoints, simulation
 
 from support.cases.studies import differences
 from support.harness import fault_plugin
@@ -37,7 +37,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "study.yaml").write_text(fault_plugin.SCENARIO)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TRIPWIRE", str(tmp_path))
-    monkeypatch.setattr(job, "LEG_VALUES", 1)
+    monkeypatch.setattr(simulation, "TASK_VALUES", 1)
 
 
 @contextmanager

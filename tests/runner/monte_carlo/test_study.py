@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.runner.monte_carlo import job, local_pool, log_writer
+from dpblocks.runner.monte_carlo import job, local_pool, simulation
 
 from support.cases.small_diagrams import TAIL, diagram
 from support.cases.studies import contents, differences, simulated
@@ -200,7 +200,7 @@ def test_diagrams_without_a_metric_or_an_exact_mean(tmp_path):
 
 
 def test_a_long_runs_exact_mean_is_extended_only_if_it_has_settled(tmp_path, monkeypatch):
-    monkeypatch.setattr(log_writer, "SLAB", 300)
+    monkeypatch.setattr(simulation, "SETTLING_STEPS", 300)
     slow = dp.Agent(A=0.999, C=1, W=1e-4, V=1, rho=1)
     for study in (diagram(f"plant.y -> noise -> {TAIL}", **blocks) for blocks in ({}, {"plant": slow})):
         found = simulated(study, tmp_path, runs=1, steps=1000)

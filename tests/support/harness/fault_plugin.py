@@ -1,6 +1,6 @@
 """A plugin whose block, at a chosen moment, does to a study what users and machines do.
 
-Run as a script, this is the dpblocks command, with short legs and a checkpoint after each.
+Run as a script, this is the dpblocks command, with short tasks and a checkpoint after each.
 """
 
 import os
@@ -64,8 +64,8 @@ class Tripwire(dp.Block):
 
 if __name__ == "__main__":
     from dpblocks.cli.main import main
-    from dpblocks.runner.monte_carlo import checkpoints, job
+    from dpblocks.runner.monte_carlo import checkpoints, simulation
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
-    checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, job.LEG_VALUES = 0, float("inf"), 1
+    checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, simulation.TASK_VALUES = 0, float("inf"), 1
     sys.exit(main())
