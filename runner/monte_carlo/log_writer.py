@@ -69,6 +69,8 @@ def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
         "settings": entry.settings,
         **plan_json.design_facts(plan),
         "horizon": plan.diagram.horizon,
+        "sample_time": plan.diagram.sample_time,
+        "time_unit": plan.diagram.time_unit,
         "guarantee": plan_json.guarantee_facts(plan),
         "agents": plan_json.agent_facts(plan, MAX_SPANS),
         "structure": plan_json.structure(plan),

@@ -43,10 +43,8 @@ def entries_of(scenario: Scenario, request: Request, make_job: MakeJob) -> list[
         designed = repr([(key, value) for key, value in settings.items() if not key.startswith("run.")])
         for order, (name, diagram) in enumerate(point.topologies.items()):
             if (designed, name) not in plans:
-                plans[designed, name] = compile_diagram(diagram, request.solving)
+                plans[designed, name] = compile_diagram(diagram, request.solving).finished()
             plan = plans[designed, name]
-            if plan.interrupted:
-                raise KeyboardInterrupt
             job = make_job(point, plan, request)
             entries.append(Entry(index if settings else None, settings, name, order, plan, job))
     return entries
