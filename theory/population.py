@@ -1,6 +1,6 @@
 """Populations of independent linear Gaussian agents.
 
-Agent i follows x(t+1) = A x + B u + w and reports y = C x + v, with w ~ N(0, W), v ~ N(0, V) and
+Agent i follows x(t+1) = A x + B u + E d + w and reports y = C x + v, with w ~ N(0, W), v ~ N(0, V) and
 x(0) ~ N(x0, P0). Two records are adjacent if one agent's y differs, by at most rho in the 2-norm over all
 time.
 """
@@ -8,17 +8,17 @@ time.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 
-from dpblocks.theory.arrays import Array, Indices, covariance_root, label_rows, starts
+from dpblocks.theory.arrays import Array, Indices, Mask, covariance_root, label_rows, starts
 from dpblocks.theory.linalg.operators import Operator
 
-VARYING = ("A", "B", "C", "W", "V")
-FIXED = ("P0", "x0", "rho")
+VARYING = ("A", "B", "C", "W", "V", "E")
+FIXED = ("P0", "x0", "rho", "events")
 LARGE_GROUP = 1000  # joining would copy its broadcast arrays, and save little
 
 
@@ -26,8 +26,9 @@ LARGE_GROUP = 1000  # joining would copy its broadcast arrays, and save little
 class Group:
     """Consecutive agents of equal dimensions. The arrays may be broadcast views, which cost no memory.
 
-    A, B, C, W and V have axes (step, agent, row, column), and one step if they do not vary.
-    P0, x0 and rho start with the agent's axis.
+    A, B, C, W, V and E have axes (step, agent, row, column), and one step if they do not vary.
+    P0, x0, rho and events start with the agent's axis. By default E has no columns, and `events` is 0; it is 1
+    for an agent whose rho bounds the sum over time of the size of a change, in place of its 2-norm.
     """
 
     A: Array
@@ -38,6 +39,14 @@ class Group:
     P0: Array
     x0: Array
     rho: Array
+    E: Array = field(default_factory=lambda: np.zeros(0))
+    events: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not self.E.size:
+            object.__setattr__(self, "E", np.zeros((1, len(self), self.A.shape[-1], 0)))
+        if not self.events.size:
+            object.__setattr__(self, "events", np.broadcast_to(0.0, len(self)))
 
     def __len__(self) -> int:
         return len(self.rho)
@@ -88,6 +97,11 @@ class Population:
     def rho(self) -> Array:
         return np.concatenate([group.rho for group in self.groups])
 
+    @cached_property
+    def events(self) -> Mask:
+        """Whether each agent has event-level adjacency."""
+        return np.concatenate([group.events > 0 for group in self.groups])
+
     @property
     def x0(self) -> Array:
         return np.concatenate([group.x0.ravel() for group in self.groups])
@@ -102,9 +116,9 @@ class Population:
         return np.array([len(group) for group in self.groups])
 
     def matrix(self, name: str, step: int = 0) -> Operator:
-        """The whole population's A, C, W, V or P0, which are block-diagonal, or its B, which is stacked."""
+        """The whole population's A, C, W, V or P0, which are block-diagonal, or its B or E, stacked."""
         stacks = [group.at(name, step) for group in self.groups]
-        if name == "B":
+        if name in ("B", "E"):
             return Operator.of(
                 np.concatenate([stack.reshape(len(stack) * stack.shape[1], -1) for stack in stacks])
             )

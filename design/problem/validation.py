@@ -106,7 +106,7 @@ def _group(fields: Mapping[str, Any], horizon: int | None) -> Group:
     require_shape("x0", arrays["x0"], None, size)
     if (arrays["rho"] <= 0).any():
         raise InputError("rho must be positive")
-    for name in VARYING:
+    for name in "ABCWV":
         require_steps(name, arrays[name], horizon)
     return Group(**_for_each_agent(arrays, fields.get("count")))
 
