@@ -16,12 +16,15 @@ from dpblocks.theory.linalg.operators import Operator
 
 if TYPE_CHECKING:
     from dpblocks.blocks.channels import Channels, Fold
+    from dpblocks.blocks.estimator import LinearModel
     from dpblocks.blocks.parameters.matrices import Scope
     from dpblocks.blocks.signal_matrices import SignalMatrix
     from dpblocks.theory.population import Population
 
 STATE, NOISE, KNOWN = "state", "noise", "known"
 _SIZING = {"width", "states", "draws", "initial", "prepare", "matrix", "matrices", "approximation"}
+_STEPPING = {"output", "update", "matrices", "matrix"}
+_PROMISES = ("gain_bound", "channelwise", "output_span", "public_outputs", "follows_input")
 
 # One step of a linear block. terms[target, source] is the matrix from an input port, STATE, NOISE or KNOWN
 # to an output port or the next STATE. A missing term is zero.
@@ -101,6 +104,12 @@ class Site(Protocol):
     def estimated(self) -> Channels:
         """The states that this filter estimates."""
 
+    def model(self, step: int = 0) -> LinearModel:
+        """The linear system behind this estimator's input. It varies with the step only under a horizon."""
+
+    def sources(self) -> Known | None:
+        """The known signals that act on that system."""
+
     def estimator(self) -> Realisation:
         """This filter, designed."""
 
@@ -136,12 +145,10 @@ class Block:
         if "gain_bound" in cls.__annotations__ and "gain_bound" not in vars(cls):
             cls.gain_bound = None  # type: ignore[assignment, method-assign]  # a parameter hides the property
         dataclass(frozen=True, kw_only=True, eq=False)(cls)
-        # What a library block promises of its gain is no promise about a subclass that steps differently.
-        for promise in (
-            ("gain_bound", "channelwise") if {"output", "update", "matrices"} & vars(cls).keys() else ()
-        ):
+        # What a library block promises says nothing about a subclass that steps differently.
+        for promise in _PROMISES:
             maker = next(base for base in cls.__mro__ if promise in vars(base))
-            if maker not in (cls, Block) and maker.__module__.startswith("dpblocks.blocks."):
+            if maker.__module__.startswith("dpblocks.blocks.") and _overridden(cls, maker) & _STEPPING:
                 setattr(cls, promise, vars(Block)[promise])
         # A user's subclass that sizes anything itself has made no promise about folding.
         if (
@@ -186,6 +193,24 @@ class Block:
     def channelwise(self) -> bool:
         """Whether each output channel depends on the same channel of the one input alone."""
         return False
+
+    @property
+    def public_outputs(self) -> tuple[str, ...]:
+        """The outputs that depend on no input at any step, such as a pattern of losses."""
+        return ()
+
+    @property
+    def output_span(self) -> float | None:
+        """The most by which two values of one output channel can differ, whatever the inputs."""
+        return None
+
+    @property
+    def follows_input(self) -> bool | None:
+        """Whether its output is its input, only late, noisy, clipped or smoothed, and so stands for the same thing.
+
+        None if the class does not say. A linear block is then judged by its gain at zero frequency.
+        """
+        return None
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
         """The inputs on which this output depends within the same step."""
@@ -253,8 +278,29 @@ class Block:
         """Whether its matrices come from a design (a filter, a regulator, an optimal D), not from its parameters."""
         return False
 
+    def behaves_as(self, block_type: type[Block]) -> bool:
+        """Whether it is of this type, or of a subclass that replaces none of its methods or properties.
+
+        Only then does what the theory says about that type hold for this block.
+        """
+        return isinstance(self, block_type) and not _overridden(type(self), block_type) - {"check"}
+
     def _defines(self, *methods: str) -> bool:
         return any(getattr(type(self), name) is not getattr(Block, name) for name in methods)
+
+
+def _overridden(subclass: type, base: type) -> set[str]:
+    """The methods and properties of a class that a subclass, or a mixin of it, replaces. Defaults do not count."""
+    parameters = {field.name for field in dataclasses.fields(base)}
+    names = {name for cls in subclass.__mro__ if cls not in base.__mro__ for name in vars(cls)} - parameters
+    return {
+        name
+        for name in names
+        if not name.startswith("__")
+        and hasattr(base, name)
+        and getattr(subclass, name) is not getattr(base, name)
+        and name not in (*_PROMISES, "folds")
+    }
 
 
 def static(matrices: Sequence[Operator]) -> list[Terms]:

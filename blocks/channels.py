@@ -29,10 +29,14 @@ class Asymmetry(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """The class of each agent of one Agent block, numbered in order of first appearance."""
+    """The class of each agent of one Agent block, numbered in order of first appearance.
+
+    `groups` has the number of agents and the name, or names, of each group as the block was written.
+    """
 
     block: str
     classes: Indices
+    groups: tuple[tuple[int, str | tuple[str, ...] | None], ...] = ()
 
     @cached_property
     def counts(self) -> Indices:
@@ -93,6 +97,7 @@ class Segment:
 
     widths: Indices
     fold: Fold | None = None
+    names: tuple[str, ...] | None = None  # of the channels, if they belong to no agent
 
     @property
     def counts(self) -> Indices:
@@ -139,6 +144,13 @@ class Channels:
     def width(self) -> int:
         """The number of channels that the user sees."""
         return int(self.counts[~self.is_difference].sum())
+
+    @property
+    def names(self) -> tuple[str | None, ...] | None:
+        """The name of each channel that the user sees, if any has one."""
+        if not any(segment.names for segment in self.segments):
+            return None
+        return tuple(name for one in self.segments for name in one.names or [None] * Channels((one,)).width)
 
     @cached_property
     def is_difference(self) -> Mask:

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from dpblocks.base.errors import InputError, raise_together
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Realisation
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Known, Realisation
 from dpblocks.blocks.channels import Asymmetry, Channels, Fold
+from dpblocks.blocks.estimator import LinearModel
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.lqg import LQRGain
@@ -19,7 +20,7 @@ from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.plan import Plan, plan_of
 from dpblocks.graphs.passes import filter_model, lqr_design, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
-from dpblocks.graphs.passes.kalman_design import design_filter
+from dpblocks.graphs.passes.kalman_design import design_filter, linear_model, upstream_model
 from dpblocks.graphs.passes.privacy_flow import Exposure
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
 from dpblocks.graphs.topology.diagram import Diagram
@@ -67,6 +68,12 @@ class BlockSite:
 
     def estimated(self) -> Channels:
         return filter_model.estimated(self.context, self.name)
+
+    def model(self, step: int = 0) -> LinearModel:
+        return linear_model(self.context, self.name, step)
+
+    def sources(self) -> Known | None:
+        return upstream_model(self.context, self.name).known
 
     def estimator(self) -> Realisation:
         return design_filter(self.context, self.name).realisation

@@ -21,10 +21,11 @@ from dpblocks.graphs.passes import predicted_metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
 from dpblocks.graphs.passes.kalman_design import FilterDesign, design_filter
 from dpblocks.graphs.passes.lqr_design import design_regulator
-from dpblocks.graphs.passes.metric import Scoring, score
+from dpblocks.graphs.passes.metric import score
 from dpblocks.graphs.passes.privacy_budget import Guarantee
 from dpblocks.graphs.passes.privacy_flow import Exposure
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.scoring import Scoring
 from dpblocks.graphs.passes.sensitivity import exposure, private_view
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port

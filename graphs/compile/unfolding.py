@@ -7,8 +7,8 @@ from dpblocks.blocks.channels import unfold
 from dpblocks.graphs.compile.program import Part, Probe, Program
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.interconnect import Form, at_step
-from dpblocks.graphs.passes.metric import Rows, Scoring
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.scoring import Rows, Scoring
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 

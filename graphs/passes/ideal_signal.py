@@ -95,9 +95,10 @@ def _carried(context: Context, name: str) -> Sequence[Terms] | None:
         return None
     if block.is_static_gain:
         return queries.matrices(context, name)
-    if len(block.inputs) != 1 or len(block.outputs) != 1:
+    outputs = [port for port in block.outputs if port not in block.public_outputs]
+    if len(block.inputs) != 1 or len(outputs) != 1:
         return None
-    way_in, way_out = (queries.layout(context, name, ports[0]) for ports in (block.inputs, block.outputs))
+    way_in, way_out = (queries.layout(context, name, ports[0]) for ports in (block.inputs, outputs))
     if not way_in.matches(way_out):
         return None
-    return [{(block.outputs[0], block.inputs[0]): Operator.identity(way_in.folded_width)}]
+    return [{(outputs[0], block.inputs[0]): Operator.identity(way_in.folded_width)}]

@@ -1,11 +1,11 @@
 """The metric of a diagram: the LQG cost if it has an LQRGain, and otherwise the error of what it publishes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import networkx as nx
 
-from dpblocks.base.metrics import COST, MSE, Metric
+from dpblocks.base.metrics import COST, MSE
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.blocks.library.lqg import LQRGain
@@ -15,27 +15,11 @@ from dpblocks.graphs.passes.ideal_signal import IdealSignal, intent, intent_view
 from dpblocks.graphs.passes.interconnect import Form, at_step, combine
 from dpblocks.graphs.passes.lqr_design import LQRProblem, design_regulator, task
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.scoring import Rows, Scoring
 from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import covariance_root
 from dpblocks.theory.linalg.operators import Operator
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Some rows of a linear function of outputs, folded, at each step."""
-
-    layout: Channels
-    steps: Sequence[Form]
-
-
-@dataclass(frozen=True)
-class Scoring:
-    """The metric is the mean square of the residual. The traces are those of `Program`."""
-
-    metric: Metric
-    residual: Sequence[Rows]
-    traces: Mapping[str, Sequence[Rows]]
 
 
 @dataclass(frozen=True)

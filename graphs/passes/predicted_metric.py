@@ -9,8 +9,9 @@ from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.interconnect import View, at_step, combine
 from dpblocks.graphs.passes.kalman_design import design_filter, estimation_error
-from dpblocks.graphs.passes.metric import Scoring, goals
+from dpblocks.graphs.passes.metric import goals
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.scoring import Scoring
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import System
 from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step, steady_mean_square

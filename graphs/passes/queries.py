@@ -102,8 +102,9 @@ def remembered(
 
 @remembered("its population")
 def population(context: Context, name: str) -> tuple[Population, Fold]:
-    fold = Fold(name, context.classes[name])
-    return fold.population(context.rosters[name].population), fold
+    roster = context.rosters[name]
+    fold = Fold(name, context.classes[name], tuple(zip(roster.counts, roster.names, strict=True)))
+    return fold.population(roster.population), fold
 
 
 @remembered("its width", "Give a Delay in the loop an x0, which fixes its width.")
