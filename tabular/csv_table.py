@@ -1,4 +1,7 @@
-"""Text to rows and columns. No message here quotes a cell below the header, since cells may be private."""
+"""Splits text into rows and columns, and finds the header and the separator from the names of the columns.
+
+No message quotes a cell below the header, since cells may be private.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Bytes to text, in whichever encoding an editor or a spreadsheet saved them."""
+"""Decodes a file's bytes: UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ending."""
 
 import codecs
 import re

@@ -1,4 +1,4 @@
-"""A block's parameters: kept safe from later change, and checked against their annotations."""
+"""Lists a block's parameters, copies them so that they are immutable, and checks them against their annotations."""
 
 import dataclasses
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""The `blocks` and `subsystems` of a scenario, as Blocks."""
+"""Builds Block objects from the `blocks` and `subsystems` sections of a scenario."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -63,7 +63,7 @@ class BlockReader:
         return Broken() if sections.is_faulty(*path) else block_type(**given)
 
     def _type(self, name: str, path: KeyPath) -> BlockType | None:
-        """None if it cannot be had, which is reported once."""
+        """The type of this name, or None if it is unknown or faulty, which is reported once."""
         if name in self.types:
             return self.types[name]
         if name in self.open:

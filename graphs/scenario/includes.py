@@ -1,4 +1,4 @@
-"""The files that a scenario refers to, read into its document so that it stands alone."""
+"""Finds a scenario's file, and reads the files that it names (`include` and `{file: ...}`) into its document."""
 
 from __future__ import annotations
 
@@ -117,7 +117,8 @@ class Sources:
         return self.inline(Document(wanted, document.places, document.errors), path.parent)
 
     def _content(self, name: object, folders: Sequence[Path], key: str | int) -> Any:
-        from dpblocks.tabular.matrix_file import read_agents, read_matrix
+        from dpblocks.tabular.agent_file import read_agents
+        from dpblocks.tabular.matrix_file import read_matrix
 
         path = self._path(name, folders)
         raw = self._read(path, MAX_FILE_BYTES)

@@ -1,4 +1,4 @@
-"""Settings: changes to a scenario's document, by a dotted key such as `privacy.epsilon` or `mix.D`."""
+"""Applies `--set` and sweeps: changes to a scenario's document, by a dotted key such as `privacy.epsilon`."""
 
 import math
 from collections.abc import Mapping, Sequence

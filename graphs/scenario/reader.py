@@ -1,4 +1,4 @@
-"""From a scenario's document to its diagrams and settings, with all the mistakes reported together."""
+"""Builds the diagrams and the settings that a scenario's document describes, and reports all its mistakes at once."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Conte
     with sections.at("time_unit"):
         unit = check_time_unit(top.get("time_unit", ""))
     reader = BlockReader(sections, top.get("subsystems"), plugged)
-    if sections.is_faulty("parameters") or sections.is_faulty("horizon"):  # all else would fail in their wake
+    if sections.is_faulty("parameters") or sections.is_faulty("horizon"):  # every expression would fail too
         reader.blocks(top.get("blocks"), ("blocks",))
         raise_together(sections.errors)
     topologies = _topologies(reader, top, scope, unit)
@@ -113,7 +113,7 @@ def _examine_what_can_be(diagram: Diagram) -> None:
 
 
 def _parameters(sections: Sections, value: Any) -> dict[str, float]:
-    """They may use each other, in any order."""
+    """Evaluates the parameters, in as many passes as it takes: they may use each other in any order."""
     written = sections.mapping(value, ("parameters",))
     if len(written) > MAX_PARAMETERS:
         sections.report(("parameters",), f"there are too many; the limit is {MAX_PARAMETERS}")

@@ -1,4 +1,4 @@
-"""Walking a document while gathering its mistakes, each with its line."""
+"""Checks the sections of a document, and collects every mistake with its line in place of stopping at the first."""
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ from typing import Any
 from dpblocks.base.errors import DpblocksError, InputError, KeyPath, nearest_name, quote, suggest
 from dpblocks.graphs.scenario.yaml_document import Document
 
-SURE = 0.75  # a misspelt name this like a known one is read as it, so that the checks can go on
+SURE = 0.75  # a misspelt name at least this similar to a known one is read as that, so that the checks go on
 MAX_ERRORS = 100
 
 

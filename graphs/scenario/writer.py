@@ -1,4 +1,4 @@
-"""From diagrams to a scenario's document, and from a document to text."""
+"""Writes scenarios: turns diagrams into a document, and a document into YAML text."""
 
 from __future__ import annotations
 

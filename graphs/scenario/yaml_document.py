@@ -1,4 +1,4 @@
-"""YAML 1.2 or JSON text, as plain lists and dicts, with the line of each part. No tag builds an object."""
+"""Parses YAML 1.2 or JSON into plain lists and dicts, with the line of each value. Tags are refused."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _POINT = "Write decimals with a point, and put a space after each comma that sep
 
 @dataclass(frozen=True)
 class Document:
-    """A tree, which is never changed in place, with the mistakes that did not stop it being read."""
+    """The parsed values (never changed in place), their lines, and the mistakes that did not stop the parser."""
 
     tree: Any
     places: Mapping[KeyPath, Place] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Which agent of the model each row of a long table belongs to. The order of the rows never decides it."""
+"""Matches the codes in a long table's `agent` column to the agents of the model, whatever the order of the rows."""
 
 import re
 from collections import Counter

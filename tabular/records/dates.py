@@ -1,4 +1,7 @@
-"""Reading a column of times. No message here quotes a cell, which in a misaligned row may be a measurement."""
+"""Reads a column of times into whole microseconds ("ticks"), and writes ticks back as numbers or ISO dates.
+
+No message quotes a cell, because in a misaligned row it may be a measurement.
+"""
 
 import re
 import unicodedata
@@ -180,3 +183,26 @@ class _DateReader:
 def _year(digits: str) -> int:
     """Two digits stand for a year from 1969 to 2068, as in POSIX."""
     return int(digits) if len(digits) == 4 else 1969 + (int(digits) - 69) % 100
+
+
+def number_text(ticks: int) -> str:
+    whole, part = divmod(abs(ticks), SECOND)
+    return "-" * (ticks < 0) + (f"{whole}.{part:06}".rstrip("0") if part else str(whole))
+
+
+def date_texts(wall: Ticks, offsets: Ticks, sample: str) -> tuple[str, ...]:
+    """ISO dates in the style of the text `sample`, with as many digits as they need."""
+    colons = re.search(r"\d:\d\d(:\d\d)?", sample)
+    coarsest = 0 if colons is None else 2 if colons[1] else 1
+    units = (("D", DAY), ("m", 60 * SECOND), ("s", SECOND), ("ms", 1000), ("us", 1))[coarsest:]
+    unit = next(unit for unit, size in units if not (wall % size).any())
+    texts: list[str] = wall.astype("M8[us]").astype(f"M8[{unit}]").astype(str).tolist()
+    if unit == "D":
+        return tuple(texts)
+    between = "T" if re.search(r"\dT\d", sample) else " "
+    endings = {NO_OFFSET: ""} | ({0: "Z"} if sample.endswith("Z") else {})
+    for offset in set(offsets.tolist()) - set(endings):
+        hours, minutes = divmod(abs(offset) // (60 * SECOND), 60)
+        endings[offset] = f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
+    pairs = zip(texts, offsets.tolist(), strict=True)
+    return tuple(text.replace("T", between) + endings[offset] for text, offset in pairs)

@@ -1,4 +1,4 @@
-"""The length of a step: as the user wrote it, or as the times show it."""
+"""The sampling interval of a table: parsed from `step`, or inferred from the distances between its times."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Local times to instants, across the changes of the clocks."""
+"""Converts between local times and UTC, including the hours that daylight saving time skips or repeats."""
 
 from dataclasses import replace
 from datetime import UTC, timedelta

@@ -1,4 +1,4 @@
-"""Laying the rows' times out on even steps, and naming the times that are missing or do not fit."""
+"""Puts each row's time on an even grid of steps, and reports gaps and times that are off the grid."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.data_format import DataFormat
-from dpblocks.tabular.records.dates import DAY, NO_OFFSET, Ticks, Times
+from dpblocks.tabular.records.dates import DAY, NO_OFFSET, Ticks, Times, date_texts, number_text
 from dpblocks.tabular.records.history import Clock, History
 from dpblocks.tabular.records.interval import HOUR, Interval, ascending, commonest, infer_step
-from dpblocks.tabular.records.labels import date_texts, number_text
 from dpblocks.tabular.records.time_zones import offsets_at, on_local_clocks, with_offsets
 from dpblocks.theory.arrays import Indices
 

@@ -10,8 +10,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.matrices import Scope
-from dpblocks.tabular import csv_table, matrix_file
-from dpblocks.tabular.matrix_file import read_agents, read_matrix
+from dpblocks.tabular import agent_file, csv_table
+from dpblocks.tabular.agent_file import read_agents
+from dpblocks.tabular.matrix_file import read_matrix
 
 MATRIX = [[0.5, -1234.25], [2.0, 30000.0]]
 
@@ -224,6 +225,6 @@ def test_limits(monkeypatch, read, limit):
 
 
 def test_the_limit_on_groups(monkeypatch):
-    monkeypatch.setattr(matrix_file, "MAX_GROUPS", 3)
+    monkeypatch.setattr(agent_file, "MAX_GROUPS", 3)
     with pytest.raises(InputError, match="limit of 3 groups"):
         read_agents(b"A,W\n" + b"1,1\n1,\n" * 2, "f")

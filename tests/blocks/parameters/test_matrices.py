@@ -4,7 +4,7 @@ import pytest
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.matrices import Scope, read, read_covariance
-from dpblocks.blocks.signal_matrices import _short_root
+from dpblocks.blocks.signal_matrices import _thin_factor
 
 SCOPE = Scope({"n": 2.0}, horizon=2, agents=np.array([1, 2]))
 
@@ -107,4 +107,4 @@ def test_a_block_keeps_its_own_copy():
 
 
 def test_the_root_of_all_ones_is_the_sum_and_not_its_negative():
-    assert _short_root(np.ones((1, 4, 4))) == pytest.approx(np.ones((1, 1, 4)))
+    assert _thin_factor(np.ones((1, 4, 4))) == pytest.approx(np.ones((1, 1, 4)))
