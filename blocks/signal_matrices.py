@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.base.errors import InputError
+from dpblocks.blocks.agent_groups import group_members
 from dpblocks.blocks.channels import Channels, Segment
 from dpblocks.blocks.parameters.matrices import (
     Matrix,
@@ -38,6 +39,8 @@ class SignalMatrix:
 def read_map(value: Matrix, scope: Scope, columns: Channels, *, last_unused: bool = False) -> SignalMatrix:
     """A matrix that multiplies a signal."""
     form = form_of(value)
+    if form == "groups":
+        return _groups(value, scope, columns, last_unused)
     if form == "each":
         with inside("each"):
             matrix = _each(value["each"], scope, columns)
@@ -98,6 +101,23 @@ def _thin_factor(weight: Array) -> Array:
     signs = np.sign(np.take_along_axis(kept, np.abs(kept).argmax(axis=-1, keepdims=True), axis=-1))
     short: Array = values[:, :rank, None] * signs * kept * lengths
     return short
+
+
+def _groups(value: Matrix, scope: Scope, columns: Channels, last_unused: bool) -> SignalMatrix:
+    """One named row for each group. It adds up the group's agents, each multiplied by the row `each`."""
+    with inside("groups"):
+        members = group_members(value["groups"], columns)
+        widths = np.concatenate([segment.agent_widths for segment in columns.segments])
+        if "each" not in value and widths.max() > 1:
+            cause = f"an agent has {widths.max()} channels here, so it is not clear what to add up"
+            raise InputError(cause, cure="Give the row to take from each agent: {groups: ..., each: [1, 0]}.")
+    in_group = columns.fold_columns(np.repeat(members, widths, axis=1).astype(np.float64)) != 0
+    with inside("each"):
+        row = _each(value.get("each", 1), scope, columns)
+        require_shape(row, 1, None, "each group is one row")
+    steps = tuple(map(Operator.of, over_horizon(row * in_group, scope, last_unused=last_unused)))
+    names = tuple(map(str, value["groups"]))
+    return SignalMatrix(steps, Channels((Segment(np.array([len(names)]), names=names),)))
 
 
 def _each(content: Matrix, scope: Scope, columns: Channels) -> Array:

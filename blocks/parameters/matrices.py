@@ -17,7 +17,7 @@ Matrix: TypeAlias = (
     Any  # a number, an expression, nested lists, an array, "ones" or a mapping with one of FORMS
 )
 
-FORMS = ("diag", "each", "square_of", "per_step", "per_agent", "file")
+FORMS = ("diag", "each", "groups", "square_of", "per_step", "per_agent", "file")
 MAX_ENTRIES = 200_000_000
 
 
@@ -60,6 +60,8 @@ def inside(*keys: str | int) -> Iterator[None]:
 def form_of(value: Matrix) -> str | None:
     """'number', 'ones', one of FORMS, or None for lists and arrays."""
     if isinstance(value, Mapping):
+        if set(value) == {"groups", "each"}:
+            return "groups"
         name = str(next(iter(value), ""))
         if len(value) != 1 or name not in FORMS:
             found = ", ".join(map(quote, list(value)[:5]))
@@ -98,7 +100,7 @@ def read(value: Matrix, scope: Scope, ones: tuple[int, int] = (1, 1), identity: 
             return _per_agent(content, scope, ones, identity)
         if form == "file":
             raise InputError("{file: ...} is for scenario files", cure="In Python, pass the array itself.")
-        raise InputError("{each: ...} has no meaning here", cure="Give the matrix itself.")
+        raise InputError(f"{{{form}: ...}} has no meaning here", cure="Give the matrix itself.")
 
 
 def read_vector(value: Matrix, scope: Scope, ones: int = 1) -> Array:
