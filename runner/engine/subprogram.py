@@ -7,12 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from dpblocks.blocks.block import NOISE, STATE, Initial
-from dpblocks.blocks.channels import unfold
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Part, Program
-from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.aggregator_design import design_aggregator
 from dpblocks.graphs.passes.interconnect import at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Override
@@ -48,15 +44,6 @@ def sigma_of(mechanism: Part) -> Array:
     draws = np.ones((1, mechanism.widths[NOISE]))
     sigma: Array = at_step(mechanism.terms or (), 0)["out", NOISE].apply(draws)[0]
     return sigma
-
-
-def designed_matrices(plan: Plan) -> dict[str, Array]:
-    """The D of each aggregator that a solver designed."""
-    maps = {name: design_aggregator(plan.context, name).matrix for name in plan.designs}
-    return {
-        name: unfold(one.at(0), one.rows, queries.layout(plan.context, name, "in")).dense()
-        for name, one in maps.items()
-    }
 
 
 def reached_by_agents(program: Program, output: Port, t: int, marked: Mapping[str, Mask]) -> Mask | None:

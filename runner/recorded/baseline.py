@@ -14,12 +14,9 @@ from dpblocks.graphs.compile.compiler import compile_wiring
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
 from dpblocks.graphs.passes.filter_model import observed_agents
-from dpblocks.graphs.passes.kalman_design import design_filter
-from dpblocks.graphs.passes.metric import goals
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Stepper
-from dpblocks.runner.engine.subprogram import designed_matrices, holding
+from dpblocks.runner.engine.subprogram import holding
 from dpblocks.runner.release.missing_data import Adapted
 from dpblocks.theory.arrays import Array, triangular_factor
 
@@ -28,12 +25,12 @@ MOST_WORK = 1e11  # multiplications, for the exact mean
 
 def without_privacy(plan: Plan, solving: Options) -> Plan:
     """Each mechanism becomes a wire, and each filter that takes its model from the wiring reads y itself."""
-    wiring, spread = plan.context.wiring, exposure(plan.context)
+    wiring, flow = plan.wiring, plan.privacy_flow
     blocks: dict[str, Block] = dict(wiring.blocks)
-    blocks |= {name: Aggregator(D=D) for name, D in designed_matrices(plan).items()}
+    blocks |= {name: Aggregator(D=D) for name, D in plan.designed_matrices.items()}
     scopes, drivers = dict(wiring.scopes), dict(wiring.drivers)
     for target, source in wiring.drivers.items():
-        while source.block in spread.mechanisms:
+        while source.block in flow.mechanisms:
             source = wiring.drivers[Port(source.block, "in")]
         drivers[target] = source
     for name, block in wiring.of_type(KalmanFilter).items():
@@ -45,7 +42,7 @@ def without_privacy(plan: Plan, solving: Options) -> Plan:
                 for port, one in zip(blocks[joined].inputs, agents, strict=True)
             }
             drivers[Port(name, "in")] = Port(joined, "out")
-    needed = [*spread.published, *(Port(name, "y") for name in plan.context.rosters)]
+    needed = [*flow.published, *(Port(name, "y") for name in plan.rosters)]
     used, _ = replace(wiring, blocks=blocks, drivers=drivers).upstream(needed, lambda _: False)
     bare = replace(
         wiring,
@@ -58,7 +55,7 @@ def without_privacy(plan: Plan, solving: Options) -> Plan:
 
 def scored_outputs(plan: Plan, reference: Plan) -> list[Port]:
     """Those that the mse counts; under a cost, all that is published."""
-    published = exposure(plan.context).published
+    published = plan.privacy_flow.published
     alike = [port for port in published if plan.program.width(port) == reference.program.width(port)]
     counted = plan.program.residual.ports if plan.metric == "mse" and plan.program.residual else ()
     return [port for port in alike if port in counted] or alike
@@ -69,15 +66,11 @@ def predicted_score(plan: Plan, reference: Plan) -> float | None:
 
     The reference is the conditional mean, so its error is orthogonal to that distance, and the two mse subtract.
     """
-    context = reference.context
-    is_conditional_mean = all(goal.is_exact for goal in goals(context)) and all(
-        design_filter(context, name).is_exact for name in context.wiring.of_type(KalmanFilter)
-    )
     if (
         plan.metric != "mse"
         or plan.predicted is None
         or reference.predicted is None
-        or not is_conditional_mean
+        or not reference.publishes_conditional_mean
     ):
         return None
     return max(plan.predicted - reference.predicted, 0.0)

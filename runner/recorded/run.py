@@ -74,9 +74,7 @@ def write_replay(
     replays, entries = [], []
     for index, (settings, point) in enumerate(scenario.points()):
         for order, (name, diagram) in enumerate(point.topologies.items()):
-            plan = compile_diagram(diagram, solving)
-            if plan.interrupted:
-                raise KeyboardInterrupt
+            plan = compile_diagram(diagram, solving).finished()
             replays.append(one := _Replay(point, plan, data, solving))
             entries.append(Entry(index if settings else None, settings, name, order, one.plan, one.job))
     with replacing(out) as draft:

@@ -15,7 +15,6 @@ from dpblocks.blocks.library.agent import Roster
 from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import Present, behind, reached_by_agents, sigma_of
 from dpblocks.runner.release.missing_data_filter import MOST_COUPLED, OnlineFilter
@@ -58,21 +57,21 @@ class Adapter:
     """`dropped` counts the steps that agents have missed; `raised` is the most that the noise was multiplied by."""
 
     def __init__(self, plan: Plan) -> None:
-        spread = exposure(plan.context)
-        self.plan, self.published = plan, spread.published
+        flow = plan.privacy_flow
+        self.plan, self.published = plan, flow.published
         if not self.published:
             raise InputError("this topology publishes nothing", cure="Wire a signal to a Publish block.")
-        if not plan.context.rosters:
+        if not plan.rosters:
             raise InputError("this topology has no Agent block, so it takes no measurements")
-        if any(port in spread.from_state for port in self.published):
+        if any(port in flow.from_state for port in self.published):
             raise InputError("this topology publishes from the true state, which a record does not hold")
         self.half = behind(plan.program, self.published)
-        self.mechanisms = [name for name in spread.mechanisms if name in self.half.parts]
+        self.mechanisms = [name for name in flow.mechanisms if name in self.half.parts]
         filters = [name for name in plan.program.wiring.of_type(KalmanFilter) if name in self.half.parts]
         noised = behind(self.half, [Port(name, "out") for name in self.mechanisms]).parts
-        self._early = [name for name in filters if name in noised and Port(name, "estimate") in spread.raw]
+        self._early = [name for name in filters if name in noised and Port(name, "estimate") in flow.raw]
         self._late = [name for name in filters if name not in self._early]
-        rosters = plan.context.rosters.values()
+        rosters = plan.rosters.values()
         self.roster = Roster(
             Population(tuple(group for one in rosters for group in one.population.groups)),
             tuple(count for one in rosters for count in one.counts),
@@ -106,7 +105,7 @@ class Adapter:
         """Call it for each step in turn. An agent with NaN in any of its channels is dropped for the step."""
         widths = self.roster.population.measurements
         absent = np.logical_or.reduceat(np.isnan(y), starts(widths))
-        here, rosters = ~np.repeat(absent, widths), self.plan.context.rosters
+        here, rosters = ~np.repeat(absent, widths), self.plan.rosters
         ends = np.cumsum([roster.population.measurements.sum() for roster in rosters.values()])[:-1]
         measured = dict(
             zip((Port(name, "y") for name in rosters), np.split(np.where(here, y, 0), ends), strict=True)

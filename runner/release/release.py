@@ -21,7 +21,7 @@ from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Stepper
-from dpblocks.runner.engine.subprogram import designed_matrices, holding, sigma_of
+from dpblocks.runner.engine.subprogram import holding, sigma_of
 from dpblocks.runner.release import state as release_state
 from dpblocks.runner.release.inputs import measurement, one_row, records_for, time_format
 from dpblocks.runner.release.missing_data import Adapted, Adapter
@@ -31,6 +31,7 @@ from dpblocks.runner.release.statement import statement
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
+from dpblocks.theory.tolerances import SAME_VALUE
 
 
 @dataclass(frozen=True)
@@ -70,13 +71,11 @@ class Release:
         # The saved D is used again, since a solver need not find the very same one on another day.
         kept = {name: Aggregator(D=D) for name, D in saved.arrays["D"].items()} if saved else {}
         wiring = replace(diagram.wiring, blocks={**diagram.wiring.blocks, **kept})
-        plan = compile_wiring(diagram, wiring, _solving or Options())
-        if plan.interrupted:
-            raise KeyboardInterrupt
+        plan = compile_wiring(diagram, wiring, _solving or Options()).finished()
         self._adapter, self._rng = Adapter(plan), np.random.default_rng()
         self._stepper = Stepper(self._adapter.half, 1, self._draws)
         self._design = {
-            "D": saved.arrays["D"] if saved else designed_matrices(plan),
+            "D": saved.arrays["D"] if saved else plan.designed_matrices,
             "sigma": {name: sigma_of(self._adapter.half.parts[name]) for name in self._adapter.mechanisms},
         }
         self._state = self._snapshot(Header(fingerprint=self._fingerprint, steps=0), {})
@@ -187,7 +186,7 @@ class Release:
 
     def _restore(self, state: State) -> None:
         for group, own in self._design.items():
-            if not _alike(state.arrays[group], own, 1e-9 if group == "sigma" else 0):
+            if not _alike(state.arrays[group], own, SAME_VALUE if group == "sigma" else 0):
                 raise InputError(
                     f"{self._path} was made with another {group} than this design has", cure=AFRESH
                 )

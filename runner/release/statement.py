@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 import numpy as np
 
+from dpblocks.base.csv_text import escape_formulas
 from dpblocks.runner.engine.subprogram import sigma_of
 from dpblocks.runner.release.missing_data import Adapter
 from dpblocks.runner.release.state import Header
@@ -63,8 +64,7 @@ def as_csv(time_column: str, times: Sequence[str], signals: Mapping[str, Array])
         for channel in range(rows.shape[1])
     ]
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    # A spreadsheet would run a header that starts like a formula.
-    writer.writerow("'" * name.startswith(tuple("=+-@\t\r")) + name for name in (time_column, *names))
+    writer.writerow(map(escape_formulas, (time_column, *names)))
     for time, row in zip(times, np.hstack(list(signals.values())).tolist(), strict=True):
         writer.writerow([time, *(value if value == value else "" for value in row)])
     return text.getvalue()
