@@ -30,6 +30,10 @@ class Publish(Block):
     lower: float | None = None
     decimals: int | None = None
 
+    @property
+    def follows_input(self) -> bool:
+        return True
+
     def check(self) -> None:
         if self.interval is not None and not 0 < self.interval < 1:
             cause = f"must be above 0 and below 1; found {self.interval:g}"

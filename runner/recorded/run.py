@@ -28,8 +28,9 @@ from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding
 from dpblocks.runner.log import format as names
-from dpblocks.runner.monte_carlo.job import Job, overlap
+from dpblocks.runner.monte_carlo.job import overlap
 from dpblocks.runner.monte_carlo.log_writer import lay_out
+from dpblocks.runner.monte_carlo.simulation import Simulation
 from dpblocks.runner.monte_carlo.sweep import Entry
 from dpblocks.runner.recorded.baseline import Spread, predicted_score, scored_outputs, without_privacy
 from dpblocks.runner.release.inputs import records_for, require_apart
@@ -129,8 +130,8 @@ class _Replay:
         width = sum(map(own.half.width, self._outputs))
         trace = Probe(width, [{self._outputs[0]: Operator.zeros(width, own.half.width(self._outputs[0]))}])
         program = replace(plan.program, traces={"published": trace, "truth": trace})
-        self.job = Job(
-            program, "mse", self.plan.predicted, replace(run, steps=steps), signals, range(run.runs)
+        self.job = Simulation(
+            program, "mse", replace(run, steps=steps), signals, range(run.runs), self.plan.predicted
         )
 
     def fill(self, group: h5py.Group) -> Iterator[float]:
