@@ -85,7 +85,12 @@ class Fold:
         scales = np.split(self.scales, np.cumsum([len(group) for group in slots.groups])[:-1])
         return Population(
             tuple(
-                replace(group, B=group.B * scale[:, None, None], x0=group.x0 * scale[:, None])
+                replace(
+                    group,
+                    B=group.B * scale[:, None, None],
+                    E=group.E * scale[:, None, None],
+                    x0=group.x0 * scale[:, None],
+                )
                 for group, scale in zip(slots.groups, scales, strict=True)
             )
         )
