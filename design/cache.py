@@ -15,6 +15,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from dpblocks.design.problem.definition import Problem
 from dpblocks.theory.arrays import Array
@@ -56,6 +57,12 @@ def key_of(problem: Problem, max_rows: int | None) -> str:
     )
     names = ("A", "C", "W", "V", "P0", "rho")
     agents = [getattr(group, name) for group in problem.population.groups for name in names]
+    coupling = problem.coupling
+    if coupling is not None:
+        digest.update(repr((len(coupling.A), len(coupling.W))).encode())
+        for operator in (*coupling.A, *coupling.W, coupling.P0):
+            base = sparse.coo_array(operator.base)
+            agents += [base.row, base.col, base.data, operator.left, operator.right]
     for array in [problem.weights, problem.premix, problem.given, *agents]:
         digest.update(b"none" if array is None else repr(array.shape).encode() + (array + 0.0).tobytes())
     return digest.hexdigest()[:40]

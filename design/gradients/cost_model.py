@@ -70,12 +70,14 @@ def step_cost(plant: ScaledProblem, rows: int) -> float:
 def refuse_if_vast(problem: Problem) -> None:
     """Refuse, from the sizes alone, a merged problem that no path could hold."""
     population = problem.population
-    states = int(max(population.states.sum(), population.measurements.sum()))
+    states = int(max(problem.states, population.measurements.sum()))
     if problem.horizon is not None:
         most = min(MOST_DENSE_STATES, int(np.sqrt(MOST_ENTRIES / problem.steps / 4)))
         where = f"over a horizon of {problem.horizon:,}"
     elif problem.premix is not None or problem.given is not None:
         most, where = MOST_DENSE_STATES, "beside another aggregator or mechanism"
+    elif problem.coupling is not None:
+        most, where = MOST_DENSE_STATES, "for coupled agents"
     else:
         most, where = MOST_STATES, "in the steady state"
     if states > most:

@@ -2,13 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import EPS, Array, starts, transposed
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The dynamics x+ = A x + w of agents that drive each other or share a disturbance, with Cov(w) = W.
+
+    The state is that of the agents in order, and then any shared states, which no agent measures. These are the
+    whole matrices, and replace the agents' own. `A` and `W` have one entry, or one for each step.
+    """
+
+    A: Sequence[Operator]
+    W: Sequence[Operator]
+    P0: Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +43,28 @@ class Problem:
     constant: float = 0.0
     premix: Array | None = None
     given: Array | None = None
+    coupling: Coupling | None = None
+
+    @property
+    def states(self) -> int:
+        """The size of the whole state, shared states included."""
+        return int(self.weights.shape[-1])
+
+    @property
+    def distinct_steps(self) -> int:
+        """For how many steps the model is given: 1 if it is constant."""
+        coupled = max(len(self.coupling.A), len(self.coupling.W)) if self.coupling else 1
+        return min(max(self.population.steps, coupled), self.steps)
+
+    def matrix(self, name: str, step: int = 0) -> Operator:
+        """The whole system's A, C, W, V or P0."""
+        if self.coupling is None or name == "V":
+            return self.population.matrix(name, step)
+        if name == "C":
+            C = self.population.matrix(name, step)
+            return Operator.hstack([C, Operator.zeros(C.shape[0], self.states - C.shape[1])])
+        matrices = {"A": self.coupling.A, "W": self.coupling.W, "P0": [self.coupling.P0]}[name]
+        return matrices[min(step, len(matrices) - 1)]
 
     @property
     def steps(self) -> int:

@@ -32,18 +32,18 @@ def evaluate(problem: Problem, D: ArrayLike) -> float:
 
 def filter_error(problem: Problem, released: Array) -> float:
     """The metric without its constant, when `released @ y` gets the noise for a sensitivity of 1."""
-    population, rows = problem.population, released / problem.multiplier
+    rows = released / problem.multiplier
     mix = Operator.of(rows if problem.given is None else np.vstack([rows, problem.given]))
     models = []
-    for step in range(min(population.steps, problem.steps)):
-        A, C, W, V = (population.matrix(name, step) for name in "ACWV")
+    for step in range(problem.distinct_steps):
+        A, C, W, V = (problem.matrix(name, step) for name in "ACWV")
         models.append(FilterModel(A, mix @ C, W, mix @ V @ mix.T + Operator.identity(mix.shape[0])))
     weights = [Operator.of(L) for L in problem.weights[: problem.steps]]
     if problem.horizon is None:
         return steady_filter(models[0]).error(weights, prior=False)
     models += models[-1:] * (problem.steps - len(models))
     weights += weights[-1:] * (problem.steps - len(weights))
-    return horizon_filter(models, population.matrix("P0")).error(weights, prior=False)
+    return horizon_filter(models, problem.matrix("P0")).error(weights, prior=False)
 
 
 @contextmanager
@@ -56,8 +56,9 @@ def naming_agents(
     except ModeError as error:
         state = int(states[error.state])
         agent = int(np.searchsorted(np.cumsum(problem.population.states), state, side="right"))
+        who = f"agent {agent + 1}" if agent < len(problem.population) else "the shared state"
         raise ModeError(
-            f"agent {agent + 1} is not {lack}: the metric depends on its mode with eigenvalue "
+            f"{who} is not {lack}: the metric depends on its mode with eigenvalue "
             f"{describe(complex(error.eigenvalue))}, which does not decay, and {reason}",
             eigenvalue=error.eigenvalue,
             state=state,

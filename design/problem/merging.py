@@ -35,6 +35,8 @@ class Simplified:
 
 def merged(problem: Problem) -> Simplified:
     """The problem with one agent for each class that matters, in order of size. At least one is kept."""
+    if problem.coupling is not None:  # any agent's report may tell of any other's state
+        return Simplified(problem, np.arange(problem.states), lambda D: D)
     population = _essentials(problem)
     states, measurements = population.states, population.measurements
     fixed = [matrix for matrix in (problem.premix, problem.given) if matrix is not None]

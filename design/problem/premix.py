@@ -84,7 +84,7 @@ def _without_premix(problem: Problem) -> Simplified | None:
         first += count * size
     plain = replace(problem, population=Population(tuple(groups)), premix=None)
     rho = population.rho[owner]
-    return Simplified(plain, np.arange(population.states.sum()), lambda D: inverse.T.apply(D * rho))
+    return Simplified(plain, np.arange(problem.states), lambda D: inverse.T.apply(D * rho))
 
 
 def _row_space(problem: Problem) -> tuple[Operator, Operator]:

@@ -72,7 +72,7 @@ def lasting_agents(group: Group) -> Mask:
 
 def prepare(problem: Problem) -> ScaledProblem:
     """Raises ModeError if the metric sees a mode that does not decay and that no D can reveal."""
-    coupled = problem.premix is not None or problem.given is not None
+    coupled = any(part is not None for part in (problem.premix, problem.given, problem.coupling))
     population, blocks, back, overlaps = _coupled(problem) if coupled else _separate(problem)
     weights = np.broadcast_to(problem.weights[: problem.steps], (problem.steps, *problem.weights.shape[1:]))
     noise = np.sqrt(max(len(blocks), 1))  # between a row for each agent, and one row for all
@@ -114,10 +114,10 @@ def _coupled(problem: Problem) -> tuple[Population, ColumnBlocks, Operator, list
     mix = channels.mix / np.repeat(population.rho, population.measurements) / problem.multiplier
     mix = mix if problem.given is None else np.vstack([mix, problem.given])
     A, C, W, V = (
-        np.stack([population.matrix(name, step).dense() for step in range(population.steps)])[:, None]
+        np.stack([problem.matrix(name, step).dense() for step in range(problem.distinct_steps)])[:, None]
         for name in "ACWV"
     )
-    P0, size = population.matrix("P0").dense()[None], A.shape[-1]
+    P0, size = problem.matrix("P0").dense()[None], A.shape[-1]
     one = Group(
         A, np.zeros((1, 1, size, 0)), mix @ C, W, mix @ V @ mix.T, P0, np.zeros((1, size)), np.ones(1)
     )

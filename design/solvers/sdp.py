@@ -31,7 +31,7 @@ COST_OF_A_STEP = 3e8
 
 
 def refuse_if_large(problem: Problem, cure: str) -> None:
-    states, measurements = int(problem.population.states.sum()), int(problem.population.measurements.sum())
+    states, measurements = problem.states, int(problem.population.measurements.sum())
     channels = problem.channels + (0 if problem.given is None else len(problem.given))
     varying = problem.steps if any(len(group.V) > 1 for group in problem.population.groups) else 1
     cost = (

@@ -14,6 +14,7 @@ from dpblocks.theory.population import Population, joined
 from support.cases.design_problems import (
     KAPPA,
     agents,
+    coupled_problem,
     drifting,
     fleet,
     lqg,
@@ -47,6 +48,9 @@ KINDS = {
     "horizon": lambda seed: random_problem(seed, count=3, horizon=4),
     "singular horizon": lambda seed: random_problem(seed, count=3, horizon=3, singular=True),
     "lqg": random_lqg,
+    "coupled": lambda seed: coupled_problem(seed, shared=seed),
+    "coupled, unstable": lambda seed: coupled_problem(seed, radius=1.2),
+    "coupled, horizon": lambda seed: coupled_problem(seed, horizon=2),
 }
 
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.definition import Coupling, Problem
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Group, Population, joined
 
 KAPPA = 1.7563398731  # at (ln 3, 0.05)
@@ -104,6 +105,17 @@ def random_problem(seed, count=4, horizon=None, radii=(0.5, 0.8, 0.95, 1.1), sin
     return Problem(population, weights, KAPPA, horizon)
 
 
+def coupled_problem(seed, shared=1, horizon=None, radius=0.9):
+    """Agents of mixed dimensions with a full A and W, over their own states and some shared ones."""
+    problem, random = random_problem(seed, count=3, horizon=horizon), np.random.default_rng(seed)
+    size = problem.states + shared
+    A, G = random.normal(size=(2, problem.steps, size, size))
+    A *= radius / np.abs(np.linalg.eigvals(A)).max(axis=1)[:, None, None]
+    As, Ws = ([*map(Operator.of, stack)] for stack in (A, G @ G.swapaxes(1, 2) / size))
+    weights = random.normal(size=(problem.steps, 2, size))
+    return replace(problem, weights=weights, coupling=Coupling(As, Ws, Operator.identity(size)))
+
+
 def plain_metric(problem, D):
     """The metric by SciPy or the textbook recursion, on the whole population, with no help from dpblocks."""
     population, released = problem.population, D if problem.premix is None else D @ problem.premix
@@ -113,9 +125,9 @@ def plain_metric(problem, D):
     )
     rows = released / sensitivity / problem.multiplier
     rows = rows if problem.given is None else np.vstack([rows, problem.given])
-    P, errors = population.matrix("P0").dense(), []
+    P, errors = problem.matrix("P0").dense(), []
     for t in range(problem.steps):
-        A, C, W, V = (population.matrix(name, t).dense() for name in "ACWV")
+        A, C, W, V = (problem.matrix(name, t).dense() for name in "ACWV")
         H, R = rows @ C, rows @ V @ rows.T + np.eye(len(rows))
         P = solve_discrete_are(A.T, H.T, W, R) if problem.horizon is None else P
         S = P - P @ H.T @ np.linalg.solve(H @ P @ H.T + R, H @ P)
