@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,27 +12,26 @@ import numpy as np
 from dpblocks.base.errors import InputError, quote, raise_together, suggest
 from dpblocks.blocks.block import NOISE, STATE, Block, Initial, Site, Terms
 from dpblocks.blocks.channels import Channels, Segment
-from dpblocks.blocks.parameters import matrices
-from dpblocks.blocks.parameters.expressions import whole_number
+from dpblocks.blocks.parameters.agent_group import INPUT_MATRICES, GroupReader, with_common_inputs
 from dpblocks.blocks.parameters.fields import require_between
-from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, over_horizon, require_shape
-from dpblocks.theory.arrays import Array
+from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, require_shape
 from dpblocks.theory.linalg.operators import Operator
-from dpblocks.theory.population import FIXED, VARYING, Group, Population, joined
+from dpblocks.theory.population import Population, joined
 
 MAX_AGENTS = 20_000_000
 MAX_REPORTED = 10
-MODEL_KEYS = (*VARYING, *FIXED)
-GROUP_KEYS = (*MODEL_KEYS, "count", "name")
+MODEL_KEYS = ("A", "B", "C", "W", "V", "E", "P0", "x0", "rho")
+GROUP_KEYS = (*MODEL_KEYS, "count", "name", "continuous", "adjacency", "measurements")
 
 
 @dataclass(frozen=True)
 class Roster:
-    """An Agent block's agents, with the size and the name or names of each group as it was written."""
+    """An Agent block's agents as arrays, with the count, names and adjacency of each group as written."""
 
     population: Population
     counts: tuple[int, ...]
     names: tuple[str | tuple[str, ...] | None, ...]
+    adjacencies: tuple[str, ...] = ()
 
     def name(self, agent: int) -> str | None:
         """The name of an agent, counted from 0. Those that share their group's name are numbered."""
@@ -48,10 +48,33 @@ class Roster:
 
 
 class Agent(Block):
-    """A population of independent agents: x(t+1) = A x + B u + w, y = C x + v.
+    """A population of agents, each a linear system whose measurement y is private.
 
-    The noises w and v have covariances W and V, and x(0) ~ N(x0, P0). Privacy hides any change of at most rho,
-    in the 2-norm over all time, to one agent's y. Parameters here are defaults for the groups under `agents`.
+        x(t+1) = A x + B u + E d + w,    y = C x + v
+
+    All agents receive the same control u and the same disturbance d. The noises w and v are Gaussian, white, and
+    independent between agents. The outputs y and x hold all the agents' signals, one agent after another.
+    Agents with no A, C, W and V have no model: their data can be released, but they cannot be simulated.
+
+    Parameters:
+        A: The state matrix.
+        B: The input matrix. With it, the block has the input `u`.
+        C: The measurement matrix.
+        W: The covariance of the process noise w. A number means that variance for each state.
+        V: The covariance of the measurement noise v.
+        rho: The largest change to one agent's y that privacy must hide. It is required, unless it follows
+            from `limits` under `data`.
+        x0: The mean of the state at step 0. By default, 0.
+        P0: The covariance of the state at step 0. By default, the identity.
+        count: The number of agents, or of agents in each group. In expressions, `i` numbers them from 1.
+        agents: A list of groups. Each may have a `name`, and its own value of any other parameter.
+        E: The disturbance matrix. With it, the block has the input `d`, which is no part of the control or of
+            its cost.
+        continuous: If true, A, B and E are those of dx/dt, and W is an intensity. They are sampled exactly at
+            the scenario's `sample_time`, with u and d held. V stays the covariance of one sample.
+        adjacency: How rho measures a change. `energy` takes its 2-norm over all time. `events` takes the sum
+            over time of its size at each step, and so promises less for the same rho.
+        measurements: The number of values that an agent with no model reports at each step. By default, 1.
     """
 
     folds: ClassVar[bool] = True
@@ -66,15 +89,35 @@ class Agent(Block):
     P0: Matrix = None
     count: int = 1
     agents: Sequence[Mapping[str, Any]] | None = None
+    E: Matrix = None
+    continuous: bool = False
+    adjacency: str = "energy"
+    measurements: int | None = None
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        driven = self.B is not None or any(group.get("B") is not None for group in self.agents or ())
-        return ("u",) if driven else ()
+        return tuple(port for port, key in INPUT_MATRICES.items() if self._is_given(key))
 
     @property
     def outputs(self) -> tuple[str, ...]:
         return ("y", "x")
+
+    @cached_property
+    def has_model(self) -> bool:
+        """False if no part of a model is given. Such agents have no states and no matrices."""
+        return any(self._is_given(key) for key in MODEL_KEYS if key != "rho")
+
+    def _is_given(self, key: str) -> bool:
+        groups = self.agents if isinstance(self.agents, tuple) else ()
+        return getattr(self, key) is not None or any(
+            isinstance(group, Mapping) and group.get(key) is not None for group in groups
+        )
+
+    def require_model(self, purpose: str, cure: str = "") -> None:
+        """Refuse agents with no model. `purpose` completes the sentence "so they cannot ..."."""
+        if not self.has_model:
+            cure = cure or "Give them A, C, W and V."
+            raise InputError(f"these agents have no model, so they cannot {purpose}", cure=cure)
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
         return ()
@@ -106,10 +149,25 @@ class Agent(Block):
         block.check()
         return block
 
+    def with_default_rho(self, by_adjacency: Mapping[str, float]) -> Self:
+        """This population, with a rho for each group that has none, chosen by the group's adjacency."""
+        if self.rho is not None:
+            return self
+        if self.agents is None:
+            return replace(self, rho=by_adjacency[self._readers()[0].adjacency])
+        groups = [
+            {**one.own, "rho": by_adjacency[one.adjacency]} if one.value("rho") is None else one.own
+            for one in self._readers()
+        ]
+        return replace(self, agents=groups)
+
+    def _readers(self) -> list[GroupReader]:
+        return [GroupReader(self, index, group) for index, group in enumerate(self.agents or ({},))]
+
     def roster(self, scope: Scope) -> Roster:
         """The agents, read and checked."""
-        readers = [_GroupReader(self, index, group) for index, group in enumerate(self.agents or ({},))]
-        counts = [reader.count(scope) for reader in readers]
+        readers = self._readers()
+        counts = [reader.whole("count", scope, MAX_AGENTS) for reader in readers]
         if sum(counts) > MAX_AGENTS:
             raise InputError(f"has {sum(counts):,} agents; the limit is {MAX_AGENTS:,}")
         groups, errors = [], list[InputError]()
@@ -122,7 +180,8 @@ class Agent(Block):
                 break
         raise_together(errors)
         names = tuple(reader.names(count) for reader, count in zip(readers, counts, strict=True))
-        return Roster(joined(_with_common_input(groups, readers)), tuple(counts), names)
+        adjacencies = tuple(reader.adjacency for reader in readers)
+        return Roster(joined(with_common_inputs(groups, readers)), tuple(counts), names, adjacencies)
 
     def width(self, output: str, site: Site) -> Channels:
         population, fold = site.population()
@@ -132,24 +191,27 @@ class Agent(Block):
         return site.layout("x")
 
     def draws(self, site: Site) -> Channels:
-        return Channels.joined([site.layout("x"), site.layout("y")])
+        return Channels.joined([site.layout("x"), site.layout("y")] if self.has_model else [])
 
     def initial(self, site: Site) -> Initial:
         population, _ = site.population()
         return Initial(population.x0, population.root("P0"))
 
-    def matrices(self, site: Site) -> Sequence[Terms]:
+    def matrices(self, site: Site) -> Sequence[Terms] | None:
+        if not self.has_model:
+            return None
         population, _ = site.population()
-        if self.inputs:
-            with inside("B"):
-                width = site.width("u")
-                require_shape(population.groups[0].B, None, width, f"the signal at u has {width} channel(s)")
-            site.layout("u").require_unfolded()
+        for port in self.inputs:
+            key, width = INPUT_MATRICES[port], site.width(port)
+            with inside(key):
+                matrix = getattr(population.groups[0], key)
+                require_shape(matrix, None, width, f"the signal at {port} has {width} channel(s)")
+            site.layout(port).require_unfolded()
         return agent_terms(population)
 
 
 def agent_terms(population: Population) -> list[Terms]:
-    """A population's terms at each step. Its draws are those of w, then those of v."""
+    """The matrices of a whole population at each step. Its standard normal draws make w, then v."""
     states, measurements = int(population.states.sum()), int(population.measurements.sum())
     steps: list[Terms] = []
     for t in range(population.steps):
@@ -160,107 +222,11 @@ def agent_terms(population: Population) -> list[Terms]:
             ("y", NOISE): Operator.hstack([Operator.zeros(measurements, states), population.root("V", t)]),
             ("x", STATE): Operator.identity(states),
         }
-        if population.groups[0].B.shape[-1]:
-            terms[STATE, "u"] = population.matrix("B", t)
+        for port, key in INPUT_MATRICES.items():
+            if getattr(population.groups[0], key).shape[-1]:
+                terms[STATE, port] = population.matrix(key, t)
         steps.append(terms)
     return steps
-
-
-@dataclass(frozen=True)
-class _GroupReader:
-    block: Agent
-    index: int
-    own: Mapping[str, Any]
-
-    def value(self, key: str) -> Matrix:
-        return self.own[key] if self.own.get(key) is not None else getattr(self.block, key)
-
-    def keys(self, key: str) -> tuple[str | int, ...]:
-        return ("agents", self.index, key) if key in self.own else (key,)
-
-    def count(self, scope: Scope) -> int:
-        with inside(*self.keys("count")[:-1]):
-            with inside("count"):
-                count = whole_number(self.value("count"), scope.parameters)
-            require_between("count", count, 1, MAX_AGENTS)
-        return count
-
-    def names(self, count: int) -> str | tuple[str, ...] | None:
-        name = self.own.get("name")
-        if isinstance(name, tuple) and len(name) != count:
-            raise InputError(f"has {len(name)} names for {count} agent(s)", at=self.keys("name"))
-        return tuple(map(str, name)) if isinstance(name, tuple) else None if name is None else str(name)
-
-    def group(self, scope: Scope) -> Group:
-        assert scope.agents is not None
-        first, last = scope.agents[0], scope.agents[-1]
-        who = f"agent {first}" if first == last else f"agents {first} to {last}"
-        missing = [key for key in ("A", "C", "W", "V", "rho") if self.value(key) is None]
-        if missing:
-            at = ("agents", self.index) if self.block.agents else ()
-            raise InputError(f"no {' or '.join(missing)} is given for {who}", at=at)
-        arrays: dict[str, Array] = {}
-        errors = []
-        for key in ("A", "C", "B", "W", "V", "x0", "P0", "rho"):
-            if ("A" not in arrays and key not in ("A", "rho")) or (key == "V" and "C" not in arrays):
-                continue
-            try:
-                with inside(*self.keys(key)):
-                    arrays[key] = self._read(key, scope.constant() if key in FIXED else scope, arrays, who)
-            except InputError as error:
-                errors.append(error)
-        raise_together(errors)
-        count = len(scope.agents)
-        whole = {key: np.broadcast_to(one, (len(one), count, *one.shape[2:])) for key, one in arrays.items()}
-        return Group(**{key: one[0] if key in FIXED else one for key, one in whole.items()})
-
-    def _read(self, key: str, scope: Scope, known: Mapping[str, Array], who: str) -> Array:
-        value = self.value(key)
-        if key == "rho":
-            rho = matrices.read(value, scope)
-            require_shape(rho, 1, 1, "it is one number for each agent")
-            if (rho <= 0).any():
-                raise InputError(f"must be positive for {who}{matrices.where(rho[..., 0, 0] <= 0, scope)}")
-            return rho[..., 0, 0]
-        if key == "A":
-            A = matrices.read(value, scope)
-            require_shape(A, None, A.shape[-2], f"it is square for {who}")
-            return over_horizon(A, scope, last_unused=True)
-        states = known["A"].shape[-1]
-        why = f"there are {states} state(s) in {who}"
-        if key == "x0":
-            zero = value is None or (np.isscalar(value) and value == 0)
-            x0 = np.zeros((1, 1, states)) if zero else matrices.read_vector(value, scope, states)
-            if x0.shape[-1] != states:
-                raise InputError(f"has {x0.shape[-1]} entries but must have {states}: {why}")
-            return x0
-        if key == "B":
-            matrix = (
-                np.zeros((1, 1, states, 0)) if value is None else matrices.read(value, scope, (states, 1))
-            )
-            require_shape(matrix, states, None, why)
-        elif key == "C":
-            matrix = matrices.read(value, scope, (1, states))
-            require_shape(matrix, None, states, why)
-        elif key == "V":
-            size = known["C"].shape[-2]
-            matrix = matrices.read_covariance(value, scope, size, f"there are {size} measurement(s) in {who}")
-        else:
-            matrix = matrices.read_covariance(1 if value is None else value, scope, states, why)
-        return over_horizon(matrix, scope, last_unused=key in ("B", "W"))
-
-
-def _with_common_input(groups: Sequence[Group], readers: Sequence[_GroupReader]) -> list[Group]:
-    """All agents hear the same u; those without a B ignore it."""
-    width = next((group.B.shape[-1] for group in groups if group.B.shape[-1]), 0)
-    result = []
-    for group, reader in zip(groups, readers, strict=True):
-        if not group.B.shape[-1]:
-            group = replace(group, B=np.broadcast_to(0.0, (*group.B.shape[:-1], width)))
-        with inside(*reader.keys("B")):
-            require_shape(group.B, None, width, f"all agents share one input, of {width} channel(s)")
-        result.append(group)
-    return result
 
 
 BLOCKS = (Agent,)

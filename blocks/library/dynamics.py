@@ -1,4 +1,4 @@
-"""Linear blocks with memory: Delay, StateSpace and SampleHold."""
+"""Linear blocks with a state: Delay, StateSpace and SampleHold."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -13,17 +13,28 @@ from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, inside, over_horizon, require_shape
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.systems.sampling import sampled
 
 MAX_STEPS = 10_000
 
 
 class Delay(Block):
-    """out(t) = in(t - steps), and `x0` (default 0) until then. Giving x0 also fixes the width."""
+    """out(t) = in(t - steps).
+
+    Parameters:
+        steps: The length of the delay.
+        x0: The output until the first input arrives. By default, 0. Giving it also fixes the block's width,
+            which a feedback loop may need.
+    """
 
     folds: ClassVar[bool] = True
 
     steps: int = 1
     x0: Matrix = None
+
+    @property
+    def follows_input(self) -> bool:
+        return True
 
     def check(self) -> None:
         require_between("steps", self.steps, 1, MAX_STEPS)
@@ -59,13 +70,24 @@ class Delay(Block):
 
 
 class StateSpace(Block):
-    """x(t+1) = A x + B in, out = C x + D in, from x(0) = x0. D and x0 default to 0."""
+    """A linear system: x(t+1) = A x + B in, and out = C x + D in.
+
+    Parameters:
+        A: The state matrix.
+        B: The input matrix.
+        C: The output matrix.
+        D: The direct feedthrough. By default, 0.
+        x0: The state at step 0. By default, 0.
+        continuous: If true, A and B are those of dx/dt. They are sampled exactly at the scenario's
+            `sample_time`, with the input held.
+    """
 
     A: Matrix
     B: Matrix
     C: Matrix
     D: Matrix = None
     x0: Matrix = None
+    continuous: bool = False
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
         return () if _is_zero(self.D) else ("in",)
@@ -85,11 +107,12 @@ class StateSpace(Block):
         keys = {"A": (STATE, STATE), "B": (STATE, "in"), "C": ("out", STATE)}
         if self.feedthrough("out"):
             keys["D"] = ("out", "in")
-        stacks = {
-            key: self._read(name, site, site.width(key[0]), site.width(key[1])) for name, key in keys.items()
-        }
+        stacks = {name: self._read(name, site, *map(site.width, key)) for name, key in keys.items()}
+        if self.continuous:
+            with inside("A"):
+                stacks = sampled(stacks, site.scope.sample_time)
         steps = range(max(map(len, stacks.values())))
-        return [{key: Operator.of(stack[t % len(stack)]) for key, stack in stacks.items()} for t in steps]
+        return [{keys[name]: Operator.of(one[t % len(one)]) for name, one in stacks.items()} for t in steps]
 
     def _read(self, name: str, site: Site, rows: int | None, columns: int | None) -> Array:
         with inside(name):
@@ -99,9 +122,11 @@ class StateSpace(Block):
 
 
 class SampleHold(Block):
-    """Samples its input at steps 0, period, 2 period, ... and holds it in between.
+    """Samples its input at steps 0, period, 2 period, ... and holds each sample until the next.
 
-    In steady state a filter downstream needs `approximate: true`, and is designed as if every step were sampled.
+    Parameters:
+        period: The number of steps between samples.
+        approximate: If true, design treats the block as a plain wire. A steady-state filter after it needs this.
     """
 
     period: int
@@ -113,6 +138,10 @@ class SampleHold(Block):
 
     @property
     def channelwise(self) -> bool:
+        return True
+
+    @property
+    def follows_input(self) -> bool:
         return True
 
     def check(self) -> None:

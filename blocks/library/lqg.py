@@ -1,13 +1,17 @@
-"""What a state estimate is used for: a readout, or LQR feedback."""
+"""Blocks that act on a state estimate: a readout L x, and the linear-quadratic regulator."""
 
-from dpblocks.blocks.block import Site
+from dpblocks.blocks.block import Block, Site
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import Matrix, inside
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 
 
 class Readout(Multiplier):
-    """out = L in: the quantity to estimate. What is published is scored against L x."""
+    """out = L in, the quantity to estimate. When it is published, it is scored against L times the true state.
+
+    Parameters:
+        L: A row for each quantity, and a column for each state. `{each: 1}` sums agents that have one state.
+    """
 
     L: Matrix
 
@@ -20,18 +24,34 @@ class Readout(Multiplier):
             return read_map(self.L, site.scope, site.layout())
 
 
-class LQRGain(Multiplier):
-    """out = -K in, where K minimises the mean of x'Qx + u'Ru for the agents whose state `in` estimates.
+class Regulator(Block):
+    """The regulator role: a control law for the agents whose state `in` estimates, with a quadratic cost.
 
-    Under a horizon the gain varies, and the last step costs x' Q_final x alone.
+    The diagram's metric is then the mean of x'Qx + u'Ru. Subclass it, with an `output`, for a law of your own.
+
+    Parameters:
+        Q: The weight on the state. `ones` weighs the square of the states' sum.
+        R: The weight on the control. It must be positive definite.
+        Q_final: Under a horizon, the weight at the last step, which has no control. By default, Q.
     """
 
     Q: Matrix
     R: Matrix
     Q_final: Matrix = None
 
+    @property
+    def is_designed(self) -> bool:
+        return True
+
     def width(self, output: str, site: Site) -> int:
         return site.steered_inputs()
+
+
+class LQRGain(Regulator, Multiplier):
+    """out = -K in, where K minimises the mean of x'Qx + u'Ru for the agents whose state `in` estimates.
+
+    Under a horizon the gain varies, and the last step costs x' Q_final x alone.
+    """
 
     def matrix(self, site: Site) -> SignalMatrix:
         gains = site.regulator()

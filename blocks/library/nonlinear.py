@@ -1,6 +1,7 @@
-"""Blocks that no matrices describe: Saturation and Dropout."""
+"""Non-linear blocks: Saturation and Dropout."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,9 +13,12 @@ from dpblocks.theory.arrays import Array, Indices
 
 
 class Saturation(Block):
-    """Clips each channel to [lower, upper]; either limit may be left out.
+    """out = min(max(in, lower), upper), for each channel.
 
-    With `approximate: true`, design treats it as a plain wire.
+    Parameters:
+        lower: The lower limit. At least one of the two limits is required.
+        upper: The upper limit.
+        approximate: If true, design treats the block as a plain wire.
     """
 
     lower: float | None = None
@@ -28,6 +32,14 @@ class Saturation(Block):
     @property
     def channelwise(self) -> bool:
         return True
+
+    @property
+    def follows_input(self) -> bool:
+        return True
+
+    @property
+    def output_span(self) -> float | None:
+        return None if self.lower is None or self.upper is None else self.upper - self.lower
 
     def check(self) -> None:
         if self.lower is None and self.upper is None:
@@ -43,15 +55,39 @@ class Saturation(Block):
 
 
 class Dropout(Block):
-    """Loses each agent's report with this `probability`; a signal that belongs to no agent is one report.
+    """A lossy link: at each step, each agent's report is lost at random, independently of all else.
 
-    A lost report reads 0, or with `hold: true` repeats the last one received. Holding has no bounded
-    sensitivity, so it belongs after the noise. With `approximate: true`, design uses the block's mean gain.
+    A signal that belongs to no agent, such as an aggregate, is one report. The output `received` has a channel
+    for each channel of the input, which is 1 if it arrived and 0 if it was lost. That pattern is public. Wire it
+    to a filter's `received`, and the filter skips the lost reports.
+
+    Parameters:
+        probability: The chance that a report is lost.
+        hold: If true, a lost report repeats the last one received; otherwise it reads 0. Holding has no bounded
+            sensitivity, so such a link must come after the privacy noise.
+        approximate: If true, design treats the block as a gain equal to its mean.
     """
+
+    loss_pattern: ClassVar[Mapping[str, str]] = {"received": "out"}  # which output each pattern masks
 
     probability: float
     hold: bool = False
     approximate: bool = False
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return ("out", "received")
+
+    @property
+    def public_outputs(self) -> tuple[str, ...]:
+        return ("received",)
+
+    @property
+    def follows_input(self) -> bool:
+        return True
+
+    def feedthrough(self, output: str) -> tuple[str, ...]:
+        return () if output in self.public_outputs else self.inputs
 
     @property
     def gain_bound(self) -> float | None:
@@ -80,6 +116,8 @@ class Dropout(Block):
 
     def output(self, step: Moment, port: str) -> Array:
         lost = step.noise[:, step.prepared] < ndtri(self.probability)
+        if port == "received":
+            return np.where(lost, 0.0, 1.0)
         return np.where(lost, step.state if self.hold else 0.0, step.input)
 
     def update(self, step: Moment) -> Array:

@@ -103,7 +103,12 @@ class Diagram:
     @cached_property
     def wiring(self) -> Wiring:
         """The blocks and wires, checked."""
-        return check_wiring(self.blocks, self.wires, Scope(self.parameters, self.horizon), self.places)
+        return check_wiring(
+            self.blocks,
+            self.wires,
+            Scope(self.parameters, self.horizon, sample_time=self.sample_time),
+            self.places,
+        )
 
     @property
     def graph(self) -> nx.MultiDiGraph:
