@@ -25,7 +25,7 @@ def block_types(plugins: Iterable[Plugin]) -> dict[str, BlockType]:
 
 def block_facts(plugins: Iterable[Plugin]) -> dict[str, dict[str, Any]]:
     """For each type by name: its description, its ports, and each parameter's meaning, kind and default."""
-    return {name: _facts(block_type) for name, block_type in block_types(plugins).items()}
+    return {name: type_facts(block_type) for name, block_type in block_types(plugins).items()}
 
 
 def scenario_facts() -> dict[str, dict[str, Any]]:
@@ -36,7 +36,7 @@ def scenario_facts() -> dict[str, dict[str, Any]]:
     }
 
 
-def _facts(block_type: BlockType) -> dict[str, Any]:
+def type_facts(block_type: BlockType) -> dict[str, Any]:
     if isinstance(block_type, Subsystem):
         text, defaults, block = block_type.description, block_type.parameters, block_type()
         required = [name for name, default in defaults.items() if default is None]
@@ -52,6 +52,7 @@ def _facts(block_type: BlockType) -> dict[str, Any]:
         "inputs": list(block.inputs),
         "optional_inputs": list(block.optional_inputs),
         "outputs": list(block.outputs),
+        "default_output": block.default_output,
         "parameters": {
             name: {
                 "required": name in required,

@@ -44,7 +44,7 @@ class Contents:
 def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Contents:
     sections = Sections(document)
     top = sections.mapping(document.tree, (), schema.SCENARIO)
-    parameters = _parameters(sections, top.get("parameters"))
+    parameters = read_parameters(sections, top.get("parameters"))
     horizon = None
     with sections.at("horizon"):
         horizon = check_horizon(whole_number(top["horizon"], parameters)) if "horizon" in top else None
@@ -112,7 +112,7 @@ def _examine_what_can_be(diagram: Diagram) -> None:
     raise_together(errors)
 
 
-def _parameters(sections: Sections, value: Any) -> dict[str, float]:
+def read_parameters(sections: Sections, value: Any) -> dict[str, float]:
     """Evaluates the parameters, in as many passes as it takes: they may use each other in any order."""
     written = sections.mapping(value, ("parameters",))
     if len(written) > MAX_PARAMETERS:
