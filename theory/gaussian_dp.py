@@ -19,11 +19,12 @@ import numpy as np
 from scipy.special import erfcx, ndtri
 
 from dpblocks.base.errors import InputError, suggest
+from dpblocks.theory.tolerances import TINY
 
 CALIBRATIONS = ("exact", "kappa")
 
-ROUNDING = 2.5e-13  # raising mu by this share outweighs the rounding in evaluating the relation
-MARGIN = 1.5e-12  # the share of extra noise that keeps later roundings on the private side
+MU_ALLOWANCE = 2.5e-13  # raising mu by this share outweighs the rounding in evaluating the relation
+NOISE_ALLOWANCE = 1.5e-12  # the share of extra noise that keeps later roundings on the private side
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
@@ -42,7 +43,7 @@ class Privacy:
         if not isinstance(self.calibration, str) or self.calibration not in CALIBRATIONS:
             cure = suggest(str(self.calibration), CALIBRATIONS)
             raise InputError(f"unknown calibration {self.calibration!r:.60}", cure=cure, at=("calibration",))
-        if not self.multiplier < 1e150:
+        if not self.multiplier < 1 / TINY:
             cause = f"epsilon = {self.epsilon:g} needs noise whose variance is too large to represent"
             raise InputError(cause, cure="Raise epsilon.", at=("epsilon",))
 
@@ -50,8 +51,8 @@ class Privacy:
     def multiplier(self) -> float:
         """k, such that noise of sigma = k times the sensitivity gives the guarantee."""
         if self.calibration == "kappa":
-            return _kappa(self.epsilon, self.delta) * (1 + MARGIN)
-        return _least(lambda k: self.admits(1 / k)) * (1 + MARGIN)
+            return _kappa(self.epsilon, self.delta) * (1 + NOISE_ALLOWANCE)
+        return _least(lambda k: self.admits(1 / k)) * (1 + NOISE_ALLOWANCE)
 
     def admits(self, mu: float) -> bool:
         """Whether a release with this ratio of sensitivity to sigma keeps the guarantee."""
@@ -100,10 +101,10 @@ def _mills(x: float) -> float:
 
 
 def _log_delta(mu: float, epsilon: float) -> float:
-    """An upper bound on the logarithm of delta. A mu that is not a size promises nothing."""
+    """An upper bound on the logarithm of delta. A mu that is negative, infinite or NaN gives delta = 1."""
     if mu == 0:
         return -math.inf
-    mu = float(mu) * (1 + ROUNDING)
+    mu = float(mu) * (1 + MU_ALLOWANCE)
     if not 0 < mu < math.inf:
         return 0.0
     x = float(epsilon) / mu - mu / 2

@@ -13,8 +13,11 @@ from dpblocks.theory.linalg.operators import Operator
 class GaussianMechanism(Block):
     """out = in + white Gaussian noise, sized from the sensitivity of what is upstream.
 
-    It takes a `share` of the budget in mu squared, or has a fixed `sigma`. With neither, the mechanisms that
-    see the same agent split what is left equally.
+    With neither parameter, the mechanisms that see the same agent split what is left of the budget equally.
+
+    Parameters:
+        share: The part of the privacy budget that it spends, in mu squared. An agent's shares add up to 1 at most.
+        sigma: A fixed standard deviation for the noise. It then spends whatever that costs.
     """
 
     folds: ClassVar[bool] = True

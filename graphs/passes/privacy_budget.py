@@ -1,4 +1,7 @@
-"""Each mechanism's noise, and the guarantee that all of them give together."""
+"""Sizes each mechanism's noise, and composes the mechanisms into one guarantee.
+
+Composition is that of Gaussian differential privacy (Dong, Roth and Su, 2022): the squares of mu add.
+"""
 
 from __future__ import annotations
 
@@ -9,18 +12,14 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.blocks.library.agent import Agent, Roster
-from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.blocks.library.lqg import LQRGain
-from dpblocks.blocks.library.publish import Publish
-from dpblocks.blocks.library.static import Concat, Multiplier, Sum
 from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context, remembered
-from dpblocks.graphs.passes.sensitivity import ByClass, exposure, input_target, own_columns, sensitivity
+from dpblocks.graphs.passes.sensitivity import ByClass, input_target, own_columns, sensitivity
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask
 from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
-
-SLACK = 1e-9  # in mu: shares that add up to 1 must fit, whatever the rounding
+from dpblocks.theory.tolerances import SAME_VALUE
 
 
 @dataclass(frozen=True)
@@ -56,12 +55,12 @@ def measures_directly(context: Context, name: str) -> str | None:
 
 @remembered("its sensitivity", needs_design=True)
 def input_sensitivity(context: Context, name: str) -> ByClass:
-    exposure(context).refuse_unknown_sensitivity(name)
+    privacy_flow(context).refuse_unknown_sensitivity(name)
     found = sensitivity(context, [input_target(context, name)])
     if not np.isfinite(_worst(found)):
         cause = f"'{name}' cannot size its noise: an unstable or integrating block gives its input no bound"
         cure = "Move that block after the noise, or give the scenario a 'horizon'."
-        raise exposure(context).refusal(cause, exposure(context).path_into(name), cure)
+        raise privacy_flow(context).refusal(cause, privacy_flow(context).path_into(name), cure)
     return found
 
 
@@ -87,7 +86,7 @@ def multiplier(context: Context, name: str) -> float:
 
 @remembered("its share of the budget", "Give it a 'share'.")
 def _share(context: Context, name: str) -> float:
-    mechanisms = exposure(context).mechanisms
+    mechanisms = privacy_flow(context).mechanisms
     if (own := getattr(context.wiring.blocks[name], "share", None)) is not None:
         return float(own)
     if set(mechanisms) <= {name}:
@@ -106,26 +105,21 @@ def _share(context: Context, name: str) -> float:
             else:
                 takers += both
         shares.append((left / takers)[seen].min(initial=1.0))
-    if min(shares) <= SLACK:
+    if min(shares) <= SAME_VALUE:
         cause = f"the other mechanisms spend the whole budget, and leave none for '{name}'"
         cure = "Lower their 'share' or raise their 'sigma'."
-        raise exposure(context).refusal(cause, exposure(context).path_into(name), cure)
+        raise privacy_flow(context).refusal(cause, privacy_flow(context).path_into(name), cure)
     return float(min(shares))
 
 
 @remembered("what it sees")
 def sees(context: Context, name: str) -> Mapping[str, Mask]:
     """The classes whose measurements reach a block, found without designing anything."""
-    wiring, raw = context.wiring, exposure(context).raw
+    wiring, raw = context.wiring, privacy_flow(context).raw
 
     def is_plain(block_name: str) -> bool:
         block = wiring.blocks[block_name]
-        designed = isinstance(block, LQRGain) or (isinstance(block, Aggregator) and block.is_optimal)
-        return (
-            isinstance(block, Multiplier | Sum | Concat | Publish)
-            and block.steps_by_matrices
-            and not designed
-        )
+        return block.is_static_gain and not block.is_designed
 
     def is_measurement(port: Port) -> bool:
         return port in raw and port.block in context.rosters
@@ -153,20 +147,20 @@ def sees(context: Context, name: str) -> Mapping[str, Mask]:
 
 def guarantee(context: Context) -> Guarantee:
     """The guarantee for all that is published. A private diagram that overspends is refused."""
-    spread = exposure(context)
+    flow = privacy_flow(context)
     by_class = {
         name: np.full(len(queries.population(context, name)[1].counts), np.inf) for name in context.rosters
     }
     try:
-        spread.refuse_leaks()
-        by_class = _composed(context, spread.released)
+        flow.refuse_leaks()
+        by_class = _composed(context, flow.released)
     except PrivacyError:
         if context.private:
             raise
     mu = _worst(by_class)
     if context.private and mu > 0:
         _refuse_overspending(context, by_class, mu)
-    statuses = spread.statuses(context.private)
+    statuses = flow.statuses(context.private)
     for name in context.rosters if context.private else ():
         if any(statuses[port] == "private" for port in context.wiring.feeding(name)):
             context.note(
@@ -208,22 +202,22 @@ def _composed(context: Context, names: list[str]) -> dict[str, Array]:
 
 def _refuse_overspending(context: Context, by_class: ByClass, mu: float) -> None:
     privacy = _privacy(context)
-    if mu * privacy.multiplier <= 1 + SLACK and privacy.admits(mu):
+    if mu * privacy.multiplier <= 1 + SAME_VALUE and privacy.admits(mu):
         return
     agents = max(by_class, key=lambda name: by_class[name].max())
     worst = int(by_class[agents].argmax())
     roster: Roster = context.rosters[agents]
     who = roster.label(int(queries.population(context, agents)[1].first_agents[worst]))
-    spread = exposure(context)
-    spent = {name: float(_mu(context, name)[agents][worst] * privacy.multiplier) for name in spread.released}
+    flow = privacy_flow(context)
+    spent = {name: float(_mu(context, name)[agents][worst] * privacy.multiplier) for name in flow.released}
     culprit = max(spent, key=lambda name: spent[name])
-    error = spread.refusal(
+    error = flow.refusal(
         f"the budget is overspent for {who} of '{agents}': mu is {mu:.10g}, and may be {1 / privacy.multiplier:.10g}",
-        spread.path_into(culprit),
+        flow.path_into(culprit),
         "Lower a 'share' or raise a 'sigma', until the shares add up to 1 at most.",
     )
     error.detail = "\n".join(
-        f"{' -> '.join(map(context.wiring.label, spread.path_into(name)))}: share {part * part:.6g}"
+        f"{' -> '.join(map(context.wiring.label, flow.path_into(name)))}: share {part * part:.6g}"
         for name, part in spent.items()
         if part
     )

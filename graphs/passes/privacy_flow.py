@@ -1,4 +1,4 @@
-"""Which signals are private, from the structure alone, and the wirings that no amount of noise can mend."""
+"""Finds which signals carry private data, by reachability in the diagram's graph, and refuses leaks."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,14 +10,14 @@ from dpblocks.base.errors import PrivacyError
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.blocks.library.publish import Publish
-from dpblocks.graphs.passes.queries import gives_matrices
+from dpblocks.graphs.passes.queries import Context, gives_matrices
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 
 
 @dataclass(frozen=True)
-class Exposure:
-    """How the agents' signals spread through a diagram.
+class PrivacyFlow:
+    """Which outputs of a diagram are computed from the agents' signals, with and without noise on the way.
 
     Adjacency is on y, so nothing flows through an Agent from u to y. Every other block is taken to pass all
     its inputs to all its outputs.
@@ -27,7 +27,7 @@ class Exposure:
 
     @cached_property
     def mechanisms(self) -> dict[str, GaussianMechanism]:
-        # A subclass could add any noise or none, so it earns no trust.
+        # A subclass could add any noise or none, so only the class itself counts.
         found = self.wiring.of_type(GaussianMechanism)
         return {name: block for name, block in found.items() if type(block) is GaussianMechanism}
 
@@ -44,7 +44,7 @@ class Exposure:
 
     @cached_property
     def raw_flow(self) -> nx.DiGraph:
-        """The flow that meets no noise."""
+        """The same graph without the mechanisms."""
         return self.flow.subgraph(port for port in self.flow if port.block not in self.mechanisms).copy()
 
     def agent_outputs(self, *, measured: bool) -> list[Port]:
@@ -74,7 +74,7 @@ class Exposure:
         return [name for name in self.mechanisms if Port(name, "out") in behind]
 
     def statuses(self, private: bool) -> dict[Port, str]:
-        """Each output's standing: "private", "noisy", "public" (owing nothing to the agents) or "published".
+        """Each output's status: "private", "noisy", "public" (independent of the agents) or "published".
 
         A signal is other than private only where the diagram's guarantee covers it.
         """
@@ -83,11 +83,11 @@ class Exposure:
             Port(name, "out") for name in self.mechanisms if not private or name not in self.released
         )
         secret = self.raw | self.from_state | _reached(self.flow, uncovered)
-        standing = dict.fromkeys(self.wiring.outputs, "public") | dict.fromkeys(noisy, "noisy")
-        return standing | dict.fromkeys(self.published, "published") | dict.fromkeys(secret, "private")
+        status = dict.fromkeys(self.wiring.outputs, "public") | dict.fromkeys(noisy, "noisy")
+        return status | dict.fromkeys(self.published, "published") | dict.fromkeys(secret, "private")
 
     def path(self, output: Port) -> list[Port]:
-        """A shortest way from an agent's signal to this output, which must be private."""
+        """A shortest path from an agent's signal to this output, which must be private."""
         measured = output not in self.from_state
         flow = self.raw_flow if measured else self.flow
         _, path = nx.multi_source_dijkstra(flow, self.agent_outputs(measured=measured), output)
@@ -140,6 +140,14 @@ class Exposure:
                     [*self.path(port), *onward, Port(mechanism, "out")],
                     f"Move '{port.block}' after the noise, or have its class declare a 'gain_bound'.",
                 )
+
+
+def privacy_flow(context: Context) -> PrivacyFlow:
+    found: PrivacyFlow = context.answers.setdefault(PrivacyFlow, PrivacyFlow(context.wiring))
+    return found
+
+
+Exposure = PrivacyFlow
 
 
 def _reached(flow: nx.DiGraph, sources: Iterable[Port]) -> set[Port]:

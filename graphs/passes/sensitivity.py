@@ -19,7 +19,7 @@ from dpblocks.blocks.channels import Fold
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.interconnect import Form, View
-from dpblocks.graphs.passes.privacy_flow import Exposure
+from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Circular, Context, remembered
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
@@ -70,7 +70,7 @@ def input_target(context: Context, name: str, scale: Array | None = None) -> tup
 
 def private_view(context: Context, outputs: Sequence[Port]) -> View:
     """The linear blocks between the agents' measurements and some outputs."""
-    raw = exposure(context).raw
+    raw = privacy_flow(context).raw
 
     def starts_a_stretch(port: Port) -> bool:
         return port in raw and (
@@ -80,9 +80,7 @@ def private_view(context: Context, outputs: Sequence[Port]) -> View:
     return context.network(queries.exact_terms).view(outputs, starts_a_stretch, lambda port: port not in raw)
 
 
-def exposure(context: Context) -> Exposure:
-    found: Exposure = context.answers.setdefault(Exposure, Exposure(context.wiring))
-    return found
+exposure = privacy_flow
 
 
 def own_columns(fold: Fold, slot_widths: Indices) -> tuple[Operator, Indices]:

@@ -61,10 +61,7 @@ def audits(scenario: Scenario, runs: int | None, seed: int | None, solving: Opti
         raise InputError(f"runs must be a whole number from 10 to {MOST_RUNS:,}; found {quote(runs)}")
     seed, results = Scenario.of(scenario, seed=seed).run.seed, {}
     for name, diagram in scenario.topologies.items():
-        plan = compile_diagram(diagram, solving)
-        if plan.interrupted:
-            raise KeyboardInterrupt
-        results[name] = audit_plan(plan, runs, seed)
+        results[name] = audit_plan(compile_diagram(diagram, solving).finished(), runs, seed)
     return results
 
 
@@ -148,15 +145,15 @@ class _Experiment:
 def _estimate(first: Array, second: Array) -> tuple[float, float, float]:
     """mu, and the ends of its interval."""
     runs, tail = len(first), (1 - CONFIDENCE) / 2
-    shift, spread = abs(np.mean(second - first)), np.std(first, ddof=1)
+    shift, std = abs(np.mean(second - first)), np.std(first, ddof=1)
     if shift == 0:
         return 0.0, 0.0, 0.0
-    if not (spread > 0 and np.isfinite(shift / spread)):
+    if not (std > 0 and np.isfinite(shift / std)):
         return np.inf, np.inf, np.inf
-    doubt = -ndtri(tail) * np.std(second - first, ddof=1) / np.sqrt(runs)
+    margin = -ndtri(tail) * np.std(second - first, ddof=1) / np.sqrt(runs)
     low, high = np.sqrt(chdtri(runs - 1, [1 - tail, tail]) / (runs - 1))
     return (
-        float(shift / spread),
-        float(max(shift - doubt, 0) / spread * low),
-        float((shift + doubt) / spread * high),
+        float(shift / std),
+        float(max(shift - margin, 0) / std * low),
+        float((shift + margin) / std * high),
     )

@@ -10,7 +10,6 @@ from scipy import sparse
 from dpblocks.blocks.block import NOISE, STATE
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.stepper import Draw, Stepper, evaluate
@@ -37,16 +36,16 @@ class Rig:
 
     def __init__(self, plan: Plan, seed: int) -> None:
         self.plan, self.seed, whole = plan, seed, plan.program
-        self.published = exposure(plan.context).published
+        self.published = plan.privacy_flow.published
         self.half = behind(whole, self.published)
         self.inputs = {
             name: whole.wiring.drivers[Port(name, "in")]
-            for name in exposure(plan.context).mechanisms
+            for name in plan.privacy_flow.mechanisms
             if name in self.half.parts
         }
         self.path = behind(whole, self.inputs.values(), self.inputs)
-        self.weights = np.concatenate([np.zeros(0), *(1 / self._spread(name) for name in self.inputs)])
-        self.populations = {name: roster.population for name, roster in plan.context.rosters.items()}
+        self.weights = np.concatenate([np.zeros(0), *(1 / self._sigma(name) for name in self.inputs)])
+        self.populations = plan.populations
         self.widths = np.concatenate(
             [np.zeros(0, np.intp), *(p.measurements for p in self.populations.values())]
         )
@@ -102,12 +101,12 @@ class Rig:
             agent -= len(population)
         raise IndexError(agent)
 
-    def _spread(self, name: str) -> Array:
+    def _sigma(self, name: str) -> Array:
         """What the mechanism does with draws of 1. It only guides the search; the experiment measures the noise."""
         ones = np.ones((1, self.half.parts[name].widths[NOISE]))
         moved = evaluate(self.half, Port(name, "out"), 0, ones[:, :0], {"in": 0 * ones}, ones)
-        spread: Array = np.maximum(np.abs(moved[0]), NO_NOISE)
-        return spread
+        sigma: Array = np.maximum(np.abs(moved[0]), NO_NOISE)
+        return sigma
 
 
 def cost_of(program: Program) -> int:

@@ -21,11 +21,9 @@ from dpblocks.base.errors import PrivacyError
 from dpblocks.blocks.block import NOISE, Terms
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.passes.interconnect import at_step
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import Present, sigma_of
-from dpblocks.theory.arrays import Array, Indices, transposed
-from dpblocks.theory.kalman.square_root import narrowed
+from dpblocks.theory.arrays import Array, Indices, narrowed, transposed
 from dpblocks.theory.linalg.components import Batch, components, gather
 from dpblocks.theory.linalg.operators import Operator, System
 
@@ -37,15 +35,15 @@ class NoiseInflation:
     """`memory` holds X for each batch as the blocks ran, then as designed, then how long each channel is missing."""
 
     def __init__(self, plan: Plan, filter_name: str) -> None:
-        spread, program = exposure(plan.context), plan.program
+        flow, program = plan.privacy_flow, plan.program
         self._program, self._filter = program, filter_name
-        inputs = {name: program.wiring.drivers[Port(name, "in")] for name in spread.released}
-        self._inputs = {name: source for name, source in inputs.items() if source in spread.raw}
-        rosters = plan.context.rosters
+        inputs = {name: program.wiring.drivers[Port(name, "in")] for name in flow.released}
+        self._inputs = {name: source for name, source in inputs.items() if source in flow.raw}
+        rosters = plan.rosters
         self._view = program.network.view(
             self._inputs.values(),
-            lambda port: port.block in rosters and port in spread.raw,
-            lambda port: port not in spread.raw,
+            lambda port: port.block in rosters and port in flow.raw,
+            lambda port: port not in flow.raw,
         )
         for name in self._view.blocks:
             if not program.parts[name].is_linear:

@@ -11,12 +11,14 @@ Gains are evaluated in the given coordinates, and a bound on the rounding in tha
 
 import numpy as np
 
-from dpblocks.theory.arrays import EPS, Array, transposed
-from dpblocks.theory.systems.minimal_realization import gramian_root, spectral_norms
+from dpblocks.theory.arrays import Array, spectral_norms, transposed
+from dpblocks.theory.systems.minimal_realization import gramian_root
+from dpblocks.theory.tolerances import EPS, PRODUCT_ROUNDING
 
-GAP = 2e-9  # how far the level stands above the best gain found
+GAP = 2e-9  # relative: how far a bound may lie above the true norm
 MOST_ROUNDS = 60
 FEWEST_ANGLES = 16
+NEAR_CIRCLE = 1e-3  # every eigenvalue this close to the unit circle is tried; rounding moves one far less
 SHIFT = -0.4142  # any point well off the circle that is unlikely to be an eigenvalue
 
 
@@ -46,16 +48,19 @@ def peak_gains(A: Array, B: Array, C: Array, D: Array) -> Array:
 
 def _balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
     """Balanced A, B and C, without states below rounding, and the largest Hankel singular value."""
-    reached, seen = gramian_root(A, B), gramian_root(transposed(A), transposed(C))
-    product = transposed(seen) @ reached
+    reachable, observable = gramian_root(A, B), gramian_root(transposed(A), transposed(C))
+    product = transposed(observable) @ reachable
     finite = np.isfinite(product).all(axis=(1, 2))
-    product[~finite] = reached[~finite] = seen[~finite] = 0
+    product[~finite] = reachable[~finite] = observable[~finite] = 0
     U, values, Vt = np.linalg.svd(product, full_matrices=False)
-    noise = 8 * EPS * (transposed(abs(seen)) @ abs(reached)).max(axis=(1, 2))
-    kept = values > np.maximum(noise, 1e-14 * values[:, 0])[:, None]
+    noise = 8 * EPS * (transposed(abs(observable)) @ abs(reachable)).max(axis=(1, 2))
+    kept = values > np.maximum(noise, PRODUCT_ROUNDING * values[:, 0])[:, None]
     order = max(int(kept.sum(axis=1).max()), 1)
     weights = (kept / np.sqrt(np.where(kept, values, 1)))[:, None, :order]
-    left, right = transposed(seen @ U[..., :order] * weights), reached @ transposed(Vt[:, :order]) * weights
+    left, right = (
+        transposed(observable @ U[..., :order] * weights),
+        reachable @ transposed(Vt[:, :order]) * weights,
+    )
     # The bases are biorthogonal only to rounding, and what is left over would move a slow pole.
     left = np.linalg.solve(left @ right + np.eye(order) * ~kept[:, None, :order], left)
     return left @ A @ right, left @ B, C @ right, np.where(finite, values[:, 0], np.inf)
@@ -76,7 +81,7 @@ def _midpoints(A: Array, B: Array, C: Array, D: Array) -> Array:
         distance = abs(np.log(abs(1 + SHIFT * inverses)) - np.log(abs(inverses)))
     distance[inverses.imag < 0] = np.inf  # its conjugate stands for it
     angles = abs(np.angle((1 + SHIFT * inverses) * inverses.conj()))
-    wanted = max(FEWEST_ANGLES, int((distance < 1e-3).sum(axis=1).max()))
+    wanted = max(FEWEST_ANGLES, int((distance < NEAR_CIRCLE).sum(axis=1).max()))
     nearest = np.take_along_axis(angles, np.argsort(distance)[:, :wanted], axis=1)
     edges = np.sort(np.hstack([np.tile([0, np.pi], (count, 1)), nearest]))
     middles: Array = (edges[:, 1:] + edges[:, :-1]) / 2

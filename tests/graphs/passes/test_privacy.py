@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 
 from support.cases.odd_diagrams import ODD, odd_diagram
@@ -229,7 +228,7 @@ def test_output_perturbation_in_closed_loop_starts_at_y():
 @pytest.mark.parametrize("name", ODD)
 def test_the_guarantee_of_an_odd_wiring_is_that_found_by_brute_force(name, horizon):
     found = dp.plan(odd_diagram(name, horizon))
-    noisy = [Port(mechanism, "out") for mechanism in exposure(found.context).released]
+    noisy = [Port(mechanism, "out") for mechanism in found.privacy_flow.released]
     # Fifty steps come close to the worst case over all time, but cannot reach it.
     steps, shortfall = (12, 1e-6) if found.diagram.horizon else (50, 0.03)
     for block, mu in true_mu(found, steps, noisy).items():

@@ -12,7 +12,7 @@ from dpblocks.graphs.topology.ports import Port
 
 def true_mu(plan, steps, seen):
     """For each Agent block, the mu of each agent against one who sees these outputs for so many steps."""
-    program, rosters = plan.program, plan.context.rosters
+    program, rosters = plan.program, plan.rosters
     noisy = list(program.wiring.of_type(GaussianMechanism))
     sizes = {
         name: program.width(Port(name, "y" if name in rosters else "out")) for name in [*rosters, *noisy]
@@ -25,15 +25,15 @@ def true_mu(plan, steps, seen):
     values = _outputs(program, rosters, units, seen)
     response = (values[1:] - values[0]).T
     measured = steps * sum(sizes[name] for name in rosters)
-    left, spread, _ = np.linalg.svd(response[:, measured:], full_matrices=False)
-    kept = spread > 1e-9 * spread.max(initial=0)
-    left, spread = left[:, kept], spread[kept]
+    left, singular, _ = np.linalg.svd(response[:, measured:], full_matrices=False)
+    kept = singular > 1e-9 * singular.max(initial=0)
+    left, singular = left[:, kept], singular[kept]
 
     def mu(columns, rho):
         G = response[:, columns]
         if np.abs(G - left @ (left.T @ G)).max() > 1e-6 * max(np.abs(G).max(), 1):
             return np.inf
-        return rho * np.linalg.norm(left.T @ G / spread[:, None], 2) if kept.any() else 0.0
+        return rho * np.linalg.norm(left.T @ G / singular[:, None], 2) if kept.any() else 0.0
 
     found = {}
     for name, roster in rosters.items():
