@@ -32,6 +32,10 @@ class GaussianMechanism(Block):
             raise InputError(f"must be above 0; found {self.share:g}", at=("share",))
         require_between("sigma", self.sigma, 0)
 
+    @property
+    def follows_input(self) -> bool:
+        return True
+
     def draws(self, site: Site) -> Channels:
         return site.layout()
 

@@ -6,7 +6,6 @@ Composition is that of Gaussian differential privacy (Dong, Roth and Su, 2022): 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,33 +13,14 @@ from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
+from dpblocks.graphs.passes.privacy_guarantee import Guarantee as Guarantee
+from dpblocks.graphs.passes.privacy_guarantee import caveats
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.passes.sensitivity import ByClass, input_target, own_columns, sensitivity
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import Array, Indices, Mask
+from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
 from dpblocks.theory.tolerances import SAME_VALUE
-
-
-@dataclass(frozen=True)
-class Guarantee:
-    """What all the published signals, over all time, reveal about any one agent.
-
-    The release is mu-Gaussian differentially private, and so (epsilon, delta)-private with this, the smallest
-    epsilon at that delta. `mu` is infinite where there is no guarantee.
-    """
-
-    private: bool
-    mu: float
-    epsilon: float | None
-    delta: float | None
-    _by_class: ByClass
-    _classes: Mapping[str, Indices]
-
-    @property
-    def agents(self) -> dict[str, Array]:
-        """For each Agent block, the mu of each of its agents."""
-        return {name: mu[self._classes[name]] for name, mu in self._by_class.items()}
 
 
 def measures_directly(context: Context, name: str) -> str | None:
@@ -59,7 +39,11 @@ def input_sensitivity(context: Context, name: str) -> ByClass:
     found = sensitivity(context, [input_target(context, name)])
     if not np.isfinite(_worst(found)):
         cause = f"'{name}' cannot size its noise: an unstable or integrating block gives its input no bound"
-        cure = "Move that block after the noise, or give the scenario a 'horizon'."
+        horizon = "give the scenario a 'horizon'" if context.horizon is None else "shorten the 'horizon'"
+        cure = (
+            f"Move that block after the noise, or {horizon}. "
+            "A growing mode counts even if a zero cancels it, since it amplifies rounding errors."
+        )
         raise privacy_flow(context).refusal(cause, privacy_flow(context).path_into(name), cure)
     return found
 
@@ -160,15 +144,14 @@ def guarantee(context: Context) -> Guarantee:
     mu = _worst(by_class)
     if context.private and mu > 0:
         _refuse_overspending(context, by_class, mu)
-    statuses = flow.statuses(context.private)
-    for name in context.rosters if context.private else ():
-        if any(statuses[port] == "private" for port in context.wiring.feeding(name)):
-            context.note(
-                f"{name}.u is private, and the agents hear it. The guarantee covers only what is published."
-            )
+    found = caveats(context) if context.private else []
+    for caveat in found:
+        context.note(caveat)
     delta = context.privacy.delta if context.privacy else None
     epsilon = epsilon_at(mu, delta) if delta is not None and np.isfinite(mu) else None
-    return Guarantee(context.private, mu, epsilon, delta, by_class, context.classes)
+    return Guarantee(
+        context.private, mu, epsilon, delta, tuple(found), by_class, context.classes, context.rosters
+    )
 
 
 def _mu(context: Context, name: str) -> ByClass:

@@ -19,8 +19,8 @@ from dpblocks.graphs.topology.wiring import Wiring
 class PrivacyFlow:
     """Which outputs of a diagram are computed from the agents' signals, with and without noise on the way.
 
-    Adjacency is on y, so nothing flows through an Agent from u to y. Every other block is taken to pass all
-    its inputs to all its outputs.
+    Adjacency is on y, so nothing flows through an Agent from its inputs to y. Every other block is taken to pass all
+    its inputs to all its outputs, but for those that it declares as `public_outputs`.
     """
 
     wiring: Wiring
@@ -39,7 +39,8 @@ class PrivacyFlow:
         for target, source in self.wiring.drivers.items():
             block = self.wiring.blocks[target.block]
             if not isinstance(block, Agent):
-                flow.add_edges_from((source, Port(target.block, port)) for port in block.outputs)
+                outputs = (port for port in block.outputs if port not in block.public_outputs)
+                flow.add_edges_from((source, Port(target.block, port)) for port in outputs)
         return flow
 
     @cached_property
@@ -93,6 +94,18 @@ class PrivacyFlow:
         _, path = nx.multi_source_dijkstra(flow, self.agent_outputs(measured=measured), output)
         return list(path)
 
+    def raw_behind(self, mechanism: str) -> list[Port]:
+        """The outputs on the noiseless paths from the measurements to a mechanism."""
+        source = self.wiring.drivers[Port(mechanism, "in")]
+        if source not in self.raw:
+            return []
+        return sorted(_reached(self.raw_flow.reverse(copy=False), [source]) & self.raw)
+
+    def agents_behind(self, output: Port) -> list[str]:
+        """The Agent blocks from whose signals an output is computed."""
+        blocks = {port.block for port in _reached(self.flow.reverse(copy=False), [output])}
+        return [name for name in self.wiring.of_type(Agent) if name in blocks]
+
     def refusal(self, cause: str, path: list[Port], cure: str) -> PrivacyError:
         """An error that shows a path, placed at the wire by which it ends."""
         name = path[-1].block
@@ -129,9 +142,7 @@ class PrivacyFlow:
                 f"'{mechanism}' cannot size its noise: the true state {path[0]} has no bounded sensitivity"
             )
             raise self.refusal(cause, path, f"Start from {path[0].block}.y.")
-        if source not in self.raw:
-            return
-        for port in sorted(_reached(self.raw_flow.reverse(copy=False), [source]) & self.raw):
+        for port in self.raw_behind(mechanism):
             block = self.wiring.blocks[port.block]
             if not (isinstance(block, Agent) or gives_matrices(block) or block.gain_bound is not None):
                 onward = nx.shortest_path(self.raw_flow, port, source)[1:]

@@ -22,7 +22,7 @@ NEAR_CIRCLE = 1e-3  # every eigenvalue this close to the unit circle is tried; r
 SHIFT = -0.4142  # any point well off the circle that is unlikely to be an eigenvalue
 
 
-def peak_gains(A: Array, B: Array, C: Array, D: Array) -> Array:
+def hinf_norms(A: Array, B: Array, C: Array, D: Array) -> Array:
     """An upper bound on the largest gain over all frequencies of each system; inf if none is found."""
     small_A, small_B, small_C, hankel = _balanced(A, B, C)
     poles = np.linalg.eigvals(small_A)

@@ -8,7 +8,7 @@ from scipy import linalg, optimize, signal, sparse
 
 from dpblocks.base.errors import InputError
 from dpblocks.theory.linalg.operators import Operator, System
-from dpblocks.theory.systems import induced_norm
+from dpblocks.theory.systems import horizon_norm as horizon_module
 from dpblocks.theory.systems.induced_norm import input_gains
 
 from support.oracles.linear_systems import (
@@ -162,9 +162,9 @@ def test_only_the_agent_that_reaches_an_unstable_mode_has_no_bound():
     assert input_gains([system], np.ones(3, dtype=int), None) == pytest.approx([2, np.inf, 0])
 
 
-@pytest.mark.parametrize("A", [[[1.0]], [[1.3]], [[1, 1], [0, 1]], next(hospitals())[0]])
+@pytest.mark.parametrize("A", [[[1.0]], [[-1.0]], [[1, 1], [0, 1]], [[0.6, 0.8], [-0.8, 0.6]]])
 @pytest.mark.parametrize("copies", [2, 5])
-def test_differences_of_identical_agents_cancel_in_a_sum(A, copies):
+def test_marginal_differences_of_identical_agents_cancel_in_a_sum(A, copies):
     A = np.array(A)
     C, L = np.ones((1, len(A))), np.eye(1, len(A))
     K, _ = filter_gain(A, C, np.eye(len(A)), np.eye(1))
@@ -228,7 +228,7 @@ def test_horizon_gains_match_the_whole_matrix(short, seed, period, steps, radius
     states, sizes = rng.integers(1, 5), np.array([1, 0, 3])
     systems = [random_system(rng, states, 4, rng.integers(1, 4), radius) for _ in range(period)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(induced_norm, "SHORT_HORIZON", short)
+        patch.setattr(horizon_module, "SHORT_HORIZON", short)
         found = input_gains(systems, sizes, steps)
     assert_bounds(found, [horizon_norm(systems, group, steps) for group in groups_of(sizes)])
 
