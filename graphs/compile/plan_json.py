@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from dpblocks.blocks.library.static import Sum
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.static import Gain, Sum
+from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.topology.ports import Port
@@ -75,7 +79,7 @@ def structure_of(context: Context, outputs: Mapping[Port, tuple[int | str, str]]
             "outputs": list(block.outputs),
         }
         | ({"agents": len(rosters[name].population)} if name in rosters else {})
-        | ({"signs": block.signs} if isinstance(block, Sum) else {})
+        | symbol_facts(block, wiring.scopes[name].parameters)
         for name, block in wiring.blocks.items()
     ]
     signals = [
@@ -87,3 +91,11 @@ def structure_of(context: Context, outputs: Mapping[Port, tuple[int | str, str]]
         for target, source in wiring.drivers.items()
     ]
     return {"blocks": blocks, "signals": signals, "wires": wires}
+
+
+def symbol_facts(block: Block, parameters: Mapping[str, float]) -> dict[str, Any]:
+    """What a drawing writes in a block's symbol: the signs of a Sum, or the value of a scalar Gain."""
+    if isinstance(block, Gain):
+        with suppress(InputError):
+            return {"gain": number(block.K, parameters)}
+    return {"signs": block.signs} if isinstance(block, Sum) else {}
