@@ -12,12 +12,9 @@ from dpblocks.base.errors import InputError, quote, suggest
 from dpblocks.blocks.block import Block, Initial, Known, Moment, Site
 from dpblocks.blocks.channels import Channels
 from dpblocks.theory.arrays import Array, Indices
-from dpblocks.theory.population import FIXED, VARYING
 
 if TYPE_CHECKING:
     from dpblocks.blocks.library.agent import Agent
-
-_ASSUMABLE = (*(key for key in (*VARYING, *FIXED) if key != "rho"), "agents")
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,20 @@ def _known_part(from_u: Array, from_sources: Array, step: Moment) -> Array:
     return total
 
 
-class Estimator(Block):
+class FilterBlock(Block):
+    """A block whose outputs are estimates: of the agents' state (see `Estimator`), or of its own noiseless input."""
+
+    # Whether it estimates its input as it was before the privacy noise.
+    estimates_input: ClassVar[bool] = False
+    # Whether its own code heeds `step.present`. If not, it cannot run on a record with missing measurements.
+    reads_gaps: ClassVar[bool] = False
+
+    def error_variances(self, step: Moment, port: str, L: Array) -> Array | None:
+        """The variance of the error of each row of L times an output, with axes (run, row); None if unknown."""
+        return None
+
+
+class Estimator(FilterBlock):
     """A block that estimates the state of the agents upstream. Subclass it for a filter of your own.
 
     What it publishes is scored against the true state, it can feed an LQRGain, and an optimal D before it is
@@ -113,16 +123,19 @@ class Estimator(Block):
         return () if self.estimates.get(output) else tuple(port for port in self.inputs if port != "u")
 
     def check(self) -> None:
+        from dpblocks.blocks.library.agent import MODEL_KEYS  # the library imports this module
+
         if self.assume is None:
             return
+        assumable = (*(key for key in MODEL_KEYS if key != "rho"), "agents")
         if self.own_model:
             raise InputError("has both 'assume' and a model of its own", cure="Keep one.")
         if not isinstance(self.assume, Mapping):
             raise InputError(f"expected a mapping, found {quote(self.assume)}", at=("assume",))
         for key in self.assume:
-            if key not in _ASSUMABLE:
+            if key not in assumable:
                 raise InputError(
-                    f"unknown key {quote(key)}", cure=suggest(str(key), _ASSUMABLE), at=("assume", key)
+                    f"unknown key {quote(key)}", cure=suggest(str(key), assumable), at=("assume", key)
                 )
 
     def width(self, output: str, site: Site) -> int | Channels:

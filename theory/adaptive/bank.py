@@ -1,0 +1,128 @@
+"""The models among which the adaptive filter chooses, and where it keeps what it has learnt about one channel.
+
+Everything is in units of the privacy noise, whose variance is therefore 1. Changing a grid or the layout changes
+the meaning of a stored state, so it needs a new version of the release's state file.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dpblocks.theory.arrays import Array, Indices, starts
+
+MOST_HARMONICS = 96  # of one period; finer detail is left to the level
+
+# How long a seasonal profile remembers, in periods, and whether it scales with the level.
+PROFILES = ((100.0, False), (5.0, False), (100.0, True), (5.0, True))
+# How long a forecaster's errors count in its weight, in steps.
+MEMORIES = (10.0, 60.0, 1000.0)
+# The chance in a step that the size of the forecast's error changes: for a calm series, and for a restless one.
+SWITCHING = (0.001, 0.1)
+
+# The first entries of a channel's state.
+AGE, FORECAST, SPREAD, GROWTH, LAST_VARIANCE, INNOVATION_VARIANCE, HEAD = range(7)
+# Each forecaster's entries: its level and its second state, their covariance, and its seasonal term.
+LEVEL, SECOND, P11, P12, P22, FORECASTER = range(6)
+
+
+class Bank(NamedTuple):
+    """The grids, and the offsets in a channel's state. It holds only numbers and arrays, for the compiled loop.
+
+    A forecaster is a Kalman filter with two states, A = [[1, drift], [0, damping]], C = [1, 1 - drift],
+    W = diag(level noise, second noise) and V = 1. The second state is a slope if drift is 1, and otherwise an
+    autoregression about the level. `dynamics` has a row (drift, damping, level noise, second noise) for each.
+
+    `scales` has a row (constant, linear, quadratic) for each hypothesis about the variance of the forecast's
+    error, as a polynomial in the size of the forecast.
+    """
+
+    dynamics: Array
+    scales: Array
+    scale_prior: Array
+    profiles: Array
+    memories: Array
+    switching: Array
+    periods: Array
+    frequencies: Array
+    first_harmonics: Indices
+    first_samples: Indices
+    at_scales: int
+    at_forecasters: int
+    at_scores: int
+    at_forecasts: int
+    at_seasons: int
+    at_harmonics: int
+    at_samples: int
+    size: int
+    tuning: Array
+
+
+TUNING = np.array([25.0, 1.5, 1.0, 0.99, 0.25, 0.5, 0.0, 0.0])
+
+
+def _dynamics() -> Array:
+    levels = [(0, 0, noise, 0) for noise in (0, 1e-4, 1e-3, 1e-2, 0.1, 1, 100)]
+    trends = [(1, 1, 0, noise) for noise in (0, 1e-7, 1e-5, 1e-3, 0.1, 100)]
+    damped = [(1, 0.9, level, slope) for level, slope in ((0.01, 1e-3), (0.1, 0.03), (1, 1))]
+    reverting = [(0, damping, 1e-5, noise) for damping in (0.7, 0.95) for noise in (0.03, 0.3, 3)]
+    return np.array([*levels, *trends, *damped, *reverting], dtype=np.float64)
+
+
+def _scales() -> tuple[Array, Array]:
+    constant = np.concatenate([[0.0], np.geomspace(0.03, 300, 11), np.geomspace(3e3, 3e27, 13)])
+    linear, quadratic = np.geomspace(0.003, 30, 11), np.geomspace(1e-5, 1, 13)
+    families = (constant, linear, quadratic)
+    scales = np.vstack([np.outer(sizes, axis) for sizes, axis in zip(families, np.eye(3), strict=True)])
+    prior = np.concatenate([np.full(len(sizes), 1 / len(sizes)) for sizes in families])
+    return scales, prior / prior.sum()
+
+
+def bank_for(periods: Sequence[float]) -> Bank:
+    """The bank for a series with seasons of these lengths, in steps."""
+    ordered = sorted(set(periods))
+    frequencies, counts = list[float](), []
+    for period in ordered:
+        own = np.arange(1, min(int(period // 2), MOST_HARMONICS) + 1) / period
+        new = [one for one in own if not np.isclose(one, frequencies).any()]  # a day's are also a week's
+        frequencies += new
+        counts.append(len(new))
+    windows = [2 * int(np.ceil((period - 1) / 2)) + 1 for period in ordered]
+    profiles = np.array(PROFILES[: len(PROFILES) * bool(ordered)], dtype=np.float64).reshape(-1, 2)
+    dynamics, (scales, prior) = _dynamics(), _scales()
+    forecasters = len(dynamics) * (1 + len(profiles))
+    sizes = [
+        HEAD,
+        len(SWITCHING) * len(scales),
+        forecasters * FORECASTER,
+        len(MEMORIES) * (forecasters + 1),
+        len(MEMORIES),
+        len(profiles) * len(ordered) * 3,
+        len(profiles) * len(frequencies) * 2,
+        sum(windows),
+    ]
+    return Bank(
+        dynamics,
+        scales,
+        prior,
+        profiles,
+        np.array(MEMORIES),
+        np.array(SWITCHING),
+        np.array(ordered, dtype=np.float64),
+        np.array(frequencies, dtype=np.float64),
+        starts(np.array([*counts, 0], dtype=np.intp)),
+        starts(np.array([*windows, 0], dtype=np.intp)),
+        *map(int, np.cumsum(sizes)),
+        TUNING,
+    )
+
+
+def waves(bank: Bank, first: int, steps: int) -> Array:
+    """For each step and harmonic: its cosine and sine at the next step, and at the middle of its period's window."""
+    counts = np.diff(bank.first_harmonics)
+    lags, t = np.repeat(np.diff(bank.first_samples) // 2, counts), first + np.arange(steps)[:, None]
+    ahead, behind = (2 * np.pi * (bank.frequencies * at % 1) for at in (t + 1, t - lags))
+    order = np.concatenate([np.zeros(0), *(np.log(np.arange(count) + 1) for count in counts)])
+    return np.stack(
+        [np.cos(ahead), np.sin(ahead), np.cos(behind), np.sin(behind), order + 0 * ahead], axis=-1
+    )
