@@ -18,12 +18,12 @@ from dpblocks.design.problem.definition import Problem, require_problem
 from dpblocks.design.problem.evaluate import naming_agents
 from dpblocks.design.problem.merging import Simplified
 from dpblocks.design.problem.premix import simplified
-from dpblocks.design.solvers.direct import Record
+from dpblocks.design.solvers.direct import Incumbent
 from dpblocks.theory.arrays import Array, triangular_factor
 
 SOLVERS = ("auto", "sdp", "direct")
-_UNSEEN = (
-    "its measurements never show it",
+_UNDETECTABLE = (
+    "is unobservable in its measurements",
     "Measure that mode, leave it out of the metric, or set a horizon.",
 )
 
@@ -105,15 +105,15 @@ def solve(problem: Problem, options: Options | None = None) -> Design:
             best = min(serving, key=lambda solution: _gap(solution.value, solution.bound, problem.constant))
             return _design(problem, smaller, best, options, reused=True)
 
-        def watch(record: Record) -> None:
-            if options.progress and record.D is not None:
-                value, bound = record.value, min(record.bound, record.value)
+        def watch(incumbent: Incumbent) -> None:
+            if options.progress and incumbent.D is not None:
+                value, bound = incumbent.value, min(incumbent.bound, incumbent.value)
                 figures = (problem.constant + value, problem.constant + bound)
-                options.progress(Progress(len(record.D), *figures, _gap(value, bound, problem.constant)))
+                options.progress(Progress(len(incumbent.D), *figures, _gap(value, bound, problem.constant)))
 
-        with naming_agents(problem, smaller.states, *_UNSEEN):
-            job = Solve(smaller.problem, options.solver, options.gap and float(options.gap), rows)
-            solution = job.run(watch, next((one for one in known if not one.finished), None))
+        with naming_agents(problem, smaller.states, *_UNDETECTABLE):
+            solver = Solve(smaller.problem, options.solver, options.gap and float(options.gap), rows)
+            solution = solver.run(watch, next((one for one in known if not one.finished), None))
         if options.reuse:
             cache.store(key, solution)
         return _design(problem, smaller, solution, options, reused=False)

@@ -1,25 +1,25 @@
-"""The steady-state metric and its slope at a cost that is linear in the agents.
+"""The steady-state metric and its gradient by Chandrasekhar's recursion, at a cost linear in the agents.
 
-Chandrasekhar's recursion follows the Riccati recursion through its increments, which have low rank when it starts
-from the open-loop covariance. With its gain K, the error's response to old noise is phi_j = L F^j, and
+The recursion follows the Riccati recursion through its increments, which have low rank when it starts from the
+open-loop covariance. With the gain K, the error's impulse response is phi_j = L F^j, and
 
     G = sum of g_j' g_j,   g_j = z_j C' - phi_j K D V,   z_j = phi_j S = z_(j+1) A' + phi_j (I - K H) W,
 
-so S is never formed. The recursion for z does not decay for a lasting agent, whose few rows of S are kept.
-The value is that of the filter with this K, and for stable agents the plane is valid for any K.
+so the covariance S is never formed. The recursion for z diverges for an unstable agent, so its rows of S are kept.
+The value is that of the filter with this K, and for stable agents the hyperplane is valid for any K.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from dpblocks.design.gradients.objective import Plane, Tangent
-from dpblocks.design.problem.block_diagonal import Diagonal
-from dpblocks.design.problem.scaling import ScaledProblem, lasting_agents
+from dpblocks.design.gradients.objective import Evaluation, Hyperplane
+from dpblocks.design.problem.block_diagonal import BlockDiagonal
+from dpblocks.design.problem.scaling import ScaledProblem, unstable_agents
 from dpblocks.theory.arrays import Array, symmetric
 from dpblocks.theory.linalg.riccati import solve_lyapunov
 
-SETTLED = 1e-12  # an increment of the covariance that is dropped; the plant's covariances are near 1
+SETTLED = 1e-12  # an increment of the covariance that is dropped; the scaled covariances are near 1
 FADED = 1e-14  # the share of its first energy at which the response is cut off
 COMPRESS_EVERY = 8
 
@@ -27,27 +27,29 @@ COMPRESS_EVERY = 8
 class Chandrasekhar:
     """Raises ArithmeticError for a D under which the filter needs more than `most_steps` to settle."""
 
-    def __init__(self, plant: ScaledProblem, most_steps: int) -> None:
-        self.A, self.C, self.W, self.V = (plant.matrix(name) for name in "ACWV")
-        self.L, self.most_steps = plant.weights[0], most_steps
-        lasting = [lasting_agents(group) for group in plant.population.groups]
-        stable = [A * ~mask[:, None, None] for A, mask in zip(self.A.stacks, lasting, strict=True)]
-        self.decaying = Diagonal(stable)
-        self.start = Diagonal(
+    def __init__(self, scaled: ScaledProblem, most_steps: int) -> None:
+        self.A, self.C, self.W, self.V = (scaled.matrix(name) for name in "ACWV")
+        self.L, self.most_steps = scaled.weights[0], most_steps
+        unstable = [unstable_agents(group) for group in scaled.population.groups]
+        stable = [A * ~mask[:, None, None] for A, mask in zip(self.A.stacks, unstable, strict=True)]
+        self.decaying = BlockDiagonal(stable)
+        self.start = BlockDiagonal(
             [
                 np.where(mask[:, None, None], np.eye(A.shape[-1]), solve_lyapunov(A, W))
-                for A, W, mask in zip(stable, self.W.stacks, lasting, strict=True)
+                for A, W, mask in zip(stable, self.W.stacks, unstable, strict=True)
             ]
         )
-        self.lasting = np.flatnonzero(np.repeat(np.concatenate(lasting), plant.population.states))
-        self.picked = np.zeros((len(self.lasting), plant.states))
-        self.picked[np.arange(len(self.lasting)), self.lasting] = 1
+        self.unstable = np.flatnonzero(np.repeat(np.concatenate(unstable), scaled.population.states))
+        self.picked = np.zeros((len(self.unstable), scaled.states))
+        self.picked[np.arange(len(self.unstable)), self.unstable] = 1
         rise = self.A.T.after(self.A.after(self.picked)) + self.W.after(self.picked) - self.picked
-        self.rise = rise[:, self.lasting]  # of the lasting agents' covariance, in a step without measurements
+        self.rise = rise[
+            :, self.unstable
+        ]  # of the unstable agents' covariance, in a step without measurements
 
-    def __call__(self, D: Array) -> Tangent:
+    def __call__(self, D: Array) -> Evaluation:
         H, DV = self.C.after(D), self.V.after(D)
-        gain, lasting_rows = self._gain(H, DV @ D.T + np.eye(len(D)))
+        gain, unstable_rows = self._gain(H, DV @ D.T + np.eye(len(D)))
         h, left = self._response(H, gain)
         driven, taps = self.W.after(left), h @ DV
         value = float(np.vdot(driven, left) + np.vdot(taps @ D.T, h) + np.vdot(h, h))
@@ -55,14 +57,14 @@ class Chandrasekhar:
         for step in range(len(z) - 2, -1, -1):
             z[step] += self.decaying.T.after(z[step + 1])
         z = z.reshape(left.shape)
-        if len(self.lasting):
-            z[:, self.lasting] = left @ lasting_rows.T  # phi S = phi (I - K H) P
+        if len(self.unstable):
+            z[:, self.unstable] = left @ unstable_rows.T  # phi S = phi (I - K H) P
         g = self.C.T.after(z) - taps
-        pull = h.T @ g
-        return Tangent(value, pull, lambda: Plane(value + float(2 * np.vdot(pull, D) - np.vdot(h, h)), g))
+        DG = h.T @ g
+        return Evaluation(value, DG, lambda: Hyperplane(value + float(2 * np.vdot(DG, D) - np.vdot(h, h)), g))
 
     def _gain(self, H: Array, R: Array) -> tuple[Array, Array]:
-        """K', and the lasting agents' rows of the predicted covariance P, whose next increment is Y' M Y."""
+        """K', and the unstable agents' rows of the predicted covariance P, whose next increment is Y' M Y."""
         HP, rows = self.start.after(H), self.picked.copy()
         innovation = symmetric(HP @ H.T + R)
         inverse = np.linalg.inv(innovation)
@@ -79,7 +81,7 @@ class Chandrasekhar:
             following = self.A.T.after(Y - (Z @ inverse) @ HP)
             HP += MZ.T @ Y
             if len(rows):
-                rows += (Y[:, self.lasting].T @ M) @ Y
+                rows += (Y[:, self.unstable].T @ M) @ Y
             innovation = symmetric(innovation + Z.T @ MZ)
             inverse = np.linalg.inv(innovation)
             Y, M = following, symmetric(M - MZ @ inverse @ MZ.T)

@@ -1,6 +1,6 @@
-"""The metric and its slope from whole covariance matrices, for any plant.
+"""The metric and its gradient from dense Riccati and Lyapunov equations, for any system.
 
-With H = D C, R = D V D' + I, the filter gain K and the updated covariance S, the slope in M = D'D is -G:
+With H = D C, R = D V D' + I, the filter gain K and the updated covariance S, the gradient in M = D'D is -G:
 
     G = J Lambda J',   J = C S - V D' K',   Lambda = L'L + F' Lambda F,   F = (I - K H) A.
 
@@ -11,44 +11,44 @@ from __future__ import annotations
 
 import numpy as np
 
-from dpblocks.design.gradients.objective import Plane, Tangent
+from dpblocks.design.gradients.objective import Evaluation, Hyperplane
 from dpblocks.design.problem.scaling import ScaledProblem
-from dpblocks.theory.arrays import Array, covariance_root, symmetric
-from dpblocks.theory.linalg.riccati import solve_lyapunov, solve_riccati
+from dpblocks.theory.arrays import Array, covariance_root
+from dpblocks.theory.linalg.riccati import joseph_update, solve_lyapunov, solve_riccati
 
 
 class DenseSteady:
     """The steady state, at a cost that grows as the cube of the states."""
 
-    def __init__(self, plant: ScaledProblem) -> None:
-        self.A, self.C, self.W, self.V = (plant.matrix(name).dense for name in "ACWV")
-        self.weight = plant.weights[0].T @ plant.weights[0]
+    def __init__(self, scaled: ScaledProblem) -> None:
+        self.A, self.C, self.W, self.V = (scaled.matrix(name).dense for name in "ACWV")
+        self.weight = scaled.weights[0].T @ scaled.weights[0]
 
-    def __call__(self, D: Array) -> Tangent:
+    def __call__(self, D: Array) -> Evaluation:
         H, DV = D @ self.C, D @ self.V
         R = DV @ D.T + np.eye(len(D))
-        K, S = _update(solve_riccati(self.A.T, H.T, self.W, R), H, R)
+        K, S = joseph_update(solve_riccati(self.A.T, H.T, self.W, R), H, R)
         Lambda = solve_lyapunov((self.A - K @ (H @ self.A)).T, self.weight)
         J = self.C @ S - DV.T @ K.T
         value = float(np.vdot(self.weight, S))
-        return Tangent(value, K.T @ Lambda @ J.T, lambda: _plane(value, D, J @ Lambda @ J.T))
+        return Evaluation(value, K.T @ Lambda @ J.T, lambda: _hyperplane(value, D, J @ Lambda @ J.T))
 
 
 class DenseHorizon:
     """A finite horizon. The agents' matrices stay block-diagonal, so a step costs the square of the states."""
 
-    def __init__(self, plant: ScaledProblem) -> None:
-        self.weights = plant.weights / np.sqrt(len(plant.weights))
+    def __init__(self, scaled: ScaledProblem) -> None:
+        self.weights = scaled.weights / np.sqrt(len(scaled.weights))
         self.A, self.C, self.W, self.V = (
-            [plant.matrix(name, step) for step in range(len(self.weights))] for name in "ACWV"
+            [scaled.matrix(name, step) for step in range(len(self.weights))] for name in "ACWV"
         )
-        self.P0 = plant.matrix("P0").dense
+        self.P0 = scaled.matrix("P0").dense
 
-    def __call__(self, D: Array) -> Tangent:
+    def __call__(self, D: Array) -> Evaluation:
         P, value, identity, steps = self.P0, 0.0, np.eye(len(D)), []
         for A, C, W, V, L in zip(self.A, self.C, self.W, self.V, self.weights, strict=True):
             H, DV = C.after(D), V.after(D)
-            K, S = _update(P, H, DV @ D.T + identity)
+            K, S = joseph_update(P, H, DV @ D.T + identity)
             value += float(np.vdot(L @ S, L))
             steps.append((H, K, C.T.after(S) - K @ DV))
             P = W.added_to(A.around(S))
@@ -64,17 +64,9 @@ class DenseHorizon:
                 ahead = Lambda - (Lambda @ K) @ H
             return total
 
-        return Tangent(value, backwards(False), lambda: _plane(value, D, backwards(True)))
+        return Evaluation(value, backwards(False), lambda: _hyperplane(value, D, backwards(True)))
 
 
-def _update(P: Array, H: Array, R: Array) -> tuple[Array, Array]:
-    """The gain and the updated covariance, in Joseph's form, which survives a vague prior."""
-    HP = H @ P
-    K = np.linalg.solve(HP @ H.T + R, HP).T.astype(np.float64, copy=False)
-    S = P - K @ HP
-    return K, symmetric(S - (S @ H.T - K @ R) @ K.T)
-
-
-def _plane(value: float, D: Array, G: Array) -> Plane:
-    factor = covariance_root(symmetric(G)).T
-    return Plane(value + float(np.sum((D @ factor.T) ** 2)), factor)
+def _hyperplane(value: float, D: Array, G: Array) -> Hyperplane:
+    factor = covariance_root(G).T
+    return Hyperplane(value + float(np.sum((D @ factor.T) ** 2)), factor)

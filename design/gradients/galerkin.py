@@ -1,13 +1,13 @@
-"""The steady-state metric over filters whose impulse response lies in a small basis.
+"""The steady-state metric by Galerkin's method: over filters whose impulse response lies in a small basis.
 
 The best such filter solves normal equations whose size is the basis times the rows of D, however many the agents
-are and however slowly they decay. Its error is a true upper bound. For stable agents its measurement weights w
-also give a true plane:
+are and however slowly they decay. Its error is an upper bound on the metric. For stable agents, its weights w
+on the measurements also give a hyperplane below the metric, where z = L x:
 
     f(M) >= Var(z) - Var(w y) - Tr(G M),   G = sum of g_j' g_j,   g_j = Cov(z - w y, y at lag j).
 
-The part of g outside the basis is a free response of each agent. Its size is computed, and the plane pays for it.
-For a mode that does not decay that part has no bound, so the plane then comes from an `exact` evaluator.
+The part of g outside the basis is a free response of each agent. Its energy is computed, and lowers the offset.
+For an unstable mode that energy is infinite, so the hyperplane then comes from an `exact` evaluator.
 """
 
 from __future__ import annotations
@@ -15,20 +15,22 @@ from __future__ import annotations
 import numpy as np
 
 from dpblocks.design.gradients.galerkin_basis import Basis, against
-from dpblocks.design.gradients.galerkin_unstable import split_lasting
-from dpblocks.design.gradients.objective import Evaluator, Plane, Tangent
-from dpblocks.design.problem.block_diagonal import Diagonal, times
+from dpblocks.design.gradients.galerkin_unstable import split_unstable
+from dpblocks.design.gradients.objective import Evaluation, Evaluator, Hyperplane
+from dpblocks.design.problem.block_diagonal import BlockDiagonal, times
 from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.theory.arrays import Array, transposed
 from dpblocks.theory.linalg.riccati import solve_lyapunov
 
+VARIANCE_ROUNDING = 1e-13  # the share of Var(z) that the offset gives up, since most of it cancels
+
 
 class Galerkin:
-    def __init__(self, plant: ScaledProblem, basis: Basis, exact: Evaluator | None = None) -> None:
-        plant, self.lasting = split_lasting(plant, basis)
-        assert exact or not self.lasting
-        self.basis, self.blocks, self.L, self.exact = basis, plant.blocks, plant.weights[0], exact
-        self.A, self.C, W, V = (plant.matrix(name) for name in "ACWV")
+    def __init__(self, scaled: ScaledProblem, basis: Basis, exact: Evaluator | None = None) -> None:
+        scaled, self.unstable = split_unstable(scaled, basis)
+        assert exact or not self.unstable
+        self.basis, self.blocks, self.L, self.exact = basis, scaled.blocks, scaled.weights[0], exact
+        self.A, self.C, W, V = (scaled.matrix(name) for name in "ACWV")
         self.shifts = against(basis.E, basis.b, basis.E[None], np.eye(len(basis))[None])[:, 0]
         covariances, responses, lags, self.overhangs, self.energies = [], [], [], [], []
         for A, C, noise, floor in zip(self.A.stacks, self.C.stacks, W.stacks, V.stacks, strict=True):
@@ -40,25 +42,25 @@ class Galerkin:
             self.overhangs.append(against(basis.E.T, basis.c, A, A))
             self.energies.append(solve_lyapunov(A, seen @ transposed(seen)))
         self.variance = float(np.vdot(times(self.L, covariances), self.L))
-        self.lags = [Diagonal(stacks) for stacks in zip(*lags, strict=True)]
+        self.lags = [BlockDiagonal(stacks) for stacks in zip(*lags, strict=True)]
         self.target = np.stack([times(self.L, stacks) for stacks in zip(*responses, strict=True)])
         self.forms = transposed(self.shifts)
-        if self.lasting:
-            self.target[:, :, self.lasting.columns] += self.lasting.target
-            self.forms = np.concatenate([self.forms, self.lasting.forms / 2])
+        if self.unstable:
+            self.target[:, :, self.unstable.columns] += self.unstable.target
+            self.forms = np.concatenate([self.forms, self.unstable.forms / 2])
 
-    def __call__(self, D: Array) -> Tangent:
+    def __call__(self, D: Array) -> Evaluation:
         from scipy.linalg import cho_factor, cho_solve
 
-        (m, r, p), q, lasting = self.target.shape, len(D), self.lasting
+        (m, r, p), q, unstable = self.target.shape, len(D), self.unstable
         factor = cho_factor(self._normal(D).T, overwrite_a=True, check_finite=False)
         known = transposed(self.target @ D.T).reshape(m * q, r)
         solved = cho_solve(factor, known, check_finite=False)
         value = self.variance - float(np.vdot(known, solved))
-        if lasting:
-            conditions = (D[:, lasting.columns] @ lasting.conditions).reshape(m * q, -1)
+        if unstable:
+            conditions = (D[:, unstable.columns] @ unstable.conditions).reshape(m * q, -1)
             moves = cho_solve(factor, conditions, check_finite=False)
-            missed = lasting.wanted - conditions.T @ solved
+            missed = unstable.wanted - conditions.T @ solved
             multipliers = cho_solve(
                 cho_factor(conditions.T @ moves, check_finite=False), missed, check_finite=False
             )
@@ -66,23 +68,23 @@ class Galerkin:
             value += float(np.vdot(multipliers, missed))
         h = transposed(solved.reshape(m, q, r)).reshape(m * r, q)
         g = self._correlations(h, D)
-        if lasting:
-            weights = (h @ D[:, lasting.columns]).reshape(m, r, -1)
-            g[:, lasting.columns] += lasting.correlations(weights, multipliers).reshape(m * r, -1)
+        if unstable:
+            weights = (h @ D[:, unstable.columns]).reshape(m, r, -1)
+            g[:, unstable.columns] += unstable.correlations(weights, multipliers).reshape(m * r, -1)
 
-        def plane() -> Plane:
+        def hyperplane() -> Hyperplane:
             if self.exact:
-                return self.exact(D).plane()
+                return self.exact(D).hyperplane()
             explained = float(np.vdot(h @ D, self.target.reshape(m * r, p) - g))
-            return Plane(self.variance * (1 - 1e-13) - explained - self._outside(h @ D), g)
+            return Hyperplane(self.variance * (1 - VARIANCE_ROUNDING) - explained - self._outside(h @ D), g)
 
-        return Tangent(value, h.T @ g, plane)
+        return Evaluation(value, h.T @ g, hyperplane)
 
     def _normal(self, D: Array) -> Array:
         """The covariance of what is released, filtered by each function of the basis."""
         grams, size = np.stack([lag.after(D) @ D.T for lag in self.lags]), len(self.basis) * len(D)
-        if self.lasting:
-            first, second = D.T[self.lasting.columns][self.lasting.pairs]
+        if self.unstable:
+            first, second = D.T[self.unstable.columns][self.unstable.pairs]
             grams = np.concatenate([grams, first[:, :, None] * second[:, None]])
         half = np.tensordot(self.forms, grams, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
         normal: Array = half + half.T

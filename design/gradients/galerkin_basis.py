@@ -1,4 +1,7 @@
-"""An orthonormal basis of impulse responses, psi_j = E^j b, whose few poles stand for those of all the agents."""
+"""A Takenaka-Malmquist (Kautz) basis: the orthonormal impulse responses psi_j = E^j b of an all-pass cascade.
+
+Its few poles are chosen greedily, so that it nearly spans the response of every pole that the filter may have.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpblocks.design.problem.scaling import ScaledProblem, lasting_agents, poles
+from dpblocks.design.problem.scaling import ScaledProblem, poles, unstable_agents
 from dpblocks.theory.arrays import Array, transposed
-from dpblocks.theory.linalg.detectability import NEARLY_LASTING, Complex
-from dpblocks.theory.linalg.riccati import solve_riccati
+from dpblocks.theory.linalg.detectability import Complex
+from dpblocks.theory.linalg.riccati import joseph_update, solve_riccati
 from dpblocks.theory.population import Group
+from dpblocks.theory.tolerances import EPS, ON_UNIT_CIRCLE, SURELY_STABLE, UNDERFLOW
 
 MOST_POLES = 120
-MOST_NOISE = 1e5  # in which a lasting agent is expected to be seen
+MOST_NOISE = 1e5  # in which a unstable agent is expected to be seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,27 +47,26 @@ class Basis:
         return Basis(both, np.append(self.b, b * self.d), np.append(d * self.c, c), d * self.d)
 
 
-def likely_poles(plant: ScaledProblem) -> Complex:
+def likely_poles(scaled: ScaledProblem) -> Complex:
     """Where the filter's poles may lie: those of the agents, and of their own filters under some added noise."""
-    found, least = [np.zeros(1)], 1 / len(plant.blocks)  # the noise when D tells all it can of one agent
-    for group in plant.population.groups:
+    found, least = [np.zeros(1)], 1 / len(scaled.blocks)  # the noise when D tells all it can of one agent
+    for group in scaled.population.groups:
         own = poles(group).ravel()
-        own = own[np.abs(own) <= NEARLY_LASTING]
+        own = own[np.abs(own) <= SURELY_STABLE]
         found += [own, 0.7 * own, _filter_poles(group, least)]
-        if len(lasting := np.flatnonzero(lasting_agents(group))):
+        if len(unstable := np.flatnonzero(unstable_agents(group))):
             found += [
-                _filter_poles(group.take(lasting), noise) for noise in np.geomspace(least, MOST_NOISE, 30)
+                _filter_poles(group.take(unstable), noise) for noise in np.geomspace(least, MOST_NOISE, 30)
             ]
     everything = np.concatenate(found).astype(complex)
-    inside: Complex = everything[np.abs(everything) < 1 - 1e-9]
+    inside: Complex = everything[np.abs(everything) < 1 - ON_UNIT_CIRCLE]
     return inside
 
 
 def _filter_poles(group: Group, noise: float) -> Complex:
     A, C, W, V = (group.at(name, 0) for name in "ACWV")
     R = V + noise * np.eye(V.shape[-1])
-    CP = C @ solve_riccati(transposed(A), transposed(C), W, R)
-    gain = transposed(np.asarray(np.linalg.solve(CP @ transposed(C) + R, CP), float))
+    gain, _ = joseph_update(solve_riccati(transposed(A), transposed(C), W, R), C, R)
     return np.linalg.eigvals(A - A @ gain @ C).ravel()
 
 
@@ -84,9 +87,9 @@ def basis_for(candidates: Complex, accuracy: float) -> Basis | None:
 def against(E: Array, b: Array, A: Array, X: Array) -> Array:
     """The sum over j of (E^j b)[s] A^j X, for stacks A and X, with the axes of b first. By doubling."""
     total: Array = np.multiply.outer(b, X)
-    while np.abs(E).max() * np.abs(A).max() > 1e-18:
+    while np.abs(E).max() * np.abs(A).max() > EPS / 200:
         moved = np.tensordot(E, total, 1)
         total = total + (A * moved if A.shape[-1] == 1 else A @ moved)
         E, A = E @ E, A @ A
-        A[np.abs(A) < 1e-100] = 0  # subnormal numbers are slow
+        A[np.abs(A) < UNDERFLOW] = 0
     return total

@@ -1,7 +1,7 @@
-"""What modes that do not decay add to the normal equations of `galerkin.py`.
+"""Terms of the Galerkin normal equations for marginal and unstable modes.
 
 Let w_j be the filter's weight on y at lag j. The error's response to an agent's noise is e_j = e_(j-1) A - w_j C,
-from e_0 = L - w_0 C. Along lasting modes it stays bounded only if
+from e_0 = L - w_0 C. Along unstable modes it stays bounded only if
 
     L = sum over j of w_j C A^-j,   and then   e_j = sum over k > 0 of w_(j+k) C A^-k.
 
@@ -15,14 +15,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.design.gradients.galerkin_basis import Basis, against
-from dpblocks.design.problem.scaling import ScaledProblem, lasting_agents
+from dpblocks.design.problem.scaling import ScaledProblem, unstable_agents
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
-from dpblocks.theory.linalg.detectability import NEARLY_LASTING
 from dpblocks.theory.population import Population
+from dpblocks.theory.tolerances import SURELY_STABLE
 
 
 @dataclass(frozen=True, eq=False)
-class Lasting:
+class UnstableTerms:
     """The terms in the weights on the measurements `columns`. Below, a column is a place among these.
 
     `forms` (pair, function, function) is the quadratic term, for the `pairs` of columns that share an agent.
@@ -44,16 +44,16 @@ class Lasting:
         return np.moveaxis(g, 0, 2)
 
 
-def split_lasting(plant: ScaledProblem, basis: Basis) -> tuple[ScaledProblem, Lasting | None]:
-    """The plant without its lasting modes, and their terms if it has any."""
-    if not plant.lasting.any():
-        return plant, None
-    population, L = plant.population, plant.weights[0].copy()
+def split_unstable(scaled: ScaledProblem, basis: Basis) -> tuple[ScaledProblem, UnstableTerms | None]:
+    """The scaled without its unstable modes, and their terms if it has any."""
+    if not scaled.unstable.any():
+        return scaled, None
+    population, L = scaled.population, scaled.weights[0].copy()
     groups, found, agents, first = [], [], [], 0
     first_state = starts(population.states)
     for group in population.groups:
         A, C = group.A.copy(), group.C.copy()
-        for i in np.flatnonzero(lasting_agents(group)):
+        for i in np.flatnonzero(unstable_agents(group)):
             own = L[:, first_state[first + i] :][:, : A.shape[-1]]
             stable, terms = _terms(basis, A[0, i], C[0, i], group.W[0, i], own)
             A[0, i], C[0, i], own[:] = A[0, i] @ stable, C[0, i] @ stable, own @ stable
@@ -62,14 +62,14 @@ def split_lasting(plant: ScaledProblem, basis: Basis) -> tuple[ScaledProblem, La
         groups.append(replace(group, A=A, C=C))
         first += len(group)
     columns = ranges(starts(population.measurements)[agents], population.measurements[agents])
-    return replace(plant, population=Population(tuple(groups)), weights=L[None]), _joined(found, columns)
+    return replace(scaled, population=Population(tuple(groups)), weights=L[None]), _joined(found, columns)
 
 
-def _terms(basis: Basis, A: Array, C: Array, W: Array, L: Array) -> tuple[Array, Lasting]:
+def _terms(basis: Basis, A: Array, C: Array, W: Array, L: Array) -> tuple[Array, UnstableTerms]:
     """For one agent: the projector onto its stable modes, and the terms of its other modes."""
     from scipy.linalg import schur, solve_sylvester
 
-    T, U, count = schur(A, sort=lambda x, y=0: np.hypot(abs(x), y) > NEARLY_LASTING)
+    T, U, count = schur(A, sort=lambda x, y=0: np.hypot(abs(x), y) > SURELY_STABLE)
     modes, m, p = U[:, :count], len(basis), len(C)
     coupling = (
         solve_sylvester(T[:count, :count], -T[count:, count:], T[:count, count:]) if count < len(A) else None
@@ -94,14 +94,14 @@ def _terms(basis: Basis, A: Array, C: Array, W: Array, L: Array) -> tuple[Array,
     target = -np.tensordot(noisy, free, ((0, 1), (0, 1))).reshape(m, p, -1).swapaxes(1, 2)
     conditions = summed(basis.E, basis.b, inverse, C @ modes).swapaxes(1, 2)
     pairs = np.indices((p, p)).reshape(2, -1)
-    return stable, Lasting(np.arange(p), pairs, forms, target, conditions, (L @ modes).T)
+    return stable, UnstableTerms(np.arange(p), pairs, forms, target, conditions, (L @ modes).T)
 
 
-def _joined(parts: list[Lasting], columns: Indices) -> Lasting:
+def _joined(parts: list[UnstableTerms], columns: Indices) -> UnstableTerms:
     from scipy.linalg import block_diag
 
     first = starts(np.array([len(part.columns) for part in parts]))
-    return Lasting(
+    return UnstableTerms(
         columns,
         np.hstack([part.pairs + offset for part, offset in zip(parts, first, strict=True)]),
         np.concatenate([part.forms for part in parts]),

@@ -1,4 +1,4 @@
-"""Block-diagonal matrices as stacks of blocks, for the solvers' inner loops."""
+"""Block-diagonal matrices as stacks of blocks, and the split of D's columns into one block for each agent."""
 
 from __future__ import annotations
 
@@ -11,19 +11,21 @@ import numpy as np
 
 from dpblocks.theory.arrays import Array, Indices, ranges, starts, transposed
 from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.tolerances import EPS, TINY
 
+LEAST_SLACK = 1e-8  # slack that is exactly zero has no gradient, and would never grow
 SMALL = 3600  # entries, up to which one dense product beats a product for each block
 
 
 @dataclass(frozen=True, eq=False)
-class Diagonal:
+class BlockDiagonal:
     """The matrices of each stack, of shape (count, rows, columns), down the diagonal."""
 
     stacks: Sequence[Array]
 
     @cached_property
-    def T(self) -> Diagonal:
-        return Diagonal([np.ascontiguousarray(transposed(stack)) for stack in self.stacks])
+    def T(self) -> BlockDiagonal:
+        return BlockDiagonal([np.ascontiguousarray(transposed(stack)) for stack in self.stacks])
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -129,8 +131,7 @@ class ColumnBlocks:
         """D above `largest` further rows, which make its blocks orthonormal. Their norms must be at most 1."""
         slack = np.zeros((self.largest, D.shape[1]))
         for part, gram in zip(self.split(slack), self.inner(D, D), strict=True):
-            # Slack that is exactly zero has no slope, and would never grow.
-            part[:, : gram.shape[1]] = spectral(gram, lambda s: np.sqrt(np.maximum(1 - s, 1e-8)))
+            part[:, : gram.shape[1]] = spectral(gram, lambda s: np.sqrt(np.maximum(1 - s, LEAST_SLACK)))
         return self.orthonormal(np.vstack([D, slack]))
 
 
@@ -149,5 +150,5 @@ def spectral(stack: Array, function: Callable[[Array], Array]) -> Array:
 
 
 def _inverse_root(values: Array) -> Array:
-    floored: Array = np.maximum(values, 1e-15 * values.max(axis=-1, keepdims=True) + 1e-300)
+    floored: Array = np.maximum(values, 4 * EPS * values.max(axis=-1, keepdims=True) + TINY**2)
     return 1 / np.sqrt(floored)

@@ -1,4 +1,4 @@
-"""The problem that the solvers share."""
+"""The design problem that all solvers take: the agents, the metric and the privacy noise."""
 
 from __future__ import annotations
 

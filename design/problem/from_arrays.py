@@ -50,7 +50,7 @@ def control_problem(
     horizon: int | None = None,
     Q_final: ArrayLike | None = None,
 ) -> Problem:
-    """The problem of steering with the least mean of x'Qx + u'Ru. Q and R may have a leading axis of steps."""
+    """The problem of control with the least mean of x'Qx + u'Ru. Q and R may have a leading axis of steps."""
     multiplier, population = _multiplier(privacy), _with_common_input(read_population(agents, horizon))
     size, inputs = int(population.states.sum()), population.groups[0].B.shape[-1]
     if size > MOST_WEIGHED_STATES:
@@ -75,7 +75,7 @@ def control_problem(
 
 def _steady(problem: Problem, Q: Array, R: Array) -> Problem:
     agents, cure = problem.population, "Let the input reach that mode, leave it out of Q, or set a horizon."
-    with naming_agents(problem, np.arange(len(Q)), "the input cannot steer it", cure, lack="stabilisable"):
+    with naming_agents(problem, np.arange(len(Q)), "the input cannot control it", cure, lack="stabilisable"):
         regulator = steady_regulator(agents.matrix("A"), agents.matrix("B"), _root(Q), R)
     weights = regulator.error_weights[0].dense()[None]
     return replace(problem, weights=weights, constant=regulator.value(agents.root("W")))
@@ -102,12 +102,12 @@ def _root(Q: Array) -> Operator:
     """A factor of Q with as few rows as its rank."""
     from scipy.linalg.lapack import dpstrf
 
-    spread = np.sqrt(np.maximum(np.diag(Q), 0))
-    scale = np.where(spread > 0, spread, 1)
+    size = np.sqrt(np.maximum(np.diag(Q), 0))
+    scale = np.where(size > 0, size, 1)
     factor, pivots, rank, _ = dpstrf(Q / np.outer(scale, scale))
     root = np.zeros((max(rank, 1), len(Q)))
     root[:rank, pivots - 1] = np.triu(factor)[:rank]
-    return Operator.of(root * spread)
+    return Operator.of(root * size)
 
 
 def _with_common_input(population: Population) -> Population:

@@ -1,4 +1,4 @@
-"""Smaller problems with the same optimum: like agents are summed, and agents that do not matter are left out.
+"""Makes a problem smaller without changing its optimum: sums identical agents, and drops those with no weight.
 
 The metric is convex in D'D and symmetric in agents that have the same model, rho and weight, so some optimal D
 gives them equal columns. Their sum then stands for them all.
@@ -16,6 +16,7 @@ from dpblocks.theory.arrays import Array, Indices, Mask, label_rows, ranges, sta
 from dpblocks.theory.population import Group, Population
 
 RESOLUTION = 1e-10  # weights that a Riccati equation gave to like agents differ by rounding
+LEAST_WEIGHT = 1e-4  # a state's weight is resolved as if it were at least this share of its agent's largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ def _labels(matrix: Array, sizes: Indices, key: Callable[[Array], Array]) -> Ind
 def _rounded(blocks: Array) -> Array:
     """Weights with axes (agent, state, row), in steps that follow the size of each state's weight."""
     size = np.abs(blocks).max(axis=2, keepdims=True, initial=0)
-    size = np.maximum(size, 1e-4 * size.max(axis=1, keepdims=True, initial=0))
+    size = np.maximum(size, LEAST_WEIGHT * size.max(axis=1, keepdims=True, initial=0))
     exponent = np.frexp(size * np.e)[1]  # the factor keeps round numbers away from the boundaries
     return np.concatenate([np.round(np.ldexp(blocks, -exponent) / (np.pi * RESOLUTION)), exponent], axis=2)
 

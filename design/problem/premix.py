@@ -1,8 +1,8 @@
-"""What an aggregator can choose when a fixed matrix E stands before it.
+"""The sensitivity constraints on D when a fixed matrix E, the premix, mixes the measurements before it.
 
 Only the row space of E matters. It falls into parts that share no agent. If each part has a single agent, the
-problem is a plain one. If in each part one agent's limit implies the others' (as in a regional sum), the parts
-act as agents. Otherwise the limits overlap, which only the SDP handles.
+problem is a plain one. If in each part one agent's constraint implies the others' (as in a regional sum), the parts
+act as agents. Otherwise the constraints overlap, which only the SDP handles.
 """
 
 from __future__ import annotations
@@ -18,13 +18,13 @@ from dpblocks.design.problem.merging import Simplified, merged
 from dpblocks.theory.arrays import EPS, Array, Indices, starts
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
+from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SAME_VALUE
 
 MOST_MIXED = 4000  # measurements
-ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Channels:
+class MixedChannels:
     """Rows `mix` on the measurements over their rho, such that a choice D among them is `D @ back` after E.
 
     The sensitivity is at most 1 if each block of D's columns, of the given `sizes`, has a norm of at most 1.
@@ -44,11 +44,11 @@ def simplified(problem: Problem) -> Simplified:
     return smaller if plain is None else smaller.then(plain).then(merged(plain.problem))
 
 
-def channels_of(problem: Problem) -> Channels:
+def channels_of(problem: Problem) -> MixedChannels:
     sizes = problem.population.measurements
     rho = np.repeat(problem.population.rho, sizes)
     if problem.premix is None:
-        return Channels(np.eye(len(rho)), np.diag(1 / rho), sizes)
+        return MixedChannels(np.eye(len(rho)), np.diag(1 / rho), sizes)
     projector, inverse = (part.dense() for part in _row_space(problem))
     owner = np.repeat(np.arange(len(sizes)), sizes)
     parts, separate = [np.zeros((0, len(rho)))], True
@@ -61,7 +61,9 @@ def channels_of(problem: Problem) -> Channels:
     parts.sort(key=len)
     mix = np.vstack(parts)
     blocks = [block for block in np.split(mix, starts(sizes)[1:], axis=1) if block.any()]
-    return Channels(mix, mix @ inverse, np.array([len(part) for part in parts]), None if separate else blocks)
+    return MixedChannels(
+        mix, mix @ inverse, np.array([len(part) for part in parts]), None if separate else blocks
+    )
 
 
 def _without_premix(problem: Problem) -> Simplified | None:
@@ -107,7 +109,7 @@ def _row_space(problem: Problem) -> tuple[Operator, Operator]:
     rank = int((values > EPS * max(E.shape) * values[0]).sum())
     projector = right[:rank].T @ right[:rank]
     whole = np.round(projector)  # exact zeros and ones let like agents be merged afterwards
-    projector = np.where(np.abs(projector - whole) < ROUNDING / 1000, whole, projector)
+    projector = np.where(np.abs(projector - whole) < FACTORIZATION_ROUNDING, whole, projector)
     return Operator.of(projector), Operator.of((right[:rank].T / values[:rank]) @ left[:, :rank].T / size)
 
 
@@ -126,8 +128,8 @@ def _in_units_of_strictest(basis: Array, owner: Indices) -> tuple[Array, bool]:
     strictest = max(blocks, key=lambda block: float(np.vdot(block, block)))
     gram = strictest @ strictest.T
     values = np.linalg.eigvalsh(gram)
-    if values[0] > ROUNDING * values[-1]:
+    if values[0] > SAME_VALUE * values[-1]:
         scale = spectral(gram, lambda s: s**-0.5)
-        if all(np.linalg.norm(scale @ block, 2) <= 1 + ROUNDING for block in blocks):
+        if all(np.linalg.norm(scale @ block, 2) <= 1 + SAME_VALUE for block in blocks):
             return scale @ basis, True
     return basis / np.sqrt(values[-1]), False

@@ -1,8 +1,10 @@
-"""A problem in the solvers' own units.
+"""Rescales a problem for the solvers, so that the user's units have no effect on them.
 
 Measurements are scaled so that the privacy noise has variance 1 and each block of D may have norm 1. Each
-agent's state is scaled so that a reference filter's error covariance is the identity, which removes the user's
-units. Directions that are known exactly, or that neither the measurements nor the metric see, become zero.
+agent's state is scaled so that a reference filter's error covariance is the identity. Directions that are known
+exactly, or that are unobservable and absent from the metric, become zero.
+
+Throughout `design`, "unstable" means not asymptotically stable, so it includes modes on the unit circle.
 """
 
 from __future__ import annotations
@@ -12,19 +14,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.design.problem.block_diagonal import ColumnBlocks, Diagonal, times
+from dpblocks.design.problem.block_diagonal import BlockDiagonal, ColumnBlocks, times
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.premix import channels_of
-from dpblocks.theory.arrays import Array, Mask, covariance_root, symmetric, transposed, triangular_factor
+from dpblocks.theory.arrays import (
+    Array,
+    Mask,
+    covariance_root,
+    diagonals,
+    symmetric,
+    transposed,
+    triangular_factor,
+)
 from dpblocks.theory.linalg.detectability import (
-    NEARLY_LASTING,
     common_reduction,
     find_reduction,
     plainly_detectable,
 )
 from dpblocks.theory.linalg.operators import Operator
-from dpblocks.theory.linalg.riccati import diagonals, solve_riccati
+from dpblocks.theory.linalg.riccati import joseph_update, solve_riccati
 from dpblocks.theory.population import Group, Population, joined
+from dpblocks.theory.tolerances import SURELY_STABLE
 
 KNOWN = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
 
@@ -33,8 +43,8 @@ KNOWN = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
 class ScaledProblem:
     """The first `blocks.columns` measurements are D's to mix. The rest reach the filter as they are.
 
-    A choice D here is `D @ back` in the problem. `overlaps` is as in `Channels`. For each of D's columns,
-    `lasting` tells whether it watches a mode that does not decay, and `spread` is the variance of its error.
+    A choice D here is `D @ back` in the problem. `overlaps` is as in `MixedChannels`. For each of D's columns,
+    `unstable` tells whether its agent is unstable, and `variances` gives the variance of its error.
     """
 
     population: Population
@@ -43,8 +53,8 @@ class ScaledProblem:
     blocks: ColumnBlocks
     back: Operator
     overlaps: list[Array] | None
-    lasting: Mask
-    spread: Array
+    unstable: Mask
+    variances: Array
 
     @property
     def states(self) -> int:
@@ -54,8 +64,8 @@ class ScaledProblem:
     def measurements(self) -> int:
         return int(self.population.measurements.sum())
 
-    def matrix(self, name: str, step: int = 0) -> Diagonal:
-        return Diagonal([group.at(name, step) for group in self.population.groups])
+    def matrix(self, name: str, step: int = 0) -> BlockDiagonal:
+        return BlockDiagonal([group.at(name, step) for group in self.population.groups])
 
 
 def poles(group: Group) -> Array:
@@ -65,35 +75,33 @@ def poles(group: Group) -> Array:
     return values
 
 
-def lasting_agents(group: Group) -> Mask:
+def unstable_agents(group: Group) -> Mask:
     """For each agent, whether it has a mode that does not decay."""
-    return np.asarray((np.abs(poles(group)) > NEARLY_LASTING).any(axis=1))
+    return np.asarray((np.abs(poles(group)) > SURELY_STABLE).any(axis=1))
 
 
 def prepare(problem: Problem) -> ScaledProblem:
-    """Raises ModeError if the metric sees a mode that does not decay and that no D can reveal."""
+    """Raises ModeError if the metric depends on a mode that is undetectable for every D."""
     coupled = any(part is not None for part in (problem.premix, problem.given, problem.coupling))
     population, blocks, back, overlaps = _coupled(problem) if coupled else _separate(problem)
     weights = np.broadcast_to(problem.weights[: problem.steps], (problem.steps, *problem.weights.shape[1:]))
     noise = np.sqrt(max(len(blocks), 1))  # between a row for each agent, and one row for all
-    groups, scaled_weights, lasting, spread, first = [], [], [], [], 0
+    groups, scaled_weights, unstable, variances, first = [], [], [], [], 0
     for group in population.groups:
         count, size = len(group), group.A.shape[-1]
         own = weights[:, :, first : first + count * size]
         L = own.reshape(len(own), -1, count, size).swapaxes(1, 2)
         group = _without_idle_modes(group, L, problem.horizon, first)
-        lasting.append(np.repeat(lasting_agents(group), group.C.shape[-2]))
-        group, roots = _whitened(group, _reference(group, noise, problem.horizon))
+        unstable.append(np.repeat(unstable_agents(group), group.C.shape[-2]))
+        group, bases = _whitened(group, _reference(group, noise, problem.horizon))
         groups.append(group)
-        scaled_weights.append(np.stack([times(*pair) for pair in zip(own, roots[:, None], strict=True)]))
-        spread.append((diagonals(group.V) + (group.C**2).sum(axis=-1)).mean(axis=0).ravel())
+        scaled_weights.append(np.stack([times(*pair) for pair in zip(own, bases[:, None], strict=True)]))
+        variances.append((diagonals(group.V) + (group.C**2).sum(axis=-1)).mean(axis=0).ravel())
         first += count * size
     L, free = np.concatenate(scaled_weights, axis=2), slice(blocks.columns)
     L = triangular_factor(L) if L.shape[1] > L.shape[2] else L
-    watched, variances = np.concatenate(lasting)[free], np.concatenate(spread)[free]
-    return ScaledProblem(
-        Population(tuple(groups)), L, problem.horizon, blocks, back, overlaps, watched, variances
-    )
+    by_column = np.concatenate(unstable)[free], np.concatenate(variances)[free]
+    return ScaledProblem(Population(tuple(groups)), L, problem.horizon, blocks, back, overlaps, *by_column)
 
 
 def _separate(problem: Problem) -> tuple[Population, ColumnBlocks, Operator, None]:
@@ -130,7 +138,7 @@ def _for_every_step(group: Group, steps: int) -> Group:
 
 
 def _without_idle_modes(group: Group, L: Array, horizon: int | None, first: int) -> Group:
-    """Project away lasting modes that nothing sees and, in the steady state, marginal ones without noise."""
+    """Project away undetectable modes and, in the steady state, marginal ones that no noise drives."""
     A, W, P0 = group.A.copy(), group.W.copy(), group.P0.copy()
     for i in np.flatnonzero(~plainly_detectable(A.mean(axis=0), group.C[0])):
         seeing = [*group.C[:, i]] if horizon is None else [*group.C[:, i], *L[:, i]]
@@ -138,7 +146,9 @@ def _without_idle_modes(group: Group, L: Array, horizon: int | None, first: int)
         if hidden.size and horizon is None and hidden.seen_by(L[0, i]):
             row = next(row for row in L[0, i] if hidden.seen_by(row[None]))
             eigenvalue, state = hidden.mode(A[0, i], row)
-            raise ModeError("a mode is unseen", eigenvalue=eigenvalue, state=first + i * A.shape[-1] + state)
+            raise ModeError(
+                "a mode is undetectable", eigenvalue=eigenvalue, state=first + i * A.shape[-1] + state
+            )
         P = hidden.lift @ hidden.project
         A[:, i], W[:, i], P0[i] = P @ A[:, i] @ P, P @ W[:, i] @ P.T, P @ P0[i] @ P.T
     if horizon is None:
@@ -158,9 +168,7 @@ def _reference(group: Group, noise: float, horizon: int | None) -> Array:
     covariances = np.empty(group.A.shape)
     with np.errstate(all="ignore"):
         for t, (A, C, W) in enumerate(zip(group.A, group.C, group.W, strict=True)):
-            K = transposed(np.linalg.solve(C @ P @ transposed(C) + R[t], C @ P))
-            kept = np.eye(A.shape[-1]) - K @ C
-            covariances[t] = symmetric(kept @ P @ transposed(kept) + K @ R[t] @ transposed(K))
+            covariances[t] = joseph_update(P, C, R[t])[1]
             P = A @ covariances[t] @ transposed(A) + W
             if not np.isfinite(covariances[t]).all():
                 cause = f"the error overflows at step {t}, whatever the aggregator"
@@ -169,19 +177,19 @@ def _reference(group: Group, noise: float, horizon: int | None) -> Array:
 
 
 def _whitened(group: Group, covariances: Array) -> tuple[Group, Array]:
-    """The agents in states z, with x = root z, in which these covariances are projectors; and the roots."""
-    spread = np.sqrt(np.maximum(diagonals(covariances), 0))[..., None]
-    scale = np.where(spread > 0, spread, 1)
+    """The agents in states z, with x = T z, in which these covariances are projectors; and the matrices T."""
+    std = np.sqrt(np.maximum(diagonals(covariances), 0))[..., None]
+    scale = np.where(std > 0, std, 1)
     values, vectors = np.linalg.eigh(covariances / scale / transposed(scale))
     size = np.sqrt(np.where(values > KNOWN, values, 0))[..., None, :]
-    roots = scale * vectors * size
+    bases = scale * vectors * size
     inverses = transposed(vectors / scale / np.where(size > 0, size, np.inf))
     onward = np.concatenate([inverses[1:], inverses[-1:]])
     whitened = replace(
         group,
-        A=onward @ group.A @ roots,
-        C=group.C @ roots,
+        A=onward @ group.A @ bases,
+        C=group.C @ bases,
         W=symmetric(onward @ group.W @ transposed(onward)),
         P0=symmetric(inverses[0] @ group.P0 @ transposed(inverses[0])),
     )
-    return whitened, roots
+    return whitened, bases

@@ -1,4 +1,4 @@
-"""Users' arrays, checked, and given the axes that the solvers expect. An axis is never guessed from a size."""
+"""Checks users' arrays, and gives them the axes that the solvers expect. No axis is guessed from a size."""
 
 from __future__ import annotations
 

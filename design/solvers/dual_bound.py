@@ -1,8 +1,8 @@
-"""A proven lower bound on the optimum.
+"""A proven lower bound on the optimum, by weak duality.
 
-Below the convex metric lies a plane, f(M) >= offset - Tr(G M). For any block-diagonal Y >= G and any feasible M,
-Tr(G M) <= Tr(Y M) <= Tr(Y). So the optimum is at least offset - Tr(Y). Power steps towards the M that maximises
-Tr(G M) suggest a Y, which is then scaled until Y >= G. A poor suggestion costs tightness, never validity.
+The convex metric lies above a hyperplane, f(M) >= offset - Tr(G M). For any block-diagonal Y >= G and any
+feasible M, Tr(G M) <= Tr(Y M) <= Tr(Y). So the optimum is at least offset - Tr(Y). Power iterations towards the M
+that maximises Tr(G M) suggest a Y, which is then scaled until Y >= G. A poor Y loosens the bound, which stays valid.
 """
 
 from __future__ import annotations
@@ -11,47 +11,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.design.gradients.objective import Plane
+from dpblocks.design.gradients.objective import Hyperplane
 from dpblocks.design.problem.block_diagonal import ColumnBlocks, spectral, times
 from dpblocks.theory.arrays import Array, triangular_factor
+from dpblocks.theory.tolerances import TINY
 
-ROUNDING = 1e-10  # the share of the bound's terms that is given up to cover floating point
+BOUND_ROUNDING = 1e-10  # the share of the bound's terms that is given up to cover floating point
+SEED = 1e-2  # the power iteration starts with this much of every direction, so that it misses none
+LEAST_MULTIPLIER = 1e-8  # of the mean, which keeps Y invertible
+LEAST_COVER = 1e-6  # likewise, for what is added to Y
 POWER_STEPS = 6
 MOST_ROUNDS = 10
 
 
 class Bound(NamedTuple):
-    """A lower bound, and the rows that the plane would choose."""
+    """A lower bound, and the rows that the hyperplane would choose."""
 
     value: float
     rows: Array
 
 
-def lower_bound(plane: Plane, blocks: ColumnBlocks, D: Array, wanted: float) -> Bound:
-    """A bound from the plane at D. The effort stops once it reaches `wanted`, or plainly cannot."""
-    offset, g = plane.on_first(blocks.columns).compressed(len(blocks))
-    offset -= ROUNDING * abs(plane.offset)
+def lower_bound(hyperplane: Hyperplane, blocks: ColumnBlocks, D: Array, wanted: float) -> Bound:
+    """A bound from the hyperplane at D. The effort stops once it reaches `wanted`, or plainly cannot."""
+    offset, g = hyperplane.on_first(blocks.columns).compressed(len(blocks))
+    offset -= BOUND_ROUNDING * abs(hyperplane.offset)
     if not len(g):
         return Bound(max(offset, 0.0), D)
     mixing = D @ g.T
-    seed = 1e-2 * np.linalg.norm(g, axis=1)
+    seed = SEED * np.linalg.norm(g, axis=1)
     mixing = triangular_factor(np.vstack([mixing, np.diag(seed)]))
     best = 0.0
     for _ in range(MOST_ROUNDS):
         for _ in range(POWER_STEPS):
-            pull = mixing @ g
-            rows = blocks.orthonormal(pull)
+            DG = mixing @ g
+            rows = blocks.orthonormal(DG)
             mixing = rows @ g.T
-        best = max(best, offset - _ceiling(g, blocks, pull) * (1 + ROUNDING))
+        best = max(best, offset - _ceiling(g, blocks, DG) * (1 + BOUND_ROUNDING))
         if best >= wanted or offset - np.vdot(mixing, mixing) < wanted:
             break
     return Bound(best, rows)
 
 
-def _ceiling(g: Array, blocks: ColumnBlocks, pull: Array) -> float:
-    """The least Tr(Y) among a few Y >= G near the multipliers that go with this pull."""
-    Y = [spectral(gram, _root) for gram in blocks.inner(pull, pull)]
-    floor = 1e-8 * _trace(Y) / blocks.columns + 1e-150
+def _ceiling(g: Array, blocks: ColumnBlocks, DG: Array) -> float:
+    """The least Tr(Y) among a few Y >= G near the multipliers that go with this D G."""
+    Y = [spectral(gram, _root) for gram in blocks.inner(DG, DG)]
+    floor = LEAST_MULTIPLIER * _trace(Y) / blocks.columns + TINY
     Y = [block + floor * np.eye(block.shape[-1]) for block in Y]
     values, vectors = np.linalg.eigh(_relative(g, Y))
     best = float(values[-1]) * _trace(Y)
@@ -61,7 +65,7 @@ def _ceiling(g: Array, blocks: ColumnBlocks, pull: Array) -> float:
             # An excess that lies in few agents is cheaper to cover there than by scaling all of Y.
             excess = (vectors[:, over] * np.sqrt(1 - level / values[over])).T @ g
             cover = [spectral(gram, _root) for gram in blocks.inner(excess, excess)]
-            cover = [block + 1e-6 * np.sqrt(floor) * np.eye(block.shape[-1]) for block in cover]
+            cover = [block + LEAST_COVER * np.sqrt(floor) * np.eye(block.shape[-1]) for block in cover]
             scale = np.linalg.eigvalsh(_relative(excess, cover))[-1]
             raised = [level * y + scale * more for y, more in zip(Y, cover, strict=True)]
             best = min(best, float(np.linalg.eigvalsh(_relative(g, raised))[-1]) * _trace(raised))

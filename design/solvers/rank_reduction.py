@@ -1,4 +1,4 @@
-"""Cutting D down: to the fewest rows that keep the metric, or to a cap.
+"""Rank reduction: the fewest rows of D that keep the metric, or the best D under a cap on its rows.
 
 Rows are ranked by their importance, the eigenvalues of D G D', and not by their singular values: a faint row may
 be all that sees an unstable mode, and a strong one may carry only agents that do not matter.
@@ -16,7 +16,12 @@ from dpblocks.design.solvers.stiefel_lbfgs import Search
 from dpblocks.theory.arrays import Array, triangular_factor
 
 STEPS_A_ROUND = 4
-LEAKS = (1e-3, 1e-6, 0.0)
+REGULARIZATIONS = (
+    1e-3,
+    1e-6,
+    0.0,
+)  # a continuation, which leads to rows that keep shared unstable modes detectable
+STALLED = 1e-10  # the relative fall in a round below which a descent ends
 
 
 class Cut(NamedTuple):
@@ -27,8 +32,8 @@ class Cut(NamedTuple):
 def ranked(objective: Objective, D: Array) -> tuple[Array, Array]:
     """Rows with the same D'D, the most important first, and their importance."""
     D = triangular_factor(D) if len(D) > D.shape[1] else D
-    tangent = objective(D)
-    importance, rotation = np.linalg.eigh(D @ D.T if tangent is None else tangent.pull @ D.T)
+    evaluation = objective(D)
+    importance, rotation = np.linalg.eigh(D @ D.T if evaluation is None else evaluation.DG @ D.T)
     return rotation[:, ::-1].T @ D, importance[::-1]
 
 
@@ -53,24 +58,24 @@ def capped(objective: Objective, D: Array, count: int, effort: int, tries: int) 
     """The best D of `count` rows from each of several starts, since this problem is not convex."""
     rows, importance = ranked(objective, D)
     weighted = rows * np.abs(importance[:, None]) ** 0.25
-    plant, random = objective.plant, np.random.default_rng(0)
+    scaled, random = objective.scaled, np.random.default_rng(0)
     starts = [rows[:count]]
     starts += [random.standard_normal((count, len(rows))) @ weighted for _ in range(tries - 1)]
     found = []
     for start in starts:
         start = _feasible(objective, start)
-        for leak in LEAKS if plant.lasting.any() else LEAKS[-1:]:
-            start = _polished(replace(objective, leak=leak), start, effort).D
+        for regularization in REGULARIZATIONS if scaled.unstable.any() else REGULARIZATIONS[-1:]:
+            start = _polished(replace(objective, regularization=regularization), start, effort).D
         found.append(start)
     return found
 
 
 def _polished(objective: Objective, D: Array, effort: int, allowed: float | None = None) -> Cut:
     """D after a descent, which ends once the metric is `allowed`, or falls too slowly to get there."""
-    if objective.plant.overlaps is not None:
+    if objective.scaled.overlaps is not None:
         D = _feasible(objective, D)
-        tangent = objective(D)
-        return Cut(D, np.inf if tangent is None else tangent.value)
+        evaluation = objective(D)
+        return Cut(D, np.inf if evaluation is None else evaluation.value)
     try:
         search = Search(objective, D)
     except ArithmeticError:
@@ -79,7 +84,7 @@ def _polished(objective: Objective, D: Array, effort: int, allowed: float | None
         before = search.value
         if (allowed is not None and before <= allowed) or not search.advance(STEPS_A_ROUND):
             break
-        needed = 1e-10 * before if allowed is None else (search.value - allowed) / 6
+        needed = STALLED * before if allowed is None else (search.value - allowed) / 6
         if before - search.value < needed:
             break
     return Cut(search.D, search.value)
@@ -87,9 +92,9 @@ def _polished(objective: Objective, D: Array, effort: int, allowed: float | None
 
 def _feasible(objective: Objective, D: Array) -> Array:
     """D scaled to a sensitivity of 1."""
-    plant = objective.plant
-    if plant.overlaps is None:
-        largest = np.sqrt(max(np.linalg.eigvalsh(gram).max() for gram in plant.blocks.inner(D, D)))
+    scaled = objective.scaled
+    if scaled.overlaps is None:
+        largest = np.sqrt(max(np.linalg.eigvalsh(gram).max() for gram in scaled.blocks.inner(D, D)))
     else:
-        largest = max(np.linalg.norm(D @ block, 2) for block in plant.overlaps)
+        largest = max(np.linalg.norm(D @ block, 2) for block in scaled.overlaps)
     return D / (float(largest) or 1.0)

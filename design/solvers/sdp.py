@@ -1,6 +1,6 @@
 """The paper's semidefinite programme, in a smaller form that inverts neither W nor V.
 
-In the plant's units the unknowns are M = D'D, the information Pi <= (V + M^-1)^-1 that a measurement gives, and
+In scaled units the unknowns are M = D'D, the information Pi <= (V + M^-1)^-1 that a measurement gives, and
 the information Omega of the updated estimate. Both of the paper's inequalities compare quadratic forms:
 
     e' Pi e <= v'v + (e + V^1/2 v)' M (e + V^1/2 v),
@@ -19,12 +19,13 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.base.errors import DpblocksError, InputError
-from dpblocks.design.gradients.objective import Plane
-from dpblocks.design.problem.block_diagonal import Diagonal, spectral
+from dpblocks.design.gradients.objective import Hyperplane
+from dpblocks.design.problem.block_diagonal import BlockDiagonal, spectral
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.scaling import ScaledProblem
-from dpblocks.theory.arrays import Array, covariance_root, symmetric, transposed
-from dpblocks.theory.linalg.riccati import diagonals
+from dpblocks.design.solvers.dual_bound import BOUND_ROUNDING, LEAST_MULTIPLIER
+from dpblocks.theory.arrays import Array, covariance_root, diagonals, symmetric, transposed
+from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
 MOST_COST = 6e11  # reached by about 57 scalar agents, which take some minutes and gigabytes
 COST_OF_A_STEP = 3e8
@@ -44,75 +45,75 @@ def refuse_if_large(problem: Problem, cure: str) -> None:
         raise InputError(f"too large for the SDP: the distinct agents have {sizes}", cure=cure)
 
 
-def solve_sdp(plant: ScaledProblem) -> tuple[Array, float]:
+def solve_sdp(scaled: ScaledProblem) -> tuple[Array, float]:
     """A factor D of the solver's M, and the optimum that it reports. Neither has been checked."""
     import cvxpy as cp
 
-    M = cp.Variable((plant.blocks.columns,) * 2, symmetric=True)
-    constraints = [M >> 0, *_limits(plant, M)]
-    steps, unit = len(plant.weights), float(np.sum(plant.weights**2))
-    Omegas = [cp.Variable((plant.states,) * 2, symmetric=True) for _ in range(steps)]
+    M = cp.Variable((scaled.blocks.columns,) * 2, symmetric=True)
+    constraints = [M >> 0, *_limits(scaled, M)]
+    steps, unit = len(scaled.weights), float(np.sum(scaled.weights**2))
+    Omegas = [cp.Variable((scaled.states,) * 2, symmetric=True) for _ in range(steps)]
     informations: dict[bytes, Any] = {}
     total = 0
-    for t, (Omega, L) in enumerate(zip(Omegas, plant.weights / np.sqrt(unit), strict=True)):
-        V = plant.matrix("V", t)
+    for t, (Omega, L) in enumerate(zip(Omegas, scaled.weights / np.sqrt(unit), strict=True)):
+        V = scaled.matrix("V", t)
         cosine = _sparse([spectral(block, lambda v: (1 + np.maximum(v, 0)) ** -0.5) for block in V.stacks])
         if (key := V.dense.tobytes()) not in informations:
             informations[key] = cp.Variable(V.shape, symmetric=True)
             constraints.append(_measurement(M, informations[key], V, cosine))
-        seen = cosine @ _sparse(plant.matrix("C", t).stacks)
+        seen = cosine @ _sparse(scaled.matrix("C", t).stacks)
         predicted = Omega - seen.T @ informations[key] @ seen
-        if t == 0 and plant.horizon is not None:
-            prior = [np.asarray(np.linalg.inv(P0 + _known(P0)), float) for P0 in plant.matrix("P0").stacks]
-            constraints.append(Diagonal(prior).dense - predicted >> 0)
+        if t == 0 and scaled.horizon is not None:
+            prior = [np.asarray(np.linalg.inv(P0 + _known(P0)), float) for P0 in scaled.matrix("P0").stacks]
+            constraints.append(BlockDiagonal(prior).dense - predicted >> 0)
         else:
-            constraints.append(_prediction(plant, max(t - 1, 0), Omegas[t - 1], predicted))
+            constraints.append(_prediction(scaled, max(t - 1, 0), Omegas[t - 1], predicted))
         X = cp.Variable((len(L), len(L)), symmetric=True)
         constraints.append(cp.bmat([[X, L], [L.T, Omega]]) >> 0)
         total += cp.trace(X)
     reported = _solved(total, constraints) * unit / steps
     values, vectors = np.linalg.eigh(M.value)
-    kept = values >= 1e-12 * values[-1]
+    kept = values >= FACTORIZATION_ROUNDING * values[-1]
     return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T, reported
 
 
-def overlapping_bound(plane: Plane, overlaps: list[Array]) -> float:
-    """The bound of `bound.py` under overlapping limits, where Y >= G becomes the sum of E_i Y_i E_i' >= G."""
+def overlapping_bound(hyperplane: Hyperplane, overlaps: list[Array]) -> float:
+    """The bound of `dual_bound.py` under overlapping constraints, where Y >= G becomes the sum of E_i Y_i E_i' >= G."""
     import cvxpy as cp
 
-    plane = plane.on_first(len(overlaps[0]))
-    G = plane.factor.T @ plane.factor
+    hyperplane = hyperplane.on_first(len(overlaps[0]))
+    G = hyperplane.factor.T @ hyperplane.factor
     unit = float(np.trace(G)) or 1.0
     Ys = [cp.Variable((E.shape[1],) * 2, symmetric=True) for E in overlaps]
     covered = cp.sum([E @ Y @ E.T for E, Y in zip(overlaps, Ys, strict=True)])
     _solved(sum(map(cp.trace, Ys)), [covered - G / unit >> 0, *(Y >> 0 for Y in Ys)])
-    found = [spectral(Y.value, lambda y: np.maximum(y, 0) + 1e-8) for Y in Ys]
+    found = [spectral(Y.value, lambda y: np.maximum(y, 0) + LEAST_MULTIPLIER) for Y in Ys]
     cover = sum(E @ Y @ E.T for E, Y in zip(overlaps, found, strict=True))
-    scale = np.linalg.eigvalsh(plane.factor @ np.linalg.solve(cover, plane.factor.T))[-1]
-    return max(plane.offset - float(scale * sum(map(np.trace, found))) * (1 + 1e-9), 0.0)
+    scale = np.linalg.eigvalsh(hyperplane.factor @ np.linalg.solve(cover, hyperplane.factor.T))[-1]
+    return max(hyperplane.offset - float(scale * sum(map(np.trace, found))) * (1 + 10 * BOUND_ROUNDING), 0.0)
 
 
-def _limits(plant: ScaledProblem, M: Any) -> list[Any]:
-    if plant.overlaps is None:
-        sizes = [size for count, size in plant.blocks.runs for _ in range(count)]
+def _limits(scaled: ScaledProblem, M: Any) -> list[Any]:
+    if scaled.overlaps is None:
+        sizes = [size for count, size in scaled.blocks.runs for _ in range(count)]
         overlaps = np.split(np.eye(M.shape[0]), np.cumsum(sizes)[:-1], axis=1)
     else:
-        overlaps = plant.overlaps
+        overlaps = scaled.overlaps
     return [E.T @ M @ E << np.eye(E.shape[1]) for E in overlaps]
 
 
-def _measurement(M: Any, information: Any, V: Diagonal, cosine: Any) -> Any:
-    """The first inequality, turned by the angle whose tangent is V^1/2. Pi is cosine information cosine."""
+def _measurement(M: Any, information: Any, V: BlockDiagonal, cosine: Any) -> Any:
+    """The first inequality, turned by the angle whose tan is V^1/2. Pi is cosine information cosine."""
     sine = _sparse([spectral(block, lambda v: np.sqrt(np.abs(v) / (1 + np.abs(v)))) for block in V.stacks])
     size, free = V.shape[0], M.shape[0]
     turned, first = sparse.hstack([cosine, sine], format="csr")[:free], sparse.eye_array(size, 2 * size)
     return np.eye(2 * size) + turned.T @ (M - np.eye(free)) @ turned - first.T @ information @ first >> 0
 
 
-def _prediction(plant: ScaledProblem, step: int, Omega: Any, predicted: Any) -> Any:
+def _prediction(scaled: ScaledProblem, step: int, Omega: Any, predicted: Any) -> Any:
     """The second inequality, with (x, w) written as s and a part that leaves s unchanged."""
     changes = []
-    for A, W in zip(plant.matrix("A", step).stacks, plant.matrix("W", step).stacks, strict=True):
+    for A, W in zip(scaled.matrix("A", step).stacks, scaled.matrix("W", step).stacks, strict=True):
         B = np.concatenate([A, covariance_root(W + _known(A @ transposed(A) + W))], axis=2)
         left, values, right = np.linalg.svd(B)
         size = A.shape[-1]
@@ -127,17 +128,17 @@ def _prediction(plant: ScaledProblem, step: int, Omega: Any, predicted: Any) -> 
         )
         for half in (0, 1)
     )
-    first = sparse.eye_array(plant.states, 2 * plant.states)
+    first = sparse.eye_array(scaled.states, 2 * scaled.states)
     return x.T @ Omega @ x + (w.T @ w).toarray() - first.T @ predicted @ first >> 0
 
 
 def _known(covariance: Array) -> Array:
-    """Noise for the states that are known exactly, whose information would be unbounded. Nothing sees them."""
+    """Noise for the states that are known exactly, whose information would be unbounded. They are unobservable."""
     return np.eye(covariance.shape[-1]) * (diagonals(symmetric(covariance)) < 0.5)[:, None]
 
 
 def _sparse(stacks: Any) -> Any:
-    return sparse.csr_array(Diagonal(stacks).dense)
+    return sparse.csr_array(BlockDiagonal(stacks).dense)
 
 
 def _solved(objective: Any, constraints: list[Any]) -> float:

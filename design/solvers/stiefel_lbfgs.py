@@ -1,4 +1,4 @@
-"""Limited-memory BFGS over matrices whose blocks of columns are orthonormal.
+"""Riemannian L-BFGS on a product of Stiefel manifolds: matrices whose blocks of columns are orthonormal.
 
 The point is D above a few rows of slack, which are not released, so that a block of D may have any norm up to 1.
 The Hessian is roughly Y + e X, where Y is an agent's multiplier, X the variance of its error, and e the
@@ -12,12 +12,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpblocks.design.gradients.objective import Objective, Tangent
+from dpblocks.design.gradients.objective import Evaluation, Objective
 from dpblocks.design.problem.block_diagonal import eigen, times
-from dpblocks.theory.arrays import Array, symmetric, transposed
+from dpblocks.theory.arrays import EPS, Array, symmetric, transposed
 
 MEMORY = 12
 MOST_BACKTRACKS = 12
+ARMIJO = 1e-4  # the share of the predicted fall that a step must achieve
 LEAST_MULTIPLIER = 0.01  # of the mean; an agent whose limit does not bind has none
 
 
@@ -25,14 +26,14 @@ class Search:
     """A descent from D. Raises ArithmeticError if the metric there is not finite."""
 
     def __init__(self, objective: Objective, D: Array) -> None:
-        self.objective, self.blocks, self.rows = objective, objective.plant.blocks, len(D)
-        self._spread = self.blocks.means(objective.plant.spread)
+        self.objective, self.blocks, self.rows = objective, objective.scaled.blocks, len(D)
+        self._variances = self.blocks.means(objective.scaled.variances)
         self._point = self.blocks.with_slack(D)
-        tangent = objective(self.D)
-        if tangent is None:
+        evaluation = objective(self.D)
+        if evaluation is None:
             raise ArithmeticError("the metric is not finite at the start")
-        self.tangent = tangent
-        self._gradient = self._slope(self._point, tangent)
+        self.evaluation = evaluation
+        self._gradient = self._gradient_at(self._point, evaluation)
         self._history: deque[tuple[Array, Array, float]] = deque(maxlen=MEMORY)
 
     @property
@@ -41,7 +42,7 @@ class Search:
 
     @property
     def value(self) -> float:
-        return self.tangent.value
+        return self.evaluation.value
 
     def advance(self, steps: int) -> bool:
         """Take some steps. False if the metric can fall no further."""
@@ -57,33 +58,33 @@ class Search:
             return False
         direction = self._direction()
         slope = float(np.vdot(direction, self._gradient))
-        if not slope < -1e-15 * self.value:
+        if not slope < -4 * EPS * self.value:
             return False
         length = min(1.0, 1 / float(np.abs(direction).max()))
         for _ in range(MOST_BACKTRACKS):
             point = self.blocks.orthonormal(self._point + length * direction)
-            tangent = self.objective(point[: self.rows])
-            rise = np.inf if tangent is None else tangent.value - self.value
-            if tangent is not None and rise <= 1e-4 * length * slope:
-                self._move(point, tangent)
+            evaluation = self.objective(point[: self.rows])
+            rise = np.inf if evaluation is None else evaluation.value - self.value
+            if evaluation is not None and rise <= ARMIJO * length * slope:
+                self._move(point, evaluation)
                 return True
             length *= max(0.1, -slope * length / (2 * (rise - slope * length)))
         return False
 
-    def _move(self, point: Array, tangent: Tangent) -> None:
-        gradient = self._slope(point, tangent)
+    def _move(self, point: Array, evaluation: Evaluation) -> None:
+        gradient = self._gradient_at(point, evaluation)
         step, change = point - self._point, gradient - self._gradient
         curvature = float(np.vdot(step, change))
         if curvature > 0:
             self._history.append((step, change, curvature))
-        self._point, self.tangent, self._gradient = point, tangent, gradient
+        self._point, self.evaluation, self._gradient = point, evaluation, gradient
 
-    def _slope(self, point: Array, tangent: Tangent) -> Array:
+    def _gradient_at(self, point: Array, evaluation: Evaluation) -> Array:
         gradient = np.zeros_like(point)
-        gradient[: self.rows] = -2 * tangent.pull
-        return self._along(point, gradient)
+        gradient[: self.rows] = -2 * evaluation.DG
+        return self._projected(point, gradient)
 
-    def _along(self, point: Array, X: Array) -> Array:
+    def _projected(self, point: Array, X: Array) -> Array:
         """The part of X that keeps the blocks orthonormal, to first order."""
         return X - times(point, [symmetric(block) for block in self.blocks.inner(point, X)])
 
@@ -100,16 +101,16 @@ class Search:
             v /= 2
         for (step, change, curvature), share in zip(self._history, reversed(shares), strict=True):
             v += (share - np.vdot(change, v) / curvature) * step
-        return self._along(self._point, v)
+        return self._projected(self._point, v)
 
     def _preconditioner(self) -> Callable[[Array], Array]:
         """The inverse of the rough Hessian, among the moves that keep the blocks orthonormal."""
-        pull, rotation = self.tangent.pull, np.eye(len(self._point))
+        DG, rotation = self.evaluation.DG, np.eye(len(self._point))
         importance = np.zeros(len(rotation))
-        importance[: self.rows], rotation[: self.rows, : self.rows] = np.linalg.eigh(pull @ self.D.T)
-        multipliers = self.blocks.means(np.sqrt(np.einsum("rc,rc->c", pull, pull)))
+        importance[: self.rows], rotation[: self.rows, : self.rows] = np.linalg.eigh(DG @ self.D.T)
+        multipliers = self.blocks.means(np.sqrt(np.einsum("rc,rc->c", DG, DG)))
         multipliers += LEAST_MULTIPLIER * multipliers.mean()
-        inverse = 1 / (multipliers + np.abs(importance)[:, None] * self._spread)
+        inverse = 1 / (multipliers + np.abs(importance)[:, None] * self._variances)
         point = rotation.T @ self._point
         normal = point * inverse
         couplings = [eigen(block) for block in self.blocks.inner(point, normal)]

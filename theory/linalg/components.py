@@ -1,4 +1,7 @@
-"""Independent parts of a model, found from the zeros of its operators, and batched by their dimensions."""
+"""Splits a model into independent subsystems: the connected components of its matrices' sparsity graph.
+
+Subsystems of equal dimensions are gathered into dense stacks, so that NumPy solves them together.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Matrices that stay small for large populations: a dense or sparse base, plus a low-rank part."""
+"""Matrices stored as sparse plus low rank, which stay small for large populations.
+
+An `Operator` holds its entries, and sums, products and slices of it keep the form. It is no SciPy `LinearOperator`.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """Discrete Riccati and Lyapunov equations on dense arrays, one or a stack at a time.
 
 Both are solved by doubling, which takes 2^k steps of the recursion in k rounds. Doubling needs an invertible
-R, and a Q that sees every unstable mode. Where it fails, Newton's method takes over from the gain of a nearby
+R, and a Q that observes every unstable mode. Where it fails, Newton's method takes over from the gain of a nearby
 regular problem, and after that SciPy's QZ method. No answer leaves without a check of its residual.
 """
 
@@ -15,11 +15,17 @@ from numpy.typing import ArrayLike
 
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.theory.arrays import EPS, Array, Indices, Mask, diagonals, pseudo_inverse, symmetric, transposed
+from dpblocks.theory.tolerances import OVERFLOW, TINY, UNDERFLOW
 
 MOST_DOUBLINGS = 64
 MOST_NEWTON_STEPS = 100
 GOOD_RESIDUAL = 1e-13  # needs no polish
-WORST_RESIDUAL = 1e-8
+WORST_RESIDUAL = 1e-8  # beyond this, or the error below, the equation is refused
+WORST_ERROR = 1e-5  # as one Newton step estimates it
+STALLED = 1e-6  # a Newton step this small that does not shrink is rounding
+VANISHED = 1e-10  # doubling ends when the powers of A are this small, since they enter squared
+LEAST_TERMS = 1e-3  # in units that make X near 1, smaller terms count as this size
+SWAMPED = 1e-3  # the share of R + B'XB that may be rounding
 
 
 class RiccatiError(InputError):
@@ -49,11 +55,11 @@ def solve_riccati(
                 better = left < residual[poor]
                 X[poor[better]], residual[poor[better]] = other[better], left[better]
         doubtful = np.flatnonzero(residual > GOOD_RESIDUAL)
-        wrong = len(doubtful) and (equation.take(doubtful).uncertainty(X[doubtful]) > 1e-5).any()
+        wrong = len(doubtful) and (equation.take(doubtful).uncertainty(X[doubtful]) > WORST_ERROR).any()
     if wrong or (residual > WORST_RESIDUAL).any():
         raise RiccatiError(
             "the Riccati equation has no stabilising solution that can be computed accurately",
-            cure="Check that every mode that does not decay is clearly measured, or can be steered.",
+            cure="Check that every mode that does not decay is clearly observable, or controllable.",
         )
     return (X * unit[:, :, None] * unit[:, None, :]).reshape(shape)
 
@@ -71,14 +77,25 @@ def solve_lyapunov(A: ArrayLike, Q: ArrayLike) -> Array:
     return X.reshape(shape)
 
 
+def joseph_update(P: Array, C: Array, R: Array) -> tuple[Array, Array]:
+    """The Kalman gain and the updated covariance, in Joseph's form, for stacks with positive definite R.
+
+    This is for the inner loops of a design. `kalman.square_root` is slower, and allows singular matrices.
+    """
+    CP = C @ P
+    K = transposed(np.linalg.solve(CP @ transposed(C) + R, CP).astype(np.float64, copy=False))
+    S = P - K @ CP
+    return K, symmetric(S - (S @ transposed(C) - K @ R) @ transposed(K))
+
+
 def typical_variances(A: Array, C: Array, W: Array, V: Array) -> tuple[Array, Array]:
     """Rough positive variances for the states and outputs of a stack of filters, which follow their units."""
     links, taps = A**2, C**2
-    states = _spread_along(links, np.abs(diagonals(W)))
+    states = _propagated(links, np.abs(diagonals(W)))
     outputs = np.abs(diagonals(V)) + _times(taps, states)
     if not states.all():  # a state without noise is sized by how well it is measured
         precision = np.divide(1, outputs, out=np.zeros_like(outputs), where=outputs > 0)
-        information = _spread_along(transposed(links), _times(transposed(taps), precision))
+        information = _propagated(transposed(links), _times(transposed(taps), precision))
         states = np.where(states > 0, states, 1 / np.where(information > 0, information, 1))
         outputs = np.abs(diagonals(V)) + _times(taps, states)
     return states, np.where(outputs > 0, outputs, 1)
@@ -119,16 +136,16 @@ class _Equation(NamedTuple):
 
     def relative(self, difference: Array, X: Array) -> Array:
         """The size of a difference beside the terms of each equation."""
-        spread = np.sqrt(np.abs(diagonals(X)))
-        terms = spread + _times(np.abs(transposed(self.A)), spread) + np.sqrt(np.abs(diagonals(self.Q)))
-        return _relative(difference, terms + 1e-3)
+        std = np.sqrt(np.abs(diagonals(X)))
+        terms = std + _times(np.abs(transposed(self.A)), std) + np.sqrt(np.abs(diagonals(self.Q)))
+        return _relative(difference, terms + LEAST_TERMS)
 
     def residual(self, X: Array) -> Array:
         F, cost = self.closed(self.gain(X))
-        # Rounding can steer a mode that B does not reach, with an X so large that R is lost beside it.
+        # Rounding can control a mode that B does not reach, with an X so large that R is lost beside it.
         terms = _times(np.abs(transposed(self.B)), np.sqrt(np.abs(diagonals(X)))) ** 2
         weight = np.abs(diagonals(self.R + transposed(self.B) @ X @ self.B))
-        lost = ((EPS * terms > 1e-3 * weight) & (diagonals(self.R) > 0)).any(axis=1)
+        lost = ((EPS * terms > SWAMPED * weight) & (diagonals(self.R) > 0)).any(axis=1)
         return np.where(lost, np.inf, self.relative(transposed(F) @ X @ F + cost - X, X))
 
     def uncertainty(self, X: Array) -> Array:
@@ -155,8 +172,8 @@ def _doubling(equation: _Equation) -> Array:
         G = symmetric(G + A @ solved[..., size:] @ transposed(A))
         A = _flushed(A @ onward)
         remainder = np.abs(A).max(axis=(1, 2))
-        done = remainder < 1e-10
-        going = ~done & (remainder < 1e100)
+        done = remainder < VANISHED
+        going = ~done & (remainder < OVERFLOW)
         if not going.all():
             X[active[done]] = H[done]
             active, A, G, H = active[going], A[going], G[going], H[going]
@@ -182,7 +199,7 @@ def _newton(equation: _Equation, start: Array) -> Array:
         K[active] = part.gain(X[active], K[active])
         better = _cost_of(part, K[active], X[active])
         change = part.relative(better - X[active], X[active])
-        useful = np.isfinite(change) & ((change < last[active]) | (change > 1e-6))  # else only rounding moves
+        useful = np.isfinite(change) & ((change < last[active]) | (change > STALLED))
         X[active[useful]], last[active] = better[useful], change
         active = active[useful & (change > 8 * EPS)]
     return X
@@ -216,8 +233,8 @@ def _power_sum(A: Array, Q: Array) -> Array:
         Q = Q + A @ Q @ transposed(A)
         A = _flushed(A @ A)
         remainder = np.abs(A).max(axis=(1, 2))
-        done = remainder < 1e-20
-        going = ~done & (remainder < 1e100)
+        done = remainder < VANISHED**2
+        going = ~done & (remainder < OVERFLOW)
         if not going.all():
             X[active[done]] = Q[done]
             active, A, Q = active[going], A[going], Q[going]
@@ -225,9 +242,9 @@ def _power_sum(A: Array, Q: Array) -> Array:
 
 
 def _lyapunov_residual(A: Array, Q: Array, X: Array) -> Array:
-    spread = np.sqrt(np.abs(diagonals(X)))
-    terms = spread + _times(np.abs(A), spread)
-    terms = np.where(terms > 0, terms, np.sqrt(np.abs(X).max(axis=(1, 2)))[:, None] + 1e-150)
+    std = np.sqrt(np.abs(diagonals(X)))
+    terms = std + _times(np.abs(A), std)
+    terms = np.where(terms > 0, terms, np.sqrt(np.abs(X).max(axis=(1, 2)))[:, None] + TINY)
     return _relative(A @ X @ transposed(A) + Q - X, terms)
 
 
@@ -264,7 +281,7 @@ def _flattened(*matrices: ArrayLike) -> tuple[tuple[int, ...], list[Array]]:
     return batch + arrays[0].shape[-2:], stacks
 
 
-def _spread_along(links: Array, sizes: Array) -> Array:
+def _propagated(links: Array, sizes: Array) -> Array:
     """Sizes carried along the links: a few steps, and then only to entries that are still zero."""
     for step in range(links.shape[-1] - 1):
         carried = _times(links, sizes)
@@ -300,7 +317,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 def _flushed(stack: Array) -> Array:
     """Without the entries whose products would be subnormal, which processors handle slowly."""
-    stack[np.abs(stack) < 1e-100] = 0
+    stack[np.abs(stack) < UNDERFLOW] = 0
     return stack
 
 

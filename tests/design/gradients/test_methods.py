@@ -1,4 +1,4 @@
-"""Each way of evaluating the metric: its value, its slope, and the bounds that come from it."""
+"""Each way of evaluating the metric: its value, its gradient, and the bounds that come from it."""
 
 import numpy as np
 import pytest
@@ -21,11 +21,11 @@ WAYS = {
     "dense": (DenseSteady, UNSTABLE),
     "dense, singular": (DenseSteady, {"singular": True}),
     "horizon": (DenseHorizon, {"horizon": 4}),
-    "chandrasekhar": (lambda plant: Chandrasekhar(plant, 10_000), STABLE),
-    "chandrasekhar, unstable": (lambda plant: Chandrasekhar(plant, 10_000), UNSTABLE),
-    "galerkin": (lambda plant: Galerkin(plant, basis_for(likely_poles(plant), 1e-6)), STABLE),
+    "chandrasekhar": (lambda scaled: Chandrasekhar(scaled, 10_000), STABLE),
+    "chandrasekhar, unstable": (lambda scaled: Chandrasekhar(scaled, 10_000), UNSTABLE),
+    "galerkin": (lambda scaled: Galerkin(scaled, basis_for(likely_poles(scaled), 1e-6)), STABLE),
     "galerkin, not stable": (
-        lambda plant: Galerkin(plant, basis_for(likely_poles(plant), 1e-7), DenseSteady(plant)),
+        lambda scaled: Galerkin(scaled, basis_for(likely_poles(scaled), 1e-7), DenseSteady(scaled)),
         {"radii": (0.7, 1, 1.2)},
     ),
 }
@@ -36,62 +36,64 @@ def case(request):
     way, seed = request.param
     build, kind = WAYS[way]
     problem = random_problem(seed, count=5, **kind)
-    plant = prepare(problem)
-    return problem, plant, build(plant)
+    scaled = prepare(problem)
+    return problem, scaled, build(scaled)
 
 
-def feasible(plant, seed, rows=4):
-    return plant.blocks.orthonormal(np.random.default_rng(seed).normal(size=(rows, plant.blocks.columns)))
+def feasible(scaled, seed, rows=4):
+    return scaled.blocks.orthonormal(np.random.default_rng(seed).normal(size=(rows, scaled.blocks.columns)))
 
 
 def test_the_value_is_that_of_scipy(case):
-    problem, plant, evaluator = case
-    D = feasible(plant, 0)
-    assert evaluator(D).value == pytest.approx(plain_metric(problem, D @ plant.back.dense()), rel=1e-6)
+    problem, scaled, evaluator = case
+    D = feasible(scaled, 0)
+    assert evaluator(D).value == pytest.approx(plain_metric(problem, D @ scaled.back.dense()), rel=1e-6)
 
 
-@pytest.mark.parametrize("leak", [0, 0.1])
-def test_the_slope_matches_finite_differences(case, leak):
-    _, plant, evaluator = case
-    D, way, step = feasible(plant, 0), feasible(plant, 1), 1e-5
-    minorant = Minorant(plant, evaluator(way).plane(), way)
+@pytest.mark.parametrize("regularization", [0, 0.1])
+def test_the_gradient_matches_finite_differences(case, regularization):
+    _, scaled, evaluator = case
+    D, way, step = feasible(scaled, 0), feasible(scaled, 1), 1e-5
+    minorant = Minorant(scaled, evaluator(way).hyperplane(), way)
     D = way + 0.05 * D
-    for objective in (Objective(plant, evaluator, leak), Objective(plant, minorant)):
+    for objective in (Objective(scaled, evaluator, regularization), Objective(scaled, minorant)):
         change = objective(D + step * way[::-1]).value - objective(D - step * way[::-1]).value
-        assert -2 * np.vdot(objective(D).pull, way[::-1]) == pytest.approx(change / (2 * step), rel=1e-5)
+        assert -2 * np.vdot(objective(D).DG, way[::-1]) == pytest.approx(change / (2 * step), rel=1e-5)
 
 
 def test_the_minorant_lies_between_the_plane_and_the_metric(case):
-    _, plant, evaluator = case
-    D = feasible(plant, 0)
-    tangent = evaluator(D)
-    offset, factor = plane = tangent.plane()
-    minorant = Minorant(plant, plane, D)
-    assert minorant(D).value == pytest.approx(tangent.value, rel=1e-5)
+    _, scaled, evaluator = case
+    D = feasible(scaled, 0)
+    evaluation = evaluator(D)
+    offset, factor = hyperplane = evaluation.hyperplane()
+    minorant = Minorant(scaled, hyperplane, D)
+    assert minorant(D).value == pytest.approx(evaluation.value, rel=1e-5)
     for seed, distance in enumerate([0.01, 0.1, 0.3, 1, 10], start=1):
-        other = plant.blocks.clipped(D + distance * feasible(plant, seed))
+        other = scaled.blocks.clipped(D + distance * feasible(scaled, seed))
         flat, curved = offset - np.sum((other @ factor.T) ** 2), minorant(other)
         assert flat - 1e-7 * offset <= curved.value <= evaluator(other).value
-        own = curved.plane()
+        own = curved.hyperplane()
         assert own.offset - np.sum((other @ own.factor.T) ** 2) == pytest.approx(curved.value)
 
 
 def test_the_bound_holds_far_from_the_optimum_and_closes_in(case):
-    problem, plant, evaluator = case
+    problem, scaled, evaluator = case
     best = optimal_aggregator(problem, solver="sdp").value
-    search = Search(Objective(plant, evaluator), feasible(plant, 0, plant.blocks.columns))
+    search = Search(Objective(scaled, evaluator), feasible(scaled, 0, scaled.blocks.columns))
     for steps in (0, 2, 5, 60):
         search.advance(steps)
-        bound = lower_bound(search.tangent.plane(), plant.blocks, search.D, search.value).value
+        bound = lower_bound(search.evaluation.hyperplane(), scaled.blocks, search.D, search.value).value
         assert bound <= best
     assert bound > 0.999 * best
 
 
 def test_a_basis_that_is_too_small_loosens_the_bound_but_keeps_it_true():
-    plant, optimum = prepare(fleet(20)), 1.1792556
+    scaled, optimum = prepare(fleet(20)), 1.1792556
     search = Search(
-        Objective(plant, Galerkin(plant, basis_for(likely_poles(plant), 0.7))), feasible(plant, 0, 8)
+        Objective(scaled, Galerkin(scaled, basis_for(likely_poles(scaled), 0.7))), feasible(scaled, 0, 8)
     )
     search.advance(100)
     assert search.value > optimum * (1 + 1e-4)
-    assert 0 < lower_bound(search.tangent.plane(), plant.blocks, search.D, search.value).value < optimum
+    assert (
+        0 < lower_bound(search.evaluation.hyperplane(), scaled.blocks, search.D, search.value).value < optimum
+    )

@@ -60,14 +60,14 @@ def test_weights_that_vary_match_a_diagram():
         {"A": 1.2, "B": 1, "C": 1, "W": 1, "V": 0, "rho": 2},
     ]
     blocks = {
-        "plant": dp.Agent(agents=agents),
+        "scaled": dp.Agent(agents=agents),
         "mix": dp.Aggregator(D="optimal"),
         "noise": dp.GaussianMechanism(),
         "filter": dp.KalmanFilter(),
         "lqr": dp.LQRGain(Q={"per_step": Q.tolist()}, R={"per_step": R.tolist()}, Q_final=final),
         "out": dp.Publish(),
     }
-    wires = ["plant.y -> mix -> noise -> filter -> lqr -> out", "lqr -> plant.u", "lqr -> filter.u"]
+    wires = ["scaled.y -> mix -> noise -> filter -> lqr -> out", "lqr -> scaled.u", "lqr -> filter.u"]
     drawn = dp.plan(dp.Diagram(blocks, wires, privacy=PRIVACY, horizon=3))
     problem = control_problem(agents, Q, R, PRIVACY, horizon=3, Q_final=final)
     assert evaluate(problem, drawn.D) == pytest.approx(drawn.predicted, rel=1e-9)
