@@ -11,7 +11,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.parameters.fields import frozen_copy, resolved_parameters
-from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.arrays import Array, Indices, Mask
 from dpblocks.theory.linalg.operators import Operator
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dpblocks.blocks.estimator import LinearModel
     from dpblocks.blocks.parameters.matrices import Scope
     from dpblocks.blocks.signal_matrices import SignalMatrix
+    from dpblocks.theory.adaptive.filter import NoisyInput
     from dpblocks.theory.population import Population
 
 STATE, NOISE, KNOWN = "state", "noise", "known"
@@ -53,6 +54,7 @@ class Moment:
     """What a block is handed at step `t`. Arrays have shape (runs, channels), and must not be written to.
 
     `output` gets the inputs that the port depends on at once; `update` gets them all. Both get the same `noise`.
+    On recorded data, `present` marks the channels of y that were measured, for each Agent block that lacks any.
     """
 
     t: int
@@ -62,6 +64,7 @@ class Moment:
     prepared: Any = None
     terms: Terms | None = None
     known: Array | None = None
+    present: Mapping[str, Mask] = dataclasses.field(default_factory=dict)
 
     @property
     def input(self) -> Array:
@@ -109,6 +112,9 @@ class Site(Protocol):
 
     def sources(self) -> Known | None:
         """The known signals that act on that system."""
+
+    def noisy_input(self) -> NoisyInput:
+        """The privacy noise on this block's input, and the matrix from the agents' y to it."""
 
     def estimator(self) -> Realisation:
         """This filter, designed."""

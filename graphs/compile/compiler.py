@@ -21,11 +21,13 @@ from dpblocks.graphs.compile.plan import Plan, plan_of
 from dpblocks.graphs.passes import filter_model, lqr_design, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
 from dpblocks.graphs.passes.kalman_design import design_filter, linear_model, upstream_model
+from dpblocks.graphs.passes.noisy_input import noisy_input
 from dpblocks.graphs.passes.privacy_flow import Exposure
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
+from dpblocks.theory.adaptive.filter import NoisyInput
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.population import Population
 
@@ -74,6 +76,9 @@ class BlockSite:
 
     def sources(self) -> Known | None:
         return upstream_model(self.context, self.name).known
+
+    def noisy_input(self) -> NoisyInput:
+        return noisy_input(self.context, self.name)
 
     def estimator(self) -> Realisation:
         return design_filter(self.context, self.name).realisation

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from dpblocks.blocks.block import Block, Initial, Known, Moment, Terms
 from dpblocks.graphs.passes.interconnect import Form, Network, at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Part:
     is_linear: bool
     known: Known | None
     prepared: Any
+    present: Mapping[str, Mask] = field(default_factory=dict)  # see `Moment`
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
         """The wired inputs that `Block.output` needs for this port."""
@@ -51,7 +52,7 @@ class Part:
         """The argument of `Block.output` and `Block.update`."""
         terms = at_step(self.terms, t) if self.terms else None
         known = self.known.values(np.array([t])) if self.known else None
-        return Moment(t, state, inputs, noise, self.prepared, terms, known)
+        return Moment(t, state, inputs, noise, self.prepared, terms, known, self.present)
 
 
 @dataclass(frozen=True, eq=False)
