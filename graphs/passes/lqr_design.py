@@ -19,7 +19,7 @@ from dpblocks.graphs.passes.interconnect import at_step
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.kalman.lqr import Regulator, horizon_regulator, steady_regulator
+from dpblocks.theory.kalman.lqr import LQRSolution, horizon_regulator, steady_regulator
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
 
@@ -122,7 +122,7 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
     return RegulatorDesign(gains, [weights @ means for weights in regulator.error_weights], constant)
 
 
-def _solve(asked: LQRProblem, horizon: int | None) -> Regulator:
+def _solve(asked: LQRProblem, horizon: int | None) -> LQRSolution:
     population = asked.population
     A, B = ([population.matrix(name, step) for step in range(population.steps)] for name in "AB")
     if horizon is None:
