@@ -21,7 +21,7 @@ from dpblocks.design.problem.validation import (
 )
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.gaussian_dp import Privacy
-from dpblocks.theory.kalman.lqr import horizon_regulator, steady_regulator
+from dpblocks.theory.kalman.lqr import horizon_regulator, lqg_constant, steady_regulator
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population, joined
 
@@ -78,7 +78,7 @@ def _steady(problem: Problem, Q: Array, R: Array) -> Problem:
     with naming_agents(problem, np.arange(len(Q)), "the input cannot control it", cure, lack="stabilisable"):
         regulator = steady_regulator(agents.matrix("A"), agents.matrix("B"), _root(Q), R)
     weights = regulator.error_weights[0].dense()[None]
-    return replace(problem, weights=weights, constant=regulator.value(agents.root("W")))
+    return replace(problem, weights=weights, constant=lqg_constant(regulator, [agents.root("W")]))
 
 
 def _on_horizon(problem: Problem, Qs: Array, Rs: Array, Q_final: Array) -> Problem:
@@ -92,10 +92,9 @@ def _on_horizon(problem: Problem, Qs: Array, Rs: Array, Q_final: Array) -> Probl
     noises = by_step(lambda step: agents.root("W", step), agents.steps)
     roots = [*by_step(lambda step: _root(Qs[step]), len(Qs))[:-1], _root(Q_final)]
     regulator = horizon_regulator(As, Bs, roots, list(Rs) * (steps // len(Rs)))
-    cost = regulator.value(Operator.of(agents.x0[:, None])) + regulator.value(agents.root("P0"))
-    cost += sum(regulator.value(noise, step + 1) for step, noise in enumerate(noises[:-1]))
+    constant = lqg_constant(regulator, noises, (agents.x0, agents.root("P0")))
     weights = np.stack([weight.dense() for weight in regulator.error_weights])
-    return replace(problem, weights=weights, constant=cost / steps)
+    return replace(problem, weights=weights, constant=constant)
 
 
 def _root(Q: Array) -> Operator:
