@@ -13,11 +13,10 @@ from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.release.missing_data import Adapter
 from dpblocks.tabular.csv_table import Cells
 from dpblocks.tabular.data_format import DataFormat
-from dpblocks.tabular.records.dates import read_times
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.interval import Interval
-from dpblocks.tabular.records.reader import Records, read_records
-from dpblocks.tabular.records.timeline import SET_STEP, lay_out
+from dpblocks.tabular.records.reader import Records, place_in_time, read_records
+from dpblocks.tabular.records.timeline import SET_STEP
 from dpblocks.theory.arrays import Array, Indices
 
 SET_INTERVAL = "Give the Release an interval, such as '1 day', '15 min' or 1."
@@ -35,35 +34,18 @@ def time_format(data: DataFormat | None, interval: str | float | None) -> DataFo
 
 def one_row(y: Array, time: object, data: DataFormat, history: History | None) -> Records:
     """A table of one row. If `data` allows gaps, the steps since the last one come before it, as missing."""
-    stated = (history and history.step) or data.step
-    step = Interval.parse(stated) if stated else None
     cells = Cells("time", ",", ("time",), np.ones(1, np.intp), [str(time).strip()])
     try:
-        are_numbers = step.unit == "number" if step else bool(history and history.clock == "number")
-        times = read_times(
-            cells, data.dates or (history.dates if history else None), ".", numbers=are_numbers
+        line, after = place_in_time(
+            cells, np.zeros(1, np.intp), len(y), data.model_copy(update={"decimal": "."}), history
         )
-        line = lay_out(times, np.zeros(1, np.intp), len(y), data, step, history)
     except InputError as error:
         raise InputError(
             f"time, as a row of a table: {error.cause}", cure=error.cure.replace(SET_STEP, SET_INTERVAL)
         ) from None
     values = np.full((len(line.keys), len(y)), np.nan)
     values[line.row_steps[0]] = y
-    earlier = history or History(
-        agents=data.agents or (),
-        clock=line.clock,
-        step=None,
-        first=line.keys[0],
-        last=line.keys[-1],
-        first_offset=line.first_offset,
-    )
-    news = {
-        "clock": line.clock,
-        "step": line.step and str(line.step),
-        "last": max(line.keys[-1], earlier.last),
-    }
-    return Records(line.labels, line.keys, values, "time", (), earlier.model_copy(update=news))
+    return Records(line.labels, line.keys, values, "time", (), after)
 
 
 def measurement(y: ArrayLike, widths: Indices) -> Array:
