@@ -11,11 +11,23 @@ from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 class Aggregator(Multiplier):
     """out = D in. With `D: optimal`, D has sensitivity 1 and minimises the metric downstream.
 
-    `max_rows` caps the rows of an optimal D, which are the channels to transmit.
+    A sum cannot tell its agents apart, so its filter does badly when a report is lost or the agents are not
+    linear. With `individual: s`, each input channel also goes out by itself, after the rows of D. For an optimal
+    D* the whole matrix is [sqrt(1 - s) D*; sqrt(s) diag(1 / rho)], whose sensitivity is still 1.
+
+    Parameters:
+        D: The aggregation matrix, or `optimal`.
+        max_rows: The most rows that an optimal D may have. They are the channels to transmit.
+        individual: The share, from 0 to 1, of each agent's budget that goes to a channel of its own.
+            The rows of a D that you write stay as they are, and the added rows are scaled to them.
+        missing: The fraction of the reports that you expect to lose, below 1. `individual` is then
+            chosen to make the metric least under that loss, by the agents' model.
     """
 
     D: Matrix
     max_rows: int | None = None
+    individual: float | None = None
+    missing: float | None = None
 
     @property
     def is_optimal(self) -> bool:
@@ -23,20 +35,30 @@ class Aggregator(Multiplier):
 
     @property
     def is_designed(self) -> bool:
-        return self.is_optimal
+        return self.is_optimal or bool(self.individual or self.missing)
 
     def check(self) -> None:
         require_between("max_rows", self.max_rows, 1)
+        require_between("individual", self.individual, 0, 1)
         if self.max_rows is not None and not self.is_optimal:
             raise InputError("applies only to 'D: optimal'", at=("max_rows",))
+        if self.missing is not None and not 0 <= self.missing < 1:
+            cause = f"must be at least 0 and below 1; found {self.missing:g}"
+            raise InputError(cause, cure="For 2% of the reports, write 0.02.", at=("missing",))
+        if self.individual is not None and self.missing is not None:
+            raise InputError(
+                "has both 'individual' and 'missing'", cure="Keep one: 'missing' chooses 'individual'."
+            )
 
     @property
     def written(self) -> Matrix:
         return self.D
 
     def matrix(self, site: Site) -> SignalMatrix:
-        if self.is_optimal:
-            return site.aggregation()
+        return site.aggregation() if self.is_designed else self.written_rows(site)
+
+    def written_rows(self, site: Site) -> SignalMatrix:
+        """D as it was written, without any individual channels."""
         with inside("D"):
             try:
                 return read_map(self.D, site.scope, site.layout())

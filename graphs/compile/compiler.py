@@ -13,16 +13,18 @@ from dpblocks.blocks.channels import Asymmetry, Channels, Fold
 from dpblocks.blocks.estimator import LinearModel
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.library.lqg import Regulator
+from dpblocks.blocks.library.score import Score
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.plan import Plan, plan_of
-from dpblocks.graphs.passes import filter_model, lqr_design, privacy_budget, queries
+from dpblocks.graphs.passes import filter_model, lqr_design, metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
+from dpblocks.graphs.passes.aggregator_routes import routes_to_noise
 from dpblocks.graphs.passes.kalman_design import design_filter, linear_model, upstream_model
 from dpblocks.graphs.passes.noisy_input import noisy_input
-from dpblocks.graphs.passes.privacy_flow import Exposure
+from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
@@ -104,15 +106,29 @@ def plan(diagram: Diagram, *, solver: str = "auto", gap: float | None = None) ->
 
 
 def best_possible(diagram: Diagram, options: Options | None = None) -> float | None:
-    """A proven lower bound on the metric over all choices of the aggregators that stand before the noise."""
-    wiring = diagram.wiring
-    raw = Exposure(wiring).raw
-    free = {name: Aggregator(D="optimal") for name in wiring.of_type(Aggregator) if Port(name, "out") in raw}
+    """A proven lower bound on the metric over all constant matrices in the aggregators before the noise.
+
+    None where there is no such aggregator, where one is not in that family, or where the bound is not proven.
+    """
+    wiring, options = diagram.wiring, options or Options()
+
+    def free_aggregators(context: Context) -> list[str]:
+        found = {
+            name: block
+            for name, block in wiring.of_type(Aggregator).items()
+            if routes_to_noise(context, name)
+        }
+        are_constant = all(
+            block.behaves_as(Aggregator)
+            and (block.is_designed or len(queries.matrices(context, name) or ()) == 1)
+            for name, block in found.items()
+        )
+        return list(found) if are_constant else []
+
+    free = dict.fromkeys(checked(diagram, wiring, options, free_aggregators), Aggregator(D="optimal"))
     if not free:
         return None
-    return compile_wiring(
-        diagram, replace(wiring, blocks={**wiring.blocks, **free}), options or Options()
-    ).lower_bound
+    return compile_wiring(diagram, replace(wiring, blocks={**wiring.blocks, **free}), options).lower_bound
 
 
 def examine(diagram: Diagram) -> None:
@@ -133,11 +149,11 @@ def compile_wiring(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
 
 def checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[Context], Result]) -> Result:
     """Run the cheap checks and then some work, again with finer classes of agents for as long as it asks."""
-    spread = Exposure(wiring)
+    flow = PrivacyFlow(wiring)
     if diagram.private:
-        spread.refuse_leaks()
-        for name in spread.released:
-            spread.refuse_unknown_sensitivity(name)
+        flow.refuse_leaks()
+        for name in flow.released:
+            flow.refuse_unknown_sensitivity(name)
     rosters = _rosters(wiring)
     classes = {
         name: roster.population.kinds() if wiring.blocks[name].folds else np.arange(len(roster.population))
@@ -185,8 +201,10 @@ def _ask_everything(context: Context) -> None:
         questions += [
             partial(question, context, name) for question in (queries.design_terms, queries.initial)
         ]
-        if isinstance(block, LQRGain):
+        if isinstance(block, Regulator):
             questions.append(partial(lqr_design.task, context, name))
+        if isinstance(block, Score):
+            questions.append(partial(metric.score_block, context, name))
     for question in questions:
         try:
             with suppress(NotYet):

@@ -9,29 +9,32 @@ from functools import cached_property
 import numpy as np
 
 from dpblocks.blocks.channels import Channels, unfold
+from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Roster
 from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.blocks.library.kalman import KalmanFilter
-from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Design
 from dpblocks.graphs.compile import unfolding
 from dpblocks.graphs.compile.program import Program
 from dpblocks.graphs.passes import predicted_metric, privacy_budget, queries
-from dpblocks.graphs.passes.aggregator_design import design_aggregator
+from dpblocks.graphs.passes.aggregator_design import Aggregation, design_aggregator
 from dpblocks.graphs.passes.kalman_design import FilterDesign, design_filter
+from dpblocks.graphs.passes.lower_bound import lower_bound
 from dpblocks.graphs.passes.lqr_design import design_regulator
 from dpblocks.graphs.passes.metric import score
-from dpblocks.graphs.passes.privacy_budget import Guarantee
-from dpblocks.graphs.passes.privacy_flow import Exposure
+from dpblocks.graphs.passes.privacy_flow import PrivacyFlow, privacy_flow
+from dpblocks.graphs.passes.privacy_guarantee import Guarantee
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.passes.scoring import Scoring
-from dpblocks.graphs.passes.sensitivity import exposure, private_view
+from dpblocks.graphs.passes.sensitivity import private_view
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.population import Population
+
+MAX_SVD_WORK = 1e10  # multiplications: a few seconds
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,10 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`metric` is "mse", "cost" or None. `predicted` is its steady-state value, or its mean over the horizon.
+    """`metric` is "mse", "cost", "score" or None. `predicted` is its steady-state value, or its mean over the horizon.
 
-    `lower_bound` is proven for every choice of the optimal aggregators. `notes` say what was approximated or
-    could not be derived.
+    `lower_bound` is proven for every choice of the optimal aggregators. Whatever is not established is None,
+    and one of the `notes` says why.
     """
 
     diagram: Diagram = field(repr=False)
@@ -100,9 +103,9 @@ class Plan:
         return self.context.wiring
 
     @property
-    def privacy_flow(self) -> Exposure:
+    def privacy_flow(self) -> PrivacyFlow:
         """Which signals are private, which blocks add the noise, and what is published."""
-        return exposure(self.context)
+        return privacy_flow(self.context)
 
     @property
     def rosters(self) -> Mapping[str, Roster]:
@@ -124,8 +127,8 @@ class Plan:
 
     @property
     def designed_matrices(self) -> dict[str, Array]:
-        """The D of each aggregator that a solver designed, at full size."""
-        found = {name: design_aggregator(self.context, name).matrix for name in self.designs}
+        """At full size, the D of each aggregator whose rows, or whose individual share, a search has found."""
+        found = {name: one.matrix for name, one in _designed_aggregators(self.context).items() if one.posed}
         return {name: unfold(D.at(0), D.rows, self.channels(name)).dense() for name, D in found.items()}
 
     @property
@@ -147,16 +150,10 @@ class Plan:
         found: dict[str, Array | None] = {"sigma": self.sigma}
         for name, block in wiring.blocks.items():
             if isinstance(block, Aggregator):
-                matrices[f"{name}/D"] = (
-                    block.matrix(context.site(name)),
-                    self.channels(name),
-                )
-            elif isinstance(block, LQRGain):
-                matrices[f"{name}/gain"] = (
-                    design_regulator(context, name).gains,
-                    self.channels(name),
-                )
-            elif isinstance(block, KalmanFilter):
+                matrices[f"{name}/D"] = (block.matrix(context.site(name)), self.channels(name))
+            elif isinstance(block, Regulator) and queries.matrices(context, name):
+                matrices[f"{name}/gain"] = (design_regulator(context, name).gains, self.channels(name))
+            elif isinstance(block, Estimator) and block.is_exact:
                 design = design_filter(context, name)
                 gains = SignalMatrix(
                     tuple(step.gain for step in design.gains.steps), design.realisation.states
@@ -179,7 +176,11 @@ class Plan:
             return None
         matrix, _ = self._aggregation
         rows, columns = matrix.at(0).shape
-        if len(matrix.steps) > 1 or matrix.rows.is_folded or rows * columns * min(rows, columns) > 1e10:
+        if (
+            len(matrix.steps) > 1
+            or matrix.rows.is_folded
+            or rows * columns * min(rows, columns) > MAX_SVD_WORK
+        ):
             return None
         return np.asarray(np.linalg.svd(matrix.at(0).dense(), compute_uv=False), dtype=np.float64)
 
@@ -224,22 +225,9 @@ class Plan:
 def plan_of(diagram: Diagram, context: Context) -> Plan:
     guarantee, scored = privacy_budget.guarantee(context), score(context)
     value = predicted_metric.predicted(context, scored) if scored else None
-    optimal = {
-        name: design_aggregator(context, name)
-        for name, block in context.wiring.of_type(Aggregator).items()
-        if block.is_optimal
-    }
-    designs = {name: found.design for name, found in optimal.items() if found.design}
-    bound = None
-    if designs and value is not None:
-        is_exact = all(design_filter(context, name).is_exact for name in context.wiring.of_type(KalmanFilter))
-        if is_exact and all(found.is_proven for found in optimal.values()):
-            bound = value - sum(max(design.value - design.lower_bound, 0) for design in designs.values())
-        else:
-            context.note(
-                "D is optimal for an idealised form of this diagram, so no lower bound is given. "
-                "A filter's own model, or a further block in the loop or on the way to the metric, has this effect."
-            )
+    solved = {name: found for name, found in _designed_aggregators(context).items() if found.design}
+    designs = {name: found.design for name, found in solved.items() if found.design}
+    bound = lower_bound(context, solved, value) if solved and value is not None else None
     return Plan(
         diagram,
         guarantee,
@@ -251,6 +239,13 @@ def plan_of(diagram: Diagram, context: Context) -> Plan:
         context,
         scored,
     )
+
+
+def _designed_aggregators(context: Context) -> dict[str, Aggregation]:
+    aggregators = context.wiring.of_type(Aggregator)
+    return {
+        name: design_aggregator(context, name) for name, block in aggregators.items() if block.is_designed
+    }
 
 
 def _dense(sized: tuple[SignalMatrix, Channels] | None, max_entries: int | None) -> Array | None:

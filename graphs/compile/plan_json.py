@@ -21,7 +21,14 @@ def guarantee_facts(plan: Plan) -> dict[str, Any]:
     """The guarantee. `mu` and `epsilon` are None where there is none."""
     guarantee = plan.guarantee
     mu = guarantee.mu if math.isfinite(guarantee.mu) else None
-    return {"private": guarantee.private, "mu": mu, "delta": guarantee.delta, "epsilon": guarantee.epsilon}
+    return {
+        "private": guarantee.private,
+        "mu": mu,
+        "delta": guarantee.delta,
+        "epsilon": guarantee.epsilon,
+        "adjacency": guarantee.adjacency,
+        "caveats": list(guarantee.caveats),
+    }
 
 
 def agent_facts(plan: Plan, most: int | None = None) -> dict[str, list[dict[str, Any]]]:

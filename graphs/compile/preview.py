@@ -11,8 +11,8 @@ from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import checked, compile_diagram
 from dpblocks.graphs.compile.plan_json import structure, structure_of
 from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context, NotYet
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 
@@ -57,18 +57,18 @@ def _is_quick(context: Context) -> bool:
 def _may_overspend(context: Context) -> bool:
     """Mechanisms that are left to size their own noise cannot."""
     return any(
-        one.sigma is not None or one.share is not None for one in exposure(context).mechanisms.values()
+        one.sigma is not None or one.share is not None for one in privacy_flow(context).mechanisms.values()
     )
 
 
 def _optimal(context: Context) -> list[str]:
-    return [name for name, block in context.wiring.of_type(Aggregator).items() if block.is_optimal]
+    return [name for name, block in context.wiring.of_type(Aggregator).items() if block.is_designed]
 
 
 def _refused(context: Context) -> dict[str, Any]:
     """A leak shows as a private path to a Publish block. With any other fault, the noise protects nothing."""
-    spread = exposure(context)
-    return _undesigned(context, not (spread.raw | spread.from_state).isdisjoint(spread.published))
+    flow = privacy_flow(context)
+    return _undesigned(context, not (flow.raw | flow.from_state).isdisjoint(flow.published))
 
 
 def _undesigned(context: Context, trust_noise: bool) -> dict[str, Any]:
@@ -84,5 +84,5 @@ def _undesigned(context: Context, trust_noise: bool) -> dict[str, Any]:
         keeps_width = type(wiring.blocks[port.block]).width is Block.width and len(sources) == 1
         return width(sources[0]) if keeps_width else "?"
 
-    statuses = exposure(context).statuses(trust_noise)
+    statuses = privacy_flow(context).statuses(trust_noise)
     return structure_of(context, {port: (width(port), status) for port, status in statuses.items()})

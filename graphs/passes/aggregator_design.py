@@ -1,27 +1,28 @@
-"""The optimal aggregator of a diagram: the problem that its surroundings pose, and the answer in their terms."""
+"""Designs an Aggregator: solves for its optimal rows, and adds the agents' individual channels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.blocks.library.kalman import KalmanFilter
-from dpblocks.blocks.library.publish import Publish
-from dpblocks.blocks.library.static import Concat, Gain, Multiplier
+from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import form_of, read
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
-from dpblocks.design.problem.definition import Problem
+from dpblocks.design.individual_share import best_share
 from dpblocks.design.solve import Design, solve
-from dpblocks.graphs.passes import privacy_budget, queries
-from dpblocks.graphs.passes.aggregator_problem import Cohort, cohort_of, static_path
-from dpblocks.graphs.passes.filter_model import known_input
-from dpblocks.graphs.passes.metric import Goal, goals
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.aggregator_problem import (
+    PosedProblem,
+    first_dynamic_block,
+    measurement_path,
+    pose,
+)
+from dpblocks.graphs.passes.aggregator_routes import nothing_to_optimise, routes_to_noise, served_by
 from dpblocks.graphs.passes.queries import Context, remembered
-from dpblocks.graphs.passes.sensitivity import exposure
+from dpblocks.graphs.passes.sensitivity import input_target, sensitivity
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
@@ -29,11 +30,15 @@ from dpblocks.theory.linalg.operators import Operator
 
 @dataclass(frozen=True)
 class Aggregation:
-    """An optimal D. It `is_proven` if the problem solved is the diagram's own, so that its bound holds there."""
+    """A designed aggregator's whole matrix, and the share of the budget that its individual channels have.
+
+    If a solver found its rows, `design` is the solver's answer to the problem that was `posed`.
+    """
 
     matrix: SignalMatrix
+    individual: float = 0.0
     design: Design | None = None
-    is_proven: bool = True
+    posed: PosedProblem | None = None
 
 
 @remembered(
@@ -42,130 +47,48 @@ class Aggregation:
 def design_aggregator(context: Context, name: str) -> Aggregation:
     block, inputs = context.wiring.blocks[name], queries.layout(context, name, "in")
     assert isinstance(block, Aggregator)
-    routes = _routes_to_noise(context, name)
-    if not routes:
+    design = posed = None
+    if not block.is_optimal:
+        rows = block.written_rows(context.site(name))
+        if len(rows.steps) > 1:
+            raise InputError("'individual' and 'missing' need a D that does not vary in time")
+        posed = _posed_if_possible(context, name) if block.missing else None
+    elif not routes_to_noise(context, name):
         context.note(f"'{name}' passes its input on unchanged, which is optimal where no noise comes next.")
         return Aggregation(SignalMatrix((Operator.identity(inputs.folded_width),), inputs))
-    mechanisms = {mechanism: route for mechanism, route in routes.items() if _served(context, [mechanism])}
-    served = _served(context, list(mechanisms))
-    if not served:
-        cure = (
-            "Follow the noise with a KalmanFilter, and publish its estimate through a Readout or an LQRGain."
-        )
-        raise InputError("'D: optimal' has nothing to optimise", cure=cure)
+    elif served := served_by(context, name):
+        posed = pose(context, name, served)
+        design, D = _solved(context, name, posed, block.max_rows)
+        rows = SignalMatrix((D,), Channels.of(D.shape[0]))
+    else:
+        raise nothing_to_optimise(context, name)
+    if not (block.individual or block.missing):
+        return Aggregation(rows, 0.0, design, posed)
+    matrix, share = _with_individual_channels(context, name, block, rows, posed)
+    return Aggregation(matrix, share, design, posed)
 
-    side, is_whole = _side_channels(context, name, list(mechanisms), served)
-    cohort = cohort_of(context, name, served, side)
-    after = _matrix_after(context, next(iter(mechanisms.values())))
-    max_rows = min(
-        filter(
-            None,
-            [
-                block.max_rows,
-                context.options.max_rows,
-                after is not None and int(np.linalg.matrix_rank(after)),
-            ],
-        ),
-        default=None,
-    )
-    noise = float(np.sum([_multiplier(context, mechanism) ** -2.0 for mechanism in mechanisms]) ** -0.5)
-    weights, constant = cohort.objective(served)
-    problem = Problem(
-        cohort.population, weights, noise, context.horizon, constant, cohort.premix, cohort.given
-    )
+
+def _solved(
+    context: Context, name: str, posed: PosedProblem, max_rows: int | None
+) -> tuple[Design, Operator]:
+    """The solver's answer, and its D as it acts on the aggregator's folded input."""
+    after = _matrix_after(context, next(iter(posed.served.routes.values())))
+    caps = [max_rows, context.options.max_rows, after is not None and int(np.linalg.matrix_rank(after))]
     try:
-        design = solve(problem, replace(context.options, max_rows=max_rows))
+        design = solve(
+            posed.problem, replace(context.options, max_rows=min(filter(None, caps), default=None))
+        )
     except ModeError as error:
-        raise cohort.name_the_mode(error) from None
+        raise posed.name_the_mode(error) from None
     for note in design.notes:
         context.note(f"'{name}': {note}")
-
-    is_proven = is_whole and cohort.is_exact and _is_direct(context, mechanisms, served)
-    D = cohort.on_inputs(design.D if after is None else _behind(after, design.D, cohort))
-    return Aggregation(SignalMatrix((D,), Channels.of(D.shape[0])), design, is_proven)
-
-
-def _routes_to_noise(context: Context, name: str) -> dict[str, list[str]]:
-    """The blocks between an aggregator and each mechanism that it feeds, unless a later stage has the last word."""
-    spread, blocks, start = exposure(context), context.wiring.blocks, Port(name, "out")
-    if start not in spread.raw:
-        return {}
-
-    def is_open(port: Port) -> bool:
-        block = blocks[port.block]
-        return port == start or not (
-            isinstance(block, KalmanFilter) or (isinstance(block, Aggregator) and block.is_optimal)
-        )
-
-    paths = nx.single_source_shortest_path(nx.subgraph_view(spread.raw_flow, filter_node=is_open), start)
-    sources = {mechanism: context.wiring.drivers[Port(mechanism, "in")] for mechanism in spread.mechanisms}
-    return {
-        mechanism: [port.block for port in paths[source][1:]]
-        for mechanism, source in sources.items()
-        if source in paths and spread.mechanisms[mechanism].sigma != 0
-    }
-
-
-def _behind_filter(context: Context, name: str) -> tuple[list[str], list[str]]:
-    """The mechanisms that feed a filter, and the blocks between."""
-    wiring, mechanisms, told = context.wiring, exposure(context).mechanisms, known_input(context.wiring, name)
-    between, stops = wiring.upstream(
-        [wiring.drivers[Port(name, "in")]],
-        lambda port: (
-            port == told or port.block == name or port.block in mechanisms or port.block in context.rosters
-        ),
-    )
-    return [port.block for port in stops if port != told], between
-
-
-def _served(context: Context, mechanisms: Sequence[str]) -> list[Goal]:
-    return [goal for goal in goals(context) if set(mechanisms) & set(_behind_filter(context, goal.filter)[0])]
-
-
-def _multiplier(context: Context, mechanism: str) -> float:
-    fixed = exposure(context).mechanisms[mechanism].sigma
-    return privacy_budget.multiplier(context, mechanism) if fixed is None else fixed
-
-
-def _side_channels(
-    context: Context, name: str, own: Sequence[str], served: Sequence[Goal]
-) -> tuple[list[str], bool]:
-    """The other mechanisms that tell the filter about the same agents, and whether that is all that does."""
-    seen, side, is_whole = privacy_budget.sees(context, name), [], True
-    for other in dict.fromkeys(
-        source for goal in served for source in _behind_filter(context, goal.filter)[0]
-    ):
-        if other in own:
-            continue
-        if other in context.rosters:
-            is_whole &= not seen[other].any()
-        elif any((seen[agents] & also).any() for agents, also in privacy_budget.sees(context, other).items()):
-            is_fixed = (
-                static_path(context, other) is not None and exposure(context).mechanisms[other].sigma != 0
-            )
-            side += [other] * is_fixed
-            is_whole &= is_fixed
-    return side, is_whole
-
-
-def _is_direct(context: Context, routes: dict[str, list[str]], served: Sequence[Goal]) -> bool:
-    """Whether the aggregate gets its noise, and reaches one filter, with nothing lost or gained on the way."""
-    blocks, mechanisms = context.wiring.blocks, exposure(context).mechanisms
-    before = all(
-        not route
-        or (
-            len(routes) == 1
-            and mechanisms[name].sigma is None
-            and all(isinstance(blocks[other], Aggregator | Gain) for other in route)
-        )
-        for name, route in routes.items()
-    )
-    between = [blocks[other] for other in _behind_filter(context, served[0].filter)[1]]
-    after = all(
-        type(block) in (Concat, Publish) or (type(block) is Gain and block.written is None)
-        for block in between
-    )
-    return before and after and len({goal.filter for goal in served}) == 1
+    D = design.D
+    if (
+        after is not None
+    ):  # find the matrix that `after` turns into the optimal one, up to a rotation and a scale
+        _, values, vectors = np.linalg.svd(after, full_matrices=False)
+        D = posed.problem.normalised((vectors.T / np.where(values > 0, values, 1))[:, : len(D)] @ D)
+    return design, posed.on_inputs(D)
 
 
 def _matrix_after(context: Context, route: Sequence[str]) -> Array | None:
@@ -187,8 +110,52 @@ def _matrix_after(context: Context, route: Sequence[str]) -> Array | None:
     return product
 
 
-def _behind(after: Array, wanted: Array, cohort: Cohort) -> Array:
-    """A matrix of sensitivity 1 that `after` turns into the wanted one, up to a rotation and a scale."""
-    _, values, rows = np.linalg.svd(after, full_matrices=False)
-    D: Array = (rows.T / np.where(values > 0, values, 1))[:, : len(wanted)] @ wanted
-    return D / cohort.sensitivity(D)
+def _posed_if_possible(context: Context, name: str) -> PosedProblem | None:
+    served = served_by(context, name)
+    if served is None or first_dynamic_block(measurement_path(context, name, served.filter)):
+        return None
+    return pose(context, name, served)
+
+
+def _with_individual_channels(
+    context: Context, name: str, block: Aggregator, rows: SignalMatrix, posed: PosedProblem | None
+) -> tuple[SignalMatrix, float]:
+    """[sqrt(1 - s) D; sqrt(s) diag(1 / rho)] for a D of sensitivity 1, and the share s."""
+    inputs, D = queries.layout(context, name, "in"), rows.at(0)
+    source = context.wiring.drivers[Port(name, "in")]
+    size = max(float(sizes.max()) for sizes in sensitivity(context, [({source: D}, D.shape[0])]).values())
+    if not 0 < size < np.inf:
+        raise InputError(
+            f"its rows have a sensitivity of {size:g}, so there is no budget to share among channels"
+        )
+    own, share = _individual_rows(context, name), block.individual or 0.0
+    if block.missing and posed:
+        share = best_share(
+            posed.problem, posed.on_measurements(D) * (1 / size), posed.on_measurements(own), block.missing
+        )
+        context.note(
+            f"'{name}' takes 'individual: {share:g}', "
+            f"its best share when {100 * block.missing:g}% of the reports are lost."
+        )
+    elif block.missing:
+        context.note(
+            f"'{name}' has no individual channels: to choose their share, 'missing' needs a filter with a model of "
+            "the agents. To have some, set 'individual'."
+        )
+    if share in (0, 1):
+        return (SignalMatrix((own,), inputs) if share else rows), share
+    # Rows that the user wrote keep their scale, so that a sum stays the sum.
+    kept = np.sqrt(1 - share) if block.is_optimal else 1.0
+    whole = Operator.vstack([D * kept, own * (kept * size * np.sqrt(share / (1 - share)))])
+    return SignalMatrix((whole,), Channels.joined([rows.rows, inputs])), share
+
+
+def _individual_rows(context: Context, name: str) -> Operator:
+    """Divides each input channel by the most that its agent can move the input: diag(1 / rho) on plain measurements."""
+    inputs, sizes = queries.layout(context, name, "in"), sensitivity(context, [input_target(context, name)])
+    largest = max(float(by_class.max()) for by_class in sizes.values())
+    scales = inputs.by_channel(
+        sizes[one.fold.block][one.fold.slot_classes] if one.fold else np.array([largest])
+        for one in inputs.segments
+    )
+    return Operator.diagonal(1 / np.where(scales > 0, scales, largest))

@@ -1,4 +1,7 @@
-"""Linear blocks, composed. Every pass that needs the matrices of a stretch of the diagram gets them here."""
+"""Connects linear blocks into one state-space system, as python-control's `interconnect` does.
+
+Every pass that needs the matrices of a part of the diagram gets them here.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +9,13 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import TypeAlias, TypeVar
 
+from scipy import sparse
+
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
+from dpblocks.blocks.channels import Channels
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.linalg.operators import Operator, System
@@ -35,6 +42,29 @@ def combine(parts: Iterable[tuple[Operator, Mapping[Key, Operator]]]) -> dict[Ke
     return total
 
 
+def on_states(
+    matrix: Operator, columns: Sequence[tuple[str, Channels]], wanted: Sequence[tuple[str, Channels]]
+) -> Operator:
+    """A matrix on the states of some blocks, as one on those of others. Blocks that are not wanted drop out."""
+    widths = {name: layout.folded_width for name, layout in columns}
+    first = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
+    parts = []
+    for name, layout in wanted:
+        width = min(widths.get(name, 0), layout.folded_width)
+        own = [matrix.columns(slice(first[name], first[name] + width))] if width else []
+        parts += [*own, Operator.zeros(matrix.shape[0], layout.folded_width - width)]
+    return Operator.hstack(parts)
+
+
+def scaled_permutation_inverse(matrix: Operator) -> Operator | None:
+    """The inverse of a matrix that only scales and reorders its input; None for any other."""
+    entries = sparse.coo_array(matrix.base)
+    entries.eliminate_zeros()
+    if matrix.rank or len({*entries.shape, entries.nnz, len(set(entries.row)), len(set(entries.col))}) > 1:
+        return None
+    return Operator.of(sparse.csr_array((1 / entries.data, (entries.col, entries.row)), shape=entries.shape))
+
+
 @dataclass(frozen=True)
 class Network:
     """Wired blocks, each one's terms, and the number of channels of each variable."""
@@ -56,7 +86,7 @@ class Network:
 
 @dataclass(frozen=True)
 class View:
-    """A stretch of linear blocks. Nothing is asked of a block until its matrices are needed."""
+    """Some connected linear blocks. Nothing is asked of a block until its matrices are needed."""
 
     network: Network
     blocks: Sequence[str]

@@ -1,133 +1,123 @@
-"""The metric of a diagram: the LQG cost if it has an LQRGain, and otherwise the error of what it publishes."""
+"""Finds the metric of a diagram.
+
+It is the sum of the Score blocks, if there are any; or else the LQG cost of the regulators; or else the mean
+square error of what is published, where that stands for a known function of the state.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import networkx as nx
 
-from dpblocks.base.metrics import COST, MSE
+from dpblocks.base.metrics import COST, MSE, SCORE
 from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.library.kalman import KalmanFilter
-from dpblocks.blocks.library.lqg import LQRGain
+from dpblocks.blocks.estimator import is_estimate
+from dpblocks.blocks.library.lqg import Regulator
+from dpblocks.blocks.library.score import Score
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.ideal_signal import IdealSignal, intent, intent_view, truth
-from dpblocks.graphs.passes.interconnect import Form, at_step, combine
-from dpblocks.graphs.passes.lqr_design import LQRProblem, design_regulator, task
-from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.ideal_signal import ideal_signal, ideal_view, truth, why_meaningless
+from dpblocks.graphs.passes.interconnect import Form, combine
+from dpblocks.graphs.passes.lqr_design import task
+from dpblocks.graphs.passes.privacy_flow import privacy_flow
+from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.passes.scoring import Rows, Scoring
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import covariance_root
 from dpblocks.theory.linalg.operators import Operator
 
-
-@dataclass(frozen=True)
-class Goal:
-    """What the metric asks of one filter: `constant`, plus the mean square of `weights` times its error.
-
-    It `is_exact` if that is the whole of its part of the metric.
-    """
-
-    filter: str
-    prior: bool
-    weights: Sequence[Operator]
-    constant: float
-    is_exact: bool
+NAME_A_METRIC = "To name a metric, wire a signal to a Score block, and what it should equal to its 'target'."
 
 
 def score(context: Context) -> Scoring | None:
-    regulators = context.wiring.of_type(LQRGain)
-    parts = [_cost(context, name) for name in regulators] or [
-        _error(context, port) for port in _scored(context)
-    ]
-    found = [part for part in parts if part]
-    if not found or (regulators and len(found) < len(parts)):
-        return None
-    traces = {name: [rows for part in found for rows in part.traces[name]] for name in found[0].traces}
-    return Scoring(found[0].metric, [rows for part in found for rows in part.residual], traces)
+    """None, with a note, where the diagram names no metric and implies none."""
+    wiring = context.wiring
+    if scores := wiring.of_type(Score):
+        return _joined([score_block(context, name) for name in scores])
+    if regulators := wiring.of_type(Regulator):
+        costs = [_cost(context, name) for name in regulators]
+        return _joined([cost for cost in costs if cost]) if all(costs) else None
+    errors, faults = [], []
+    for port in published_estimates(context) or _published(context, lambda cut: cut.block in context.rosters):
+        error = _error(context, port)
+        if isinstance(error, Scoring):
+            errors.append(error)
+        else:
+            faults.append(f"'{port.block}' is not scored, because {error}.")
+    if faults and errors:
+        context.note(" ".join(faults))
+    elif faults:
+        context.note(f"There is no metric: {' '.join(faults)} {NAME_A_METRIC}")
+    return _joined(errors) if errors else None
 
 
-def goals(context: Context) -> list[Goal]:
-    regulators = context.wiring.of_type(LQRGain)
-    found = []
-    for name in regulators:
-        asked, design = task(context, name), design_regulator(context, name)
-        drives_directly = all(
-            other in context.rosters and context.wiring.origin(Port(other, "u")) == Port(name, "out")
-            for other in asked.steered
-        )
-        is_alone = (
-            len(regulators) == 1 and len(asked.meant.steps[0]) == 1 and not _other_inputs(context, asked)
-        )
-        found += _goals(
-            context, asked.meant, design.error_weights, design.constant, drives_directly and is_alone
-        )
-    for port in () if regulators else _published(context, _is_estimate):
-        if meant := intent(context, port):
-            is_alone = (
-                sum(
-                    other.block in context.rosters or _is_estimate(context, other) for other in meant.steps[0]
-                )
-                == 1
-            )
-            found += _goals(context, meant, [queries.layout(context, *port).weights], 0.0, is_alone)
-    return found
-
-
-def _goals(
-    context: Context, meant: IdealSignal, weights: Sequence[Operator], constant: float, is_alone: bool
-) -> list[Goal]:
-    steps = range(max(len(weights), len(meant.steps)))
-    return [
-        Goal(
-            port.block,
-            port.name == "prior",
-            [at_step(weights, step) @ at_step(meant.steps, step)[port] for step in steps],
-            constant,
-            meant.is_exact and is_alone,
-        )
-        for port in meant.steps[0]
-        if _is_estimate(context, port)
-    ]
-
-
-def _other_inputs(context: Context, asked: LQRProblem) -> bool:
-    return any(
-        subject.name not in asked.steered and context.wiring.feeding(subject.name)
-        for subject in asked.subjects
+@remembered("its weight")
+def score_block(context: Context, name: str) -> Scoring:
+    """The part of the metric that one Score block names."""
+    block, drivers = context.wiring.blocks[name], context.wiring.drivers
+    assert isinstance(block, Score)
+    signal, target = drivers[Port(name, "in")], drivers.get(Port(name, "target"))
+    factor = block.factor(context.site(name), queries.layout(context, name, "target") if target else None)
+    identity = Operator.identity(context.size(signal))
+    scored: Form = {signal: identity}
+    wanted: Form = {target: identity} if target else {}
+    residual = Rows(factor.rows, [combine([(M, scored), (-M, wanted)]) for M in factor.steps])
+    channels = queries.layout(context, name, "in")
+    return Scoring(
+        SCORE, [residual], {"scored": [Rows(channels, [scored])], "truth": [Rows(channels, [wanted])]}
     )
 
 
-def _is_estimate(context: Context, port: Port) -> bool:
-    return isinstance(context.wiring.blocks[port.block], KalmanFilter) and port.name != "innovation"
+def published_estimates(context: Context) -> list[Port]:
+    """The published signals that are computed from an estimate of the state."""
+    return _published(context, lambda cut: is_estimate(context.wiring.blocks[cut.block], cut.name))
 
 
-def _is_agents(context: Context, port: Port) -> bool:
-    return port.block in context.rosters
+def is_control(context: Context, output: Port) -> bool:
+    """Whether a signal is, but for noise, lag and clipping, what drives some agents or a summand of that."""
+    wiring = context.wiring
+
+    def passes_on(port: Port) -> bool:
+        block = wiring.blocks[port.block]
+        return bool(block.follows_input) and port.block not in context.rosters
+
+    def only_routes(port: Port) -> bool:
+        block = wiring.blocks[port.block]
+        return passes_on(port) or (block.is_static_gain and len(block.inputs) > 1)
+
+    inputs = [port for name in context.rosters for port in wiring.feeding(name)]
+    routes, starts = wiring.upstream(inputs, lambda port: not only_routes(port))
+    _, origins = wiring.upstream([output], lambda port: not passes_on(port))
+    return any(
+        port.block not in context.rosters and (port.block in routes or port in starts) for port in origins
+    )
 
 
-def _published(context: Context, is_wanted: Callable[[Context, Port], bool]) -> list[Port]:
-    """The published signals that stand for some wanted output."""
-    published = exposure(context).published
+def _joined(parts: Sequence[Scoring]) -> Scoring:
+    traces = {name: [rows for part in parts for rows in part.traces[name]] for name in parts[0].traces}
+    return Scoring(parts[0].metric, [rows for part in parts for rows in part.residual], traces)
+
+
+def _published(context: Context, is_wanted: Callable[[Port], bool]) -> list[Port]:
     return [
-        port for port in published if any(is_wanted(context, cut) for cut in intent_view(context, port).cuts)
+        port
+        for port in privacy_flow(context).published
+        if any(map(is_wanted, ideal_view(context, port).cuts))
     ]
 
 
-def _scored(context: Context) -> list[Port]:
-    """The published estimates; or, if there are none, whatever is published of the agents."""
-    return _published(context, _is_estimate) or _published(context, _is_agents)
-
-
-def _error(context: Context, port: Port) -> Scoring | None:
-    meant = intent(context, port)
-    real = truth(context, meant) if meant else None
-    if real is None:
+def _error(context: Context, port: Port) -> Scoring | str:
+    """The error of one published signal, or why it has none."""
+    if is_control(context, port):
+        return "it is a control that drives the agents, and not an estimate"
+    if (ideal := ideal_signal(context, port)) is None:
+        return str(why_meaningless(context, port))
+    if (real := truth(context, ideal)) is None:
+        return "there is no model of how it depends on the agents' state"
+    if ideal.unexplained:
         context.note(
-            f"'{port.block}' is not scored, because what it publishes is no known function of the state."
+            f"The MSE of '{port.block}' counts all that '{ideal.unexplained}' does to the signal as error. "
+            "If that block is meant to compute another quantity, name the metric with a Score block."
         )
-        return None
     layout, identity = queries.layout(context, *port), Operator.identity(context.size(port))
     residual = [combine([(identity, {port: identity}), (-identity, form)]) for form in real]
     traces = {"published": [Rows(layout, [{port: identity}])], "truth": [Rows(layout, real)]}
