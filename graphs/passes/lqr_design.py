@@ -1,158 +1,242 @@
-"""An LQRGain's problem, from the agents whose state its input estimates, and its gains."""
+"""Designs a regulator's gains, and checks the premises of the separation principle for the loop as it is wired.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+Where they hold, the LQG cost is a constant plus a weighted mean square of the filter's error. That is what lets
+an optimal D be designed for the cost, and bounded.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.block import NOISE, STATE, Initial, Terms
 from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.library.kalman import KalmanFilter
-from dpblocks.blocks.library.lqg import LQRGain
-from dpblocks.blocks.parameters.matrices import inside, over_horizon, read_covariance
-from dpblocks.blocks.signal_matrices import SignalMatrix, read_weight
+from dpblocks.blocks.estimator import Estimator, is_estimate
+from dpblocks.blocks.library.lqg import LQRGain, Regulator
+from dpblocks.blocks.library.sources import Source
+from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import AgentModel, believed, name_the_mode, true_subject
-from dpblocks.graphs.passes.ideal_signal import IdealSignal, intent
+from dpblocks.graphs.passes.filter_model import name_the_mode
 from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.passes.lqr_problem import LQRProblem, Plant, lqr_problem, plant
 from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.topology.feed_forward import has_state
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import Array
-from dpblocks.theory.kalman.lqr import LQRSolution, horizon_regulator, steady_regulator
+from dpblocks.theory.arrays import Indices
+from dpblocks.theory.kalman.lqr import lqg_constant
+from dpblocks.theory.kalman.servo import Servo, ServoStep, horizon_servo, steady_servo
 from dpblocks.theory.linalg.operators import Operator
-from dpblocks.theory.population import Population
 
-
-@dataclass(frozen=True)
-class LQRProblem:
-    """What an LQRGain is asked to do. `Q` and `Q_final` are roots; `steered` names the subjects that it drives."""
-
-    meant: IdealSignal
-    subjects: Sequence[AgentModel]
-    steered: Sequence[str]
-    inputs: int
-    Q: SignalMatrix
-    Q_final: SignalMatrix
-    R: Array
-
-    @property
-    def states(self) -> Channels:
-        return Channels.joined(subject.states for subject in self.subjects)
-
-    @property
-    def population(self) -> Population:
-        return Population(
-            tuple(
-                group
-                if subject.name in self.steered
-                else replace(group, B=np.zeros((1, len(group), group.A.shape[-1], self.inputs)))
-                for subject in self.subjects
-                for group in subject.population.groups
-            )
-        )
+task = lqr_problem
 
 
 @dataclass(frozen=True)
 class RegulatorDesign:
-    """The cost is `constant`, plus the mean square of `error_weights` times the estimate's error."""
+    """The control law, as `terms` for each step, and what the error of its estimate costs.
 
-    gains: SignalMatrix
+    The columns of `error_weights` are the `states` of these blocks: the agents, then the disturbance. If
+    `obstacle` is None and the filter is exact, the cost is a constant, which D does not affect, plus the mean
+    square of `error_weights` times the filter's error. Otherwise `obstacle` names a block that breaks this.
+    `constant` is None where it is not computed, and the cost must come from the closed loop.
+    """
+
+    terms: Sequence[Terms]
+    states: Sequence[tuple[str, Channels]]
     error_weights: Sequence[Operator]
-    constant: float
+    constant: float | None
+    obstacle: str | None
 
+    @property
+    def gains(self) -> SignalMatrix:
+        """K, with u = -K in."""
+        return self.matrix("in", -1)
 
-@remembered("its input")
-def task(context: Context, name: str) -> LQRProblem:
-    block, scope = context.wiring.blocks[name], context.wiring.scopes[name]
-    assert isinstance(block, LQRGain)
-    meant = intent(context, context.wiring.drivers[Port(name, "in")])
-    subjects = _subjects(context, meant) if meant else []
-    if meant is None or not subjects:
-        cure = "Wire it to a KalmanFilter's estimate or prior. For a gain of your own, use a Gain block."
-        raise InputError("its input is not an estimate of the agents' whole state", cure=cure)
-    widths = {
-        subject.name: width for subject in subjects if (width := subject.population.groups[0].B.shape[-1])
-    }
-    reached = nx.descendants(context.wiring.graph, name)
-    widths = {other: width for other, width in widths.items() if other in reached} or widths
-    if not widths:
-        raise InputError("the agents have no B, so there is nothing to steer")
-    if len(set(widths.values())) > 1:
-        found = ", ".join(f"'{other}' has {width}" for other, width in widths.items())
-        raise InputError(f"the agents that it steers must have equally many inputs, but {found}")
+    def matrix(self, source: str, sign: int) -> SignalMatrix:
+        steps = tuple(terms["out", source] * sign for terms in self.terms)
+        return SignalMatrix(steps, Channels.of(steps[0].shape[0]))
 
-    inputs, states = next(iter(widths.values())), Channels.joined(subject.states for subject in subjects)
-    with inside("Q"):
-        Q = final = read_weight(block.Q, scope, states, last_unused=block.Q_final is not None)
-    if block.Q_final is not None:
-        with inside("Q_final"):
-            final = read_weight(block.Q_final, scope, states)
-        if context.horizon is None:
-            context.note(f"'{name}' has a Q_final, which has no effect without a horizon.")
-    with inside("R"):
-        R = read_covariance(block.R, scope, inputs, f"the agents have {inputs} input(s)")[:, 0]
-        try:
-            np.linalg.cholesky(R)
-        except np.linalg.LinAlgError:
-            raise InputError("must be positive definite") from None
-        return LQRProblem(
-            meant, subjects, list(widths), inputs, Q, final, over_horizon(R, scope, last_unused=True)
-        )
+    @property
+    def named_gains(self) -> dict[str, tuple[SignalMatrix, str]]:
+        """The gains of u = -K in - Kd disturbance - Kq integral + N reference, each with the port that it acts on."""
+        names = {
+            "in": "gain",
+            "disturbance": "disturbance_gain",
+            STATE: "integral_gain",
+            "reference": "reference_gain",
+        }
+        return {
+            name: (self.matrix(source, 1 if source == "reference" else -1), source)
+            for source, name in names.items()
+            if ("out", source) in self.terms[0]
+        }
 
 
 @remembered("its gain", needs_design=True)
 def design_regulator(context: Context, name: str) -> RegulatorDesign:
-    asked = task(context, name)
+    problem, model = lqr_problem(context, name), plant(context, name)
+    servo = _solve(context, problem, model)
+    has_reference = Port(name, "reference") in context.wiring.drivers
+    if has_reference and not servo.reaches:
+        context.note(
+            f"'{name}' cannot hold every reference with its inputs, and settles as near as Q allows."
+        )
+    for other in model.omitted:
+        if has_state(context.wiring.blocks[other]):
+            context.note(
+                f"'{name}' has no estimate of the state of '{other}', so it does not feed it forward."
+            )
+
+    # One input cannot reach the differences between identical agents, so any gain on them is rounding.
+    means, agents = Channels.joined(layout for _, layout in model.states).means, problem.states.folded_width
+    terms = []
+    for step, gain in enumerate(servo.gains):
+        on_plant, on_integral, on_reference = servo.split(-gain)
+        on_plant = on_plant @ means
+        law = {
+            ("out", "in"): on_plant.columns(slice(agents)),
+            ("out", "disturbance"): on_plant.columns(slice(agents, None)),
+            ("out", STATE): on_integral,
+            ("out", "reference"): on_reference,
+        }
+        if problem.track and problem.integral:
+            identity = Operator.identity(problem.track.rows.width)
+            law |= {(STATE, STATE): identity, ("integral", STATE): identity}
+            law |= {(STATE, "in"): problem.track.at(step), (STATE, "reference"): -identity}
+        terms.append(
+            {
+                key: one
+                for key, one in law.items()
+                if one.shape[1] and (has_reference or key[1] != "reference")
+            }
+        )
+    weights = [servo.split(weight)[0] @ means for weight in servo.error_weights]
+    obstacle = next(_obstacles(context, name, problem, model, servo), None)
+    return RegulatorDesign(terms, model.states, weights, _constant(context, name, model, servo), obstacle)
+
+
+def _solve(context: Context, problem: LQRProblem, model: Plant) -> Servo:
+    size, horizon = model.A[0].shape[0], context.horizon
+    agents = Operator.selection(np.arange(problem.states.folded_width), size)
+
+    def at(step: int, Q: SignalMatrix) -> ServoStep:
+        track = problem.track.at(step) @ agents if problem.track else None
+        weight = Q.at(step) if track or size == agents.shape[0] else Q.at(step) @ agents
+        integral = problem.integral.at(step) if problem.integral else None
+        R = problem.R[step % len(problem.R)]
+        return ServoStep(at_step(model.A, step), at_step(model.B, step), track, weight, integral, R)
+
+    if horizon is not None:
+        varying = [len(one.steps) for one in (problem.Q, problem.track, problem.integral) if one]
+        steps = [at(step, problem.Q) for step in range(max(len(model.A), len(problem.R), *varying))]
+        return horizon_servo(
+            [*(at_step(steps, step) for step in range(horizon)), at(horizon, problem.Q_final)]
+        )
     try:
-        regulator = _solve(asked, context.horizon)
+        return steady_servo(at(0, problem.Q), _exogenous(context, problem, model))
     except ModeError as error:
-        states = [(subject.name, subject.states) for subject in asked.subjects]
-        raise name_the_mode(context, error, states, "cannot be steered, yet counts in the cost") from None
-    population, copies = asked.population, asked.states.weights
+        if error.state < size:
+            raise name_the_mode(
+                context, error, model.states, "cannot be controlled, yet counts in the cost"
+            ) from None
+        raise InputError(
+            "the inputs cannot hold every tracked output at a constant value, so the running sum would grow",
+            cure="Track no more outputs than there are inputs, and only ones that a constant input moves.",
+            at=("integral",),
+        ) from None
+
+
+def _exogenous(context: Context, problem: LQRProblem, model: Plant) -> Indices:
+    """The positions in z of the disturbance states that neither the agents nor the control drive."""
+    agents, marks = {one.name for one in problem.models}, []
+    for name, layout in model.states:
+        is_exogenous = False
+        if model.view and name not in agents:
+            blocks, stops = context.wiring.upstream(
+                context.wiring.feeding(name), model.view.stops.__contains__
+            )
+            is_exogenous = not agents & set(blocks) and not set(stops) & set(model.view.cuts)
+        marks.append(np.full(layout.folded_width, is_exogenous))
+    return np.flatnonzero(np.concatenate(marks))
+
+
+def _constant(context: Context, name: str, model: Plant, servo: Servo) -> float | None:
+    """The cost if the estimate were exact."""
+    if servo.lqr is None or model.has_sources:
+        return None
+    holding = 0.0
+    if Port(name, "reference") in context.wiring.drivers:
+        source = context.wiring.origin(Port(name, "reference")).block
+        signal = queries.known(context, source)
+        if (
+            not isinstance(context.wiring.blocks[source], Source)
+            or not signal
+            or signal.final is None
+            or servo.holding_cost is None
+        ):
+            return None
+        holding = float(np.sum((servo.holding_cost @ signal.final) ** 2))
     if context.horizon is None:
-        constant = regulator.value(population.root("W") @ copies)
-    else:
-        first = [Operator.of(population.x0[:, None]), population.root("P0") @ copies]
-        later = (regulator.value(population.root("W", t) @ copies, t + 1) for t in range(context.horizon))
-        constant = (sum(map(regulator.value, first)) + sum(later)) / (context.horizon + 1)
-    # One input cannot reach the differences between identical agents; any gain on them is rounding.
-    means = asked.states.means
-    gains = SignalMatrix(tuple(gain @ means for gain in regulator.gains), Channels.of(asked.inputs))
-    return RegulatorDesign(gains, [weights @ means for weights in regulator.error_weights], constant)
-
-
-def _solve(asked: LQRProblem, horizon: int | None) -> LQRSolution:
-    population = asked.population
-    A, B = ([population.matrix(name, step) for step in range(population.steps)] for name in "AB")
-    if horizon is None:
-        return steady_regulator(A[0], B[0], asked.Q.at(0), asked.R[0])
-    steps = range(horizon + 1)
-    Q = [*map(asked.Q.at, range(horizon)), asked.Q_final.at(horizon)]
-    R = [asked.R[step % len(asked.R)] for step in steps]
-    return horizon_regulator([at_step(A, step) for step in steps], [at_step(B, step) for step in steps], Q, R)
-
-
-def _subjects(context: Context, meant: IdealSignal) -> list[AgentModel]:
-    """The agents whose states, end to end, the intent is; none if it is anything else."""
-    if len(meant.steps) > 1:
-        return []
-    subjects, pieces = list[AgentModel](), []
-    for port, matrix in meant.steps[0].items():
-        if isinstance(context.wiring.blocks[port.block], KalmanFilter):
-            subjects += believed(context, port.block)
-        elif port.block in context.rosters:
-            subjects.append(true_subject(context, port.block))
-            if port.name == "y":
-                matrix = matrix @ queries.population(context, port.block)[0].matrix("C")
-        else:
-            continue  # a source shifts the set point
-        pieces.append(matrix)
-    if not pieces:
-        return []
-    whole = Operator.hstack(pieces)
-    is_identity = (
-        whole.shape[0] == whole.shape[1]
-        and (whole - Operator.identity(whole.shape[0])).squared_norm() < 1e-20
+        return lqg_constant(servo.lqr, model.G) + holding
+    models = {one.name: one.population for one in lqr_problem(context, name).models}
+    mean, factor = queries.joined_initial(
+        [
+            Initial(models[other].x0, models[other].root("P0") @ layout.weights)
+            if other in models
+            else _counting_copies(queries.initial(context, other), layout)
+            for other, layout in model.states
+        ]
     )
-    return subjects if is_identity else []
+    padded = Operator.selection(np.arange(len(mean)), int(servo.sizes.sum())).T
+    return lqg_constant(
+        servo.lqr, [padded @ G for G in model.G], (padded.apply(mean[None])[0], padded @ factor)
+    )
+
+
+def _counting_copies(first: Initial, layout: Channels) -> Initial:
+    return Initial(first.mean, first.spread and layout.weights @ first.spread)
+
+
+def _obstacles(context: Context, name: str, problem: LQRProblem, model: Plant, servo: Servo) -> Iterator[str]:
+    """The blocks that break a premise of the separation principle."""
+    wiring = context.wiring
+    # An integrator sums the estimate and not the state, so its cost is no weighted square of the filter's error.
+    if not wiring.blocks[name].behaves_as(LQRGain) or problem.integral:
+        yield name
+    yield from (other for other in wiring.of_type(Regulator) if other != name)
+
+    # It acts on one filter's estimate, which is made with the true model.
+    sources = list(problem.ideal.steps[0])
+    estimator = wiring.blocks[sources[0].block]
+    if len(sources) > 1 or not problem.ideal.is_exact or not is_estimate(estimator, sources[0].name):
+        yield wiring.origin(Port(name, "in")).block
+    if model.view is None or (isinstance(estimator, Estimator) and estimator.assume is not None):
+        yield sources[0].block
+        return
+
+    # Its output is applied as it is, to a plant that is linear, wholly modelled, and has a finite cost.
+    for agents in problem.controlled:
+        if (source := wiring.origin(Port(agents, "u"))) != (name, "out"):
+            yield source.block
+    yield from model.omitted
+    yield from (other for other in model.view.blocks if queries.is_approximated(context, other))
+    if servo.lqr is None:
+        yield model.states[-1][0]
+
+    # The process noise of a step is independent of the estimate at that step.
+    same_step = nx.ancestors(wiring.schedule, Port(name, "in"))
+    driving = {port for other in model.view.blocks for port in wiring.feeding(other)}
+    for other in (port.block for port in model.view.variables(NOISE)):
+        is_measured = any(port.block == other for port in same_step)
+        if Port(other, "y") in driving if other in context.rosters else is_measured:
+            yield other
+
+    # The reference is fixed in advance.
+    if Port(name, "reference") in wiring.drivers:
+        blocks, _ = wiring.upstream([wiring.drivers[Port(name, "reference")]], lambda _: False)
+        for other in blocks:
+            block = wiring.blocks[other]
+            if other in context.rosters or block.is_designed or context.size(Port(other, NOISE)):
+                yield other
+                return

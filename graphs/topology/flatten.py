@@ -18,6 +18,7 @@ from dpblocks.base.errors import (
 )
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.graphs.topology.feed_forward import with_feed_forward
 from dpblocks.graphs.topology.ports import Broken, Port, check_name, mentioned, parse_chain, signal_name
 from dpblocks.graphs.topology.subsystem import Instance, require_few_blocks
 from dpblocks.graphs.topology.wiring import Wiring, blaming
@@ -60,6 +61,7 @@ def check_wiring(
         netlist.places,
         netlist.aliases(),
     )
+    wiring = with_feed_forward(wiring)
     _ = wiring.schedule
     return wiring
 

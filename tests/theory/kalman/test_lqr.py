@@ -118,8 +118,8 @@ def test_without_a_stabilising_solution_the_gain_is_the_limit_from_zero(A, B, ro
     assert_allclose(steady(A, B, root, 1).gains[0].dense(), Ks[0], atol=1e-10)
 
 
-def test_a_mode_that_cannot_be_steered_is_named():
-    with pytest.raises(ModeError, match=r"1\.2\).*cannot steer") as caught:
+def test_a_mode_that_cannot_be_controlled_is_named():
+    with pytest.raises(ModeError, match=r"1\.2\).*cannot control") as caught:
         steady(np.diag([0.5, 1.1, 1.2]), [[1], [1], [0]], [1, 1, 1], 1)
     assert caught.value.state == 2
     with pytest.raises(ModeError):

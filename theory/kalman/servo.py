@@ -1,0 +1,264 @@
+"""LQR with reference tracking, integral action and disturbance feed-forward (the servo problem).
+
+The plant is z(t+1) = A z + B u, and the tracking error is e = T z - r. The control law
+
+    u = -K z - Kq q + N r,    q(t+1) = q + e
+
+takes K and Kq from the LQR of the plant augmented with q, for the cost e'Qe + q'Qq q + u'Ru.
+
+- In steady state, N makes e = 0 and q = 0 an equilibrium for a constant r, with the least u'Ru. Where the inputs
+  cannot reach r, the equilibrium is the nearest in the least-squares sense. Under a horizon there is no
+  equilibrium, and N is the LQR gain on r as a constant state.
+- Disturbance states are part of z, so K feeds them forward. Those that are not asymptotically stable, such as
+  a random walk, have no finite cost to go. Their gain is still the limit of the finite-horizon one, and comes
+  from two Sylvester equations in the closed loop.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dpblocks.base.errors import ModeError
+from dpblocks.theory.arrays import Array, Indices, covariance_root, starts
+from dpblocks.theory.kalman.low_rank_covariance import LARGEST_BLOCK, spectral_radii
+from dpblocks.theory.kalman.lqr import LQRSolution, deflated, horizon_regulator, stabilising_regulator
+from dpblocks.theory.linalg.components import diagonal_blocks, gather, scatter
+from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.tolerances import SOLVER_ROUNDING, SURELY_STABLE, SURELY_UNSTABLE
+
+LEAST_DECOUPLED = 400  # states; below this a dense Riccati equation is quick, and loses fewer digits
+LEAST_PIVOT = 1e-8  # of its column; smaller than usual, since pivoting on a dense row would fill the factors
+
+
+@dataclass(frozen=True)
+class ServoStep:
+    """The problem at one step. `Q` and `integral` are square-root factors of the weights on e and on q.
+
+    `track` is T. Without it there is no reference and no integrator, and Q weighs z.
+    """
+
+    A: Operator
+    B: Operator
+    track: Operator | None
+    Q: Operator
+    integral: Operator | None
+    R: Array
+
+    @property
+    def sizes(self) -> Indices:
+        """The lengths of z, q and r."""
+        tracked = self.track.shape[0] if self.track else 0
+        return np.array([self.A.shape[0], tracked if self.integral else 0, tracked])
+
+    def augmented(self) -> tuple[Operator, Operator, Operator]:
+        """A, B and the factor of the state's weight, for the state (z, q, r) with r constant."""
+        if self.track is None:
+            return self.A, self.B, self.Q
+        z, q, r = (Operator.selection(part, int(self.sizes.sum())) for part in _parts(self.sizes))
+        error = self.track @ z - r
+        A, weights = z.T @ self.A @ z + r.T @ r, [self.Q @ error]
+        if self.integral:
+            A, weights = A + q.T @ (q + error), [*weights, self.integral @ q]
+        return A, z.T @ self.B, Operator.vstack(weights)
+
+
+@dataclass(frozen=True)
+class Servo:
+    """A solution on the state (z, q, r), whose gain is [K, Kq, -N].
+
+    In steady state, a constant r adds |`holding_cost` r|^2 to the cost of each step, and `reaches` says whether
+    e is then 0 for every r. `lqr` has the cost to go of (z, 0), where that is finite and there is no integrator.
+    """
+
+    sizes: Indices
+    gains: Sequence[Operator]
+    error_weights: Sequence[Operator]
+    lqr: LQRSolution | None
+    holding_cost: Array | None = None
+    reaches: bool = True
+
+    def split(self, matrix: Operator) -> list[Operator]:
+        """A matrix's columns for z, q and r."""
+        return [matrix.columns(part) for part in _parts(self.sizes)]
+
+
+def horizon_servo(steps: Sequence[ServoStep]) -> Servo:
+    """The solution over steps 0..T. Only the weights of the last step count."""
+    augmented = {id(step): step for step in steps}
+    matrices = {key: step.augmented() for key, step in augmented.items()}
+    As, Bs, weights = zip(*(matrices[id(step)] for step in steps), strict=True)
+    lqr = horizon_regulator(As, Bs, weights, [step.R for step in steps])
+    return Servo(steps[0].sizes, lqr.gains, lqr.error_weights, None if steps[0].integral else lqr)
+
+
+def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
+    """The steady-state solution. `exogenous` lists the disturbance states, which no other state or input drives."""
+    size = int(problem.sizes[:2].sum())
+    whole, B, weights = problem.augmented()
+    A, B, C = whole.rows(slice(size)).columns(slice(size)), B.rows(slice(size)), weights.columns(slice(size))
+    to_decoupled = None
+    if problem.integral and size >= LEAST_DECOUPLED:
+        A, B, C, to_decoupled = _decoupled(A, B, C, problem.A.shape[0], exogenous)
+
+    # The disturbance may drive every agent. Leaving its columns out keeps the agents' diagonal blocks apart.
+    from_others = Operator.diagonal(np.isin(np.arange(size), exogenous, invert=True) * 1.0)
+    A = (
+        deflated(A @ from_others, B, C) + A @ (Operator.identity(size) - from_others)
+        if len(exogenous)
+        else deflated(A, B, C)
+    )
+    modes, F, stable_part = _persistent_modes(A, exogenous)
+    E = stable_part.apply(A.apply(modes.T)).T
+    A = stable_part @ A @ stable_part if len(F) else A
+
+    lqr = stabilising_regulator(A, B, C, problem.R)
+    gain, error_weight, holding_cost, reaches = lqr.gains[0], lqr.error_weights[0], None, True
+    if problem.track or len(F):
+        loop = _ClosedLoop(A - B @ gain, B, C, gain, problem.R, lqr.dual.steps[0].whitener.dense())
+        if len(F):
+            gain = gain + Operator.of(loop.disturbance_gain(E, F)) @ Operator.of(modes.T)
+        gain = gain @ to_decoupled if to_decoupled else gain
+        if problem.track:
+            into_state = whole.rows(slice(size)).columns(slice(size, None)).dense()
+            N, holding_cost, reaches = loop.reference_gain(
+                into_state, weights.columns(slice(size, None)).dense()
+            )
+            gain = Operator.hstack([gain, Operator.of(-N)])
+        error_weight = Operator.of(np.linalg.inv(loop.whitener).T) @ gain
+    finite = None if problem.integral or len(F) else lqr
+    return Servo(problem.sizes, [gain], [error_weight], finite, holding_cost, reaches)
+
+
+@dataclass(frozen=True)
+class _ClosedLoop:
+    """The LQR loop with a further input v: u = -K x + v. `whitener` is M with M'M = (R + B'PB)^-1.
+
+    From M'^-1 v to the weighted state and control, the loop is all-pass. Both feed-forward gains use this.
+    """
+
+    A: Operator
+    B: Operator
+    C: Operator
+    K: Operator
+    R: Array
+    whitener: Array
+
+    def disturbance_gain(self, E: Array, F: Array) -> Array:
+        """The gain on a disturbance s that follows s(t+1) = F s, and adds E s to the next state."""
+        inverse = np.linalg.inv(F)
+        X = _stein(self.A, inverse, E @ inverse).T  # the state's forced response to s, as rows
+        weighted_control = self.K.apply(X) @ self.R
+        gradient = self.C.T.apply(self.C.apply(X)) + self.K.T.apply(weighted_control)
+        costate = _stein(self.A.T, F, gradient.T)
+        return self.whitener.T @ self.whitener @ (self.B.T.apply((costate @ F).T) - weighted_control).T
+
+    def reference_gain(self, into_state: Array, into_cost: Array) -> tuple[Array, Array, bool]:
+        """N, the weighted error and control that hold a unit reference, and whether that error is 0."""
+        inputs = len(self.R)
+        drive = np.hstack([self.B.dense() @ self.whitener.T, into_state])
+        X = _stein(self.A, np.eye(drive.shape[1]), drive).T  # the equilibria, as rows
+        error, control = self.C.apply(X).T, -self.K.apply(X).T
+        error[:, inputs:] += into_cost
+        control[:, :inputs] += self.whitener.T
+        control = covariance_root(self.R).T @ control
+        # The first columns of [error; control] are orthonormal, so an absolute tolerance decides the rank.
+        left, values, right = np.linalg.svd(error[:, :inputs], full_matrices=len(error) < inputs)
+        rank = int((values > SOLVER_ROUNDING).sum())
+        v = -right[:rank].T @ (left[:, :rank].T @ error[:, inputs:] / values[:rank, None])
+        v -= right[rank:].T @ (control[:, :inputs] @ right[rank:].T).T @ control[:, inputs:]
+        both = np.vstack([v, np.eye(v.shape[1])])
+        reaches = np.linalg.norm(error @ both) <= SOLVER_ROUNDING * np.linalg.norm(
+            abs(error) @ abs(both) + abs(into_cost)
+        )
+        return self.whitener.T @ v, np.vstack([error, control]) @ both, bool(reaches)
+
+
+def _parts(sizes: Indices) -> list[Indices]:
+    return [np.arange(first, first + size) for first, size in zip(starts(sizes), sizes, strict=True)]
+
+
+def _decoupled(
+    A: Operator, B: Operator, C: Operator, plant: int, exogenous: Indices
+) -> tuple[Operator, Operator, Operator, Operator]:
+    """The augmented system in coordinates where the stable agents do not drive the integrator, and the map to them.
+
+    q is replaced by q + T (I - A)^-1 z, summed over the stable agents. A is then nearly block-diagonal again, as
+    the low-rank Riccati solver needs.
+    """
+    size = A.shape[0]
+    own = np.setdiff1d(np.arange(plant), exogenous)
+    agents, T = A.rows(own).columns(own), A.rows(slice(plant, None)).dense()
+    shift, stable = np.zeros_like(T), np.zeros(size, dtype=bool)
+    for states in diagonal_blocks([agents]):
+        if states.shape[1] <= LARGEST_BLOCK:
+            states = own[states[spectral_radii([agents], states) < SURELY_STABLE]]
+            gap = np.eye(states.shape[1]) - gather(A, states, states)
+            shift[:, states] = np.moveaxis(np.linalg.solve(gap.mT, np.moveaxis(T[:, states], 0, -1)), -1, 0)
+            stable[states] = True
+    q = Operator.selection(np.arange(plant, size), size)
+    rows = np.where(stable, 0, T + A.T.apply(shift))
+    added = q.T @ Operator.of(shift)
+    forth, back = Operator.identity(size) + added, Operator.identity(size) - added
+    return (
+        Operator.vstack([A.rows(slice(plant)), Operator.of(sparse.csr_array(rows))]),
+        forth @ B,
+        C @ back,
+        forth,
+    )
+
+
+def _persistent_modes(A: Operator, exogenous: Indices) -> tuple[Array, Array, Operator]:
+    """The disturbance modes that do not decay: an orthonormal basis, their dynamics, and the projection off them."""
+    from scipy.linalg import schur
+
+    size = A.shape[0]
+    if not len(exogenous):
+        return np.zeros((size, 0)), np.zeros((0, 0)), Operator.identity(size)
+    own = A.rows(exogenous).columns(exogenous)
+    found = [
+        states[spectral_radii([own], states) >= SURELY_STABLE].ravel() for states in diagonal_blocks([own])
+    ]
+    states = exogenous[np.concatenate(found)][None]
+    T, U, stable = schur(gather(A, states, states)[0], sort=lambda re, im: np.hypot(re, im) < SURELY_STABLE)
+    modes = np.zeros((size, len(T) - stable))
+    modes[states[0]] = U[:, stable:]
+    F = T[stable:, stable:]
+    # The mean modulus, unlike the largest, is not raised when rounding splits a repeated eigenvalue.
+    if len(F) and abs(np.linalg.det(F)) ** (1 / len(F)) > SURELY_UNSTABLE:
+        eigenvalue, state = max(np.linalg.eigvals(F), key=abs), int(abs(modes).max(axis=1).argmax())
+        cure = "Give the disturbance no eigenvalue outside the unit circle, or set a horizon."
+        raise ModeError("the disturbance grows exponentially", eigenvalue=eigenvalue, state=state, cure=cure)
+    projection = scatter([((U[:, stable:] @ U[:, stable:].T)[None], states, states)], A.shape)
+    return modes, F, Operator.identity(size) - projection
+
+
+def _stein(M: Operator, F: Array, Z: Array) -> Array:
+    """Y with Y - M Y F = Z, for a large M and a small F: Bartels-Stewart on the Schur form of F alone."""
+    from scipy.linalg import schur
+    from scipy.sparse.linalg import splu
+
+    @cache
+    def solver(value: complex) -> Any:
+        # The low-rank part of M borders its sparse part, so that the matrix stays sparse.
+        scale = abs(M.right).max(axis=1, initial=0)[:, None]
+        corner = sparse.eye_array(M.shape[0]) - value * sparse.csr_array(M.base)
+        bordered = [[corner, -value * M.left * scale.T], [M.right / scale, -np.eye(M.rank)]]
+        matrix = sparse.block_array(bordered, format="csc") if M.rank else corner.tocsc()
+        return splu(matrix.astype(complex), permc_spec="NATURAL", diag_pivot_thresh=LEAST_PIVOT).solve
+
+    def times(vector: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(M.apply(vector[None])[0])
+
+    T, U = schur(F, output="complex")
+    Y = Z @ U
+    for j, value in enumerate(np.diag(T)):
+        wanted, y = Y[:, j] + times(Y[:, :j] @ T[:j, j]), np.zeros(len(Y), dtype=complex)
+        for _ in range(2):  # the second pass refines, and makes up for small pivots
+            y += solver(value)(np.pad(wanted - y + value * times(y), (0, M.rank)))[: len(y)]
+        Y[:, j] = y
+    return np.asarray((Y @ U.conj().T).real)
