@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.compile.compiler import compile_diagram
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.run_settings import RunSettings
@@ -64,4 +65,7 @@ def selection(run: RunSettings, plan: Plan, replay: int | None) -> tuple[RunSett
 
 
 def simulation_job(point: Scenario, plan: Plan, request: Request) -> Job:
+    for name, agents in plan.wiring.of_type(Agent).items():
+        with plan.wiring.blame(name):
+            agents.require_model("be simulated", "Run on a table with --data, or give them A, C, W and V.")
     return Simulation(plan.program, plan.metric, *selection(point.run, plan, request.replay), plan.predicted)
