@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import shlex
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,11 +18,71 @@ from dpblocks.cli import options, output
 def new(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write.")] = Path("scenario.yaml"),
     example: Annotated[
-        str, typer.Option("--from", metavar="NAME", help="The bundled scenario to copy.")
-    ] = "starter",
+        str | None,
+        typer.Option("--from", metavar="NAME", help="The bundled scenario to copy. [default: starter]"),
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="TABLE", help="Write a scenario that publishes its total.")
+    ] = None,
+    time: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="The table's times. Repeat it for a year and a week."),
+    ] = None,
+    agent: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The agents' codes, in a long table.")
+    ] = None,
+    value: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="The values to add up. Repeatable.")
+    ] = None,
+    person: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The person's id, if each row is one event.")
+    ] = None,
+    epsilon: Annotated[float | None, typer.Option(metavar="E", help="The budget's epsilon.")] = None,
+    delta: Annotated[float | None, typer.Option(metavar="D", help="The budget's delta.")] = None,
+    rho: Annotated[
+        float | None, typer.Option(metavar="R", help="The largest change to hide. [default: 1]")
+    ] = None,
+    period: Annotated[
+        list[float] | None,
+        typer.Option(metavar="P", help="The steps in a season. Repeatable. [default: by the step]"),
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="data.KEY=VALUE", help="More on how to read the table. Repeatable."),
+    ] = None,
     force: options.Force = False,
 ) -> None:
-    """Write a short, commented scenario to start from."""
+    """Write a short, commented scenario to start from, or one that publishes the total of a table."""
+    path = path if path.suffix or path.is_dir() else path.with_suffix(".yaml")
+    needed = {"--time": time, "--epsilon": epsilon, "--delta": delta}
+    if data is None:
+        flags: dict[str, object] = needed | {
+            "--agent": agent,
+            "--value": value,
+            "--person": person,
+            "--rho": rho,
+        }
+        flags |= {"--period": period, "--set": settings}
+        if given := [flag for flag, one in flags.items() if one is not None]:
+            raise InputError(f"{given[0]} needs --data, the table")
+        _copy_example(example or "starter", path, force)
+        return
+    if example is not None:
+        raise InputError("--from does not go with --data")
+    if time is None or epsilon is None or delta is None:
+        raise InputError(f"--data needs {' and '.join(flag for flag, one in needed.items() if one is None)}")
+    from dpblocks.graphs.scenario.from_table import Request, write_for_table
+
+    keys = options.pairs(settings, "--set")
+    request = Request(data, time, epsilon, delta, agent, value or (), person, rho, period or (), keys)
+    for note in write_for_table(request, path, force):
+        output.warn(f"Note: {note}")
+    files = shlex.join([str(path), "--data", str(data)])
+    output.say(f"Wrote {path}. Compare its topologies, and then publish with one:")
+    output.say(f"  dpblocks run {files}\n  dpblocks release {files} --topology two_stage --out total.csv")
+
+
+def _copy_example(example: str, path: Path, force: bool) -> None:
     from dpblocks.base.files import write_all
     from dpblocks.graphs.scenario.includes import bundled
     from dpblocks.graphs.scenario.scenario import load
@@ -29,7 +90,6 @@ def new(
     if example not in bundled():
         raise InputError(f"there is no bundled scenario {example!r}", cure=suggest(example, bundled()))
     scenario = load(bundled()[example])
-    path = path if path.suffix or path.is_dir() else path.with_suffix(".yaml")
     beside = {path.with_name(name): raw for name, raw in scenario.files.items()}
     if (table := bundled()[example].with_suffix(".csv")).exists():
         beside[path.with_name(table.name)] = table.read_bytes()

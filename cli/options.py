@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dpblocks.base.errors import InputError
+from dpblocks.base.errors import InputError, quote
 
 if TYPE_CHECKING:
     from dpblocks.graphs.scenario.scenario import Scenario
@@ -57,12 +57,20 @@ def open_scenario(
     from dpblocks.graphs.scenario.scenario import load
 
     scenario = load(source, pairs(settings, "--set"), plugins=plugins or ())
+    scenario = scenario.only(topologies) if topologies else scenario
     if sweeps:
         scenario = scenario.with_sweep(pairs(sweeps, "--sweep"))
-    scenario = scenario.only(topologies) if topologies else scenario
     if checked:
         scenario.check()
     return scenario
+
+
+def refuse_settings(scenario: Scenario, section: str, why: str) -> None:
+    """For a command that ignores a section of the scenario, so that a setting in it would have no effect."""
+    for key in scenario.settings:
+        changes_rho = key.startswith(("data.limits", "data.person", "data.measurements"))
+        if key.startswith(f"{section}.") and not (changes_rho and scenario.data and scenario.data.person):
+            raise InputError(f"the setting {quote(key)} has no effect: {why}", cure="Remove it.")
 
 
 def pairs(texts: list[str] | None, flag: str) -> dict[str, str]:

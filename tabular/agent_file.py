@@ -14,6 +14,7 @@ from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.population import LARGE_GROUP
 
 MAX_GROUPS = 25_000
+COLUMNS = tuple(key for key in GROUP_KEYS if key not in ("continuous", "adjacency", "measurements"))
 
 
 def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
@@ -22,22 +23,24 @@ def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
     An empty cell leaves the block's own value in force. Rows that fill the same cells make one group.
     """
     require_size(len(raw), file)
-    table = Table.find(decode(raw, file), file, GROUP_KEYS)
-    present = [key for key in GROUP_KEYS if table.matching(key)]
+    table = Table.find(decode(raw, file), file, COLUMNS)
+    present = [key for key in COLUMNS if table.matching(key)]
     positions = dict(zip(present, table.positions(present), strict=True))
     for index, name in enumerate(table.header):
         # pandas and R number the rows in a first column that has no name.
         if name and index not in positions.values():
             twice = any(index in table.matching(key) for key in positions)
             cause = f"has the column {quote(name)} twice" if twice else f"unknown column {quote(name)}"
-            raise InputError(cause, cure="" if twice else suggest(name, GROUP_KEYS), place=table.place)
+            raise InputError(cause, cure="" if twice else suggest(name, COLUMNS), place=table.place)
     cells = table.read(list(positions.values()))
     rows = np.arange(len(cells.lines))
+    if not len(rows):
+        raise table.no_rows
     names = _names(cells, raw) if "name" in positions else [""] * len(rows)
     keys = [key for key in positions if key != "name"]
     columns: dict[str, Array] = {}
     if keys:
-        columns.update(zip(keys, read_numbers(cells.take(rows, range(len(keys)))).values.T, strict=True))
+        columns.update(zip(keys, read_numbers(cells.take(rows, range(len(keys)))).T, strict=True))
     _check_ranges(columns, cells)
     counts = np.nan_to_num(columns.pop("count", np.ones(len(rows))), nan=1).astype(np.intp)
     if counts.sum() > MAX_AGENTS:

@@ -25,7 +25,7 @@ from dpblocks.blocks.library.agent import MAX_REPORTED
 from dpblocks.theory.arrays import Indices
 
 MAX_BYTES = 500_000_000
-MAX_LINES = 10_000_000
+MAX_LINES = 20_000_000
 MAX_COLUMNS = 1_000_000
 MAX_CELLS = 30_000_000  # of the columns that are used
 HEADER_ROWS = 100  # how far down the header may stand
@@ -37,9 +37,15 @@ REMARK = re.compile(r"[#*(©`]|[^\W\d].*(: |\.$|( \S+){3})")
 CHUNK = 1 << 20
 
 
-def require_size(size: int, file: str) -> None:
+def require_size(size: int, file: str, *, unpacked: bool = False) -> None:
     if size > MAX_BYTES:
-        raise InputError(f"is larger than the limit of {MAX_BYTES // 10**6} MB", place=Place(file))
+        cause = f"is larger than the limit of {MAX_BYTES // 10**6} MB{' when it is unpacked' * unpacked}"
+        raise InputError(cause, place=Place(file))
+
+
+def require_lines(lines: int, file: str) -> None:
+    if lines > MAX_LINES:
+        raise InputError(f"has more than the limit of {MAX_LINES:,} lines", place=Place(file))
 
 
 def loose(name: str) -> str:
@@ -52,7 +58,7 @@ def loose(name: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(name.replace("_", " ").split()))
 
 
-def _loose_header(name: str) -> str:
+def loose_header(name: str) -> str:
     """numpy.savetxt puts # before a header, and R turns its spaces into dots."""
     return re.sub(r"(?<!\d)[-.]|[-.](?!\d)", "", loose(name.lstrip("# ")))
 
@@ -111,8 +117,7 @@ def split_rows(
 def require_room(text: str, file: str) -> None:
     """Refuse too many lines or columns before any is split."""
     require_size(len(text), file)
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"has more than the limit of {MAX_LINES:,} lines", place=Place(file))
+    require_lines(text.count("\n"), file)
     for number, line in enumerate(islice(lines_of(text), HEADER_ROWS), 1):
         if len(line) >= MAX_COLUMNS and max(map(line.count, ";\t,|")) >= MAX_COLUMNS:
             raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns", place=Place(file, number))
@@ -139,11 +144,16 @@ class Cells:
     def place(self, row: int | np.integer) -> Place:
         return Place(self.file, int(self.lines[row]))
 
+    def only(self, columns: Sequence[int]) -> Cells:
+        return self.take(np.arange(len(self.lines)), columns)
+
     def take(self, rows: Indices, columns: Sequence[int]) -> Cells:
         """These rows, which must ascend, and these columns."""
         if len(rows) == len(self.lines) and len(columns) == 1:
             return replace(self, names=(self.names[columns[0]],), texts=self.column(columns[0]))
-        picked = rows[:, None] * len(self.names) + np.array(columns)
+        if len(rows) == len(self.lines) and list(columns) == list(range(len(self.names))):
+            return self
+        picked = rows[:, None] * len(self.names) + np.array(columns, dtype=np.intp)
         texts = np.array(self.texts, dtype=object)[picked.ravel()].tolist()
         return Cells(
             self.file, self.separator, tuple(self.names[k] for k in columns), self.lines[rows], texts
@@ -161,28 +171,26 @@ class Table:
     header: tuple[str, ...]
 
     @classmethod
-    def find(cls, text: str, file: str, names: Sequence[str]) -> Table:
-        """The header is the row, and the separator the one, that gives most of these names."""
+    def find(cls, text: str, file: str, names: Sequence[str], separator: str | None = None) -> Table:
+        """The header is the first row that has all these names, or else the one with most, under any separator.
+
+        The first, because the rows below it are private, and must not change how the table is split.
+        """
         require_room(text, file)
-        wanted = set(map(_loose_header, names))
-        declared = declared_separator(text)
+        wanted = set(map(loose_header, names))
+        declared = separator or declared_separator(text)
         best, most = None, 0
-        for separator in (declared,) if declared else SEPARATORS:
-            room = HEADER_CELLS
-            with suppress(InputError):  # a wrong separator can make a cell too long
-                for line, cells in islice(split_rows(text, file, separator, strict=False), HEADER_ROWS):
-                    different = set(cells)
-                    found = len(wanted.intersection(map(_loose_header, different)))
-                    if found > most:
-                        # numpy.savetxt's mark is no column.
-                        marked = separator == " " and cells[0] in ("#", "%")
-                        header = tuple(cell.strip(PADDING) for cell in cells[marked:])
-                        best, most = cls(text, file, separator, line, header), found
-                    room -= len(different)
-                    if most == len(wanted) or room < 0:
-                        break
-            if most == len(wanted):
+        for one in (declared,) if declared else SEPARATORS:
+            if one == " " and most == len(wanted):  # a title may well hold all the names, between spaces
                 break
+            for line, cells in _top_rows(text, file, one):
+                if best and most == len(wanted) and line >= best.line:
+                    break
+                found = len(wanted.intersection(map(loose_header, set(cells))))
+                if found > most or found == len(wanted):
+                    marked = one == " " and cells[0] in ("#", "%")  # numpy.savetxt's mark is no column
+                    header = tuple(cell.strip(PADDING) for cell in cells[marked:])
+                    best, most = cls(text, file, one, line, header), found
         if best is None:
             listed = ", ".join(map(quote, names[:10]))
             cause = f"has no header with any of the columns {listed}" if text.strip() else "is empty"
@@ -197,12 +205,12 @@ class Table:
     def _by_name(self) -> dict[str, list[int]]:
         positions: dict[str, list[int]] = {}
         for index, name in enumerate(self.header):
-            positions.setdefault(_loose_header(name), []).append(index)
+            positions.setdefault(loose_header(name), []).append(index)
         return positions
 
     def matching(self, name: str) -> list[int]:
         """The columns that this name could mean."""
-        return self._by_name.get(_loose_header(name), [])
+        return self._by_name.get(loose_header(name), [])
 
     def positions(self, names: Sequence[str]) -> list[int]:
         """The one column with each name. Case and spacing count only where they tell columns apart."""
@@ -244,7 +252,12 @@ class Table:
         """These columns of the rows below the header, less comments, a footnote and repeats of the header."""
         rows = self.text.count("\n") - self.line
         require_cells(min(rows * len(columns), len(self.text)), self.file)
-        width = max(index for index, name in enumerate(self.header) if name) + 1
+        (cells,) = self.batches(columns, MAX_LINES + 1)
+        return cells
+
+    def batches(self, columns: Sequence[int], size: int) -> Iterator[Cells]:
+        """The same, `size` rows at a time. The last batch may be empty."""
+        width, needed = max(index for index, name in enumerate(self.header) if name) + 1, max(columns) + 1
         pick = itemgetter(*columns) if len(columns) > 1 else itemgetter(slice(columns[0], columns[0] + 1))
         header, texts, lines = pick(list(self.header)), list[str](), array("q")
         widths: dict[int, int] = {}
@@ -253,10 +266,10 @@ class Table:
             if len(cells) != width or not cells[-1]:
                 if cells[0].startswith("#") and len(cells) < width:
                     continue
-                if lines and _is_footnote(cells, first_is_used=0 in columns):
+                if widths and _is_footnote(cells, first_is_used=0 in columns):
                     footnote = footnote or line
                     continue
-                if len(cells) < width or "".join(cells[width:]).strip(PADDING):
+                if len(cells) < needed or "".join(cells[width:]).strip(PADDING):
                     raise self._misaligned(line, len(cells), width)
             if footnote:
                 raise self._misaligned(footnote, 1, width)
@@ -264,14 +277,23 @@ class Table:
                 widths.setdefault(len(cells), line)
                 texts += picked
                 lines.append(line)
+                if len(lines) == size:
+                    yield self._cells(columns, lines, texts)
+                    texts, lines = [], array("q")
         # An unquoted decimal comma can push an empty cell off the end of its row.
         if self.separator == "," and len(widths) > 1 and max(widths) > len(self.header):
             raise self._misaligned(widths[max(widths)], max(widths), width)
-        if not lines:
-            raise InputError("has no rows below its header", place=self.place)
+        yield self._cells(columns, lines, texts)
+
+    def _cells(self, columns: Sequence[int], lines: Sequence[int], texts: list[str]) -> Cells:
         names = tuple(self.header[index] for index in columns)
         separator = self.separator if len(self.header) > 1 else ""
-        return Cells(self.file, separator, names, np.array(lines), [text.strip(PADDING) for text in texts])
+        trimmed = [text.strip(PADDING) for text in texts]
+        return Cells(self.file, separator, names, np.array(lines, dtype=np.intp), trimmed)
+
+    @property
+    def no_rows(self) -> InputError:
+        return InputError("has no rows below its header", place=self.place)
 
     def _misaligned(self, line: int, cells: int, width: int) -> InputError:
         cure = (
@@ -283,6 +305,16 @@ class Table:
         return InputError(cause, cure=cure, place=Place(self.file, line))
 
 
+def _top_rows(text: str, file: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows among which the header may stand."""
+    room = HEADER_CELLS
+    with suppress(InputError):  # a wrong separator can make a cell too long
+        for line, cells in islice(split_rows(text, file, separator, strict=False), HEADER_ROWS):
+            yield line, cells
+            if (room := room - len(set(cells))) < 0:
+                return
+
+
 def _is_footnote(cells: Sequence[str], first_is_used: bool) -> bool:
     """Whether the row is a lone remark, and not a name or a date with nothing filled in beside it."""
     remark = REMARK.match(cells[0][:200]) or (
@@ -291,9 +323,13 @@ def _is_footnote(cells: Sequence[str], first_is_used: bool) -> bool:
     return bool(remark) and not "".join(cells[1:]).strip(PADDING)
 
 
+def is_total(name: str) -> bool:
+    return loose(name).rstrip(":") in ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totale")
+
+
 def refuse_totals(name: str, place: Place) -> None:
     """A spreadsheet's last row often adds up the others, and must not pass for one of them."""
-    if loose(name).rstrip(":") in ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totale"):
+    if is_total(name):
         raise InputError(
             "looks like a row of totals", cure="Remove it, or give it another name.", place=place
         )

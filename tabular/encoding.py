@@ -38,18 +38,25 @@ CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1a]")
 SAMPLE = 4096
 
 
-def decode(raw: bytes, file: str, encoding: str | None = None, expected: Iterable[str] = ()) -> str:
+def decode(
+    raw: bytes,
+    file: str,
+    encoding: str | None = None,
+    expected: Iterable[str] = (),
+    codes: Iterable[str] = (),
+) -> str:
     """The text, without a byte-order mark and with every line ended by a line feed.
 
-    A mark overrules `encoding`. Code pages cannot be told apart by their bytes, so the one that spells most
-    of the `expected` words is taken, and otherwise the Western European one.
+    A mark overrules `encoding`. With neither, what is valid UTF-8 is read as such, and the rest in a code
+    page. Pages cannot be told apart by their bytes, so the page is the first that spells the `expected` names of
+    the header, and that has the letters of the `codes`. No row changes how another is decoded.
     """
     for signature, kind in BINARY_KINDS.items():
         if raw.startswith(signature):
             raise InputError(f"is {kind}, not text", cure=SAVE_AS_TEXT, place=Place(file))
     marked = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
     encoding = marked or encoding or _wide_encoding(raw[:SAMPLE])
-    text = _decode_as(raw, file, encoding) if encoding else _decode_unmarked(raw, expected)
+    text = _decode_as(raw, file, encoding) if encoding else _decode_unmarked(raw, expected, codes)
     # Files that were joined end to end hold several marks, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if "\x00" in text or CONTROL_CHARACTER.search(text, 0, SAMPLE):
@@ -92,25 +99,30 @@ def _line_of(before: bytes, encoding: str) -> int | None:
     return None
 
 
-def _decode_unmarked(raw: bytes, expected: Iterable[str]) -> str:
+def _decode_unmarked(raw: bytes, expected: Iterable[str], codes: Iterable[str]) -> str:
     with suppress(UnicodeDecodeError):
         return raw.decode("utf-8")
-    # A code page seldom spells valid UTF-8 by chance: this is UTF-8 that another editor has touched.
-    valid = raw.decode("utf-8", "ignore")
-    if len(valid) - len(valid.encode("ascii", "ignore")) > len(raw) - len(valid.encode()):
-        western = {
-            0xDC00 + byte: bytes([byte]).decode(WESTERN, "backslashreplace") for byte in range(128, 256)
-        }
+    names = [word.casefold() for word in expected if not word.isascii()][:50]
+    letters = "".join(set("".join(codes)))
+
+    def fit(page: str) -> tuple[int, int]:
+        head = raw[: 256 * SAMPLE].decode(page, "replace").casefold() if names else ""
+        return sum(name in head for name in names), len(letters.encode(page, "ignore").decode(page))
+
+    # Bytes that a page leaves undefined are spelt out, which keeps different names different.
+    page = max(CODE_PAGES, key=fit)
+    if page == WESTERN:
+        western = {0xDC00 + byte: bytes([byte]).decode(page, "backslashreplace") for byte in range(128, 256)}
         return raw.decode("utf-8", "surrogateescape").translate(western)
-    words = [word.casefold() for word in expected if not word.isascii()][:50]
 
-    def spelt(page: str) -> int:
-        text = raw[: 256 * SAMPLE].decode(page, "replace").casefold()
-        return sum(word in text for word in words)
+    def decode_line(line: bytes) -> str:
+        """In the other pages, part of a word can be valid UTF-8 by chance, but a whole line seldom is."""
+        try:
+            return line.decode("utf-8")
+        except UnicodeDecodeError:
+            return line.decode(page, "backslashreplace")
 
-    page = max(CODE_PAGES, key=spelt) if words else WESTERN
-    # Keeping the bytes that a page leaves undefined apart keeps different names different.
-    return raw.decode(page, "backslashreplace")
+    return "".join(map(decode_line, raw.splitlines(keepends=True)))
 
 
 def is_garbled(name: str, raw: bytes) -> bool:

@@ -1,14 +1,12 @@
 """Reads `{file: ...}`: a matrix, saved as a table of numbers or as an array."""
 
-import io
-import math
 import re
-import warnings
 from itertools import islice
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place
+from dpblocks.tabular.array_file import is_mat, read_mat, read_npy
 from dpblocks.tabular.csv_table import (
     HEADER_ROWS,
     PADDING,
@@ -33,11 +31,20 @@ ONE_COLUMN = re.compile(r"[-+\u2212]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+([eE][-+]?
 DECLARE = "Add a first line 'sep=,' if commas separate columns; otherwise write decimal points."
 
 
-def read_matrix(raw: bytes, file: str) -> Array:
-    """The finite numbers in a file. A table has two axes; a .npy file may have one, two or three."""
+def read_matrix(raw: bytes, file: str, variable: str | None = None, parameter: str = "") -> Array:
+    """The finite numbers in a file. A table has two axes; a .npy or .mat file may have up to three.
+
+    `variable` and `parameter` choose among the matrices of a .mat file, as in `read_mat`.
+    """
     require_size(len(raw), file)
+    if is_mat(raw, file):
+        return read_mat(raw, file, variable, parameter)
+    if variable is not None:
+        raise InputError(
+            "is not a .mat file, so 'variable' has no effect", cure="Remove it.", place=Place(file)
+        )
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
-        return _read_array(raw, file)
+        return read_npy(raw, file)
     text = decode(raw, file)
     require_room(text, file)
     declared = declared_separator(text)
@@ -50,37 +57,11 @@ def read_matrix(raw: bytes, file: str) -> Array:
         if not COMMENT.match(cells[0])
     ]
     cells = _numeric_part(rows[1:] if declared else rows, file, separator)
-    values = read_numbers(cells).values
+    values = read_numbers(cells)
     if np.isnan(values).any():
         row, column = np.argwhere(np.isnan(values))[0]
         cause = f"has no number in column {cells.names[column]}"
         raise InputError(cause, cure="A matrix needs every entry; write 0 for zero.", place=cells.place(row))
-    return values
-
-
-def _read_array(raw: bytes, file: str) -> Array:
-    stream, place = io.BytesIO(raw), Place(file)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            first = np.lib.format.read_magic(stream) == (1, 0)
-            read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-            shape, by_column, dtype = read(stream)
-    except Exception:  # NumPy hands the header to Python's parser, which fails in many ways
-        raise InputError("is a damaged .npy file", cure="Save it again.", place=place) from None
-    if dtype.kind not in "biuf":
-        cure = "Save a plain array of floats; pickled objects are never loaded."
-        raise InputError(f"holds {dtype.name} values, not real numbers", cure=cure, place=place)
-    if len(shape) > 3 or min(shape, default=1) < 1:
-        raise InputError(f"has shape {shape}; it needs one to three axes, none of them empty", place=place)
-    size = math.prod(shape)
-    if size * dtype.itemsize != len(raw) - stream.tell():
-        raise InputError(f"is cut short, or holds more than its array of shape {shape}", place=place)
-    with np.errstate(all="ignore"):
-        flat = np.frombuffer(raw, dtype, size, stream.tell()).astype(np.float64)
-    values = np.ascontiguousarray(flat.reshape([*map(int, shape)], order="F" if by_column else "C"))
-    if not np.isfinite(values).all():
-        index = np.argwhere(~np.isfinite(values))[0].tolist()
-        raise InputError(f"the entry at {index} is not a finite number", place=place)
     return values
 
 

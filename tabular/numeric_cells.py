@@ -1,27 +1,29 @@
-"""Cells to numbers, with either decimal mark. No message here quotes a cell, since cells may be private."""
+"""Converts cells to numbers, with either decimal mark. No message quotes a cell, since cells may be private.
+
+`read_numbers` infers one decimal mark from all the cells, and is for public files. `read_each` is for measurements:
+it reads each cell by itself, so that no agent's value can change how another's is read.
+"""
 
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.csv_table import Cells
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, Mask
 
 Mark: TypeAlias = Literal[".", ","]
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "\\n"])
 SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\u2019": "'"})
-# The mark that goes without saying beside each separator; "" is a file of one column.
+# The decimal mark that is customary with each separator; "" is a file of one column.
 USUAL_MARK: dict[str, Mark] = {",": ".", " ": ".", "": ".", ";": ","}
 MARK_NAMES = {".": "point", ",": "comma"}
-CURES = (
-    "Write it without a thousands separator, or with a fourth decimal: 1234 or 1.2340.",
-    "Write a plain number, with no unit or formula.",
-)
+AMBIGUOUS = re.compile(r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$", re.ASCII | re.MULTILINE)
+SET_DECIMAL = "Set 'decimal' under 'data' to '.' or ','."
 
 
 def _spelling(mark: str, other: str) -> re.Pattern[str]:
@@ -33,76 +35,106 @@ def _spelling(mark: str, other: str) -> re.Pattern[str]:
 SPELLINGS: dict[Mark, re.Pattern[str]] = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 
 
-class Numbers(NamedTuple):
-    """The values by row and column, NaN where missing, and the decimal mark if a cell or the caller gave it."""
-
-    values: Array
-    mark: Mark | None
-
-
 def is_number(text: str) -> bool:
     text = _plain(text)
     return any(spelling.fullmatch(text) for spelling in SPELLINGS.values())
 
 
-def read_numbers(
-    cells: Cells,
-    mark: Mark | None = None,
-    *,
-    usual: Mark | None = None,
-    missing: Collection[str] = (),
-    cures: tuple[str, str] = CURES,
-) -> Numbers:
-    """All the cells as finite numbers.
+def is_missing(cells: Cells, missing: Collection[str]) -> Mask:
+    """By row and column, whether a cell is empty or has a text that stands for no value."""
+    absent = MISSING | {text.strip().casefold() for text in missing}
+    return np.array([text.casefold() in absent for text in cells.texts], dtype=bool).reshape(
+        -1, len(cells.names)
+    )
 
-    One mark holds for all. It is `mark`, or else the one that some cell needs, or else `usual` or the one
-    that goes with the separator. `cures` are for a 1.234 that this leaves open, and for a cell that is no number.
+
+def read_each(
+    cells: Cells, mark: Mark | None, cure: str, missing: Collection[str] = (), earlier: Mark | None = None
+) -> Array:
+    """The values by row and column, with NaN for a missing one. `cure` is for a cell that is no number.
+
+    Without `mark`, only a cell such as 1.234 or 1,234 can be read in two ways. It has decimals if its mark is the
+    one customary with the separator, or that of `earlier` tables. Otherwise it is refused.
     """
     absent = MISSING | {text.strip().casefold() for text in missing}
-    numbers = _quick_numbers(cells, mark, absent) or _any_numbers(cells, mark, usual, absent, cures)
-    values = numbers.values
+    customary = mark or earlier or USUAL_MARK.get(cells.separator)
+    values = _quick(cells, mark, customary, absent)
+    if values is None:
+        numbers = {
+            text: np.nan if text.casefold() in absent else _one(cells, text, mark, earlier, cure)
+            for text in dict.fromkeys(cells.texts)
+        }
+        values = np.fromiter(map(numbers.__getitem__, cells.texts), np.float64, len(cells.texts))
     for sentinel in map(_plain, missing):  # -999 also stands for -999.0
-        if one := next(
-            (one for one in (numbers.mark or ".", ".") if SPELLINGS[one].fullmatch(sentinel)), None
-        ):
-            values[np.isin(values, _floats([sentinel], one))] = np.nan
-    if np.isinf(values).any():
-        raise _error(cells, cells.texts[int(np.isinf(values).argmax())], "is too large a number")
-    return Numbers(values.reshape(-1, len(cells.names)), numbers.mark)
+        if one := next((one for one in (customary or ".", ".") if SPELLINGS[one].fullmatch(sentinel)), None):
+            values[values == _floats([sentinel], one)[0]] = np.nan
+    return _finite(cells, values)
 
 
-def _quick_numbers(cells: Cells, mark: Mark | None, absent: Collection[str]) -> Numbers | None:
-    """The quick way, for the cells that programs write: no thousands, and a mark that is beyond doubt."""
+def read_numbers(cells: Cells) -> Array:
+    """The values by row and column. All have the decimal mark that some cell needs, or else the customary one."""
+    values = _quick(cells, None, USUAL_MARK.get(cells.separator), MISSING)
+    if values is None:
+        plain = {text: _plain(text) for text in dict.fromkeys(cells.texts) if text.casefold() not in MISSING}
+        numbers = dict(zip(plain, _floats(plain.values(), _common_mark(cells, plain)), strict=True))
+        values = np.array([numbers.get(text, np.nan) for text in cells.texts])
+    return _finite(cells, values)
+
+
+def _quick(cells: Cells, mark: Mark | None, customary: Mark | None, absent: Collection[str]) -> Array | None:
+    """The quick way, for the cells that programs write: one decimal mark, no thousands, and no ambiguity."""
     joined = "\n".join(cells.texts)
-    used: Mark = "," if "," in joined else "."
-    other: Mark = "." if used == "," else ","
+    used = mark or ("," if "," in joined else ".")
     if not joined.isascii() or joined.encode().translate(None, b"0123456789eE+-\n" + used.encode()):
         return None
-    if used in joined and mark != used:
-        marked = (text for text in cells.texts if used in text and text not in absent)
-        if mark or all(map(SPELLINGS[other].fullmatch, marked)):
-            return None
-        mark = used
-    texts = joined.replace(",", ".").split("\n")
+    if used != customary and used in joined and AMBIGUOUS.search(joined):
+        return None
     try:
-        values = np.array([float(text) if text not in absent else np.nan for text in texts])
+        return np.array(
+            [np.nan if text.lower() in absent else float(text.replace(",", ".")) for text in cells.texts]
+        )
     except ValueError:
         return None
-    return Numbers(values, mark) if len(values) == len(cells.texts) else None
 
 
-def _any_numbers(
-    cells: Cells, mark: Mark | None, usual: Mark | None, absent: Collection[str], cures: tuple[str, str]
-) -> Numbers:
-    plain = {text: _plain(text) for text in dict.fromkeys(cells.texts) if text.casefold() not in absent}
-    misfits = {one: _first_misfit(plain, one) for one in ([mark] if mark else SPELLINGS)}
-    fitting = [one for one, misfit in misfits.items() if misfit is None]
+def _one(cells: Cells, text: str, mark: Mark | None, earlier: Mark | None, cure: str) -> float:
+    plain = _plain(text)
+    fitting = [one for one in SPELLINGS if SPELLINGS[one].fullmatch(plain)]
     if not fitting:
-        raise _unreadable(cells, plain, misfits, cures[1])
-    chosen = fitting[0] if len(fitting) == 1 else _settle(cells, plain, usual, cures[0])
-    numbers = dict(zip(plain, _floats(plain.values(), chosen), strict=True))
-    values = np.array([numbers.get(text, np.nan) for text in cells.texts])
-    return Numbers(values, chosen if len(fitting) == 1 else None)
+        raise _not_a_number(cells, text, cure)
+    if mark and mark not in fitting:
+        cause = f"does not have the decimal {MARK_NAMES[mark]} that 'decimal' names"
+        raise _error(cells, text, cause, "Use one decimal mark throughout.")
+    if not mark and AMBIGUOUS.fullmatch(plain):
+        customary = USUAL_MARK.get(cells.separator)
+        guesses = {one for one in (earlier, customary if customary and customary in plain else None) if one}
+        if len(guesses) != 1:
+            raise _ambiguous(cells, text, SET_DECIMAL)
+        mark = guesses.pop()
+    return _floats([plain], mark or fitting[0])[0]
+
+
+def _common_mark(cells: Cells, plain: dict[str, str]) -> Mark:
+    misfits = {
+        mark: text
+        for mark, spelling in SPELLINGS.items()
+        if (text := next((text for text, spelt in plain.items() if not spelling.fullmatch(spelt)), None))
+    }
+    if len(misfits) == 1:
+        return "," if "." in misfits else "."
+    if misfits:
+        if text := next((text for text in plain if not is_number(text)), None):
+            raise _not_a_number(cells, text, "Write a plain number, with no unit or formula.")
+        line = cells.lines[cells.texts.index(misfits[","]) // len(cells.names)]
+        cause = f"has a decimal comma, but line {line} has a decimal point"
+        raise _error(cells, misfits["."], cause, "Use one decimal mark throughout.")
+    customary = USUAL_MARK.get(cells.separator)
+    for text, spelt in plain.items():
+        if AMBIGUOUS.fullmatch(spelt) and not (customary and customary in spelt):
+            raise _ambiguous(
+                cells, text, "Write it without a thousands separator, or with a fourth decimal: 1.2340."
+            )
+    return customary or "."
 
 
 def _plain(text: str) -> str:
@@ -114,27 +146,6 @@ def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(SIGNS)
 
 
-def _first_misfit(plain: dict[str, str], mark: Mark) -> str | None:
-    fits = SPELLINGS[mark].fullmatch
-    return next((text for text, spelt in plain.items() if not fits(spelt)), None)
-
-
-def _settle(cells: Cells, plain: dict[str, str], usual: Mark | None, cure: str) -> Mark:
-    """The mark, when every cell can be read with both."""
-    marked = {
-        mark: text for mark in SPELLINGS if (text := next((t for t, s in plain.items() if mark in s), None))
-    }
-    if not marked:
-        return "."
-    customary = USUAL_MARK.get(cells.separator)
-    guesses = {usual, customary if list(marked) == [customary] else None} - {None}
-    if len(guesses) == 1 and (guess := guesses.pop()):
-        return guess
-    mark, text = marked.popitem()
-    cause = f"is ambiguous: as in 1{mark}234, its {MARK_NAMES[mark]} may mark decimals or thousands"
-    raise _error(cells, text, cause, cure)
-
-
 def _floats(texts: Iterable[str], mark: Mark) -> list[float]:
     joined = "\n".join(texts)
     for gap in (" ", "'", "," if mark == "." else "."):
@@ -142,21 +153,22 @@ def _floats(texts: Iterable[str], mark: Mark) -> list[float]:
     return list(map(float, joined.replace(",", ".").splitlines()))
 
 
-def _unreadable(
-    cells: Cells, plain: dict[str, str], misfits: dict[Mark, str | None], cure: str
-) -> InputError:
-    text = next((text for text in plain if not is_number(text)), None)
-    if text is not None:
-        if re.fullmatch(r"[-+]?(inf|infinity|∞)", text.translate(SIGNS), re.IGNORECASE):
-            return _error(cells, text, "is infinite", "Only finite numbers can be used.")
-        return _error(cells, text, "is not a number", cure)
-    (mark, text), *others = misfits.items()
-    assert text is not None
-    cause = f"does not have the decimal {MARK_NAMES[mark]} that 'decimal' names"
-    if others:
-        line = cells.lines[cells.texts.index(str(others[0][1])) // len(cells.names)]
-        cause = f"has a decimal comma, but line {line} has a decimal point"
-    return _error(cells, text, cause, "Use one decimal mark throughout.")
+def _finite(cells: Cells, values: Array) -> Array:
+    if np.isinf(values).any():
+        raise _error(cells, cells.texts[int(np.isinf(values).argmax())], "is too large a number")
+    return values.reshape(-1, len(cells.names))
+
+
+def _ambiguous(cells: Cells, text: str, cure: str) -> InputError:
+    mark = "," if "," in _plain(text) else "."
+    cause = f"is ambiguous: as in 1{mark}234, its {MARK_NAMES[mark]} may mark decimals or thousands"
+    return _error(cells, text, cause, cure)
+
+
+def _not_a_number(cells: Cells, text: str, cure: str) -> InputError:
+    if re.fullmatch(r"[-+]?(inf|infinity|∞)", text.translate(SIGNS), re.IGNORECASE):
+        return _error(cells, text, "is infinite", "Only finite numbers can be used.")
+    return _error(cells, text, "is not a number", cure)
 
 
 def _error(cells: Cells, text: str, cause: str, cure: str = "") -> InputError:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dpblocks.base.errors import DpblocksError, InputError, KeyPath, quote, suggest
+from dpblocks.blocks.parameters.matrices import FORMS
 from dpblocks.graphs.scenario.yaml_document import Document, parse
 from dpblocks.tabular.encoding import decode
 
@@ -83,10 +84,10 @@ class Sources:
                 return [walk(entry, (*path, index)) for index, entry in enumerate(value)]
             if not isinstance(value, dict):
                 return value
-            if list(value) != ["file"] or "blocks" not in path[:-2]:
+            if set(value) - {"variable"} != {"file"} or "blocks" not in path[:-2]:
                 return {key: walk(entry, (*path, key)) for key, entry in value.items()}
             try:
-                return self._content(value["file"], folders, path[-1])
+                return self._content(value, folders, path)
             except InputError as raised:
                 errors.extend(_placed(raised, document, path))
                 return value
@@ -116,16 +117,20 @@ class Sources:
             raise InputError(f"{path} has no 'subsystems', and only they are included")
         return self.inline(Document(wanted, document.places, document.errors), path.parent)
 
-    def _content(self, name: object, folders: Sequence[Path], key: str | int) -> Any:
+    def _content(self, entry: dict[str, Any], folders: Sequence[Path], keys: KeyPath) -> Any:
         from dpblocks.tabular.agent_file import read_agents
         from dpblocks.tabular.matrix_file import read_matrix
 
-        path = self._path(name, folders)
+        path, key = self._path(entry["file"], folders), keys[-1]
         raw = self._read(path, MAX_FILE_BYTES)
         if key == "agents":
             return read_agents(raw, str(path))
-        matrix = read_matrix(raw, str(path))
-        return {"per_step": matrix} if matrix.ndim == 3 and key not in ("per_step", "per_agent") else matrix
+        variable = None if entry.get("variable") is None else str(entry["variable"])
+        parameter = next(one for one in keys[::-1] if isinstance(one, str) and one not in FORMS)
+        matrix = read_matrix(raw, str(path), variable, parameter)
+        if key in ("per_step", "per_agent"):  # MATLAB has no vectors, only rows
+            return matrix[0] if matrix.ndim == 2 and len(matrix) == 1 and path.suffix == ".mat" else matrix
+        return {"per_step": matrix} if matrix.ndim == 3 else matrix
 
     def _path(self, name: object, folders: Sequence[Path]) -> Path:
         if not isinstance(name, str) or "\0" in name:

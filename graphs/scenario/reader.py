@@ -15,6 +15,8 @@ from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.graphs.compile.compiler import examine
 from dpblocks.graphs.scenario import overrides, schema
 from dpblocks.graphs.scenario.block_reader import BlockReader
+from dpblocks.graphs.scenario.leaks import refuse_leaks
+from dpblocks.graphs.scenario.person_rho import require_person_covered, with_person_rho, with_rho
 from dpblocks.graphs.scenario.plugins import BlockType
 from dpblocks.graphs.scenario.run_settings import RunSettings, read_run_settings
 from dpblocks.graphs.scenario.validation import MAX_ERRORS, Sections
@@ -58,6 +60,13 @@ def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Conte
         reader.blocks(top.get("blocks"), ("blocks",))
         raise_together(sections.errors)
     topologies = _topologies(reader, top, scope, unit)
+    data = _data(sections, top["data"], parameters) if "data" in top else None
+    if data and data.limits:
+        topologies = {name: with_person_rho(diagram, data) for name, diagram in topologies.items()}
+        sections.errors += mistakes(topologies, lambda diagram: require_person_covered(diagram, data))
+    elif data is None and isinstance(top.get("data"), Mapping) and {"person", "limits"} & top["data"].keys():
+        # The mistake is in the limits. A missing rho is not a second one.
+        topologies = {name: with_rho(diagram, 1, 1) for name, diagram in topologies.items()}
     sections.errors += mistakes(topologies, lambda diagram: diagram.wiring)
     try:
         signals = {name for diagram in topologies.values() for name in diagram.wiring.signals} or None
@@ -69,10 +78,11 @@ def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Conte
         topologies,
         read_run_settings(sections, top.get("run"), parameters, horizon, signals),
         _sweep(sections, top.get("sweep")),
-        _data(sections, top["data"]) if "data" in top else None,
+        data,
     )
     _check_layout(sections, top.get("layout"))
     if sections.errors:
+        refuse_leaks(topologies.values())
         further = [
             error for error in mistakes(topologies, _examine_what_can_be) if isinstance(error, InputError)
         ]
@@ -224,16 +234,33 @@ def _sweep(sections: Sections, value: Any) -> dict[str, tuple[Any, ...]]:
     return sweep
 
 
-def _data(sections: Sections, value: Any) -> DataFormat | None:
+def _data(sections: Sections, value: Any, parameters: Mapping[str, float]) -> DataFormat | None:
     from pydantic import ValidationError
 
-    from dpblocks.tabular.data_format import DataFormat
+    from dpblocks.tabular.data_format import DataFormat, Limits
 
-    entries = sections.mapping(value, ("data",), DataFormat.model_fields)
+    known = [field.alias or key for key, field in DataFormat.model_fields.items()]
+    entries = sections.mapping(value, ("data",), known)
+    if "limits" in entries:
+        limits = entries["limits"] = sections.mapping(
+            entries["limits"], ("data", "limits"), Limits.model_fields
+        )
+        for key, limit in limits.items():
+            with sections.at("data", "limits", key):
+                if key != "value":
+                    limits[key] = whole_number(limit, parameters)
+                elif isinstance(limit, list | tuple) and len(limit) == 2:
+                    limits[key] = [number(end, parameters) for end in limit]
+                else:
+                    raise InputError(f"expected [low, high], found {quote(limit)}")
     try:
         return None if sections.is_faulty("data") else DataFormat(**entries)
     except ValidationError as raised:
-        for error in raised.errors():
+        # A value that fits neither form of its key has an error for each. One is enough.
+        errors = {
+            error["loc"][: 1 + (error["loc"][:1] == ("limits",))]: error for error in raised.errors()[::-1]
+        }
+        for keys, error in errors.items():
             cause = "is needed" if error["type"] == "missing" else error["msg"].removeprefix("Value error, ")
-            sections.report(("data", *error["loc"][:1]), cause[0].lower() + cause[1:])
+            sections.report(("data", *keys), cause[0].lower() + cause[1:])
         return None

@@ -11,12 +11,14 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from dpblocks.base.errors import InputError, quote, raise_together, suggest
+from dpblocks.base.errors import InputError, PrivacyError, quote, raise_together, suggest
 from dpblocks.base.files import write_all
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.compiler import examine
 from dpblocks.graphs.scenario import overrides as dotted
+from dpblocks.graphs.scenario.effects import require_effect
 from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, Sources, locate, read_bytes, read_document
+from dpblocks.graphs.scenario.leaks import refuse_leaks
 from dpblocks.graphs.scenario.plugins import BlockType, Plugin, plugin_types
 from dpblocks.graphs.scenario.reader import Contents, mistakes, read_contents
 from dpblocks.graphs.scenario.run_settings import RunSettings
@@ -59,6 +61,16 @@ class Scenario:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "contents", read_contents(self.document, self.origin.types))
+
+    def _with_effect(self, settings: Iterable[str] = (), sweep: Iterable[str] = ()) -> Scenario:
+        """This scenario, unless one of these keys has no effect on its topologies. A leak is reported first."""
+        try:
+            require_effect(settings, "setting", self.document.tree, self.topologies)
+            require_effect(sweep, "sweep of", self.document.tree, self.topologies)
+        except InputError:
+            refuse_leaks(self.topologies.values())
+            raise
+        return self
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r} with the topologies {', '.join(self.topologies)}>"
@@ -121,14 +133,18 @@ class Scenario:
     def with_settings(self, settings: Mapping[str, Any]) -> Scenario:
         """With some settings changed, by keys such as `n`, `privacy.epsilon` or `mix.D`."""
         values = {key: dotted.read_value(key, value) for key, value in settings.items()}
-        return self._with_values(values) if values else self
+        return self._with_values(values)._with_effect(values) if values else self
 
     def with_sweep(self, sweep: Mapping[str, Any]) -> Scenario:
         """With these settings swept too, each over a list of values."""
         values = {key: dotted.read_values(key, own) for key, own in sweep.items()}
         kept = dotted.changed(self.document, dict.fromkeys(values)).tree.get("sweep") or {}
         tree = {**self.document.tree, "sweep": kept | values}
-        return replace(self, document=replace(self.document, tree=tree))
+        paths = {dotted.path_of(key, tree) for key in values}
+        for key in self.settings:
+            if dotted.path_of(key, tree) in paths:
+                raise InputError(f"the setting {quote(key)} has no effect: it is swept too", cure="Keep one.")
+        return replace(self, document=replace(self.document, tree=tree))._with_effect(sweep=values)
 
     def only(self, names: str | Iterable[str]) -> Scenario:
         """With some of its topologies."""
@@ -136,18 +152,17 @@ class Scenario:
         for name in chosen:
             if name not in self.topologies:
                 raise InputError(f"there is no topology {quote(name)}", cure=suggest(name, self.topologies))
-        return replace(self, chosen=chosen)
+        return replace(self, chosen=chosen)._with_effect(self.settings)
 
     def points(self) -> Sequence[tuple[Mapping[str, Any], Scenario]]:
         """The grid of the sweep: each point's values, and its scenario. The last setting varies fastest."""
         return self._points
 
     def check(self) -> None:
-        """Raise, together, the mistakes that need no design to be found; or else the first leak."""
+        """Raise the first leak; or else, together, the mistakes that can be found without designing anything."""
         for _, point in self.points():
             found = mistakes(point.topologies, examine)
-            raise_together(error for error in found if isinstance(error, InputError))
-            raise_together(found[:1])
+            raise_together([error for error in found if isinstance(error, PrivacyError)][:1] or found)
 
     @cached_property
     def _points(self) -> list[tuple[Mapping[str, Any], Scenario]]:
@@ -187,7 +202,8 @@ def load(
     document = sources.inline(document, path.parent, Path())
     scripts = tuple(Path(plugin) for plugin in plugins if isinstance(plugin, str | os.PathLike))
     origin = Origin(os.fspath(source), path.parent, text, None, scripts, plugin_types(plugins))
-    return Scenario(document, origin, values, sources.files)
+    scenario = Scenario(document, origin, values, sources.files)
+    return scenario._with_effect(values, scenario.sweep)
 
 
 def save(study: Study, path: str | os.PathLike[str], *, force: bool = False) -> None:

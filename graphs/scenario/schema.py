@@ -99,12 +99,13 @@ def json_schema(types: Mapping[str, type[Block]]) -> Schema:
     """The schema for editors. Types that it does not know, such as subsystems, may have any parameters."""
     from dpblocks.tabular.data_format import DataFormat
 
+    data = DataFormat.model_json_schema()
     by_type = [
         {"if": {"properties": {"type": {"const": name}}}, "then": _block(block_type)}
         for name, block_type in types.items()
     ]
     names = {"anyOf": [{"enum": list(types)}, {"type": "string"}]}
-    form = _section({name: {} for name in FORMS}) | {"minProperties": 1, "maxProperties": 2}
+    form = _section({name: {} for name in (*FORMS, "variable")}) | {"minProperties": 1, "maxProperties": 2}
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "dpblocks scenario",
@@ -117,13 +118,14 @@ def json_schema(types: Mapping[str, type[Block]]) -> Schema:
                 "allOf": by_type,
             },
             "matrix": {"anyOf": [{"type": ["number", "string", "array", "null"]}, form]},
-            "data": DataFormat.model_json_schema(),
+            **data.pop("$defs"),
+            "data": data,
         },
     }
 
 
 def _block(block_type: type[Block]) -> Schema:
-    kinds = {
+    kinds: dict[str, Schema] = {
         "number": _NUMBER,
         "integer": _NUMBER,
         "boolean": _FLAG,

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
 
@@ -12,6 +12,7 @@ import numpy as np
 from dpblocks.base.errors import InputError, Place, quote, suggest
 from dpblocks.blocks.library.agent import Roster
 from dpblocks.tabular.csv_table import Cells, distinct, loose
+from dpblocks.tabular.data_format import DataFormat
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.population import FIXED, VARYING, Population
 
@@ -43,14 +44,15 @@ def model_names(roster: Roster) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def assign(cells: Cells, roster: Roster, stated: Sequence[str] | None, drop_unknown: bool) -> Assignment:
+def assign(cells: Cells, roster: Roster, stated: Sequence[str] | None, data: DataFormat) -> Assignment:
     """`cells` holds the codes and then the measurements. `stated` are the codes that are known already."""
     column = _CodeColumn(cells, *distinct(cells.column(0)))
-    if "" in column.codes:
+    if "" in column.codes and data.unknown_agents == "refuse":
         cause = f"the cell in column {quote(cells.names[0])} is empty"
-        raise InputError(cause, cure="Give every row its agent.", place=column.place(column.codes.index("")))
+        cure = "Give every row its agent, or set 'unknown_agents: drop' under 'data'."
+        raise InputError(cause, cure=cure, place=column.place(column.codes.index("")))
     if stated:
-        return column.matched(tuple(stated), drop_unknown)
+        return column.matched(tuple(stated), data)
     alike = _all_alike(roster.population)
     names = model_names(roster)
     if names and len(set(names)) == len(names):
@@ -58,9 +60,18 @@ def assign(cells: Cells, roster: Roster, stated: Sequence[str] | None, drop_unkn
         own = all(
             isinstance(name, tuple) or n == 1 for name, n in zip(roster.names, roster.counts, strict=True)
         )
-        if (own and not alike) or (column.agents_among(names) >= 0).any():
-            return column.matched(names, drop_unknown)
-    return column.sorted(len(roster.population), alike)
+        if data.person or (own and (data.hides_rows or not alike)) or (column.agents_among(names) >= 0).any():
+            return column.matched(names, data)
+    if data.person:
+        cause = "the agents have no names, and to take them from the rows would show who is in the table"
+        raise InputError(cause, cure=f"Give each agent a 'name'. Or: {LIST_THEM}", place=Place(cells.file))
+    if "" not in column.codes:
+        return column.sorted(len(roster.population), alike, data.hides_rows)
+    coded = np.flatnonzero(column.labels != column.codes.index(""))
+    found = assign(cells.take(coded, range(len(cells.names))), roster, None, data)
+    row_agents = np.full(len(cells.lines), -1)
+    row_agents[coded] = found.row_agents
+    return replace(found, row_agents=row_agents)
 
 
 def _all_alike(population: Population) -> bool:
@@ -73,7 +84,7 @@ def _all_alike(population: Population) -> bool:
     return True
 
 
-def _natural(key: str) -> tuple[str, str]:
+def natural_key(key: str) -> tuple[str, str]:
     """Sorts 1, 2, 2a, 10: each number is led by its length."""
     return NUMBER.sub(lambda found: "0" + chr(len(found[1])) + found[1], key), key
 
@@ -101,21 +112,23 @@ class _CodeColumn:
         """Each code's index: that of the same text, or else of the only one that is loosely the same."""
         exact = {code: index for index, code in enumerate(known)}
         if all(code in exact for code in self.codes):
-            return np.array([exact[code] for code in self.codes])
+            return np.array([exact[code] for code in self.codes], dtype=np.intp)
         keys = list(map(loose, known))
         counts = Counter(keys)
         near = {key: index for index, key in enumerate(keys) if counts[key] == 1}
         return np.array([exact[code] if code in exact else near.get(loose(code), -1) for code in self.codes])
 
-    def matched(self, known: tuple[str, ...], drop_unknown: bool) -> Assignment:
+    def matched(self, known: tuple[str, ...], data: DataFormat) -> Assignment:
         agents = self.agents_among(known)
         unknown, row_agents = np.flatnonzero(agents < 0), agents[self.labels]
-        if not len(unknown):
-            return Assignment(known, row_agents)
+        drop = data.unknown_agents == "drop"
+        if not len(unknown) or (drop and (data.hides_rows or data.duplicates == "sum")):
+            return Assignment(known, row_agents)  # a note could give away a single row
+        if drop and len(unknown) < len(agents):
+            words = sorted(quote(self.codes[code]) for code in unknown if is_word(self.codes[code]))
+            such_as = f", such as {', '.join(words[:MAX_NAMED])}," if words else ""
+            return Assignment(known, row_agents, notes=(f"The rows of unknown agents{such_as} are dropped.",))
         listing = self.listing(unknown, trusted=(row_agents >= 0).mean() >= 0.5)
-        if drop_unknown and len(unknown) < len(agents):
-            note = f"The rows of {len(unknown):,} unknown agent(s) are dropped: {listing}."
-            return Assignment(known, row_agents, notes=(note,))
         first = self.codes[unknown[0]]
         hint = suggest(first, known[:1000]) if is_word(first) else ""
         cure = (
@@ -130,20 +143,21 @@ class _CodeColumn:
             place=self.place(unknown[0]),
         )
 
-    def sorted(self, count: int, alike: bool) -> Assignment:
+    def sorted(self, count: int, alike: bool, hides_rows: bool) -> Assignment:
         keys = list(map(loose, self.codes))
         spelling = dict(sorted(zip(keys, self.codes, strict=True), key=itemgetter(1)))
         if len(spelling) < len(self.codes) == count:  # the model has an agent for each spelling
             raise self.two_spellings(keys)
         if len(spelling) != count:
             raise self.miscount(len(spelling), count)
-        ranks = {key: rank for rank, key in enumerate(sorted(spelling, key=_natural))}
+        ranks = {key: rank for rank, key in enumerate(sorted(spelling, key=natural_key))}
         codes, agents = tuple(map(spelling.__getitem__, ranks)), np.array([ranks[key] for key in keys])
         note = (
             f"The agents differ, and were matched to the codes in column {quote(self.cells.names[0])} "
             "in natural order (1, 2, 10, A, B). To choose, list the codes under 'data: agents'."
         )
-        return Assignment(codes, agents[self.labels], True, () if alike else (note,))
+        shown = f"The agents are taken from the table, so that each has some row is not hidden. {LIST_THEM}"
+        return Assignment(codes, agents[self.labels], True, (note,) * (not alike) + (shown,) * hides_rows)
 
     def two_spellings(self, keys: Sequence[str]) -> InputError:
         _, firsts, labels = distinct(keys)
@@ -160,7 +174,7 @@ class _CodeColumn:
             cure = f"{LIST_THEM} Those with no rows then count as missing."
             return InputError(cause, cure=cure, place=Place(self.cells.file))
         cure = (
-            f"{LIST_THEM} To skip the others' rows, add 'unknown_agents: drop', or choose rows with 'where'."
+            f"{LIST_THEM} To skip the others' rows, add 'unknown_agents: drop', or name them under 'exclude'."
         )
         ranked = np.argsort(-self.rows_of_code, kind="stable")
         rows = self.rows_of_code[ranked]

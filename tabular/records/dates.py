@@ -1,24 +1,28 @@
-"""Reads a column of times into whole microseconds ("ticks"), and writes ticks back as numbers or ISO dates.
+"""Reads a column of times into whole microseconds ("ticks"): plain numbers, or dates in most written forms.
 
 No message quotes a cell, because in a misaligned row it may be a measurement.
 """
 
 import re
 import unicodedata
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta, timezone
-from typing import Literal, TypeAlias
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta, timezone
+from itertools import islice
+from operator import add
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.csv_table import Cells, distinct
-from dpblocks.tabular.numeric_cells import Mark, is_number, read_numbers
+from dpblocks.tabular.numeric_cells import Mark, is_number, read_each
 from dpblocks.theory.arrays import Indices
 
 Ticks: TypeAlias = NDArray[np.int64]  # microseconds since 1970, or millionths of a plain number
 Order: TypeAlias = Literal["day_first", "month_first"]
+Weeks: TypeAlias = Literal["iso", "cdc"]
 
 SECOND = 10**6
 DAY = 86_400 * SECOND
@@ -26,7 +30,7 @@ LARGEST = 3 * 10**12  # so that the ticks between any two numbers fit in 64 bits
 EPOCH = datetime(1970, 1, 1)
 TICK = timedelta(microseconds=1)
 NO_OFFSET = np.iinfo(np.int64).min
-SET_DECIMAL = "Set 'decimal' under 'data' to '.' or ','."
+SET_WEEKS = "If the weeks are the CDC's (MMWR), set 'weeks: cdc' under 'data'."
 TIME_FORMS = "Write times as numbers, as 2024-01-31 or as 2024-01-31 18:00, and remove any row of totals."
 
 MONTHS = "january february march april may june july august september october november december"
@@ -40,6 +44,9 @@ TIME_OF_DAY = re.compile(
     r"(?:,? |t|_)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
     r"(z|utc|gmt|(?:utc|gmt)?([-+])(\d\d?)(?::?(\d\d))?)?$"
 )
+PAST_THE_HOUR = re.compile(r"([0-5]\d)(?::([0-5]\d)(?:[.,](\d{1,9}))?)?([^\d:.,].*)?", re.ASCII)
+COLON_OF_OFFSET = re.compile(r"[^:]*[-+]\d\d?:")
+WEEK = re.compile(r"(\d{4})([-/ ]?)(?:w|week) ?(\d\d?)", re.IGNORECASE)
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?)?")
 YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
@@ -51,37 +58,104 @@ NAMED_MONTH = re.compile(
 
 
 @dataclass(frozen=True)
+class TimeFormat:
+    """What is known of how times are written. With `infer`, what is not known is inferred from the whole column.
+
+    Without it each cell is read by itself, as it must be where the presence of a row is private.
+    """
+
+    are_dates: bool | None = None
+    order: Order | None = None
+    weeks: Weeks | None = None
+    mark: Mark | None = None
+    infer: bool = True
+
+
+@dataclass(frozen=True)
 class Times:
-    """Each row's time as the clock on the wall showed it, and that clock's lead over UTC where it is given."""
+    """Each row's local time (`wall`), and its offset from UTC where that is given.
+
+    `weeks` is set if the times are to be written out as weeks of the year.
+    """
 
     cells: Cells
     wall: Ticks
     offsets: Ticks
     are_dates: bool
     order: Order | None = None
+    weeks: Weeks | None = None
+
+    @property
+    def instants(self) -> Ticks:
+        """The times in UTC, for those that have an offset."""
+        return self.wall - np.where(self.offsets == NO_OFFSET, 0, self.offsets)
 
 
-def read_times(cells: Cells, order: Order | None, mark: Mark | None, *, numbers: bool) -> Times:
-    """The times in a single column. With `numbers`, 20240131 is not taken for a date."""
-    texts, first_rows, labels = distinct(cells.texts)
-    if "" in texts:
+def read_times(cells: Cells, known: TimeFormat) -> Times:
+    """The times in a single column."""
+    if "" in cells.texts:
         cause = f"the cell in column {quote(cells.names[0])} is empty"
         raise InputError(cause, cure="Give every row its time.", place=cells.place(cells.texts.index("")))
-    sample = texts[:200]
-    compact = not numbers and 2 * sum(bool(COMPACT_DATE.fullmatch(text)) for text in sample) > len(sample)
-    if not compact and 2 * sum(map(is_number, sample)) > len(sample):
-        return Times(cells, _numbers(cells, mark), np.full(len(labels), NO_OFFSET), are_dates=False)
-    reader = _DateReader(cells, order or _order(texts, first_rows, cells))
+    if not _are_dates(cells, known):
+        return Times(
+            cells, _numbers(cells, known.mark), np.full(len(cells.texts), NO_OFFSET), are_dates=False
+        )
+    hours, past_the_hour = _whole_hours(cells.texts)
+    texts, first_rows, labels = distinct(hours)
+    if known.infer:
+        known = replace(known, order=known.order or _order(texts, first_rows, cells))
+        known = replace(known, weeks=known.weeks or _weeks(texts))
+    reader = _DateReader(cells, known)
     moments = [reader.moment(text, row) for text, row in zip(texts, first_rows.tolist(), strict=True)]
-    offsets = np.array([NO_OFFSET if (lead := one.utcoffset()) is None else lead // TICK for one in moments])
-    zoned_epoch = EPOCH.replace(tzinfo=UTC)
-    wall = np.array([(one - (zoned_epoch if one.tzinfo else EPOCH)) // TICK for one in moments])
-    wall += np.where(offsets == NO_OFFSET, 0, offsets)
-    return Times(cells, wall[labels], offsets[labels], are_dates=True, order=reader.order)
+    offsets = np.array(
+        [NO_OFFSET if (lead := one.utcoffset()) is None else lead // TICK for one in moments], np.int64
+    )
+    wall = np.array([(one.replace(tzinfo=None) - EPOCH) // TICK for one in moments], np.int64)
+    weeks = known.weeks or ("iso" if known.infer and reader.has_loose_weeks else None)
+    return Times(cells, wall[labels] + past_the_hour, offsets[labels], True, known.order, weeks)
+
+
+def is_date(text: str) -> bool:
+    """Whether a column's name is a date, with either the day or the month first."""
+    cells = Cells("", ",", ("",), np.ones(1, np.intp), [text])
+    for order in get_args(Order) if _are_dates(cells, TimeFormat()) and re.search(r"\d", text) else ():
+        with suppress(InputError):
+            return read_times(cells, TimeFormat(order=order)).are_dates
+    return False
+
+
+def _are_dates(cells: Cells, known: TimeFormat) -> bool:
+    """Whether they are dates or plain numbers. 20240131 is a date, unless numbers are expected."""
+    if known.are_dates is not None and not known.infer:
+        return known.are_dates
+    sample = list(islice(dict.fromkeys(cells.texts), 200))
+    compact = 2 * sum(bool(COMPACT_DATE.fullmatch(text)) for text in sample) > len(sample)
+    return (compact and known.are_dates is not False) or 2 * sum(map(is_number, sample)) <= len(sample)
+
+
+def _whole_hours(texts: list[str]) -> tuple[list[str], Ticks | int]:
+    """Each time with its minutes and seconds set to zero, and the ticks that this takes off.
+
+    Millions of timestamps hold only a few thousand different hours, and each of those is then parsed once.
+    """
+    tails, _, labels = distinct([text.partition(":")[2] for text in texts])
+    if tails == [""]:
+        return texts, 0
+    zeroed, ticks = [], []
+    for tail in tails:
+        found = PAST_THE_HOUR.fullmatch(tail)
+        minutes, seconds, fraction, rest = found.groups("") if found else ("", "", "", "")
+        zeroed.append(f":00{rest}" if found else tail and f":{tail}")
+        ticks.append((60 * int(minutes or 0) + int(seconds or 0)) * SECOND + int(fraction.ljust(6, "0")[:6]))
+    heads = [text.partition(":")[0] for text in texts]
+    hours = list(map(add, heads, map(zeroed.__getitem__, labels.tolist())))
+    if any(map(COLON_OF_OFFSET.match, set(hours))):  # as in 20240131T1800+05:30
+        return texts, 0
+    return hours, np.array(ticks, np.int64)[labels]
 
 
 def _numbers(cells: Cells, mark: Mark | None) -> Ticks:
-    values = read_numbers(cells, mark, cures=(SET_DECIMAL, TIME_FORMS)).values[:, 0]
+    values = read_each(cells, mark, TIME_FORMS)[:, 0]
     usable = np.abs(values) < LARGEST
     if not usable.all():
         cause = f"the time in column {quote(cells.names[0])} is missing, or past the limit of {LARGEST:.0e}"
@@ -108,17 +182,39 @@ def _order(texts: list[str], rows: Indices, cells: Cells) -> Order | None:
     return next(iter(evidence), None)
 
 
+def _weeks(texts: list[str]) -> Weeks | None:
+    """ "cdc" if some year has a week 53 that only the CDC's calendar gives it."""
+    years = [int(found[1]) for text in texts if text.endswith("53") and (found := WEEK.fullmatch(text))]
+    has_extra_week = any(
+        weeks_in(year, "cdc") > weeks_in(year, "iso") for year in years if 1000 <= year < 9000
+    )
+    return "cdc" if has_extra_week else None
+
+
+def first_monday(year: int, weeks: Weeks) -> date:
+    """The Monday of week 1, which is the week of 4 January. An ISO week starts on Monday, the CDC's on Sunday."""
+    day = date(year, 1, 4 if weeks == "iso" else 5)
+    return day - timedelta(days=day.weekday())
+
+
+def weeks_in(year: int, weeks: Weeks) -> int:
+    return (first_monday(year + 1, weeks) - first_monday(year, weeks)).days // 7
+
+
 def _plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text[:100]).lower().split())
 
 
 class _DateReader:
-    def __init__(self, cells: Cells, order: Order | None) -> None:
-        self.cells, self.order = cells, order
+    def __init__(self, cells: Cells, known: TimeFormat) -> None:
+        self.cells, self.order, self.weeks, self.infer = cells, known.order, known.weeks, known.infer
+        self.has_loose_weeks = False  # weeks that are not written as ISO 8601 has it, so may not be ISO's
         self.days: dict[str, date] = {}
 
     def moment(self, text: str, row: int) -> datetime:
         try:
+            if found := WEEK.fullmatch(text):
+                return self._week(found)
             try:
                 # Python takes any character after a date to begin a time of day.
                 if not (len(text) <= 10 or text[10] in "T " or text[8] == "T"):
@@ -132,10 +228,17 @@ class _DateReader:
             order = f" with the {self.order.replace('_', ' ')}" if self.order else ""
             raise InputError(
                 f"the cell in column {quote(self.cells.names[0])} is not a valid date{order}",
-                cure=TIME_FORMS,
+                cure=SET_WEEKS if WEEK.fullmatch(text) else TIME_FORMS,
                 place=self.cells.place(row),
             ) from None
         return moment
+
+    def _week(self, found: re.Match[str]) -> datetime:
+        year, week, weeks = int(found[1]), int(found[3]), self.weeks or "iso"
+        if not (1000 <= year < 9000 and 1 <= week <= weeks_in(year, weeks)):
+            raise ValueError
+        self.has_loose_weeks |= found[2] == " "
+        return datetime.combine(first_monday(year, weeks) + timedelta(weeks=week - 1), time())
 
     def _written(self, text: str, row: int) -> datetime:
         clock = TIME_OF_DAY.search(text)
@@ -159,7 +262,7 @@ class _DateReader:
             first, second = int(found[1]), int(found[3])
             # Those who write points put the day first.
             order = self.order or ("day_first" if found[2] == "." or first == second else None)
-            if order is None and 0 < min(first, second) <= max(first, second) <= 12:
+            if order is None and min(first, second) > 0 and (max(first, second) <= 12 or not self.infer):
                 raise InputError(
                     "its dates are ambiguous: as in 01/02/2024, either the day or the month may come first",
                     cure="Set 'dates: day_first' or 'dates: month_first' under 'data'.",
@@ -183,26 +286,3 @@ class _DateReader:
 def _year(digits: str) -> int:
     """Two digits stand for a year from 1969 to 2068, as in POSIX."""
     return int(digits) if len(digits) == 4 else 1969 + (int(digits) - 69) % 100
-
-
-def number_text(ticks: int) -> str:
-    whole, part = divmod(abs(ticks), SECOND)
-    return "-" * (ticks < 0) + (f"{whole}.{part:06}".rstrip("0") if part else str(whole))
-
-
-def date_texts(wall: Ticks, offsets: Ticks, sample: str) -> tuple[str, ...]:
-    """ISO dates in the style of the text `sample`, with as many digits as they need."""
-    colons = re.search(r"\d:\d\d(:\d\d)?", sample)
-    coarsest = 0 if colons is None else 2 if colons[1] else 1
-    units = (("D", DAY), ("m", 60 * SECOND), ("s", SECOND), ("ms", 1000), ("us", 1))[coarsest:]
-    unit = next(unit for unit, size in units if not (wall % size).any())
-    texts: list[str] = wall.astype("M8[us]").astype(f"M8[{unit}]").astype(str).tolist()
-    if unit == "D":
-        return tuple(texts)
-    between = "T" if re.search(r"\dT\d", sample) else " "
-    endings = {NO_OFFSET: ""} | ({0: "Z"} if sample.endswith("Z") else {})
-    for offset in set(offsets.tolist()) - set(endings):
-        hours, minutes = divmod(abs(offset) // (60 * SECOND), 60)
-        endings[offset] = f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
-    pairs = zip(texts, offsets.tolist(), strict=True)
-    return tuple(text.replace("T", between) + endings[offset] for text, offset in pairs)

@@ -1,19 +1,31 @@
-"""What one table passes on to the next, so that a daily job reads them all alike."""
+"""What a daily job remembers of its earlier tables, so that it reads the next one in the same way."""
 
+import base64
 from typing import Annotated, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, field_validator
 
 from dpblocks.tabular.numeric_cells import Mark
-from dpblocks.tabular.records.dates import DAY, LARGEST, SECOND, Order
+from dpblocks.tabular.records.dates import DAY, LARGEST, SECOND, Order, Weeks
 from dpblocks.tabular.records.interval import Interval
+from dpblocks.tabular.records.persons import ROWS_USED
 
 Clock: TypeAlias = Literal["number", "local", "utc"]
 Key = Annotated[int, Field(ge=-2 * LARGEST * SECOND, le=2 * LARGEST * SECOND)]
+Packed = Annotated[
+    bytes,
+    BeforeValidator(
+        lambda value: base64.b64decode(value, validate=True) if isinstance(value, str) else value
+    ),
+    PlainSerializer(lambda raw: base64.b64encode(raw).decode(), when_used="json"),
+]
 
 
 class History(BaseModel):
-    """The agents' codes, the steps so far, and how the tables write dates and numbers. It holds no measurement."""
+    """The agents' codes, the steps so far, and how the tables write dates.
+
+    `persons` is private: it holds, as an array of ROWS_USED, how many rows of each person have counted so far.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -24,7 +36,9 @@ class History(BaseModel):
     last: Key
     first_offset: int = Field(0, gt=-DAY, lt=DAY)  # from the first key to local time
     dates: Order | None = None
-    decimal: Mark | None = None
+    weeks: Weeks | None = None
+    decimal: Mark | None = None  # only in states that dpblocks 0.1 began, which inferred it from the cells
+    persons: Packed = Field(default=b"", repr=False)
 
     @field_validator("step")
     @classmethod
@@ -32,3 +46,10 @@ class History(BaseModel):
         if text is not None and Interval.parse(text) is None:
             raise ValueError("is not a step")
         return text
+
+    @field_validator("persons")
+    @classmethod
+    def _is_whole(cls, raw: bytes) -> bytes:
+        if len(raw) % ROWS_USED.itemsize:
+            raise ValueError("is cut short")
+        return raw

@@ -76,7 +76,7 @@ class Interval:
 def ascending(values: Ticks) -> Ticks:
     """The different values in order. np.unique hashes them, which takes many times as long."""
     values = np.sort(values)
-    return np.compress(np.append(True, values[1:] != values[:-1]), values)
+    return np.compress(np.append(True, values[1:] != values[:-1])[: len(values)], values)
 
 
 def commonest(values: Ticks) -> int:
@@ -88,7 +88,7 @@ def commonest(values: Ticks) -> int:
 def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Interval | None:
     """The step that the times show, if there are two or more."""
     wall, instants = ascending(wall), ascending(instants)
-    if len(instants) == 1:
+    if len(instants) < 2:
         return None
     if not are_dates:
         return Interval("number", _spacing(instants))

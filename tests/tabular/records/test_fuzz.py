@@ -99,7 +99,7 @@ def try_records(generator):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("attempt", [try_matrix, try_agents, try_records])
 def test_only_input_errors_come_out(attempt, monkeypatch):
-    monkeypatch.setattr("dpblocks.tabular.records.timeline.MAX_STEPS", 1000)
+    monkeypatch.setattr("dpblocks.tabular.records.grid.MAX_STEPS", 1000)
     refused = 0
     for seed in range(1500):
         try:

@@ -1,0 +1,94 @@
+"""Ties a table's columns or codes to the Agent blocks, so that no agent is given another's rho and noise."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from dpblocks.base.errors import InputError, Place, quote, suggest
+from dpblocks.blocks.library.agent import Roster
+from dpblocks.tabular.csv_table import loose
+from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.records.agent_codes import model_names
+from dpblocks.theory.population import Population
+
+
+def joined_roster(rosters: Mapping[str, Roster]) -> Roster:
+    """The agents of all the blocks, end to end."""
+    return Roster(
+        Population(tuple(group for one in rosters.values() for group in one.population.groups)),
+        tuple(count for one in rosters.values() for count in one.counts),
+        tuple(name for one in rosters.values() for name in one.names),
+    )
+
+
+def in_model_order(data: DataFormat, rosters: Mapping[str, Roster], place: Place | None) -> DataFormat:
+    """With `columns` or `agents` as one list in the order of the blocks, if it has a list for each block."""
+    key = "columns" if data.columns else "agents"
+    if not isinstance(by_block := getattr(data, key), dict):
+        return data
+    for block, roster in rosters.items():
+        if block not in by_block:
+            unknown = next((name for name in by_block if name not in rosters), None)
+            cure = f"It lists {quote(unknown)}. {suggest(unknown, rosters)}" if unknown else "Add its list."
+            raise InputError(
+                f"'data: {key}' has no list for the block {quote(block)}", cure=cure, place=place
+            )
+        if len(by_block[block]) != (count := _size(roster, key)):
+            cause = f"'data: {key}' lists {len(by_block[block]):,} for {quote(block)}, which needs {count:,}"
+            raise InputError(cause, place=place)
+    # A list may be for a block that only another topology has. Its rows are then not this topology's.
+    others = tuple(code for block in by_block if block not in rosters for code in by_block[block])
+    changes: dict[str, object] = {key: tuple(entry for block in rosters for entry in by_block[block])}
+    if data.agent and others:
+        changes["exclude"] = {**data.exclude, data.agent: (*data.exclude.get(data.agent, ()), *others)}
+    return data.model_copy(update=changes)
+
+
+def check_flat_order(
+    entries: Sequence[str], key: str, rosters: Mapping[str, Roster], place: Place | None
+) -> list[str]:
+    """Refuses one list for all blocks if its own names contradict the order. Returns a note that shows the order."""
+    words = {block: _block_words(block) for block in rosters}
+    owners = {loose(name): block for block, one in rosters.items() for name in model_names(one) or ()}
+    first, shown = 0, []
+    for block, roster in rosters.items():
+        own, names = entries[first : first + _size(roster, key)], [*map(loose, model_names(roster) or ())]
+        for entry in own if len(rosters) > 1 else ():
+            named = {other for other in rosters if words[other] <= _words(entry)}
+            named |= {block} if loose(entry) in names else {owners.get(loose(entry), "")} - {""}
+            if named and block not in named:
+                raise InputError(
+                    f"{quote(entry)} would go to the block {quote(block)}, but its name points to {quote(min(named))}",
+                    detail=f"A single list follows the order {', '.join(rosters)}.",
+                    cure=f"Give a list for each block: '{key}: {{{': [...], '.join(rosters)}: [...]}}'.",
+                    place=place,
+                )
+        if key == "columns" and len(own) == len(names) == len(set(names)):
+            _refuse_shuffled(own, names, roster, place)
+        shown.append(f"{quote(block)} gets {quote(own[0])}" + f" to {quote(own[-1])}" * (len(own) > 1))
+        first += len(own)
+    return [f"The {key} go to the blocks in this order: {'; '.join(shown)}."] if len(rosters) > 1 else []
+
+
+def _refuse_shuffled(
+    columns: Sequence[str], names: Sequence[str], roster: Roster, place: Place | None
+) -> None:
+    known = set(names)
+    for agent, (column, name) in enumerate(zip(columns, names, strict=True)):
+        if loose(column) != name and loose(column) in known:
+            cause = f"the column {quote(column)} would go to {roster.label(agent)}, but another agent has that name"
+            raise InputError(cause, cure="List the columns in the order of the agents.", place=place)
+
+
+def _size(roster: Roster, key: str) -> int:
+    sizes = roster.population.measurements
+    return int(sizes.sum()) if key == "columns" else len(sizes)
+
+
+def _block_words(block: str) -> set[str]:
+    return _words(block) or {block}
+
+
+def _words(name: str) -> set[str]:
+    """The words and numbers of a name, in lower case and without a plural ending: homes_1 and Home1 have the same."""
+    words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    return {re.sub(r"(?<=..)(ies|es|s|e|y)$", "", word) for word in words}

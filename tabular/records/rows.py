@@ -1,0 +1,90 @@
+"""Takes from a table the rows that `where` and `exclude` keep, and the columns that the `data` section names."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpblocks.base.errors import InputError, Place, quote
+from dpblocks.tabular.containers import Source, Wanted, open_table
+from dpblocks.tabular.csv_table import Cells, Table, distinct, loose
+from dpblocks.tabular.data_format import DataFormat, flat
+from dpblocks.tabular.records.time_columns import Across, dates_across, hours_across, joined
+from dpblocks.theory.arrays import Indices
+
+BATCH_ROWS = 250_000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows as text. `cells` has the agent's code if there is one, the measurements, and then the person."""
+
+    times: Cells
+    cells: Cells
+    notes: tuple[str, ...]
+
+    def take(self, rows: Indices) -> "Rows":
+        return Rows(
+            self.times.take(rows, [0]), self.cells.take(rows, range(len(self.cells.names))), self.notes
+        )
+
+
+def selected_rows(source: Source, data: DataFormat, codes: Sequence[str]) -> Iterator[Rows]:
+    """All the rows at once; but a table of events, which can be very long, in batches. `codes` are the agents'."""
+    measured = flat(data.columns) or data.measurements or ()
+    names = [*data.time, *filter(None, [data.agent]), *measured, *filter(None, [data.person])]
+    tests = [(name, texts, True) for name, texts in data.where.items()]
+    tests += [(name, texts, False) for name, texts in data.exclude.items()]
+    tested = [name for name, _, _ in tests]
+    codes = [*codes, *(text for _, texts, _ in tests for text in texts)]
+    table = open_table(source, Wanted([*names, *tested], codes, data.encoding, data.decimal, data.sheet))
+
+    across, time_columns = _across(table, data)
+    in_rows = [*time_columns, *filter(None, [data.agent])] if across else names
+    positions = table.positions([*in_rows, *tested])
+    if len(set(positions[: len(in_rows)])) < len(in_rows):
+        twice = next(name for k, name in enumerate(in_rows) if positions[k] in positions[:k])
+        raise InputError(f"'data' uses the column {quote(twice)} twice", place=table.place)
+    used = positions[: len(in_rows)] + (across.positions if across else [])
+    columns = used + positions[len(in_rows) :]
+    for cells in table.batches(columns, BATCH_ROWS) if data.person else [table.read(columns)]:
+        may_be_empty = data.hides_rows and not data.caveats
+        if not len(cells.lines) and not may_be_empty:
+            raise table.no_rows
+        cells = cells.take(_kept(cells, len(used), tests, may_be_empty), range(len(used)))
+        times, others, notes = [*range(len(time_columns))], [*range(len(time_columns), len(used))], []
+        if across:
+            cells = across.unpivoted(cells, data.time[-1] if not times else "time of day", measured[0])
+            times, others = [*times, len(in_rows)], [*range(len(times), len(in_rows)), len(in_rows) + 1]
+            notes.append(
+                f"The table has no column {quote(measured[0])}, so its times are read across the header."
+            )
+        yield Rows(joined(cells.only(times)), cells.only(others), tuple(notes))
+
+
+def _across(table: Table, data: DataFormat) -> tuple[Across | None, Sequence[str]]:
+    """The header's times, if they take the place of the one column of measurements; and the other time columns."""
+    if data.person or len(data.measurements or ()) != 1 or table.matching(flat(data.measurements)[0]):
+        return None, data.time
+    present = data.time if table.matching(data.time[-1]) else data.time[:-1]
+    across = hours_across(table) if present else dates_across(table)
+    return across, present if across else data.time
+
+
+def _kept(
+    cells: Cells, first: int, tests: Sequence[tuple[str, Sequence[str], bool]], may_be_empty: bool
+) -> Indices:
+    """The rows that pass the tests, whose columns start at `first`."""
+    keep = np.ones(len(cells.lines), dtype=bool)
+    for index, (name, values, wanted) in enumerate(tests, first):
+        texts, _, labels = distinct(cells.column(index))
+        keys = set(map(loose, values))
+        keep &= np.array([(loose(text) in keys) == wanted for text in texts], dtype=bool)[labels]
+        if not keep.any() and not may_be_empty:
+            listed = " or ".join(map(quote, values[:10]))
+            cause = (
+                f"no row is left that {'has' if wanted else 'does not have'} {listed} in column {quote(name)}"
+            )
+            cure = f"Check '{'where' if wanted else 'exclude'}' under 'data'."
+            raise InputError(cause, cure=cure, place=Place(cells.file))
+    return np.flatnonzero(keep)

@@ -1,0 +1,179 @@
+"""Works out the `data` section for a table, for `new --data`.
+
+It looks at the header, the times, the agents' codes and which cells are empty, and never at a measured value.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from dpblocks.base.errors import InputError, quote
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.tabular.containers import Source, Wanted, open_table
+from dpblocks.tabular.csv_table import Table, is_total, loose
+from dpblocks.tabular.data_format import DataFormat, flat
+from dpblocks.tabular.records.agent_codes import natural_key
+from dpblocks.tabular.records.dates import DAY, SECOND, TimeFormat, Times, read_times
+from dpblocks.tabular.records.interval import Interval, ascending, infer_step
+from dpblocks.tabular.records.reader import ONLY_AGENT, read_records
+from dpblocks.tabular.records.rows import Rows, selected_rows
+from dpblocks.tabular.records.time_columns import dates_across, hours_across
+from dpblocks.tabular.records.time_labels import date_texts
+from dpblocks.tabular.records.time_zones import on_local_clocks
+
+NOT_AN_AGENT = re.compile(
+    r"(?<![a-z])(total|gesamt|summe|status|flags?|quality|notes?|comments?)(?![a-z])", re.I
+)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`data` is the section, `agents` are their names, and `missing` is the share of their reports that are missing.
+
+    Steps at which no agent reports are not counted in it.
+    """
+
+    data: dict[str, Any]
+    agents: Sequence[str]
+    missing: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+
+def columns_section(
+    source: Source, given: Mapping[str, Any], values: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """`given` with the measured columns added: the `values`, or else those that the header suggests. And notes."""
+    if "person" in given:
+        return {**given, **({"measurements": list(values)} if values else {})}, []
+    known = DataFormat.model_validate({**given, "measurements": "-"})
+    keys = [*known.time, *filter(None, [known.agent]), *known.where, *known.exclude]
+    table = open_table(
+        source, Wanted([*keys, *values], (), known.encoding, known.decimal, known.sheet, others=True)
+    )
+    if values:
+        is_long = known.agent or (len(values) == 1 and not table.matching(values[0]))
+        return {**given, "measurements" if is_long else "columns": list(values)}, []
+    if _has_times_across(table, known):
+        return {**given, "measurements": ["value"]}, []
+    taken = set(table.positions(keys))
+    others = [name for index, name in enumerate(table.header) if name and index not in taken]
+    chosen = [name for name in others if not (NOT_AN_AGENT.search(name) or is_total(name))] or others
+    if not chosen or (known.agent and len(chosen) > 1):
+        listed = f" Its other columns are {', '.join(map(quote, others[:30]))}." if others else ""
+        cure = f"Name it with --value; or, if each row is one event, name the person's column with --person.{listed}"
+        raise InputError("it is not clear which column holds the values", cure=cure, place=table.place)
+    note = f"The values are taken from {_listed(chosen)}."
+    if len(chosen) > 1:
+        note += " They are added up, so if one is a total of the others, choose the columns with --value."
+    return {**given, "measurements" if known.agent else "columns": chosen}, [note]
+
+
+def survey(source: Source, section: Mapping[str, Any]) -> Survey:
+    """Completes a `data` section that names the columns."""
+    data, found = DataFormat.model_validate(section), dict(section)
+    codes: dict[str, None] = {}
+    moments: list[Times] = []
+    known = TimeFormat(None, data.dates, data.weeks, data.decimal)
+    for rows in selected_rows(source, data, ()):
+        codes |= dict.fromkeys(rows.cells.column(0) if data.agent else ())
+        if data.person and len(rows.times.lines):
+            moments.append(times := _distinct_times(rows, known, data))
+            known = replace(known, are_dates=times.are_dates, order=times.order, weeks=times.weeks)
+    agents, left_out = _agents(codes) if data.agent else (flat(data.columns) or [ONLY_AGENT], [])
+    notes = []
+    if left_out:
+        found["exclude"] = {**data.exclude, data.agent: [*data.exclude.get(str(data.agent), ()), *left_out]}
+        notes.append(f"The rows with the code {_listed(left_out)} are left out.")
+    if not agents or (data.person and not moments):
+        raise InputError(f"{source} has no rows of any agent")
+    if data.person:
+        spelling = {"dates": known.order, "weeks": known.weeks if known.weeks == "cdc" else None}
+        return Survey(_completed(found, spelling | _range_of_events(moments)), agents, notes=notes)
+    return _with_pattern(source, Survey(found, agents, notes=notes))
+
+
+def _has_times_across(table: Table, data: DataFormat) -> bool:
+    present = all(map(table.matching, data.time))
+    across = hours_across(table) if present or len(data.time) > 1 else dates_across(table)
+    # Without a column of codes, 24 numbered columns are more likely agents than hours.
+    return across is not None and (
+        not present or bool(data.agent) or ":" in table.header[across.positions[0]]
+    )
+
+
+def _agents(codes: Iterable[str]) -> tuple[list[str], list[str]]:
+    """One spelling of each code, in natural order; and the codes that stand for a total, or are empty."""
+    spellings = {loose(code): code for code in sorted(codes, reverse=True)}
+    ordered = [spellings[key] for key in sorted(spellings, key=natural_key)]
+    left_out = [code for code in ordered if not code or (is_total(code) and len(ordered) > 1)]
+    return [code for code in ordered if code not in left_out], left_out
+
+
+def _with_pattern(source: Source, found: Survey) -> Survey:
+    """Adds the step, and what the gaps call for."""
+    data = DataFormat.model_validate({"gaps": "missing", **found.data})
+    width = len(data.measurements or "1")
+    group = {"count": len(found.agents), "name": tuple(found.agents)}
+    roster = Agent(agents=[group], rho=1, measurements=width).roster(Scope())
+    records = read_records(source, data, roster, pattern_only=True)
+    absent = np.isnan(records.values.reshape(len(records.keys), -1, width).sum(axis=2))
+    silent, history = np.logical_and.reduce(absent, axis=1), records.history
+    settings = {
+        "step": records.step,
+        "dates": history.dates,
+        "weeks": history.weeks if history.weeks == "cdc" else None,
+        "gaps": "missing" if silent.any() else None,
+    }
+    notes = list(found.notes)
+    if silent.any():
+        notes.append(
+            f"No agent reports at {silent.sum():,} step(s), the first being {records.times[silent.argmax()]}."
+        )
+        step = Interval.parse(records.step or "1")
+        if history.clock == "local" and step and step.unit == "time":
+            notes[-1] += " If the clocks went forward then, set 'timezone' under 'data'."
+    missing = float(absent[~silent].mean()) if not silent.all() else 0.0
+    if missing:
+        notes.append(
+            f"{missing:.1%} of the agents' reports are missing, and the total leaves them out. "
+            "If no row means that nothing was counted, set 'absent: 0' under 'data'."
+        )
+    return Survey(_completed(found.data, settings), found.agents, missing, notes)
+
+
+def _distinct_times(rows: Rows, known: TimeFormat, data: DataFormat) -> Times:
+    """The different days of some events, or their whole numbers."""
+    times = read_times(rows.times, known)
+    if data.timezone and times.are_dates:
+        times = on_local_clocks(times, ZoneInfo(data.timezone))
+    unit = DAY if times.are_dates else SECOND
+    days = ascending(times.wall // unit) * unit
+    return replace(times, cells=replace(times.cells, texts=[]), wall=days, offsets=days[:0])
+
+
+def _range_of_events(moments: Sequence[Times]) -> dict[str, Any]:
+    """A step of a day, or of 1; but of a week or of months if all the events fall on such steps."""
+    days = ascending(np.concatenate([times.wall for times in moments]))
+    if not moments[0].are_dates:
+        return {"step": 1, "from": int(days[0] // SECOND), "to": int(days[-1] // SECOND)}
+    step = infer_step(days, days, True) if len(days) > 2 else None
+    coarse = step and (step.unit == "month" or (step.size == 7 and not (np.diff(days) % (7 * DAY)).any()))
+    first, last = date_texts(days[[0, -1]], days[:0], "")
+    return {"step": str(step) if coarse else "1 day", "from": first, "to": last}
+
+
+def _completed(section: Mapping[str, Any], found: Mapping[str, Any]) -> dict[str, Any]:
+    """The section with what was found, where the user has not set it."""
+    return {
+        **section,
+        **{key: value for key, value in found.items() if value is not None and key not in section},
+    }
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(quote, names[:10])) + f" and {len(names) - 10:,} more" * (len(names) > 10)
