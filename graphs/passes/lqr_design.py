@@ -14,6 +14,7 @@ from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.block import NOISE, STATE, Initial, Terms
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator, is_estimate
+from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.lqg import LQRGain, Regulator
 from dpblocks.blocks.library.sources import Source
 from dpblocks.blocks.signal_matrices import SignalMatrix
@@ -38,7 +39,7 @@ class RegulatorDesign:
 
     The columns of `error_weights` are the `states` of these blocks: the agents, then the disturbance. If
     `obstacle` is None and the filter is exact, the cost is a constant, which D does not affect, plus the mean
-    square of `error_weights` times the filter's error. Otherwise `obstacle` names a block that breaks this.
+    square of `error_weights` times the filter's error. Otherwise `obstacle` says which block breaks this.
     `constant` is None where it is not computed, and the cost must come from the closed loop.
     """
 
@@ -113,6 +114,10 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
         )
     weights = [servo.split(weight)[0] @ means for weight in servo.error_weights]
     obstacle = next(_obstacles(context, name, problem, model, servo), None)
+    if obstacle == name and problem.integral:
+        obstacle = f"'{name}' integrates an estimate, so its cost is no weighted square of the filter's error"
+    elif obstacle:
+        obstacle = f"the gain of '{name}' does not allow for '{obstacle}'"
     return RegulatorDesign(terms, model.states, weights, _constant(context, name, model, servo), obstacle)
 
 
@@ -201,7 +206,6 @@ def _counting_copies(first: Initial, layout: Channels) -> Initial:
 def _obstacles(context: Context, name: str, problem: LQRProblem, model: Plant, servo: Servo) -> Iterator[str]:
     """The blocks that break a premise of the separation principle."""
     wiring = context.wiring
-    # An integrator sums the estimate and not the state, so its cost is no weighted square of the filter's error.
     if not wiring.blocks[name].behaves_as(LQRGain) or problem.integral:
         yield name
     yield from (other for other in wiring.of_type(Regulator) if other != name)
@@ -210,7 +214,7 @@ def _obstacles(context: Context, name: str, problem: LQRProblem, model: Plant, s
     sources = list(problem.ideal.steps[0])
     estimator = wiring.blocks[sources[0].block]
     if len(sources) > 1 or not problem.ideal.is_exact or not is_estimate(estimator, sources[0].name):
-        yield wiring.origin(Port(name, "in")).block
+        yield problem.ideal.distortion or wiring.origin(Port(name, "in")).block
     if model.view is None or (isinstance(estimator, Estimator) and estimator.assume is not None):
         yield sources[0].block
         return
@@ -220,6 +224,7 @@ def _obstacles(context: Context, name: str, problem: LQRProblem, model: Plant, s
         if (source := wiring.origin(Port(agents, "u"))) != (name, "out"):
             yield source.block
     yield from model.omitted
+    yield from (one.name for one in problem.models if not wiring.blocks[one.name].behaves_as(Agent))
     yield from (other for other in model.view.blocks if queries.is_approximated(context, other))
     if servo.lqr is None:
         yield model.states[-1][0]

@@ -20,7 +20,7 @@ from dpblocks.blocks.parameters.matrices import inside, over_horizon, read_covar
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map, read_weight
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter_model import AgentModel, assumed_models, true_model
-from dpblocks.graphs.passes.ideal_signal import IdealSignal, intent
+from dpblocks.graphs.passes.ideal_signal import IdealSignal, ideal_signal
 from dpblocks.graphs.passes.interconnect import View
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.feed_forward import disturbance_blocks, disturbance_port, has_state
@@ -84,7 +84,7 @@ class Plant:
 def lqr_problem(context: Context, name: str) -> LQRProblem:
     block, scope = context.wiring.blocks[name], context.wiring.scopes[name]
     assert isinstance(block, Regulator)
-    ideal = intent(context, context.wiring.drivers[Port(name, "in")])
+    ideal = ideal_signal(context, context.wiring.drivers[Port(name, "in")])
     models = _models(context, ideal) if ideal else []
     if ideal is None or not models:
         cure = "Wire it to a KalmanFilter's estimate or prior. For a gain of your own, use a Gain block."
