@@ -119,8 +119,13 @@ class Site(Protocol):
     def estimator(self) -> Realisation:
         """This filter, designed."""
 
-    def steered_inputs(self) -> int:
-        """The width of the input of the agents that this LQRGain steers."""
+    def regulator_widths(self) -> tuple[int, int]:
+        """How many controls this regulator sets, and how many outputs it tracks."""
+
+    def control_law(self) -> Sequence[Terms]:
+        """This regulator's optimal control law."""
+
+    def steered_inputs(self) -> int: ...
 
     def regulator(self) -> SignalMatrix:
         """This LQRGain's gain, with u = -gain x."""

@@ -1,6 +1,6 @@
 """Compilation: cheap checks first, then each block's design, on demand."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from dpblocks.base.errors import InputError, raise_together
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Known, Realisation
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Known, Realisation, Terms
 from dpblocks.blocks.channels import Asymmetry, Channels, Fold
 from dpblocks.blocks.estimator import LinearModel
 from dpblocks.blocks.library.agent import Agent, Roster
@@ -23,6 +23,7 @@ from dpblocks.graphs.passes import filter_model, lqr_design, metric, privacy_bud
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
 from dpblocks.graphs.passes.aggregator_routes import routes_to_noise
 from dpblocks.graphs.passes.kalman_design import design_filter, linear_model, upstream_model
+from dpblocks.graphs.passes.lqr_problem import lqr_problem, refuse_disturbance_as_control
 from dpblocks.graphs.passes.noisy_input import noisy_input
 from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
@@ -85,8 +86,15 @@ class BlockSite:
     def estimator(self) -> Realisation:
         return design_filter(self.context, self.name).realisation
 
+    def regulator_widths(self) -> tuple[int, int]:
+        problem = lqr_problem(self.context, self.name)
+        return problem.inputs, problem.track.rows.width if problem.track else 0
+
+    def control_law(self) -> Sequence[Terms]:
+        return lqr_design.design_regulator(self.context, self.name).terms
+
     def steered_inputs(self) -> int:
-        return lqr_design.task(self.context, self.name).inputs
+        return lqr_problem(self.context, self.name).inputs
 
     def regulator(self) -> SignalMatrix:
         return lqr_design.design_regulator(self.context, self.name).gains
@@ -202,7 +210,9 @@ def _ask_everything(context: Context) -> None:
             partial(question, context, name) for question in (queries.design_terms, queries.initial)
         ]
         if isinstance(block, Regulator):
-            questions.append(partial(lqr_design.task, context, name))
+            questions.append(partial(lqr_problem, context, name))
+            with suppress(NotYet):
+                refuse_disturbance_as_control(context, name)
         if isinstance(block, Score):
             questions.append(partial(metric.score_block, context, name))
     for question in questions:

@@ -152,7 +152,8 @@ class Plan:
             if isinstance(block, Aggregator):
                 matrices[f"{name}/D"] = (block.matrix(context.site(name)), self.channels(name))
             elif isinstance(block, Regulator) and queries.matrices(context, name):
-                matrices[f"{name}/gain"] = (design_regulator(context, name).gains, self.channels(name))
+                for key, (gain, port) in design_regulator(context, name).named_gains.items():
+                    matrices[f"{name}/{key}"] = (gain, self.channels(name, port))
             elif isinstance(block, Estimator) and block.is_exact:
                 design = design_filter(context, name)
                 gains = SignalMatrix(

@@ -6,23 +6,18 @@ square error of what is published, where that stands for a known function of the
 
 from collections.abc import Callable, Sequence
 
-import networkx as nx
-
-from dpblocks.base.metrics import COST, MSE, SCORE
-from dpblocks.blocks.channels import Channels
+from dpblocks.base.metrics import MSE, SCORE
 from dpblocks.blocks.estimator import is_estimate
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
-from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.ideal_signal import ideal_signal, ideal_view, truth, why_meaningless
 from dpblocks.graphs.passes.interconnect import Form, combine
-from dpblocks.graphs.passes.lqr_design import task
+from dpblocks.graphs.passes.lqr_cost import stage_cost
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.passes.scoring import Rows, Scoring
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import covariance_root
 from dpblocks.theory.linalg.operators import Operator
 
 NAME_A_METRIC = "To name a metric, wire a signal to a Score block, and what it should equal to its 'target'."
@@ -34,7 +29,7 @@ def score(context: Context) -> Scoring | None:
     if scores := wiring.of_type(Score):
         return _joined([score_block(context, name) for name in scores])
     if regulators := wiring.of_type(Regulator):
-        costs = [_cost(context, name) for name in regulators]
+        costs = [stage_cost(context, name) for name in regulators]
         return _joined([cost for cost in costs if cost]) if all(costs) else None
     errors, faults = [], []
     for port in published_estimates(context) or _published(context, lambda cut: cut.block in context.rosters):
@@ -122,40 +117,3 @@ def _error(context: Context, port: Port) -> Scoring | str:
     residual = [combine([(identity, {port: identity}), (-identity, form)]) for form in real]
     traces = {"published": [Rows(layout, [{port: identity}])], "truth": [Rows(layout, real)]}
     return Scoring(MSE, [Rows(layout, residual)], traces)
-
-
-def _cost(context: Context, name: str) -> Scoring | None:
-    asked, horizon = task(context, name), context.horizon
-    states = [
-        {port: matrix for port, matrix in form.items() if port.block in context.rosters}
-        for form in truth(context, asked.meant) or ()
-    ]
-    if not states:
-        context.note(f"There is no cost, because the state that '{name}' weighs is not that of the agents.")
-        return None
-    # The cost counts the input as applied, after any saturation or noise.
-    reached = nx.descendants(context.wiring.graph, name)
-    applied = [
-        port for state in states[0] if state.block in reached for port in context.wiring.feeding(state.block)
-    ]
-    control = next((port for port in applied if context.size(port) == asked.inputs), Port(name, "out"))
-    u: Form = {control: Operator.identity(asked.inputs)}
-    R = SignalMatrix(
-        tuple(Operator.of(root.T) for root in covariance_root(asked.R)), Channels.of(asked.inputs)
-    )
-
-    def weighed(root: SignalMatrix, form: Form, steps: Sequence[bool]) -> Rows:
-        return Rows(
-            root.rows,
-            [combine([(root.at(step), form)]) if counts else {} for step, counts in enumerate(steps)],
-        )
-
-    running = [True] if horizon is None else [True] * horizon + [False]
-    residual = [weighed(asked.Q, states[0], running), weighed(R, u, running)]
-    if horizon is not None:
-        residual.append(weighed(asked.Q_final, states[0], [not counts for counts in running]))
-    traces = {
-        "regulated": [weighed(asked.Q, states[0], [True] * len(asked.Q.steps))],
-        "control": [Rows(R.rows, [u])],
-    }
-    return Scoring(COST, residual, traces)

@@ -6,20 +6,21 @@ the weights are the readout L. For an LQG cost they come from the separation pri
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import networkx as nx
 
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.blocks.library.lqg import LQRGain, Regulator
+from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter_model import assumed_models, estimator
 from dpblocks.graphs.passes.ideal_signal import IdealSignal, ideal_signal, ideal_view, truth, why_meaningless
-from dpblocks.graphs.passes.interconnect import Form, at_step, combine
-from dpblocks.graphs.passes.lqr_design import design_regulator, task
+from dpblocks.graphs.passes.interconnect import Form, at_step, combine, on_states
+from dpblocks.graphs.passes.lqr_design import design_regulator
+from dpblocks.graphs.passes.lqr_problem import lqr_problem
 from dpblocks.graphs.passes.metric import is_control, published_estimates, score_block
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context
@@ -60,10 +61,6 @@ def objective(context: Context) -> Objective:
         if scores:
             why = f"D is designed for the LQG cost of '{regulators[0]}', but the metric is that of '{scores[0]}'"
             return Objective(found.goals, why)
-        if regulators[1:]:
-            return Objective(
-                found.goals, f"'{regulators[0]}' is designed as if '{regulators[1]}' were not there"
-            )
         return found
     if scores:
         found = _sum([_of_score(context, name) for name in scores])
@@ -100,16 +97,14 @@ def _sum(parts: Sequence[Objective]) -> Objective:
     return Objective([goal for part in parts for goal in part.goals], next(obstacles, None))
 
 
-def _goal(context: Context, estimate: Port, steps: Sequence[Form], constant: float | None = 0.0) -> Goal:
+def _goal(context: Context, estimate: Port, steps: Sequence[Form]) -> Goal:
     states = [(model.name, model.states) for model in assumed_models(context, estimate.block)]
     nothing = next(form[estimate] for form in steps if estimate in form) * 0.0
     weights = [form.get(estimate, nothing) for form in steps]
-    return Goal(
-        estimate.block, estimator(context, estimate.block).estimates[estimate.name], weights, states, constant
-    )
+    return Goal(estimate.block, estimator(context, estimate.block).estimates[estimate.name], weights, states)
 
 
-def _of_signal(context: Context, owner: str, ideal: IdealSignal, constant: float | None = 0.0) -> Objective:
+def _of_signal(context: Context, owner: str, ideal: IdealSignal) -> Objective:
     """The mean square distance of a signal from what it stands for."""
     blocks = context.wiring.blocks
     origins = dict.fromkeys(port for form in ideal.steps for port in form)
@@ -122,7 +117,7 @@ def _of_signal(context: Context, owner: str, ideal: IdealSignal, constant: float
         obstacle = f"'{owner}' reads more, or less, than one estimate"
     elif len(ideal.steps) > 1 and context.horizon is None:
         obstacle = f"the matrix before '{owner}' varies in time"
-    return Objective([_goal(context, port, ideal.steps, constant) for port in estimates], obstacle)
+    return Objective([_goal(context, port, ideal.steps) for port in estimates], obstacle)
 
 
 def _ideal_rows(context: Context, rows: Rows) -> IdealSignal | None:
@@ -169,22 +164,30 @@ def _squared_norm(steps: Sequence[Form]) -> float:
 
 
 def _of_regulator(context: Context, name: str) -> Objective:
-    asked, design, wiring = task(context, name), design_regulator(context, name), context.wiring
-    ideal = asked.meant
-    steps = [combine([(weights, at_step(ideal.steps, t))]) for t, weights in enumerate(design.error_weights)]
-    found = _of_signal(context, name, replace(ideal, steps=steps), design.constant)
-    inputs = [Port(model.name, port) for model in asked.subjects for port in wiring.blocks[model.name].inputs]
-    others = [
-        wiring.origin(port).block
-        for port in inputs
-        if port in wiring.drivers and wiring.origin(port) != Port(name, "out")
-    ]
-    others += [port.block for port in ideal.steps[0]][1:]
-    others += [name] * (not wiring.blocks[name].behaves_as(LQRGain))
-    others += [m.name for m in asked.subjects if not wiring.blocks[m.name].behaves_as(Agent)]
-    return (
-        Objective(found.goals, f"the gain of '{name}' does not allow for '{others[0]}'") if others else found
+    problem, design, blocks = (
+        lqr_problem(context, name),
+        design_regulator(context, name),
+        context.wiring.blocks,
     )
+    goals = []
+    for port, matrix in problem.ideal.steps[0].items():
+        if is_estimate(blocks[port.block], port.name):
+            is_prior = estimator(context, port.block).estimates[port.name]
+            own = {model.name for model in assumed_models(context, port.block)}
+            # Several filters may each give a part of the state.
+            states = [one for one in design.states if one[0] in own or matrix.shape[0] == matrix.shape[1]]
+            weights = [on_states(step, design.states, states) for step in design.error_weights]
+            goals.append(Goal(port.block, is_prior, weights, states, design.constant))
+    own_code = (
+        agents
+        for agents, _ in design.states
+        if agents in context.rosters and not blocks[agents].behaves_as(Agent)
+    )
+    if block := design.obstacle or next(own_code, None):
+        return Objective(
+            goals, f"with '{block}' in the loop, the cost is not a weighted error of the estimate"
+        )
+    return Objective(goals, None)
 
 
 def _is_plain_gain(context: Context, name: str) -> bool:

@@ -8,13 +8,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dpblocks.base.errors import ModeError
 from dpblocks.base.metrics import MSE
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import estimator
-from dpblocks.graphs.passes.interconnect import View, at_step, combine
-from dpblocks.graphs.passes.kalman_design import estimation_error, filter_obstacle
-from dpblocks.graphs.passes.objective import Objective, objective
+from dpblocks.graphs.passes.filter_model import estimator, name_the_mode
+from dpblocks.graphs.passes.interconnect import View, at_step, combine, on_states
+from dpblocks.graphs.passes.kalman_design import design_filter, filter_obstacle
+from dpblocks.graphs.passes.objective import Goal, Objective, objective
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.passes.scoring import Scoring
 from dpblocks.graphs.topology.ports import Port
@@ -31,9 +32,7 @@ def predicted(context: Context, score: Scoring) -> float | None:
     asked = objective(context)
     # This also refuses a metric that depends on an undetectable mode.
     errors = [
-        estimation_error(context, goal.filter, goal.weights, goal.prior)
-        for goal in asked.goals
-        if estimator(context, goal.filter).is_exact
+        _estimation_error(context, goal) for goal in asked.goals if estimator(context, goal.filter).is_exact
     ]
     constants = [goal.constant for goal in asked.goals if goal.constant is not None]
     if not why_not_riccati(context, asked) and len(constants) == len(asked.goals):
@@ -82,6 +81,20 @@ def expected_by_step(context: Context, score: Scoring, steps: int) -> Array | No
     if not all(view.network.terms(name) for name in view.blocks) or min(view.period, steps) > MAX_PERIOD + 1:
         return None
     return _by_step(context, score, view, steps)
+
+
+def _estimation_error(context: Context, goal: Goal) -> float:
+    """The mean of Tr(L S L'), where S is the covariance that the filter's Riccati equation gives."""
+    design = design_filter(context, goal.filter)
+    weights = [on_states(L, goal.states, design.model.states) for L in goal.weights]
+    with context.wiring.blame(goal.filter):
+        try:
+            return design.gains.error(
+                [at_step(weights, t) for t in range(len(design.gains.steps))], prior=goal.prior
+            )
+        except ModeError as error:
+            fault = "the filter's input does not observe it, yet it counts in the metric"
+            raise name_the_mode(context, error, design.model.states, fault) from None
 
 
 def _view(context: Context, score: Scoring, terms: Callable[[Context, str], Sequence[Terms] | None]) -> View:

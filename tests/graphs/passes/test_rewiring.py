@@ -166,7 +166,7 @@ def test_identical_unstable_agents_are_steered_through_their_sum():
                 "plant": agents(agents=[{"A": 0.5, "B": 1}, {"A": 1.3}], W=1, V=1, rho=1),
                 "lqr": dp.LQRGain(Q=1, R=1),
             },
-            "mode 1.3 of agent 2.*steered",
+            "mode 1.3 of agent 2.*controlled",
         ),
         (
             [*LOOP[:3], "filter -> lqr"],
