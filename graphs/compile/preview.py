@@ -26,12 +26,14 @@ class Sketch(NamedTuple):
     refusal: PrivacyError | None = None
 
 
-def sketch(diagram: Diagram, options: Options | None = None, *, design: bool = False) -> Sketch:
-    """With `design`, every width is worked out, however long that takes."""
+def sketch(
+    diagram: Diagram, options: Options | None = None, *, design: bool = False, quick: bool = True
+) -> Sketch:
+    """With `design`, every width is worked out, however long that takes. Without `quick`, not even a small D is."""
     options = options or Options()
 
     def unless_quick(context: Context) -> dict[str, Any] | None:
-        if design or _is_quick(context):
+        if design or (quick and _is_quick(context)):
             return None
         if context.private and (_may_overspend(context) or not _optimal(context)):
             context.designing = True

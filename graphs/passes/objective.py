@@ -12,7 +12,6 @@ import networkx as nx
 
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator, is_estimate
-from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
 from dpblocks.graphs.passes import queries
@@ -178,16 +177,7 @@ def _of_regulator(context: Context, name: str) -> Objective:
             states = [one for one in design.states if one[0] in own or matrix.shape[0] == matrix.shape[1]]
             weights = [on_states(step, design.states, states) for step in design.error_weights]
             goals.append(Goal(port.block, is_prior, weights, states, design.constant))
-    own_code = (
-        agents
-        for agents, _ in design.states
-        if agents in context.rosters and not blocks[agents].behaves_as(Agent)
-    )
-    if block := design.obstacle or next(own_code, None):
-        return Objective(
-            goals, f"with '{block}' in the loop, the cost is not a weighted error of the estimate"
-        )
-    return Objective(goals, None)
+    return Objective(goals, design.obstacle)
 
 
 def _is_plain_gain(context: Context, name: str) -> bool:
