@@ -1,8 +1,8 @@
-"""Replacing states that a system treats alike, such as those of identical agents, by their sum.
+"""Exact lumping: replaces states that a system treats alike, such as those of identical agents, by their sum.
 
 If the outputs, and the sums' own next values, depend on the states only through the sums over some classes,
-then the sums are a smaller state with exactly the same outputs. The classes are found by splitting them until
-random probes tell no two members apart, and are then checked entry by entry.
+then the sums are a smaller state with exactly the same outputs. The classes are found by partition refinement:
+they are split until random probes tell no two members apart, and are then checked entry by entry.
 """
 
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ def lumped(systems: Sequence[System]) -> tuple[Sequence[System], Operator | None
 
 
 def _totals(sums: Base, matrix: Array) -> Array:
-    # Pairwise sums: adding a million terms in turn would spoil the cancellation of hidden modes.
+    # Pairwise sums: adding a million terms in turn would spoil the cancellation of unobservable modes.
     totals: Array = np.add.reduceat(np.ascontiguousarray(matrix[sums.indices].T), sums.indptr[:-1], axis=1).T
     return totals
 

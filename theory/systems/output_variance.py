@@ -1,13 +1,13 @@
-"""The mean square of the output of a linear system that is driven by unit white noise.
+"""The mean square of the output of a linear system driven by unit white noise: at each step, and in steady state.
 
-No covariance is ever formed. The error of a filter that tracks an unstable plant is a small difference of
-huge states; a covariance squares that cancellation, while a response or a square root loses only what a
-simulation loses. Where a small system is constant, hidden modes that grow are removed, and nothing is lost.
+No covariance is ever formed. The error of a filter that tracks an unstable plant is a small difference of huge
+states. A covariance squares that cancellation, while an impulse response or a square-root factor loses only what
+a simulation loses. The method depends on the system:
 
-- Small and constant: the energy of the impulse response, many steps at once, until it has died away.
-- Small and varying: a square root of the covariance, forward. A period that repeats often is one step.
-- Large, with each noise reaching few states: the same as small, for each distinct part (see `parts`).
-- Large and coupled: the output rows go backward, C A^j, at a cost linear in the state for each.
+- Small and time-invariant: the energy of the impulse response, after unobservable unstable modes are removed.
+- Small and time-varying: a square-root factor of the covariance, propagated forward. A periodic system is lifted.
+- Large, with each noise reaching few states: the same, for each distinct part (see `reachable_parts`).
+- Large and coupled: the adjoint recursion on the rows of C A^j, at a cost linear in the state for each row.
 
 States that are treated alike are first summed (see `lumping`), so many agents of few kinds count as small.
 The mean of the state is simulated apart from the noise, and its square is added.
@@ -19,19 +19,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpblocks.theory.arrays import Array, Indices, Mask, transposed
+from dpblocks.theory.arrays import Array, Indices, Mask, narrowed, transposed
 from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems.lumping import lumped
-from dpblocks.theory.systems.minimal_realization import MARGINAL_FROM, decaying_parts, gramian_root, narrowed
+from dpblocks.theory.systems.minimal_realization import decaying_parts, gramian_root
 from dpblocks.theory.systems.reachable_parts import BATCH, TooCoupled, batches, split
+from dpblocks.theory.tolerances import SAME_VALUE, SURELY_UNSTABLE
 
-SMALL = 160  # states
+SMALL = 160  # states; up to this, dense matrices are cheapest
 MOST_DENSE = 1500  # states, where nothing cheaper gives the limit
-MOST_WORK = 2e9  # entries of output rows that may be carried back in search of a limit
+MOST_WORK = 2e9  # entries of output rows that the adjoint recursion may compute in search of a limit
 MOST_LAGS = 50_000
-EXACT = 2e-13  # what may be left of a hidden mode: step by step, where a faint mode has its true effect,
-MATCHED = 1e-10  # and in the limit, where it would make the result infinite
-NEGLIGIBLE = 1e-14
+
+# How nearly unobservable an unstable mode must be, to be removed. Step by step only rounding is forgiven, since a
+# faint mode has its true effect. In the limit any trace of one would make the result infinite.
+UNOBSERVABLE_BY_STEP = 2e-13
+UNOBSERVABLE_IN_LIMIT = 1e-10
+NEGLIGIBLE_STATE = 1e-14  # the share of the response below which a state counts as unobservable, in the limit
+
+# A response has died away once it is this far below its peak. What is left of an energy is the square of that.
+DECAYED_FOR_ENERGY = 1e-9
+DECAYED_FOR_SUM = 1e-13
+DECAYED_FOR_EVER = 1e-60  # no later growth of a mode that was kept can bring it back
+SMALLEST_PEAK = 1e-4  # of its row's largest: an entry that is only rounding never decays relative to itself
 
 
 @dataclass(frozen=True)
@@ -44,26 +54,26 @@ class Forcing:
 
 
 def mean_square_by_step(
-    systems: Sequence[System], mean: Array, spread: Operator, steps: int, forcing: Forcing | None = None
+    systems: Sequence[System], mean: Array, first_factor: Operator, steps: int, forcing: Forcing | None = None
 ) -> Array:
     """E|output|^2 at each step, where step t uses `systems[t % len(systems)]`.
 
-    The state starts as `mean` plus `spread` times white noise. Overflow gives inf or NaN, silently.
+    The state starts as `mean` plus `first_factor` times white noise. Overflow gives inf or NaN, silently.
     """
     if not steps:
         return np.zeros(0)
     with np.errstate(all="ignore"):
         systems, sums = lumped(systems[:steps])
         if sums is not None:
-            mean, spread = sums.apply(mean[None])[0], sums @ spread
+            mean, first_factor = sums.apply(mean[None])[0], sums @ first_factor
             forcing = forcing and replace(forcing, B=[sums @ B for B in forcing.B])
         size = len(mean)
         total = np.resize([system.D.squared_norm() for system in systems], steps)
         if forcing is None and size <= SMALL:
-            spread = Operator.hstack([spread, Operator.of(np.reshape(mean, (size, 1)))])
+            first_factor = Operator.hstack([first_factor, Operator.of(np.reshape(mean, (size, 1)))])
         elif forcing is not None or np.any(mean):
             total += _squared_means(systems, mean, steps, forcing)
-        return total + _state_noise(systems, spread, steps) if size else total
+        return total + _state_noise(systems, first_factor, steps) if size else total
 
 
 def steady_mean_square(
@@ -72,18 +82,18 @@ def steady_mean_square(
     """The limit of the mean square from rest, with constants added to each next state and output.
 
     inf if it grows without bound. None if it oscillates for ever, or if the state is coupled, larger than
-    MOST_DENSE, and slow to forget or unstable.
+    MOST_DENSE, and slow or unstable.
     """
     outputs, size = system.C.shape
-    push = np.zeros(size) if constant_state is None else constant_state
+    constant = np.zeros(size) if constant_state is None else constant_state
     offset = np.zeros(outputs) if constant_output is None else constant_output
     with np.errstate(all="ignore"):
         (system,), sums = lumped([system])
-        push = push if sums is None else sums.apply(push[None])[0]
+        constant = constant if sums is None else sums.apply(constant[None])[0]
         noise = _steady_noise(system) if size else 0.0
         if noise is None or noise == math.inf:
             return noise
-        shift = _steady_shift(system, push) if np.any(push) else np.zeros(outputs)
+        shift = _steady_shift(system, constant) if np.any(constant) else np.zeros(outputs)
         if shift is None:
             return None
         total = noise + system.D.squared_norm() + float(np.sum((shift + offset) ** 2))
@@ -114,43 +124,43 @@ def _stacks(A: Operator, B: Operator, C: Operator) -> Iterator[tuple[Array, Arra
 
 
 def _whole(A: Operator, B: Operator, C: Operator) -> tuple[Array, Array, Array]:
-    return A.dense()[None], _root(B)[None], _root(C.T).T[None]
+    return A.dense()[None], _factor(B)[None], _factor(C.T).T[None]
 
 
-def _root(G: Operator) -> Array:
+def _factor(G: Operator) -> Array:
     """S with S S' = G G' and no more columns than rows, found without forming all of G."""
     size, width = G.shape
     if size * width <= BATCH:
         return narrowed(G.dense())
-    root, columns = np.zeros((size, 0)), G.T
+    factor, columns = np.zeros((size, 0)), G.T
     for batch in batches(np.arange(width), size):
-        root = narrowed(np.hstack([root, columns.rows(slice(batch[0], batch[-1] + 1)).dense().T]))
-    return root
+        factor = narrowed(np.hstack([factor, columns.rows(slice(batch[0], batch[-1] + 1)).dense().T]))
+    return factor
 
 
-def _state_noise(systems: Sequence[System], spread: Operator, steps: int) -> Array:
+def _state_noise(systems: Sequence[System], first_factor: Operator, steps: int) -> Array:
     """The part of the mean square that the random part of the state makes."""
-    size, outputs = spread.shape[0], sum(system.C.shape[0] for system in systems)
+    size, outputs = first_factor.shape[0], sum(system.C.shape[0] for system in systems)
     if len(systems) == 1:
         A, B, C = systems[0].A, systems[0].B, systems[0].C
         try:
-            driven, free = _stacks(A, B, C), _stacks(A, spread, C)
+            driven, free = _stacks(A, B, C), _stacks(A, first_factor, C)
         except TooCoupled:
-            return _backward(systems, spread, steps)
+            return _backward(systems, first_factor, steps)
         return _delayed_sum(_energies(driven, steps)) + _energies(free, steps)
     if size <= SMALL and steps > 50 * len(systems):
-        return _periodic(systems, _root(spread), steps)
+        return _periodic(systems, _factor(first_factor), steps)
     if size <= SMALL or size <= min(outputs / 4, MOST_DENSE):
-        return _forward(systems, _root(spread), steps)[0]
-    return _backward(systems, spread, steps)
+        return _forward(systems, _factor(first_factor), steps)[0]
+    return _backward(systems, first_factor, steps)
 
 
 def _energies(stacks: Iterator[tuple[Array, Array, Array]], steps: int) -> Array:
     """The sum of |C A^j B|^2 over all the systems, for each j."""
     energies = np.zeros(steps)
     for stack in stacks:
-        A, B, C, _ = decaying_parts(*stack, EXACT, steps=steps)
-        if C.shape[1] > B.shape[2]:  # carry the narrower side
+        A, B, C, _ = decaying_parts(*stack, UNOBSERVABLE_BY_STEP, steps=steps)
+        if C.shape[1] > B.shape[2]:  # propagate the narrower side
             A, B, C = transposed(A), transposed(C), transposed(B)
         if not C.size:
             continue
@@ -160,54 +170,54 @@ def _energies(stacks: Iterator[tuple[Array, Array, Array]], steps: int) -> Array
             rows.append(rows[-1] @ A)
             power = power @ A
         block = np.concatenate(rows, axis=1)
-        faded = 1e-60 * abs(C).max()
+        decayed = DECAYED_FOR_EVER * abs(C).max()
         for first in range(0, steps, length):
             found = _squares(block @ B).sum(axis=0).reshape(length, -1).sum(axis=1)
             energies[first : first + length] += found[: steps - first]
             block = block @ power
-            if abs(block).max() <= faded:
+            if abs(block).max() <= decayed:
                 break
     return energies
 
 
-def _forward(systems: Sequence[System], root: Array, steps: int) -> tuple[Array, Array]:
-    """The mean squares, and the root of the last covariance, from the root of the first."""
-    matrices = [(system.A.dense(), _root(system.B), _root(system.C.T).T) for system in systems]
+def _forward(systems: Sequence[System], factor: Array, steps: int) -> tuple[Array, Array]:
+    """The mean squares, and a square-root factor of the last covariance, from one of the first."""
+    matrices = [(system.A.dense(), _factor(system.B), _factor(system.C.T).T) for system in systems]
     squares = np.empty(steps)
     for t in range(steps):
         A, B, C = matrices[t % len(matrices)]
-        squares[t] = _squares((C @ root).ravel())
-        root = narrowed(np.hstack([A @ root, B]))
-    return squares, root
+        squares[t] = _squares((C @ factor).ravel())
+        factor = narrowed(np.hstack([A @ factor, B]))
+    return squares, factor
 
 
-def _periodic(systems: Sequence[System], spread: Array, steps: int) -> Array:
-    """Seen at one phase of each period, the system is constant."""
-    period, size = len(systems), len(spread)
+def _periodic(systems: Sequence[System], first_factor: Array, steps: int) -> Array:
+    """Lifts a periodic system: seen at one phase of each period, it is time-invariant."""
+    period, size = len(systems), len(first_factor)
     within, noise = _forward(systems, np.zeros((size, 0)), period)
     outputs, A = [], np.eye(size)
     for system in systems:
-        outputs.append(Operator.of(_root(system.C.T).T @ A))
+        outputs.append(Operator.of(_factor(system.C.T).T @ A))
         A = system.A.dense() @ A
     lifted = (System(Operator.of(A), Operator.of(noise), C, Operator.zeros(0, 0)) for C in outputs)
-    by_phase = [_state_noise([one], Operator.of(spread), -(-steps // period)) for one in lifted]
+    by_phase = [_state_noise([one], Operator.of(first_factor), -(-steps // period)) for one in lifted]
     squares: Array = (np.transpose(by_phase) + within).ravel()[:steps]
     return squares
 
 
-def _faded(rows: Array, peaks: Array, share: float) -> Mask:
+def _has_decayed(rows: Array, peaks: Array, share: float) -> Mask:
     """Whether every entry of each row is this far below its own peak, which is brought up to date."""
     sizes = abs(rows)
     np.maximum(peaks, sizes, out=peaks)
-    floor = 1e-4 * peaks.max(axis=1, keepdims=True)  # rounding leaves crumbs that never fade
-    faded: Mask = (sizes <= share * np.maximum(peaks, floor)).all(axis=1)
-    return faded
+    floor = SMALLEST_PEAK * peaks.max(axis=1, keepdims=True)
+    decayed: Mask = (sizes <= share * np.maximum(peaks, floor)).all(axis=1)
+    return decayed
 
 
-def _backward(systems: Sequence[System], spread: Operator, steps: int) -> Array:
-    """Carry back the output rows of the last period. Shifted by whole periods, they serve every step."""
-    period, size = len(systems), spread.shape[0]
-    adjoints, initial = [(system.A.T, system.B.T) for system in systems], spread.T
+def _backward(systems: Sequence[System], first_factor: Operator, steps: int) -> Array:
+    """The adjoint recursion on the output rows of the last period. Shifted by whole periods, they serve every step."""
+    period, size = len(systems), first_factor.shape[0]
+    adjoints, initial = [(system.A.T, system.B.T) for system in systems], first_factor.T
     last = np.arange(steps - period, steps)[::-1]
     heights = np.array([systems[t % period].C.shape[0] for t in last])
     step_of, row_of = np.repeat(last, heights), np.concatenate([np.arange(height) for height in heights])
@@ -227,8 +237,8 @@ def _backward(systems: Sequence[System], spread: Operator, steps: int) -> Array:
                 owners = np.concatenate([owners, step_of[joining]])
             if t % period == 0:
                 np.add.at(free, np.divmod(owners - t, period), _squares(initial.apply(rows)))
-            if t % 8 == 0 and (faded := _faded(rows, peaks, 1e-13)).any():
-                rows, peaks, owners = rows[~faded], peaks[~faded], owners[~faded]
+            if t % 8 == 0 and (decayed := _has_decayed(rows, peaks, DECAYED_FOR_SUM)).any():
+                rows, peaks, owners = rows[~decayed], peaks[~decayed], owners[~decayed]
             if not len(rows) and t <= step_of[batch[-1]]:
                 break
     squares: Array = (np.cumsum(driven, axis=0) + free).ravel()[:steps]
@@ -236,7 +246,7 @@ def _backward(systems: Sequence[System], spread: Operator, steps: int) -> Array:
 
 
 def _squared_means(systems: Sequence[System], mean: Array, steps: int, forcing: Forcing | None) -> Array:
-    """|E output|^2 at each step. A long run of a small state is cut into stretches that go side by side."""
+    """|E output|^2 at each step. A long run of a small state is cut into time blocks, in a parallel scan."""
     period, size = len(systems), len(mean)
 
     def simulate(states: Array, inputs: Array | None, length: int) -> tuple[Array, Array]:
@@ -263,9 +273,9 @@ def _squared_means(systems: Sequence[System], mean: Array, steps: int, forcing: 
             inputs = inputs.reshape(count, length, width)
         origins = [state]
         if count > 1:
-            leap = simulate(np.eye(size), None, length)[0]
+            transition = simulate(np.eye(size), None, length)[0]
             for added in simulate(np.zeros((count, size)), inputs, length)[0][:-1]:
-                origins.append(origins[-1] @ leap + added)
+                origins.append(origins[-1] @ transition + added)
         ends, found = simulate(np.array(origins), inputs, min(length, len(now)))
         state, squares[now] = ends[-1], found.ravel()[: len(now)]
     return squares
@@ -277,7 +287,7 @@ def _steady_noise(system: System) -> float | None:
         stacks = _stacks(A, B, C)
     except TooCoupled:
         adjoint = B.T
-        energies = _summed_over_lags(A, C, lambda rows: _squares(adjoint.apply(rows)), 1e-9)
+        energies = _summed_over_lags(A, C, lambda rows: _squares(adjoint.apply(rows)), DECAYED_FOR_ENERGY)
         if energies is not None:
             return float(energies.sum())
         if A.shape[0] > MOST_DENSE:
@@ -285,31 +295,31 @@ def _steady_noise(system: System) -> float | None:
         stacks = iter([_whole(A, B, C)])
     total = 0.0
     for stack in stacks:
-        *small, decays = decaying_parts(*stack, MATCHED, negligible=NEGLIGIBLE)
+        *small, decays = decaying_parts(*stack, UNOBSERVABLE_IN_LIMIT, negligible=NEGLIGIBLE_STATE)
         if not decays.all():
             return math.inf
         total += float(np.sum((small[2] @ gramian_root(small[0], small[1])) ** 2))
     return total
 
 
-def _steady_shift(system: System, push: Array) -> Array | None:
-    """The output at which a constant push on the state leaves the system: inf if it runs away."""
-    if len(push) > SMALL:
-        shift = _summed_over_lags(system.A, system.C, lambda rows: rows @ push, 1e-12)
-        if shift is not None or len(push) > MOST_DENSE:
+def _steady_shift(system: System, constant: Array) -> Array | None:
+    """The steady output under a constant input to the state: inf if it diverges, None if it oscillates."""
+    if len(constant) > SMALL:
+        shift = _summed_over_lags(system.A, system.C, lambda rows: rows @ constant, DECAYED_FOR_SUM)
+        if shift is not None or len(constant) > MOST_DENSE:
             return shift
-    stack = system.A.dense()[None], push[None, :, None], system.C.dense()[None]
-    (A,), (B,), (C,), decays = decaying_parts(*stack, MATCHED, negligible=NEGLIGIBLE)
+    stack = system.A.dense()[None], constant[None, :, None], system.C.dense()[None]
+    (A,), (B,), (C,), decays = decaying_parts(*stack, UNOBSERVABLE_IN_LIMIT, negligible=NEGLIGIBLE_STATE)
     if decays.all():
         settled: Array = C @ np.linalg.solve(np.eye(len(A)) - A, B[:, 0])
         return settled
     poles = np.linalg.eigvals(A)
-    runs_away = (abs(poles) > 1 + 1e-6) | (abs(poles - 1) < 1 - MARGINAL_FROM)
-    return np.full(len(C), np.inf) if runs_away.any() else None
+    diverges = (abs(poles) > SURELY_UNSTABLE) | (abs(poles - 1) < SAME_VALUE)
+    return np.full(len(C), np.inf) if diverges.any() else None
 
 
 def _summed_over_lags(A: Operator, C: Operator, term: Callable[[Array], Array], share: float) -> Array | None:
-    """For each output, the sum over j of a term of its row of C A^j; None if the rows do not fade."""
+    """For each output, the sum over j of a term of its row of C A^j; None if the rows do not decay."""
     (outputs, size), adjoint = C.shape, A.T
     budget = MOST_WORK if size > MOST_DENSE else 20.0 * size**3 / (A.rank + 10)  # what the dense way costs
     totals = np.zeros(outputs)
@@ -319,7 +329,7 @@ def _summed_over_lags(A: Operator, C: Operator, term: Callable[[Array], Array], 
         for lag in range(min(int(budget / outputs / size), MOST_LAGS)):
             totals[batch] += term(rows)
             rows = adjoint.apply(rows)
-            if lag % 8 == 7 and _faded(rows, peaks, share).all():
+            if lag % 8 == 7 and _has_decayed(rows, peaks, share).all():
                 break
             if not np.isfinite(totals[batch]).all():
                 return None

@@ -1,6 +1,7 @@
-"""Cutting a large linear system into the small parts that each group of its inputs drives.
+"""Splits a large linear system into the small subsystems, or parts, that each group of its inputs drives.
 
-A group's part has the states that the group reaches and the output sees, judged by the zeros of the matrices.
+A group's part has the states that are structurally reachable from it and structurally observable: both are
+found by a graph search on the zeros of the matrices.
 Its outputs are replaced by a few combinations with the same sum of squares. Parts of one shape are stacked so
 that work on them is batched, and equal parts are kept once.
 """
@@ -165,7 +166,7 @@ def _shortened(steps: Sequence[Array]) -> Array:
 
 
 def _reach(systems: Sequence[System], sizes: Indices) -> Base:
-    """A sparse array whose row for each group lists the states that it reaches and the output sees."""
+    """A sparse array whose row for each group lists the states that it reaches and that are observable."""
     size = systems[0].A.shape[1]
     graph = _graph(systems, sizes)
     seen = _leading_to(graph, np.flatnonzero(np.any([s.C.used_columns() for s in systems], axis=0)))
