@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from dpblocks.analysis.results import comparison, findings
-from dpblocks.analysis.results import export as tables
+from dpblocks.analysis.results import comparison, export, findings
 from dpblocks.analysis.results.reader import LogFile, by_point, check_derived
 from dpblocks.analysis.results.selection import Selection, step_span
 from dpblocks.analysis.results.summary import summarize
@@ -113,8 +112,7 @@ class Log:
         against: str | None = None,
     ) -> Figure:
         """A matplotlib figure, also written to `out` if that is given. See `dpblocks plot --help`."""
-        from dpblocks.analysis.plots import canvas
-        from dpblocks.analysis.plots import kinds as plots
+        from dpblocks.analysis.plots import canvas, kinds
 
         if out is not None:
             canvas.picture_format(Path(out))
@@ -122,7 +120,7 @@ class Log:
         chosen = Selection(
             self._study, results, signal, truth, tuple(channels), run, step_span(steps), against
         )
-        picture = plots.plot(chosen, kind)
+        picture = kinds.plot(chosen, kind)
         if out is not None:
             picture.save(Path(out))
         return picture
@@ -155,15 +153,15 @@ class Log:
         check_destination(path, force)
         if signal is not None and table is None:
             chosen = Selection(self._study, results, signal, None, tuple(channels), run, step_span(steps))
-            tables.write_csv(path, *tables.signal_rows(chosen, signal))
+            export.write_csv(path, *export.signal_rows(chosen, signal))
         elif signal is not None:
             raise InputError("a CSV file holds a table or a signal, not both")
         elif len(channels) or run is not None or steps is not None:
             raise InputError("channels, a run and steps can be chosen only with a signal")
-        elif (table := table or "summary") not in tables.TABLES:
-            raise InputError(f"there is no table {table!r}", cure=suggest(table, tables.TABLES))
+        elif (table := table or "summary") not in export.TABLES:
+            raise InputError(f"there is no table {table!r}", cure=suggest(table, export.TABLES))
         else:
-            tables.write_csv(path, *tables.TABLES[table](results))
+            export.write_csv(path, *export.TABLES[table](results))
         return path
 
     def compare(
@@ -185,7 +183,7 @@ class Log:
     def _frame(self, table: str, names: int) -> pandas.DataFrame:
         import pandas
 
-        headers, rows = tables.TABLES[table](self._study.results)
+        headers, rows = export.TABLES[table](self._study.results)
         frame = pandas.DataFrame(rows, columns=headers)
         return frame.set_index(list(headers[: len(self._study.swept) + names]))
 

@@ -1,4 +1,4 @@
-"""The upright wires in a gap between columns, placed so that few cross and none share a stretch."""
+"""Channel routing: the vertical wires between two columns get tracks, so that few cross and none overlap."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from dpblocks.theory.arrays import Indices
 
 @dataclass(eq=False)
 class Riser:
-    """An upright wire, and the heights at which it is met from the left and from the right."""
+    """A vertical wire, and the heights at which it is met from the left and from the right."""
 
     net: Net
     left: list[float]
@@ -29,36 +29,36 @@ class Riser:
 def arrange(risers: Sequence[Riser]) -> list[Riser]:
     """The risers that have any length, from left to right and each on a track. Some may be split in two."""
     taken = {y for riser in risers for y in riser.heights}
-    upright = [riser for riser in risers if riser.heights[1:]]
-    while not nx.is_directed_acyclic_graph(before := _precedence(upright)):
-        # Each of a circle must turn before the next, so one makes a detour at a height that is free.
-        whole = upright.pop(nx.find_cycle(before)[0][0])
+    vertical = [riser for riser in risers if riser.heights[1:]]
+    while not nx.is_directed_acyclic_graph(before := _precedence(vertical)):
+        # In a cycle each wire must turn before the next, so one makes a detour at a height that is free.
+        whole = vertical.pop(nx.find_cycle(before)[0][0])
         free = _detour(whole, taken)
         taken.add(free)
-        upright += [Riser(whole.net, whole.left, [free]), Riser(whole.net, [free], whole.right)]
-    tops, bottoms = (np.array([riser.heights[end] for riser in upright]) for end in (0, -1))
+        vertical += [Riser(whole.net, whole.left, [free]), Riser(whole.net, [free], whole.right)]
+    tops, bottoms = (np.array([riser.heights[end] for riser in vertical]) for end in (0, -1))
 
     def passed(heights: list[float]) -> Indices:
         inside = (tops < np.c_[heights]) & (np.c_[heights] < bottoms)
         return np.asarray(inside.sum(axis=0), dtype=np.intp)
 
     # crossings[a, b] counts those between a and b if a stands left of b.
-    shape = (len(upright), len(upright))
-    crossings = np.reshape([passed(riser.right) for riser in upright], shape)
-    crossings = crossings + np.reshape([passed(riser.left) for riser in upright], shape).T
+    shape = (len(vertical), len(vertical))
+    crossings = np.reshape([passed(riser.right) for riser in vertical], shape)
+    crossings = crossings + np.reshape([passed(riser.left) for riser in vertical], shape).T
     regret = np.maximum(crossings - crossings.T, 0).astype(float)
     for first, second in before.edges:
         regret[second, first] = regret.size * 1e6
     placed: list[int] = []
-    tracks, waiting = np.full(len(upright), -1), regret.sum(axis=1)
-    for _ in upright:
+    tracks, waiting = np.full(len(vertical), -1), regret.sum(axis=1)
+    for _ in vertical:
         index = int(waiting.argmin())
         beside = (tops <= bottoms[index] + STEP) & (tops[index] - STEP <= bottoms)
-        upright[index].track = tracks[index] = int(tracks[beside].max()) + 1
+        vertical[index].track = tracks[index] = int(tracks[beside].max()) + 1
         waiting -= regret[:, index]
         waiting[index] = np.inf
         placed.append(index)
-    return [upright[index] for index in placed]
+    return [vertical[index] for index in placed]
 
 
 def _detour(riser: Riser, taken: set[float]) -> float:

@@ -1,4 +1,4 @@
-"""Blocks in columns, and in rows along which the wire is straight.
+"""The first stages of a Sugiyama layout: cut the loops, assign columns, and join blocks into straight rows.
 
 A signal that passes a column takes a lane there, as a block does. So wires turn only in the gaps between
 columns, and none can meet a block. Gap g lies to the left of column g.

@@ -1,4 +1,4 @@
-"""The rows of a grid from top to bottom: an order with few crossings, and then heights with short wires."""
+"""The vertical stages of a Sugiyama layout: crossing reduction by sifting, then heights by a linear program."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 from dpblocks.analysis.diagrams.layering import Grid, Item, Joint, Pin
 from dpblocks.analysis.diagrams.model import Net
 from dpblocks.theory.arrays import Indices
+from dpblocks.theory.tolerances import SAME_VALUE
 
 STEP = 10  # all heights are multiples of this, so wires that do not meet keep this far apart
 _EFFORT = 5e7  # comparisons of a pin with a wire; counting them, not seconds, keeps the picture repeatable
@@ -21,7 +22,7 @@ def stack(
 ) -> dict[Item, int]:
     """The height of each item's row. `offset` is a pin's height within its item, and `extents` its top and bottom."""
     row_of = {item: index for index, row in enumerate(grid.rows) for item in row}
-    order = _sifted(_Tangle(grid, row_of, offset), len(grid.rows))
+    order = _sifted(_CrossingScore(grid, row_of, offset), len(grid.rows))
     columns = defaultdict(list)
     for item in (item for index in order for item in grid.rows[index]):
         for column in range(item.first, item.last + 1):
@@ -33,7 +34,7 @@ def stack(
         for items in columns.values()
         for upper, lower in pairwise(items)
     ]
-    costs = [0.1 / len(order)] * len(order)  # a slight pull upward settles ties
+    costs = [0.1 / len(order)] * len(order)  # a slight preference for the top settles ties
     for joint in grid.joints:
         top, bottom = len(costs), len(costs) + 1
         costs += [-1, 1]
@@ -52,7 +53,7 @@ def stack(
     return {item: STEP * round(heights[row]) for item, row in row_of.items()}
 
 
-class _Tangle:
+class _CrossingScore:
     """Scores an order of the rows: feedback above its blocks is ruled out, then crossings count, then length."""
 
     def __init__(self, grid: Grid, row_of: Mapping[Item, int], offset: Callable[[Pin], float]) -> None:
@@ -105,17 +106,17 @@ def _turns(joint: Joint) -> bool:
     return not (len(joint.left) == len(joint.right) == 1 and joint.left == joint.right)
 
 
-def _sifted(tangle: _Tangle, count: int) -> list[int]:
+def _sifted(crossings: _CrossingScore, count: int) -> list[int]:
     """Move one row at a time to its best place, until none gains or the effort is spent."""
     order = list(range(count))
-    best, tries = tangle(np.arange(count)), _EFFORT / (len(tangle.pins) + len(tangle.rows) + 2000)
+    best, tries = crossings(np.arange(count)), _EFFORT / (len(crossings.pins) + len(crossings.rows) + 2000)
     settled = row = 0
     while settled < count and (tries := tries - count) > 0:
         rest = [other for other in order if other != row]
         settled += 1
         for place in range(count):
             candidate = [*rest[:place], row, *rest[place:]]
-            if (score := tangle(np.argsort(candidate))) < best - 1e-9:
+            if (score := crossings(np.argsort(candidate))) < best - SAME_VALUE:
                 order, best, settled = candidate, score, 1
         row = (row + 1) % count
     return order

@@ -8,7 +8,8 @@ from dpblocks.analysis.plots.canvas import Picture, literal
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.runner.log.format import DESIGN
-from dpblocks.theory.arrays import EPS, Array
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.tolerances import EPS
 
 MOST_CELLS = 300  # along one side of a heat map; more would alias
 MOST_WRITTEN = 12  # rows or columns, for the entries to be written in their cells

@@ -11,6 +11,10 @@ CONFIDENCE = 0.95
 FALSE_ALARMS = 1e-3  # the chance that a log of a right model is told that something is wrong
 SETTLING_BAND = 0.05
 NOISE_WIDTHS = 5.0  # standard deviations that a measured curve may stray without being called unsettled
+_NOISELESS_RTOL, _NOISELESS_ATOL = (
+    1e-6,
+    1e-20,
+)  # rounding, which is the only difference where nothing is random
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,8 @@ class Estimate:
         """Student's interval."""
         if self.stderr is None:
             return None
-        reach = float(special.stdtrit(self.count - 1, (1 + confidence) / 2)) * self.stderr
-        return self.mean - reach, self.mean + reach
+        half_width = float(special.stdtrit(self.count - 1, (1 + confidence) / 2)) * self.stderr
+        return self.mean - half_width, self.mean + half_width
 
     def p_value(self, truth: float = 0.0) -> float | None:
         """The two-sided chance of a mean this far from the truth."""
@@ -57,15 +61,15 @@ def paired_ratio(top: Array, bottom: Array) -> Estimate | None:
 def agreement(measured: Estimate, expected: float) -> float | None:
     """The p-value of a measured mean of squares, given its exact mean.
 
-    A run's metric is skewed, so a low sample also has a low spread, and Student's test alone would raise too
-    many alarms. On the low side the spread is therefore scaled up to that of a sample with the expected mean.
+    A run's metric is skewed, so a low sample also has a low variance, and Student's test alone would raise too
+    many alarms. On the low side the standard error is therefore scaled up to that of a sample with the expected mean.
     """
     if measured.stderr is None:
         return None
-    if abs(measured.mean - expected) <= 1e-6 * abs(expected) + 1e-20:  # rounding, where nothing is random
+    if abs(measured.mean - expected) <= _NOISELESS_RTOL * abs(expected) + _NOISELESS_ATOL:
         return 1.0
-    stretch = expected / measured.mean if 0 < measured.mean < expected else 1.0
-    return Estimate(measured.mean, measured.stderr * stretch, measured.count).p_value(expected)
+    inflation = expected / measured.mean if 0 < measured.mean < expected else 1.0
+    return Estimate(measured.mean, measured.stderr * inflation, measured.count).p_value(expected)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from dpblocks.analysis.results import statistics
 from dpblocks.analysis.results.reader import BLOCK_ENTRIES, Result, by_point
 from dpblocks.analysis.results.statistics import Consistency, Estimate, Settling
 from dpblocks.runner.log import format as names
-from dpblocks.runner.monte_carlo.divergence import has_failed
 from dpblocks.theory.arrays import Array
 
 EXPECTED_LOSS, MEAN_LOSS = f"{names.BY_STEP}/loss_expected", f"{names.BY_STEP}/loss_mean"
@@ -141,7 +140,7 @@ def _point(results: Sequence[Result], tests: int) -> list[Summary]:
 
 def _summary(result: Result, metrics: Array | None, tests: int) -> Summary:
     causes = result.read(f"{names.FAILURES}/cause")
-    failed = has_failed(causes)
+    failed = names.has_failed(causes)
     if metrics is not None:
         failed |= ~np.isfinite(metrics)
     measured = None if metrics is None or failed.any() else Estimate.of(metrics)
