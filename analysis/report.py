@@ -10,6 +10,7 @@ from typing import Any
 
 from dpblocks.analysis.diagrams.drawing import Drawing
 from dpblocks.analysis.plots.aggregator import aggregators
+from dpblocks.analysis.plots.frequency_response import with_memory
 from dpblocks.analysis.plots.kinds import plot
 from dpblocks.analysis.plots.metric import varied
 from dpblocks.analysis.results import findings, notes
@@ -25,6 +26,13 @@ MOST_ROWS = 200
 MOST_SPANS = 12
 MOST_CHARACTERS = 50_000  # of the scenario
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_HIDDEN = {
+    "energy": "any change to one agent's whole series of measurements whose 2-norm is at most its rho",
+    "events": "any change to one agent's measurements whose sizes, summed over the steps, are at most its rho "
+    "(the adjacency 'events', which promises less than 'energy' for the same rho)",
+    "mixed": "a change of up to its rho to one agent's measurements: in the 2-norm over all time for agents under "
+    "the adjacency 'energy', and summed over the steps for those under 'events'",
+}
 _GLOSSARY = (
     "Predicted is the design's figure: the steady state, or the mean over a horizon. Expected is the exact mean "
     "over the steps that were scored. Settles is the step from which the mean loss stays near its final level. "
@@ -60,7 +68,11 @@ def _page(study: LogFile, results: Sequence[Result]) -> Iterator[str]:
     for place, summary in enumerate(points[0]):
         yield f'<h2 id="topology-{place}">{_text(summary.result.name)}</h2>'
         yield from _topology(study, summary)
-        yield from (_tag("p", f"Note: {note}", "quiet") for note in remarks.get(summary.result.name, ()))
+        yield from (
+            _tag("p", f"Note: {note}", "quiet")
+            for note in remarks.get(summary.result.name, ())
+            if note not in summary.result.caveats
+        )
     yield from _reproduction(study)
     yield "</body>\n</html>\n"
 
@@ -95,11 +107,13 @@ def _topology(study: LogFile, summary: Summary) -> Iterator[str]:
         yield _figure(chosen, "D", "The aggregator D.")
         if any(min(result.shape(array)[-2:]) > 1 for array in arrays.values()):
             yield _figure(chosen, "singular-values", "The singular values of D.")
+    if with_memory(result):
+        yield _figure(chosen, "frequency-response", "The frequency response of the first stage.")
     if result.signals():
         yield _tag("h3", "Simulation")
         yield _figure(chosen, "paths", "One run.")
     if result.runs > 1:
-        yield _figure(chosen, "bands", "The mean and the spread over the runs.")
+        yield _figure(chosen, "bands", "The mean and the standard deviation over the runs.")
     if summary.filters:
         yield _tag("h3", "Innovations") + _table(findings.filter_table(summary))
 
@@ -114,10 +128,11 @@ def _guarantee(result: Result) -> Iterator[str]:
         return
     yield _tag(
         "p",
-        f"What it publishes is differentially private at {findings.promise(result)} (Gaussian mu "
-        f"{findings.rounded_up(guarantee['mu']):g}), for any change to one agent's whole series of measurements "
-        "of norm up to its rho. This epsilon is the tightest at that delta, so it may be below the one asked for.",
+        f"What it publishes is differentially private at {findings.promise(guarantee)} (Gaussian mu "
+        f"{findings.rounded_up(guarantee['mu']):g}). It hides {_HIDDEN[guarantee['adjacency']]}. "
+        "This epsilon is the tightest at that delta, so it may be below the one asked for.",
     )
+    yield from (_tag("p", caveat) for caveat in result.caveats)
     rows = [
         (
             block,

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from dpblocks.blocks.block import Initial as Initial
     from dpblocks.blocks.block import Moment as Moment
     from dpblocks.blocks.block import Site as Site
+    from dpblocks.blocks.estimator import Estimator as Estimator
+    from dpblocks.blocks.estimator import LinearModel as LinearModel
+    from dpblocks.blocks.library.adaptive import AdaptiveFilter as AdaptiveFilter
     from dpblocks.blocks.library.agent import Agent as Agent
     from dpblocks.blocks.library.aggregator import Aggregator as Aggregator
     from dpblocks.blocks.library.dynamics import Delay as Delay
@@ -26,10 +29,13 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.kalman import KalmanFilter as KalmanFilter
     from dpblocks.blocks.library.lqg import LQRGain as LQRGain
     from dpblocks.blocks.library.lqg import Readout as Readout
+    from dpblocks.blocks.library.lqg import Regulator as Regulator
     from dpblocks.blocks.library.nonlinear import Dropout as Dropout
     from dpblocks.blocks.library.nonlinear import Saturation as Saturation
+    from dpblocks.blocks.library.pid import PID as PID
     from dpblocks.blocks.library.privacy import GaussianMechanism as GaussianMechanism
     from dpblocks.blocks.library.publish import Publish as Publish
+    from dpblocks.blocks.library.score import Score as Score
     from dpblocks.blocks.library.sources import Constant as Constant
     from dpblocks.blocks.library.sources import Noise as Noise
     from dpblocks.blocks.library.sources import Sine as Sine
@@ -61,12 +67,16 @@ _HOMES = {
     "blocks.library.privacy": ["GaussianMechanism"],
     "blocks.library.aggregator": ["Aggregator"],
     "blocks.library.publish": ["Publish"],
-    "blocks.library.lqg": ["LQRGain", "Readout"],
+    "blocks.library.lqg": ["Regulator", "LQRGain", "Readout"],
+    "blocks.library.adaptive": ["AdaptiveFilter"],
     "blocks.library.kalman": ["KalmanFilter"],
     "blocks.library.static": ["Concat", "Gain", "Select", "Sum"],
     "blocks.library.dynamics": ["Delay", "SampleHold", "StateSpace"],
     "blocks.library.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
     "blocks.library.nonlinear": ["Dropout", "Saturation"],
+    "blocks.estimator": ["Estimator", "LinearModel"],
+    "blocks.library.pid": ["PID"],
+    "blocks.library.score": ["Score"],
     "graphs.topology.diagram": ["Diagram"],
     "runner.monte_carlo.run": ["run"],
     "graphs.compile.compiler": ["plan"],

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parent.parent
 # Each folder with its sub-packages. Either may import only from those before it.
 ORDER = {
     "base": [],
-    "theory": ["linalg", "kalman", "systems"],
+    "theory": ["linalg", "kalman", "adaptive", "systems"],
     "design": ["problem", "gradients", "solvers"],
     "blocks": ["parameters", "library"],
     "tabular": ["records"],

@@ -69,7 +69,7 @@ def _ids(number: int, grid: Grid) -> dict[str, str]:
 
 
 def _caption(node: Node) -> tuple[str, ...]:
-    return node.name, node.kind, node.remark
+    return node.name, node.kind, node.remark if node.gain is None else f"{node.gain:.3g}"
 
 
 def _edges(panel: Panel, ids: Mapping[str, str]) -> Iterator[tuple[Net, Port | None, tuple[str, str]]]:

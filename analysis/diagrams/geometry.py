@@ -1,4 +1,4 @@
-"""A diagram's geometry: where each symbol stands, and the way that each signal takes."""
+"""The last stage of the layout: the coordinates of each symbol, and the route of each signal."""
 
 import math
 from collections import defaultdict
@@ -16,7 +16,7 @@ from dpblocks.analysis.diagrams.shapes import Mark, Point, Text, bounds_of, text
 from dpblocks.analysis.diagrams.symbols import SMALL, symbol_of
 from dpblocks.graphs.topology.ports import Port
 
-_TRACK = 14  # between upright wires
+_TRACK = 14  # between vertical wires
 _APPROACH = 18  # room for an arrow before a column
 _CLEARANCE = 6  # above and below a symbol
 _LABEL_RISE = 9
@@ -34,11 +34,15 @@ class Route:
 
 @dataclass(frozen=True)
 class Geometry:
-    """The first mark of each block is its outline. `ports` has the point at which each wire ends."""
+    """The first mark of each block is its outline. `ports` has the point at which each wire ends.
+
+    `origins` has the point of each block that lies on its row, in the middle of its column.
+    """
 
     blocks: Mapping[str, Sequence[Mark]]
     ports: Mapping[Port, Point]
     routes: Sequence[Route]
+    origins: Mapping[str, Point]
 
 
 def lay_out(panel: Panel) -> Geometry:
@@ -129,10 +133,12 @@ class _Draft:
             for name, item in self.grid.blocks.items()
             for port in self.symbols[item].leads
         }
-        return Geometry(blocks, ports, [self.route(net, ports[net.source]) for net in self.panel.nets])
+        origins = {name: (self.middles[item.first], self.y[item]) for name, item in self.grid.blocks.items()}
+        routes = [self.route(net, ports[net.source]) for net in self.panel.nets]
+        return Geometry(blocks, ports, routes, origins)
 
     def label(self, joint: Joint) -> float:
-        """Write a signal's width where it leaves its block. Returns where the gap's upright wires may start."""
+        """Write a signal's width where it leaves its block. Returns where the gap's vertical wires may start."""
         net, source = joint.net, next((pin for pin in joint.left if pin.port), None)
         if source is None:
             return 0

@@ -37,6 +37,7 @@ class Node:
     is_population: bool
     remark: str
     fill: str
+    gain: float | None = None
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Panel:
 
 
 def panel_of(structure: Mapping[str, Any], title: str) -> Panel:
-    """Read `outline.structure`. Ports without a wire are left out."""
+    """Read `plan_json.structure`. Ports without a wire are left out."""
     targets = defaultdict(list)
     for wire in structure["wires"]:
         targets[wire["signal"]].append(Port(wire["block"], wire["port"]))
@@ -72,11 +73,14 @@ def panel_of(structure: Mapping[str, Any], title: str) -> Panel:
     )
     drawn = {port for net in nets for port in (net.source, *net.targets)}
     statuses = {net.source.block: net.status for net in nets}
-    nodes = {block["name"]: _node(block, drawn, statuses.get(block["name"])) for block in structure["blocks"]}
+    nodes = {
+        block["name"]: node_of(block, drawn, statuses.get(block["name"])) for block in structure["blocks"]
+    }
     return Panel(title, nodes, nets, structure.get("refusal", ""))
 
 
-def _node(block: Mapping[str, Any], drawn: set[Port], status: str | None) -> Node:
+def node_of(block: Mapping[str, Any], drawn: set[Port], status: str | None) -> Node:
+    """A block of a structure, with those of its ports that are `drawn`. `status` is that of its output."""
     name, kind, agents = block["name"], block["type"], block.get("agents")
     inputs, outputs = (
         tuple(port for port in block[side] if Port(name, port) in drawn) for side in ("inputs", "outputs")
@@ -88,10 +92,12 @@ def _node(block: Mapping[str, Any], drawn: set[Port], status: str | None) -> Nod
     remark, fill = "", palette.PAPER
     if agents is not None:
         remark, fill = f"{agents:,} agent{'s' * (agents != 1)}", _TINTS["private"]
+    elif status == "population":  # in the editor, which does not wait for the agents to be counted
+        fill = _TINTS["private"]
     elif kind == "GaussianMechanism":
         fill = _TINTS["noisy"]
     elif kind == "Publish" and status == "private":
         remark, fill = "unprotected", _TINTS["private"]
     elif status == "published":
         fill = _TINTS["published"]
-    return Node(name, kind, inputs, outputs, labels, agents is not None, remark, fill)
+    return Node(name, kind, inputs, outputs, labels, agents is not None, remark, fill, block.get("gain"))

@@ -21,10 +21,11 @@ def svg(sheet: Sheet, description: str) -> str:
         f'viewBox="0 0 {sheet.width} {sheet.height}" font-family="{FONT}, Helvetica, Arial, sans-serif" '
         f'role="img" aria-label="{escape(visible(description))}">'
     )
-    return "\n".join([head, *map(_element, sheet.marks), "</svg>\n"])
+    return "\n".join([head, *map(element, sheet.marks), "</svg>\n"])
 
 
-def _element(mark: Mark) -> str:
+def element(mark: Mark) -> str:
+    """One mark as SVG, with its text escaped."""
     if isinstance(mark, Text):
         anchor = ("start", "middle", "end")[int(2 * mark.align)]
         weight = ' font-weight="bold"' * mark.bold

@@ -88,9 +88,12 @@ def _description(node: Node) -> list[tuple[str, float]]:
 
 
 def _triangle(node: Node, way_in: str, way_out: str) -> Symbol:
-    outline = Line(((-20, -20), (20, 0), (-20, 20)), _OUTLINE, node.fill)
-    marks: tuple[Mark, ...] = (outline, Text(-8, 0, "K", NORMAL), *_name(node, 20))
-    return Symbol(marks, {way_in: ((-20, 0),), way_out: ((20, 0),)})
+    """A gain. The triangle grows to hold its value, if that is one number."""
+    value = "K" if node.gain is None else f"{node.gain:.3g}".replace("-", "\N{MINUS SIGN}")
+    half = max(20, math.ceil(0.7 * text_width(value, NORMAL)) + 7)
+    outline = Line(((-half, -20), (half, 0), (-half, 20)), _OUTLINE, node.fill)
+    marks: tuple[Mark, ...] = (outline, Text(5 - half, 0, value, NORMAL, align=0), *_name(node, 20))
+    return Symbol(marks, {way_in: ((-half, 0),), way_out: ((half, 0),)})
 
 
 def _junction(node: Node, left: Mapping[str, int], way_out: str) -> Symbol:

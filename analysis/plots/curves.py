@@ -1,6 +1,7 @@
-"""Reading curves over the steps, thinly enough to draw, and drawing them."""
+"""Time series from a log: reading no more steps than a plot can show, and drawing them against time."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dpblocks.analysis.results.reader import BLOCK_ENTRIES, Result
 from dpblocks.analysis.results.selection import Selection
 from dpblocks.runner.log.format import BY_STEP, TRACES
 from dpblocks.theory.arrays import Array
+from dpblocks.theory.running_moments import Moments
 
 MOST_STEPS = 2000  # more than a figure can resolve
 DENSE_STEPS = 150  # so many get a thin line
@@ -43,30 +45,38 @@ def moments(chosen: Selection, result: Result, array: str, channel: int) -> tupl
     if array.startswith(TRACES):
         steps, places = window(chosen, range(result.steps))
         stem = f"{BY_STEP}/{array.partition('/')[2]}"
-        mean, spread = (result.read(f"{stem}_{kind}", np.s_[places, channel]) for kind in ("mean", "std"))
-        return steps, canvas.drawable(mean), canvas.drawable(spread), result.runs
+        mean, std = (result.read(f"{stem}_{kind}", np.s_[places, channel]) for kind in ("mean", "std"))
+        return steps, canvas.drawable(mean), canvas.drawable(std), result.runs
     chosen.run_index(result, array)
     (steps, places), runs = window(chosen, result.axis(array, 1)), result.shape(array)[0]
-    count, mean, squares = 0, np.zeros(len(steps)), np.zeros(len(steps))
     batch = BLOCK_ENTRIES // len(steps)
-    for start in range(0, runs, batch):
-        part = canvas.drawable(result.read(array, np.s_[start : start + batch, places, channel]))
-        shift, total = part.mean(axis=0) - mean, count + len(part)
-        squares += part.var(axis=0) * len(part) + shift**2 * (count * len(part) / total)
-        count, mean = total, mean + shift * (len(part) / total)
-    return steps, mean, np.sqrt(squares / max(runs - 1, 1)), runs
+    parts = (
+        result.read(array, np.s_[start : start + batch, places, channel]) for start in range(0, runs, batch)
+    )
+    total = reduce(Moments.merged, (Moments.of(canvas.drawable(part), 0) for part in parts))
+    return steps, total.mean, total.std if runs > 1 else np.zeros(len(steps)), runs
 
 
-def draw(panel: Axes, steps: range, values: Array, **style: Any) -> None:
+def draw(panel: Axes, result: Result, steps: range, values: Array, **style: Any) -> None:
     style = {"linewidth": 0.8 if len(steps) > DENSE_STEPS else 1.2} | style
-    panel.plot(steps, values, marker="." if len(steps) <= FEW_STEPS else None, **style)
+    panel.plot(times(result, steps), values, marker="." if len(steps) <= FEW_STEPS else None, **style)
 
 
-def step_axis(panel: Axes, steps: range) -> None:
-    panel.set_xlabel("step" + f" (one in {steps.step:,} is shown)" * (steps.step > 1))
-    reach = 0.02 * (steps[-1] - steps[0]) or 1
-    panel.set_xlim(steps[0] - reach, steps[-1] + reach)
-    canvas.whole_numbers(panel.xaxis)
+def times(result: Result, steps: range) -> Array:
+    """The time of each step, which is its number unless the scenario has a `sample_time`."""
+    return result.sample_time * np.array(steps, dtype=np.float64)
+
+
+def time_axis(panel: Axes, result: Result, steps: range) -> None:
+    first, last = (result.sample_time * step for step in (steps[0], steps[-1]))
+    margin = 0.02 * (last - first) or result.sample_time
+    panel.set_xlim(first - margin, last + margin)
+    if result.sample_time == 1 and not result.time_unit:
+        panel.set_xlabel("step" + f" (one in {steps.step:,} is shown)" * (steps.step > 1))
+        canvas.whole_numbers(panel.xaxis)
+    else:
+        unit = f" ({canvas.literal(result.time_unit)})" * bool(result.time_unit)
+        panel.set_xlabel(f"time{unit}" + f", one step in {steps.step:,}" * (steps.step > 1))
 
 
 def cut_spike(panels: Sequence[Axes], curves: Sequence[Array], *, from_zero: bool = False) -> bool:

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable, Mapping
 
-from dpblocks.analysis.plots import aggregator, canvas, time_series
-from dpblocks.analysis.plots import metric as plots_metric
+from dpblocks.analysis.plots import aggregator, canvas, metric, time_series
 from dpblocks.analysis.plots.canvas import Picture
+from dpblocks.analysis.plots.frequency_response import frequency_response
 from dpblocks.analysis.results.reader import by_point, describe
 from dpblocks.analysis.results.selection import Selection
 from dpblocks.base.errors import InputError, suggest
 
 # Each kind's drawing, and the choices that it heeds besides topologies and points.
 KINDS: Mapping[str, tuple[Callable[[Selection], Picture], tuple[str, ...]]] = {
-    "overview": (plots_metric.overview, ("steps",)),
-    "metric": (plots_metric.metric, ()),
-    "sweep": (plots_metric.sweep, ("against",)),
+    "overview": (metric.overview, ("steps",)),
+    "metric": (metric.metric, ()),
+    "sweep": (metric.sweep, ("against",)),
     "error": (time_series.error, ("steps",)),
     "paths": (time_series.paths, ("signal", "truth", "channels", "run", "steps")),
     "bands": (time_series.bands, ("signal", "truth", "channels", "steps")),
-    "innovations": (plots_metric.innovations, ()),
+    "innovations": (metric.innovations, ()),
     "D": (aggregator.heat_map, ("steps",)),
     "singular-values": (aggregator.singular_values, ("steps",)),
+    "frequency-response": (frequency_response, ()),
 }
 _CHOICES = ("signal", "truth", "channels", "run", "steps", "against")
 

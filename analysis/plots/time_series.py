@@ -14,6 +14,7 @@ from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.summary import EXPECTED_LOSS, MEAN_LOSS
 from dpblocks.analysis.style.palette import GREY, INK
+from dpblocks.base.metrics import METRICS
 from dpblocks.runner.log.format import TRACES
 
 USUAL_CHANNELS = 10
@@ -21,13 +22,7 @@ CLOSE_UP_STEPS = 100
 BAND = 2  # standard deviations
 _TRUTH: dict[str, Any] = {"color": INK, "linewidth": 1.0, "zorder": 3}
 _BESIDE: dict[str, Any] = {"linestyle": "--", "linewidth": 0.7}
-_MAIN_TRACE = {"mse": "published", "cost": "regulated"}
-_QUANTITIES = {
-    "published": "published estimate",
-    "regulated": r"regulated state $Q^{1/2}x$",
-    "control": "control $u$",
-}
-_LOSSES = {"mse": "mean squared error", "cost": "mean stage cost"}
+_QUANTITIES = {trace: label for metric in METRICS.values() for trace, label in metric.traces.items()}
 
 
 def paths(chosen: Selection) -> Picture:
@@ -36,14 +31,14 @@ def paths(chosen: Selection) -> Picture:
     if chosen.signal or not scored:
         return _signal_paths(chosen)
     results = [result for result in scored if result.metric == scored[0].metric]
-    trace = _MAIN_TRACE[str(results[0].metric)]
+    trace = METRICS[str(results[0].metric)].main_trace
     array = f"{TRACES}/{trace}"
     narrowest = min(results, key=lambda result: result.shape(array)[-1])
     channels = chosen.chosen_channels(narrowest, array, usual=3)
     picture, axes = canvas.panels(2 * len(channels), 2, height=2.9 if len(channels) == 1 else 2.4)
     entries: list[Entry] = []
     for channel, left, right in zip(channels, axes[::2], axes[1::2], strict=True):
-        draw = _draw_estimates if trace == "published" else _draw_regulated
+        draw = _draw_estimates if _has_truth(results[0], array) else _draw_regulated
         entries = draw(left, right, chosen, results, channel)
         which = f", channel {channel}" * (narrowest.shape(array)[-1] > 1)
         left.set(ylabel=_QUANTITIES[trace], title=f"Run {_run(chosen, narrowest, array)}{which}")
@@ -57,18 +52,18 @@ def _draw_estimates(
     truths = [curves.path(chosen, result, f"{TRACES}/truth", channel)[1] for result in results]
     is_shared = all(np.allclose(truths[0], truth, rtol=1e-6, equal_nan=True) for truth in truths)
     for result, truth in zip(results, truths, strict=True):
-        steps, values = curves.path(chosen, result, f"{TRACES}/published", channel)
+        steps, values = curves.path(chosen, result, _main_trace(result), channel)
         style = canvas.solid(chosen.style(result))
         style["zorder"] = 2 - 0.01 * chosen.style(result)  # the first topology stays in front
-        curves.draw(left, steps, values, **style)
-        curves.draw(right, steps, values - truth, **style)
+        curves.draw(left, result, steps, values, **style)
+        curves.draw(right, result, steps, values - truth, **style)
         if not is_shared:
-            left.plot(steps, truth, color=style["color"], linestyle=":", linewidth=0.8)
+            left.plot(curves.times(result, steps), truth, color=style["color"], linestyle=":", linewidth=0.8)
     right.set(ylabel="error", title="The difference")
-    curves.step_axis(left, steps)
-    curves.step_axis(right, steps)
+    curves.time_axis(left, result, steps)
+    curves.time_axis(right, result, steps)
     if is_shared:
-        return [(left.plot(steps, truths[0], **_TRUTH)[0], _truth_name(results[0]))]
+        return [(left.plot(curves.times(result, steps), truths[0], **_TRUTH)[0], _truth_name(results[0]))]
     return [(Line2D([], [], color=INK, linestyle=":", linewidth=0.8), f"{_truth_name(results[0])}, for each")]
 
 
@@ -77,9 +72,9 @@ def _draw_regulated(
 ) -> list[Entry]:
     """The state, beside a close-up of its last steps; or, if it is short, beside the control."""
     for result in results:
-        steps, values = curves.path(chosen, result, f"{TRACES}/regulated", channel)
+        steps, values = curves.path(chosen, result, _main_trace(result), channel)
         style = canvas.solid(chosen.style(result))
-        curves.draw(left, steps, values, **style)
+        curves.draw(left, result, steps, values, **style)
         if len(steps) > curves.DENSE_STEPS:
             shown, values = steps[-CLOSE_UP_STEPS:], values[-CLOSE_UP_STEPS:]
             right.set_title("Close-up of the end")
@@ -87,9 +82,9 @@ def _draw_regulated(
             own = min(channel, result.shape(f"{TRACES}/control")[-1] - 1)
             shown, values = curves.path(chosen, result, f"{TRACES}/control", own)
             right.set(ylabel=_QUANTITIES["control"], title=f"Input {own}")
-        curves.draw(right, shown, values, **style)
-    curves.step_axis(left, steps)
-    curves.step_axis(right, shown)
+        curves.draw(right, result, shown, values, **style)
+    curves.time_axis(left, result, steps)
+    curves.time_axis(right, result, shown)
     if chosen.steps is None:
         curves.cut_spike([left], [np.asarray(line.get_ydata()) for line in left.lines])
     return []
@@ -107,16 +102,16 @@ def _signal_paths(chosen: Selection) -> Picture:
         for index, channel in enumerate(channels):
             style = canvas.solid(index if is_coloured_by_channel else chosen.style(result))
             steps, values = curves.path(chosen, result, array, channel)
-            curves.draw(panel, steps, values, **style)
+            curves.draw(panel, result, steps, values, **style)
             drawn[channel] = (Line2D([], [], **style), f"channel {channel}")
             if chosen.truth:
-                truth = curves.path(chosen, result, result.signal(chosen.truth), channel)
-                panel.plot(*truth, color=style["color"], **_BESIDE)
+                own_steps, truth = curves.path(chosen, result, result.signal(chosen.truth), channel)
+                panel.plot(curves.times(result, own_steps), truth, color=style["color"], **_BESIDE)
         width = result.shape(array)[-1]
         some = f", {len(channels)} of {width:,} channels" * (len(channels) < width)
         title = f"{literal(result.name)}, run {_run(chosen, result, array)}{some}"
         panel.set(title=title, ylabel=_quantity(signal, array))
-    curves.step_axis(axes[-1], steps)
+    curves.time_axis(axes[-1], result, steps)
     entries = list(drawn.values()) if len(drawn) > 1 or chosen.truth or chosen.channels else []
     if chosen.truth:
         entries.append((Line2D([], [], color=INK, **_BESIDE), literal(chosen.truth)))
@@ -125,9 +120,9 @@ def _signal_paths(chosen: Selection) -> Picture:
 
 
 def bands(chosen: Selection) -> Picture:
-    """The mean and spread over the runs, in a panel for each topology and channel."""
+    """The mean and standard deviation over the runs, in a panel for each topology and channel."""
     scored = [result for result in chosen.first_point if result.metric]
-    signal = chosen.signal or (_MAIN_TRACE[str(scored[0].metric)] if scored else _any_signal(chosen))
+    signal = chosen.signal or (METRICS[str(scored[0].metric)].main_trace if scored else _any_signal(chosen))
     cells = [
         (result, channel)
         for result in chosen.holding(chosen.first_point, signal)
@@ -139,16 +134,20 @@ def bands(chosen: Selection) -> Picture:
     reaches, edges = np.array([[-BAND], [0], [BAND]]), []
     for (result, channel), panel in zip(cells, axes, strict=True):
         array, colour = result.signal(signal), canvas.colour(chosen.style(result))
-        steps, mean, spread, runs = curves.moments(chosen, result, array, channel)
-        edges += [mean - BAND * spread, mean + BAND * spread]
-        panel.fill_between(steps, edges[-2], edges[-1], color=colour, alpha=0.25, linewidth=0)
-        curves.draw(panel, steps, mean, color=colour)
-        if truth := chosen.truth or ("truth" if array == f"{TRACES}/published" else None):
-            own_steps, mean, spread, _ = curves.moments(chosen, result, result.signal(truth), channel)
-            panel.plot(own_steps, (mean + reaches * np.nan_to_num(spread)).T, color=INK, **_BESIDE)
+        steps, mean, std, runs = curves.moments(chosen, result, array, channel)
+        edges += [mean - BAND * std, mean + BAND * std]
+        panel.fill_between(
+            curves.times(result, steps), edges[-2], edges[-1], color=colour, alpha=0.25, linewidth=0
+        )
+        curves.draw(panel, result, steps, mean, color=colour)
+        if truth := chosen.truth or ("truth" if _has_truth(result, array) else None):
+            own_steps, mean, std, _ = curves.moments(chosen, result, result.signal(truth), channel)
+            panel.plot(
+                curves.times(result, own_steps), (mean + reaches * np.nan_to_num(std)).T, color=INK, **_BESIDE
+            )
         which = f"\nchannel {channel}" * (result.shape(array)[-1] > 1)
         panel.set_title(literal(result.name, 66 // columns) + which)
-        curves.step_axis(panel, steps)
+        curves.time_axis(panel, result, steps)
     if channels < 2 and chosen.steps is None:
         curves.cut_spike(axes, edges)
     for panel in axes[::columns]:
@@ -181,17 +180,18 @@ def draw_loss(panel: Axes, chosen: Selection) -> list[Entry]:
         index, (steps, values) = chosen.style(result), curves.over_steps(chosen, result, MEAN_LOSS)
         drawn.append(values)
         if not result.has(EXPECTED_LOSS):
-            curves.draw(panel, steps, values, **canvas.line(index))
+            curves.draw(panel, result, steps, values, **canvas.line(index))
             continue
         look: dict[str, Any] = {"alpha": 0.5, "linewidth": 0.7}
         if len(steps) <= curves.FEW_STEPS:
             look = {"marker": "o", "linestyle": "none"}
-        panel.plot(steps, values, color=canvas.colour(index), **look)
+        panel.plot(curves.times(result, steps), values, color=canvas.colour(index), **look)
         drawn.append(curves.over_steps(chosen, result, EXPECTED_LOSS)[1])
-        panel.plot(steps, drawn[-1], **canvas.line(index), zorder=3)
+        panel.plot(curves.times(result, steps), drawn[-1], **canvas.line(index), zorder=3)
         keys = [(Line2D([], [], color=INK), "expected"), (Line2D([], [], color=INK, **look), "simulated")]
     if (burn_in := min(results[0].burn_in, steps[-1])) > steps[0]:
-        keys.append((panel.axvspan(steps[0], burn_in, color="#F0F0F0", linewidth=0, zorder=0), "not scored"))
+        unscored = (steps[0] * result.sample_time, burn_in * result.sample_time)
+        keys.append((panel.axvspan(*unscored, color="#F0F0F0", linewidth=0, zorder=0), "not scored"))
     levels = [np.median(known) for curve in drawn if len(known := curve[np.isfinite(curve)])]
     can_be_cut = chosen.steps is None and levels and max(levels) < 30 * min(levels)
     if not (can_be_cut and curves.cut_spike([panel], drawn, from_zero=True)):
@@ -201,8 +201,8 @@ def draw_loss(panel: Axes, chosen: Selection) -> list[Entry]:
             panel.set_ylim(bottom=min(sizes) / 2)
         else:
             panel.set_ylim(bottom=0)
-    panel.set_ylabel(" or ".join(sorted({_LOSSES[str(result.metric)] for result in results})))
-    curves.step_axis(panel, steps)
+    panel.set_ylabel(" or ".join(sorted({METRICS[str(result.metric)].loss_label for result in results})))
+    curves.time_axis(panel, result, steps)
     return topology_entries(chosen, results) + keys
 
 
@@ -220,8 +220,17 @@ def topology_entries(
     return [(Line2D([], [], **look(chosen.style(result))), literal(result.name)) for result in results]
 
 
+def _main_trace(result: Result) -> str:
+    return f"{TRACES}/{METRICS[str(result.metric)].main_trace}"
+
+
+def _has_truth(result: Result, array: str) -> bool:
+    """Whether the log holds what this array should equal."""
+    return bool(result.metric) and array == _main_trace(result) and result.has(f"{TRACES}/truth")
+
+
 def _truth_name(result: Result) -> str:
-    return "estimate without privacy" if result.is_recorded else "truth"
+    return "estimate without privacy" if result.is_recorded else METRICS[str(result.metric)].traces["truth"]
 
 
 def _range(curve: Any) -> list[float]:

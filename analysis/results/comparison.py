@@ -115,10 +115,11 @@ def _compare_results(first: Result, second: Result, tolerance: Tolerance, found:
             found.differences.append(Mismatch(first.label, array, *difference))
     ours, theirs = ({"predicted": one.predicted, **one.guarantee} for one in (first, second))
     for key in ours:
-        values = [np.array(own[key], dtype=np.float64) for own in (ours, theirs)]
-        if ours[key] != theirs[key] if key == "private" else tolerance.exceeded(*values):
+        is_number = key not in ("private", "adjacency")
+        values = [np.array(own[key] if is_number else None, dtype=np.float64) for own in (ours, theirs)]
+        if tolerance.exceeded(*values) if is_number else ours[key] != theirs[key]:
             detail = " against ".join(setting_text(own[key]) for own in (ours, theirs))
-            gap = None if None in (ours[key], theirs[key]) else float(abs(values[0] - values[1]))
+            gap = None if np.isnan(values).any() else float(abs(values[0] - values[1]))
             found.differences.append(Mismatch(first.label, key, detail, gap))
 
 
@@ -167,7 +168,7 @@ def _scenario(study: LogFile) -> dict[str, Any]:
     with suppress(InputError):
         tree = parse(study.text, str(study.path)).tree
     tree = tree if isinstance(tree, Mapping) else {}
-    flat = dict(_flattened("", {**tree, "sweep": study.sweep}))
+    flat = dict(_flattened("", {**tree, "sweep": study.sweep, "layout": {}}))
     for key, value in study.settings.items():
         with suppress(InputError):
             key = ".".join(str(step + 1) if isinstance(step, int) else step for step in path_of(key, tree))

@@ -1,6 +1,6 @@
 """A study in words and tables, for the terminal and the report alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import ROUND_CEILING, Context
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -10,9 +10,11 @@ import numpy as np
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.statistics import CONFIDENCE, Estimate
 from dpblocks.analysis.results.summary import Summary
+from dpblocks.base.metrics import METRICS
+from dpblocks.theory.tolerances import SAME_VALUE
 
 Points = Sequence[Sequence[Summary]]
-METRIC_NAMES = {"mse": "MSE", "cost": "LQG cost"}
+_ADJACENCIES = {"events": ", for events", "mixed": ", for events in some agents"}
 HALF_WIDTH = f"+/- {CONFIDENCE:.0%}"
 VERDICTS = {True: "ok", False: "WRONG", None: "-"}
 
@@ -24,7 +26,7 @@ class Table(NamedTuple):
 
 def metric_name(results: Sequence[Result]) -> str:
     metrics = {str(result.metric) for result in results if result.metric}
-    return " or ".join(METRIC_NAMES.get(metric, metric) for metric in sorted(metrics)) or "no metric"
+    return " or ".join(METRICS[metric].label for metric in sorted(metrics)) or "no metric"
 
 
 def scope(results: Sequence[Result]) -> str:
@@ -37,14 +39,14 @@ def scope(results: Sequence[Result]) -> str:
     return words
 
 
-def promise(result: Result) -> str:
+def promise(guarantee: Mapping[str, Any]) -> str:
     """The guarantee in a few words."""
-    guarantee = result.guarantee
     if not guarantee["private"]:
         return "no privacy"
     if guarantee["epsilon"] is None:
         return "no stated epsilon"
-    return f"epsilon {rounded_up(guarantee['epsilon']):g}, delta {rounded_up(guarantee['delta']):g}"
+    budget = f"epsilon {rounded_up(guarantee['epsilon']):g}, delta {rounded_up(guarantee['delta']):g}"
+    return budget + _ADJACENCIES.get(guarantee["adjacency"], "")
 
 
 def metric_table(points: Points) -> Table:
@@ -120,9 +122,7 @@ def finding(points: Points) -> list[str]:
     if not sentences and best:
         sentences.append(_alone([one for one in summaries if one.result.name == best and one.is_sound]))
     if not any(one.result.metric for one in summaries):
-        sentences.append(
-            "There is no metric: nothing is regulated, or published as an estimate of the state."
-        )
+        sentences.append("There is no metric. A Score block names one.")
     for name in dict.fromkeys(one.result.name for one in summaries if not one.is_sound):
         own = [one for one in summaries if one.result.name == name]
         lost, runs = (
@@ -160,7 +160,7 @@ def _contest(best: Summary, other: Summary, level: float) -> str:
     first, second, metric = best.result.name, other.result.name, metric_name([best.result])
     paired = best.differences[second]
     chance, ratio = paired.difference.p_value(), paired.ratio
-    if ratio is None or abs(ratio.mean - 1) < 1e-9:
+    if ratio is None or abs(ratio.mean - 1) < SAME_VALUE:
         return f"{first} and {second} have the same {metric}."
     if chance is None or (ends := ratio.interval()) is None:
         return f"In this one run, the {metric} of {first} is {1 - ratio.mean:.1%} below that of {second}."
@@ -180,7 +180,10 @@ def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
     clear = [
         one.ratio.mean
         for one, chance in zip(paired, chances, strict=True)
-        if one.ratio and abs(one.ratio.mean - 1) > 1e-9 and chance is not None and chance < level / len(pairs)
+        if one.ratio
+        and abs(one.ratio.mean - 1) > SAME_VALUE
+        and chance is not None
+        and chance < level / len(pairs)
     ]
     savings, losses = [1 - ratio for ratio in clear if ratio < 1], sum(ratio > 1 for ratio in clear)
     if not clear:
@@ -195,8 +198,14 @@ def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
 def _unequal_promises(pairs: Sequence[tuple[Summary, Summary]]) -> str:
     for one, other in pairs:
         ours, theirs = one.result.guarantee["mu"], other.result.guarantee["mu"]
-        if ours is not None and theirs is not None and not np.isclose(ours, theirs, rtol=0.01, atol=0):
-            return f" Their guarantees differ: {promise(one.result)} against {promise(other.result)}."
+        is_alike = one.result.guarantee["adjacency"] == other.result.guarantee["adjacency"]
+        if (
+            ours is not None
+            and theirs is not None
+            and not (is_alike and np.isclose(ours, theirs, rtol=0.01, atol=0))
+        ):
+            first, second = (promise(summary.result.guarantee) for summary in (one, other))
+            return f" Their guarantees differ: {first} against {second}."
     return ""
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from dpblocks.base.errors import InputError, suggest
 from dpblocks.base.files import check_destination
 from dpblocks.runner.log import format as names
-from dpblocks.runner.monte_carlo import divergence
 from dpblocks.theory.arrays import Array
 
 BLOCK_ENTRIES = 2_000_000  # read at once, whatever the size of the log
@@ -36,6 +35,11 @@ class Result:
         self.notes = [str(note) for note in self.facts["notes"]]
         self.is_recorded = bool(self.facts.get("recorded"))  # run on a table, and not on the model
         self.guarantee = {key: self.facts["guarantee"][key] for key in ("private", "mu", "epsilon", "delta")}
+        # Logs of the first release have none of these.
+        self.guarantee["adjacency"] = self.facts["guarantee"].get("adjacency", "energy")
+        self.caveats = [str(caveat) for caveat in self.facts["guarantee"].get("caveats", ())]
+        self.sample_time = float(self.facts.get("sample_time", 1))
+        self.time_unit = str(self.facts.get("time_unit", ""))
         self.structure: dict[str, Any] = self.facts["structure"]
         self.agents: int = sum(block.get("agents", 0) for block in self.structure["blocks"])
 
@@ -99,7 +103,7 @@ class Result:
     def failures(self) -> list[str]:
         """Which runs failed, where and why."""
         with self.reading():
-            return divergence.describe(self.group)
+            return names.describe(self.group)
 
     def signal(self, name: str) -> str:
         """The array of a logged signal, or else of a trace."""

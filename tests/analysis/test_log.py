@@ -82,7 +82,7 @@ def test_an_open_log_stays_one_study_when_its_file_is_replaced(tmp_path):
 
 def test_closing_a_log_closes_its_file_and_its_signals_can_still_be_read(logs, tmp_path):
     with dp.open_log(path := copied(logs("pair"), tmp_path)) as log:
-        signal, whole = log.signal("out", "two_stage"), log.signal("out", "two_stage").values
+        signal, whole = log.signal("out", "plain"), log.signal("out", "plain").values
     assert signal.attrs["status"] == "published"
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(signal)).isel(run=[2, 0]), whole[[2, 0]])
     np.testing.assert_allclose(signal.chunk(run=7).sum("run"), whole.sum(axis=0))
