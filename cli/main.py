@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from dpblocks.base.errors import DpblocksError
-from dpblocks.cli import analyzing, authoring, designing, drawing, releasing, running
+from dpblocks.cli import analyzing, authoring, designing, drawing, editing, releasing, running
 from dpblocks.cli.output import warn
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (designing, running, analyzing, drawing, releasing, authoring):
+for module in (designing, running, analyzing, drawing, releasing, authoring, editing):
     for name, command in module.COMMANDS.items():
         app.command(name)(command)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -11,6 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from dpblocks.base.errors import visible
+from dpblocks.base.json_text import json_text
 
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options, Progress
@@ -34,8 +33,7 @@ def warn(text: object) -> None:
 
 
 def print_json(document: Mapping[str, Any]) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
-    print(json.dumps(_plain(document), allow_nan=False))
+    print(json_text(document))
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
@@ -118,16 +116,6 @@ def design_options(
             show(None, f"{state.rows} rows, metric {state.value:.7g}, gap {state.gap:.1e}")
 
         yield Options(solver=str(solver), gap=gap, max_rows=max_rows, progress=report)
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def by_topology(rows: Iterable[tuple[Mapping[str, Any], str, Mapping[str, Any]]]) -> dict[str, Any]:

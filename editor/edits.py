@@ -1,0 +1,212 @@
+"""What the page can do to a scenario. Each edit is a record that turns one draft into the next."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container
+from itertools import count
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field
+
+from dpblocks.base.errors import InputError, KeyPath, quote, raise_together
+from dpblocks.editor import rewiring, yaml_text
+from dpblocks.editor.draft import Draft
+from dpblocks.graphs.scenario.yaml_document import parse
+from dpblocks.graphs.topology.ports import Port, Wire, check_name
+
+Position = tuple[int, int]
+
+
+class _Edit(BaseModel, extra="forbid"):
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        raise NotImplementedError
+
+
+class SetValue(_Edit):
+    """Set the value at a path to what was typed, which is YAML unless `is_text`. Nothing removes it."""
+
+    edit: Literal["set"]
+    path: Annotated[KeyPath, Field(min_length=1)]
+    typed: str
+    is_text: bool = False
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        if not (typed := self.typed.strip()):
+            return draft.edited(yaml_text.remove(draft.text, self.path))
+        if self.path[0] == "topologies" and self.path[2:]:
+            draft = _in_long_form(draft, str(self.path[1]))
+        if self.is_text:
+            return draft.edited(yaml_text.put(draft.text, self.path, typed))
+        document = parse(typed, str(self.path[-1]))
+        raise_together(document.errors)
+        return draft.edited(yaml_text.put(draft.text, self.path, document.tree, typed))
+
+
+class Move(_Edit):
+    edit: Literal["move"]
+    positions: dict[str, Position]
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        names = {name for one in draft.topologies for name in draft.block_paths(one)}
+        old = draft.section("layout")
+        new = {
+            name: list(at)
+            for name, at in self.positions.items()
+            if name in names and old.get(name) != list(at)
+        }
+        return draft.edited(yaml_text.update(draft.text, ("layout",), new))
+
+
+class Add(_Edit):
+    """Add a block of a type, or with `like` a copy of another block."""
+
+    edit: Literal["add"]
+    name: str
+    type: str
+    like: str | None = None
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        _require_free(self.name, _block_names(draft), (".", "->", "/"))
+        if original := draft.block_paths(topology).get(self.like or ""):
+            own, written = yaml_text.value(draft.text, original), yaml_text.source(draft.text, original)
+            return draft.edited(yaml_text.put(draft.text, ("blocks", self.name), own, written))
+        return draft.edited(yaml_text.put(draft.text, ("blocks", self.name), {"type": self.type}))
+
+
+class Delete(_Edit):
+    """Delete a block, with its wires, from every topology."""
+
+    edit: Literal["delete"]
+    name: str
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        draft = rewiring.disconnect(
+            draft, topology, lambda wire: self.name in (wire.source.block, wire.target.block), everywhere=True
+        )
+        logged = [path for path, name in draft.texts(("run", "log")) if name.partition(".")[0] == self.name]
+        text = draft.text
+        for path in (*logged[::-1], *_definitions(draft, self.name), ("layout", self.name)):
+            text = yaml_text.remove(text, path)
+        for section in (("layout",), ("run", "log")):
+            if yaml_text.value(text, section) in ({}, []) and yaml_text.value(draft.text, section):
+                text = yaml_text.remove(text, section)
+        return draft.edited(text)
+
+
+class Rename(_Edit):
+    """Rename a block, wherever the scenario names it."""
+
+    edit: Literal["rename"]
+    name: str
+    to: str
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        _require_free(self.to, _block_names(draft), (".", "->", "/"))
+        word = re.compile(
+            rf"(^\s*|(?:->|\N{{RIGHTWARDS ARROW}}|,)\s*){re.escape(self.name)}(?=\.|\s*(->|\u2192|,|$))"
+        )
+        lists = [rewiring.SHARED, ("run", "log"), *map(draft.own_wires, draft.topologies)]
+        text = draft.text
+        for path, old in (entry for holder in lists for entry in draft.texts(holder)):
+            text = yaml_text.put(text, path, word.sub(lambda match: match[1] + self.to, old))
+        for key in [key for key in draft.section("sweep") if key.startswith(f"{self.name}.")]:
+            text = yaml_text.rename(text, ("sweep", key), self.to + key.removeprefix(self.name))
+        placed = [("layout", self.name)] * (self.name in draft.section("layout"))
+        for path in (*_definitions(draft, self.name), *placed):
+            text = yaml_text.rename(text, path, self.to)
+        return draft.edited(text)
+
+
+class Connect(_Edit):
+    edit: Literal["connect"]
+    source: Port
+    target: Port
+    everywhere: bool = False
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        return rewiring.connect(draft, topology, Wire(self.source, self.target), self.everywhere)
+
+
+class Disconnect(_Edit):
+    edit: Literal["disconnect"]
+    target: Port
+    everywhere: bool = False
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        return rewiring.disconnect(draft, topology, lambda wire: wire.target == self.target, self.everywhere)
+
+
+class CopyTopology(_Edit):
+    edit: Literal["copy_topology"]
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        names = (f"{topology}_copy{f'{number}' * (number > 1)}" for number in count(1))
+        name, path = next(name for name in names if name not in draft.topologies), ("topologies", topology)
+        text = _listed(draft, topology).text
+        own, written = yaml_text.value(text, path) or [], yaml_text.source(text, path) or None
+        return draft.edited(yaml_text.put(text, ("topologies", name), own, written))
+
+
+class RenameTopology(_Edit):
+    edit: Literal["rename_topology"]
+    to: str
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        _require_free(self.to, draft.topologies, ("/",))
+        return draft.edited(
+            yaml_text.rename(_listed(draft, topology).text, ("topologies", topology), self.to)
+        )
+
+
+class DeleteTopology(_Edit):
+    edit: Literal["delete_topology"]
+
+    def apply(self, draft: Draft, topology: str) -> Draft:
+        path = ("topologies", topology) if draft.topologies[1:] else ("topologies",)
+        return draft.edited(yaml_text.remove(draft.text, path))
+
+
+Edit = Annotated[
+    SetValue
+    | Move
+    | Add
+    | Delete
+    | Rename
+    | Connect
+    | Disconnect
+    | CopyTopology
+    | RenameTopology
+    | DeleteTopology,
+    Field(discriminator="edit"),
+]
+
+
+def _block_names(draft: Draft) -> set[str]:
+    return {name for topology in draft.topologies for name in draft.block_paths(topology)}
+
+
+def _definitions(draft: Draft, name: str) -> list[KeyPath]:
+    """Where a block is defined: among the shared ones, and by any topology that has its own."""
+    holders: list[KeyPath] = [("blocks",), *(("topologies", one, "blocks") for one in draft.topologies)]
+    return [(*holder, name) for holder in holders if name in draft.section(*holder)]
+
+
+def _require_free(name: str, taken: Container[str], forbidden: tuple[str, ...]) -> None:
+    check_name(name, forbidden)
+    if name in taken:
+        raise InputError(f"the name {quote(name)} is taken", cure="Choose another.")
+
+
+def _listed(draft: Draft, topology: str) -> Draft:
+    """With an entry under `topologies` for the one that a scenario without any has."""
+    is_listed = topology in draft.section("topologies")
+    return draft if is_listed else draft.edited(yaml_text.put(draft.text, ("topologies", topology), []))
+
+
+def _in_long_form(draft: Draft, topology: str) -> Draft:
+    """With the topology as a mapping, which can hold more than wires."""
+    own = draft.section("topologies").get(topology)
+    if isinstance(own, dict):
+        return draft
+    return draft.edited(yaml_text.put(draft.text, ("topologies", topology), {"wires": own or []}))

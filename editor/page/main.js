@@ -1,0 +1,66 @@
+/** Starts the editor, and binds its buttons and keys. */
+
+import { zoom } from "./camera.js";
+import { fit, startCanvas } from "./canvas.js";
+import { copy, copyTopology, deleteSelection, nudge, paste, tidy } from "./commands.js";
+import { byId } from "./dom.js";
+import { openFile, save } from "./file.js";
+import { startGestures } from "./gestures.js";
+import { startInspector } from "./inspector.js";
+import { startPalette } from "./palette.js";
+import { showPane, startResults } from "./results.js";
+import { current, redo, select, showTopology, state, undo } from "./state.js";
+import { runStudy, startStudy } from "./study.js";
+
+const BUTTONS = {
+  undo, redo, tidy, fit, save,
+  run: runStudy,
+  "copy-topology": async () => showTopology((await copyTopology()) ?? state.topology),
+};
+/** These work while typing in a field too. @type {Record<string, () => unknown>} */
+const ANYWHERE = { "ctrl+s": save, "ctrl+enter": runStudy };
+/** @type {Record<string, () => unknown>} */
+const KEYS = {
+  "ctrl+z": undo,
+  "ctrl+shift+z": redo,
+  "ctrl+y": redo,
+  "ctrl+a": () => select(current().blocks.map((block) => block.name)),
+  "ctrl+c": copy,
+  "ctrl+v": paste,
+  "ctrl+d": () => (copy(), paste()),
+  delete: deleteSelection,
+  backspace: deleteSelection,
+  escape: () => select([]),
+  f2: () => /** @type {HTMLTextAreaElement | null} */ (byId("inspector").querySelector("[name=name]"))?.select(),
+  f: fit,
+  "+": () => zoom(1.2),
+  "=": () => zoom(1.2),
+  "-": () => zoom(1 / 1.2),
+  arrowleft: () => nudge(-1, 0),
+  arrowright: () => nudge(1, 0),
+  arrowup: () => nudge(0, -1),
+  arrowdown: () => nudge(0, 1),
+};
+
+/** @param {KeyboardEvent} event */
+function press(event) {
+  const hasControl = event.ctrlKey || event.metaKey;
+  const key = `${hasControl ? `ctrl+${event.shiftKey ? "shift+" : ""}` : ""}${event.key.toLowerCase()}`;
+  const isTyping = !!document.activeElement?.matches("input:not([type=checkbox]), textarea, select");
+  const isCopyingText = key === "ctrl+c" && !getSelection()?.isCollapsed;
+  const action = ANYWHERE[key] ?? (isTyping || isCopyingText ? undefined : KEYS[key]);
+  if (!action || event.altKey || document.querySelector("dialog[open]")) return;
+  event.preventDefault();
+  if (isTyping && document.activeElement?.id !== "text") byId("canvas").focus(); // which commits the field
+  action();
+}
+
+for (const start of [startCanvas, startGestures, startPalette, startInspector, startResults, startStudy]) start();
+for (const [id, action] of Object.entries(BUTTONS)) byId(id).addEventListener("click", () => action());
+const everywhere = /** @type {HTMLInputElement} */ (byId("everywhere"));
+everywhere.addEventListener("change", () => (state.everywhere = everywhere.checked));
+addEventListener("keydown", press);
+
+await openFile();
+if (!state.view) showPane("problems");
+fit();

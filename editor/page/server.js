@@ -1,0 +1,57 @@
+/** Requests to the editor's server. The addresses are relative, so they carry the token. */
+
+export class Refusal extends Error {
+  /** @param {string} message @param {number} status  0 if the server did not answer */
+  constructor(message, status) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** @param {string} route @param {object} [body] @param {AbortSignal} [signal] */
+async function respond(route, body, signal) {
+  const response = await fetch(route, { signal, ...(body && { method: "POST", body: JSON.stringify(body) }) }).catch(() => {
+    throw new Refusal("The editor has stopped. Copy any unsaved work from Source, and run 'dpblocks edit' again.", 0);
+  });
+  if (response.ok) return response;
+  const isJson = response.headers.get("content-type") === "application/json";
+  throw new Refusal(isJson ? (await response.json()).error : await response.text(), response.status);
+}
+
+/** @param {string} route @param {object} [body] @returns {Promise<any>} */
+export async function ask(route, body) {
+  return (await respond(route, body)).json();
+}
+
+/** One kind of job, of which only the latest matters: starting another cancels the one before. */
+export class Job {
+  /** @param {string} route */
+  constructor(route) {
+    this.route = route;
+    this.running = new AbortController();
+  }
+
+  cancel() {
+    this.running.abort();
+  }
+
+  /** @param {object} body @param {(message: any) => void} hear  gets each message, and last `{done: true}` */
+  async start(body, hear) {
+    this.cancel();
+    const { signal } = (this.running = new AbortController());
+    try {
+      const stream = /** @type {ReadableStream} */ ((await respond(this.route, body, signal)).body);
+      const reader = stream.pipeThrough(new TextDecoderStream()).getReader();
+      let rest = "";
+      for (let part = await reader.read(); !part.done && !signal.aborted; part = await reader.read()) {
+        const lines = (rest + part.value).split("\n");
+        rest = lines.pop() ?? "";
+        for (const line of lines) hear(JSON.parse(line));
+      }
+    } catch (error) {
+      const cause = error instanceof Error ? error.message : String(error);
+      if (!signal.aborted) hear({ failed: [{ cause, cure: "", blocks: [], wires: [] }] });
+    }
+    if (!signal.aborted) hear({ done: true });
+  }
+}

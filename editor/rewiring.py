@@ -1,0 +1,94 @@
+"""Adding and removing single wires in a scenario's chains, with the other chains left as they are written."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from dpblocks.base.errors import InputError, KeyPath
+from dpblocks.blocks.block import Block
+from dpblocks.editor import yaml_text
+from dpblocks.editor.draft import Chain, Draft
+from dpblocks.graphs.topology.ports import Port, Wire, parse_chain, signal_name
+
+SHARED: KeyPath = ("wires",)
+
+
+def connect(draft: Draft, topology: str, wire: Wire, everywhere: bool) -> Draft:
+    """With this wire in place of any that drove its input, in one topology or in all."""
+    parse_chain(f"{wire.source} -> {wire.target}", draft.blocks(topology))  # both ports must exist
+    everywhere = everywhere or not draft.topologies[1:]
+    for chain in draft.chains(topology):
+        if wire in chain.wires and (chain.is_shared or not everywhere):
+            return draft
+    draft = disconnect(draft, topology, lambda old: old.target == wire.target, everywhere)
+    return _added(draft, topology, SHARED if everywhere else draft.own_wires(topology), wire)
+
+
+def disconnect(draft: Draft, topology: str, is_meant: Callable[[Wire], bool], everywhere: bool) -> Draft:
+    """Without some wires. If only one topology is to lose a shared wire, the others get it as their own."""
+    shared = [
+        wire for chain in draft.chains(topology) if chain.is_shared for wire in chain.wires if is_meant(wire)
+    ]
+    for name in draft.topologies if everywhere else [topology]:
+        for chain in reversed(draft.chains(name)):  # so that the indices of the others hold
+            if any(map(is_meant, chain.wires)):
+                draft = _cut(draft, name, chain, is_meant)
+    for name in [] if everywhere else [other for other in draft.topologies if other != topology]:
+        for wire in shared:
+            draft = _added(draft, name, draft.own_wires(name), wire)
+    return draft
+
+
+def chain_text(wires: Sequence[Wire], blocks: Mapping[str, Block]) -> str | None:
+    """The shortest chain that reads as these wires, if there is one."""
+    links = [signal_name(wires[0].source, blocks)]
+    for wire, onward in zip(wires, [*wires[1:], None], strict=True):
+        way_in = _input_name(wire.target, blocks)
+        links.append(signal_name(onward.source, blocks) if onward and way_in == wire.target.block else way_in)
+    try:
+        return text if parse_chain(text := " -> ".join(links), blocks) == list(wires) else None
+    except InputError:
+        return None
+
+
+def _input_name(port: Port, blocks: Mapping[str, Block]) -> str:
+    return port.block if port.name == "in" else str(port)
+
+
+def _cut(draft: Draft, topology: str, chain: Chain, is_meant: Callable[[Wire], bool]) -> Draft:
+    """Break a chain into the pieces between the wires that go."""
+    pieces: list[list[Wire]] = [[]]
+    for wire in chain.wires:
+        pieces.append([]) if is_meant(wire) else pieces[-1].append(wire)
+    texts = [str(chain_text(piece, draft.blocks(topology))) for piece in pieces if piece]
+    if not isinstance(chain.path[-1], int):
+        return draft.edited(yaml_text.put(draft.text, chain.path, texts))
+    text = (
+        yaml_text.put(draft.text, chain.path, texts[0]) if texts else yaml_text.remove(draft.text, chain.path)
+    )
+    for rest in texts[1:]:
+        text = _appended(text, chain.path[:-1], rest)
+    return draft.edited(text)
+
+
+def _added(draft: Draft, topology: str, holder: KeyPath, wire: Wire) -> Draft:
+    """A wire joins the chains of its list that end at its source or start at its target, as one would write it."""
+    blocks = draft.blocks(topology)
+    chains = [chain for chain in draft.chains(topology) if chain.path[:-1] == holder and chain.wires]
+    before = next((one for one in chains if chain_text([*one.wires, wire], blocks)), None)
+    wires = [*before.wires, wire] if before else [wire]
+    after = next(
+        (one for one in chains if one is not before and chain_text([*wires, *one.wires], blocks)), None
+    )
+    joined = chain_text([*wires, *after.wires] if after else wires, blocks)
+    if joined is None:
+        raise InputError(f"cannot wire {wire.source} to {wire.target} in '{topology}'")
+    if (kept := before or after) is None:
+        return draft.edited(_appended(draft.text, holder, joined))
+    text = yaml_text.put(draft.text, kept.path, joined)
+    return draft.edited(yaml_text.remove(text, after.path) if before and after else text)
+
+
+def _appended(text: str, holder: KeyPath, chain: str) -> str:
+    chains = yaml_text.value(text, holder)
+    return yaml_text.put(
+        text, (*holder, len(chains) if isinstance(chains, list) else int(bool(chains))), chain
+    )

@@ -1,0 +1,100 @@
+"""The file being edited. Saving keeps its encoding, and never overwrites another program's change unasked."""
+
+import hashlib
+from contextlib import suppress
+from dataclasses import dataclass
+from difflib import SequenceMatcher
+from itertools import count
+from pathlib import Path
+
+from dpblocks.base.errors import InputError
+from dpblocks.base.files import check_destination, replacing
+from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, bundled, read_bytes
+from dpblocks.tabular.encoding import MARKS, WESTERN, decode
+
+ABSENT = "absent"  # the stamp of a file that does not exist
+
+
+class ChangedOnDisk(InputError):
+    """The file is no longer the one that the page was given."""
+
+
+@dataclass(frozen=True)
+class ScenarioFile:
+    """Until it is first saved, a new file reads as the bundled scenario `template`."""
+
+    path: Path
+    template: Path
+
+    @classmethod
+    def named(cls, source: str) -> "ScenarioFile":
+        """The file at a path, which may be new; or a copy of a bundled scenario, under a name that is free."""
+        path, examples = Path(source), bundled()
+        if path.parent.resolve() == examples["starter"].parent.resolve() and path.stem in examples:
+            source = path.stem
+        elif path.is_file():
+            return cls(path, examples["starter"])
+        if source in examples:
+            names = (Path(f"{source}{f'-{number}' * (number > 1)}.yaml") for number in count(1))
+            return cls(next(name for name in names if not name.exists()), examples[source])
+        path = path if path.suffix or path.is_dir() else path.with_suffix(".yaml")
+        check_destination(path, force=True)
+        return cls(path, examples["starter"])
+
+    def stamp(self) -> str:
+        """Tells one content of the file from another."""
+        return _stamp(self._raw()) if self.path.exists() else ABSENT
+
+    def read(self) -> tuple[str, str]:
+        """The text, and the stamp that `save` needs."""
+        exists, raw = self.path.exists(), self._raw()
+        return decode(raw, str(self.path)), _stamp(raw) if exists else ABSENT
+
+    def save(self, text: str, stamp: str) -> str:
+        """Write the text if the file still has this stamp, and return its new one."""
+        if self.stamp() != stamp:
+            raise ChangedOnDisk(f"{self.path.name} has been changed by another program")
+        old = self._raw()
+        raw = _encoded_like(old, text)
+        if len(raw) > MAX_TEXT_BYTES:
+            raise InputError(f"the scenario is too large; the limit is {MAX_TEXT_BYTES:,} bytes")
+        if raw != old or stamp == ABSENT:
+            with replacing(self.path) as draft:
+                draft.write_bytes(raw)
+                with suppress(FileNotFoundError):
+                    draft.chmod(self.path.stat().st_mode)
+        return _stamp(raw)
+
+    def _raw(self) -> bytes:
+        return read_bytes(self.path if self.path.exists() else self.template, MAX_TEXT_BYTES)
+
+
+def _stamp(raw: bytes) -> str:
+    return hashlib.sha256(raw).hexdigest()
+
+
+def _encoded_like(old: bytes, text: str) -> bytes:
+    """The text in the encoding of the old bytes. Each line that is unchanged keeps its ending."""
+    try:
+        before = decode(old, "")
+    except InputError:
+        return text.encode()
+    if before == text:
+        return old
+    marked = [name for mark, name in MARKS.items() if old.startswith(mark)]
+    for encoding in (*marked[:1], "utf-8", *MARKS.values(), WESTERN):
+        with suppress(UnicodeError):
+            written = old.decode(encoding).removeprefix("\ufeff")
+            if written.replace("\r\n", "\n") == before:
+                return ("\ufeff" * bool(marked) + _ended_like(written, text)).encode(encoding)
+    return text.encode()
+
+
+def _ended_like(written: str, text: str) -> str:
+    old, lines = written.split("\n"), text.split("\n")
+    usual = "\r" * (2 * written.count("\r\n") > written.count("\n"))
+    ended = [line + usual for line in lines[:-1]]
+    matcher = SequenceMatcher(None, [line.removesuffix("\r") for line in old[:-1]], lines[:-1])
+    for first, place, size in matcher.get_matching_blocks():
+        ended[place : place + size] = old[first : first + size]
+    return "\n".join([*ended, lines[-1]])

@@ -1,0 +1,209 @@
+"""A draft as the page shows it: each topology's blocks and wires, and the values for the panels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dpblocks.analysis.diagrams.geometry import lay_out
+from dpblocks.analysis.diagrams.model import STROKES, node_of, panel_of
+from dpblocks.analysis.diagrams.shapes import bounds_of
+from dpblocks.analysis.diagrams.svg_png import element
+from dpblocks.analysis.diagrams.symbols import symbol_of
+from dpblocks.base.errors import KeyPath
+from dpblocks.blocks.block import Block
+from dpblocks.blocks.library import LIBRARY
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.editor import yaml_text
+from dpblocks.editor.draft import Draft
+from dpblocks.graphs.compile.plan_json import symbol_facts
+from dpblocks.graphs.scenario import schema
+from dpblocks.graphs.scenario.catalogue import block_facts, type_facts
+from dpblocks.graphs.topology.ports import Port, signal_name
+from dpblocks.graphs.topology.subsystem import Subsystem
+
+GRID = 10  # positions are multiples of this
+_ROW = 8  # blocks side by side, among those that no wire touches
+_WIDER, _TALLER = 1.12, 1.5  # than a drawing, since the editor shows unwired ports too
+_PLUGINS = "Plugins"
+# The palette's heading for each module of the library.
+_FAMILIES = {
+    **dict.fromkeys(("agent", "aggregator", "privacy", "publish"), "Privacy"),
+    **dict.fromkeys(("kalman", "extended", "adaptive", "lqg", "pid", "score"), "Estimate, control"),
+    **dict.fromkeys(("static", "dynamics", "nonlinear"), "Signals"),
+    "sources": "Sources",
+}
+# What a new block is called, in the order of the palette.
+_NAMES = {
+    "Agent": "plant",
+    "Aggregator": "mix",
+    "GaussianMechanism": "noise",
+    "KalmanFilter": "filter",
+    "ExtendedKalmanFilter": "filter",
+    "AdaptiveFilter": "filter",
+    "Readout": "total",
+    "LQRGain": "lqr",
+    "Publish": "out",
+}
+_FORMS: dict[str, tuple[KeyPath, Mapping[str, Any]]] = {
+    "Privacy budget": (("privacy",), schema.PRIVACY),
+    "Run": (("run",), {key: schema.RUN[key] for key in ("steps", "burn_in", "runs", "seed", "log")}),
+    "Scenario": (
+        (),
+        {key: schema.SCENARIO[key] for key in ("description", "horizon", "sample_time", "time_unit")},
+    ),
+}
+
+
+def palette(draft: Draft) -> dict[str, Any]:
+    """What does not change while the editor runs: the block types, and the look of each status."""
+    strokes = {status: stroke._asdict() for status, stroke in STROKES.items()}
+    facts, families = block_facts(draft.plugins), {name: _family(name) for name in LIBRARY}
+    order = [*dict.fromkeys(_FAMILIES.values()), _PLUGINS]
+    types = {
+        name: facts[name] | {"family": families.get(name, _PLUGINS), "name": _NAMES.get(name, name.lower())}
+        for name in sorted(facts, key=lambda name: (order.index(families.get(name, _PLUGINS)), _rank(name)))
+    }
+    return {"types": types, "strokes": strokes}
+
+
+def _family(kind: str) -> str:
+    return _FAMILIES.get(LIBRARY[kind].__module__.rpartition(".")[2], _FAMILIES["static"])
+
+
+def _rank(kind: str) -> int:
+    return list(_NAMES).index(kind) if kind in _NAMES else len(_NAMES)
+
+
+def view(draft: Draft, arrange: bool = False) -> dict[str, Any]:
+    """With `arrange`, blocks that the file does not place get the positions of a drawing."""
+    topologies = [_topology(draft, name) for name in draft.topologies]
+    stored = {name: at for name, at in draft.section("layout").items() if _is_point(at)}
+    forms = [
+        {"title": title, "fields": [_field(draft, (*path, key), about) for key, about in keys.items()]}
+        for title, (path, keys) in _FORMS.items()
+    ]
+    numbers = [_field(draft, ("parameters", name), {}) for name in draft.section("parameters")]
+    subsystems = {name: one for name, one in draft.reader.types.items() if isinstance(one, Subsystem)}
+    return {
+        "topologies": topologies,
+        "stored": stored,
+        "arranged": _arranged(draft) if arrange else {},
+        "forms": forms,
+        "parameters": numbers,
+        "subsystems": {name: type_facts(one) for name, one in subsystems.items()},
+    }
+
+
+def _topology(draft: Draft, name: str) -> dict[str, Any]:
+    blocks, wired, paths = draft.blocks(name), draft.wired(name), draft.block_paths(name)
+    path = ("topologies", name)
+    return {
+        "name": name,
+        "private": draft.section(*path).get("private") is not False,
+        "fields": [_field(draft, (*path, key), schema.TOPOLOGY[key]) for key in ("private", "privacy")],
+        "blocks": [
+            _block(draft, paths[key], block) | {"idle": key not in wired} for key, block in blocks.items()
+        ],
+        "wires": [
+            {
+                "source": source,
+                "target": target,
+                "shared": chain.is_shared,
+                "signal": signal_name(source, blocks),
+            }
+            for chain in draft.chains(name)
+            for source, target in chain.wires
+        ],
+    }
+
+
+def _outline(draft: Draft, path: KeyPath, block: Block) -> dict[str, Any]:
+    """A block as `plan_json.structure` would give it."""
+    ports = {"inputs": list(block.inputs), "outputs": list(block.outputs)}
+    kind = str(draft.section(*path).get("type", "?")) or "?"
+    return {"name": path[-1], "type": kind} | ports | symbol_facts(block, draft.parameters)
+
+
+def _is_population(draft: Draft, kind: str) -> bool:
+    block_type = draft.reader.types.get(kind)
+    return isinstance(block_type, type) and issubclass(block_type, Agent)
+
+
+def _block(draft: Draft, path: KeyPath, block: Block) -> dict[str, Any]:
+    outline, name = _outline(draft, path, block), str(path[-1])
+    ports = {Port(name, port) for port in (*block.inputs, *block.outputs)}
+    is_population = _is_population(draft, outline["type"])
+    status = "population" if is_population else "published" if outline["type"] == "Publish" else None
+    symbol = symbol_of(node_of(outline, ports, status), block.inputs, block.outputs, set())
+    return outline | {
+        "path": path,
+        "optional": list(block.optional_inputs),
+        "usual": block.default_output or next(iter(block.outputs), None),
+        "svg": "".join(map(element, symbol.marks)),
+        "body": symbol.marks[0].bounds,
+        "bounds": bounds_of(symbol.marks),
+        "leads": symbol.leads,
+        "values": {
+            key: yaml_text.source(draft.text, (*path, key)) for key in draft.section(*path) if key != "type"
+        },
+    }
+
+
+def _field(draft: Draft, path: KeyPath, about: Mapping[str, Any]) -> dict[str, Any]:
+    is_text = about.get("type") == "string"
+    own = yaml_text.value(draft.text, path)
+    return {
+        "path": path,
+        "meaning": about.get("description", ""),
+        "is_text": is_text,
+        "choices": about.get("enum") or (["true", "false"] if about.get("type") == "boolean" else []),
+        "value": str(own) if is_text and own is not None else yaml_text.source(draft.text, path),
+    }
+
+
+def _is_point(at: object) -> bool:
+    return (
+        isinstance(at, list)
+        and len(at) == 2
+        and all(type(one) in (int, float) and abs(one) < 1e7 for one in at)
+    )
+
+
+def _arranged(draft: Draft) -> dict[str, tuple[int, int]]:
+    """One drawing of all the topologies together, so that a block keeps its place from tab to tab."""
+    outlines: dict[str, dict[str, Any]] = {}
+    drivers: dict[Port, Port] = {}
+    for topology in sorted(draft.topologies, key=lambda name: -len(draft.wired(name))):
+        for name, block in draft.blocks(topology).items():
+            outline = _outline(draft, draft.block_paths(topology)[name], block)
+            outlines.setdefault(
+                name, outline | ({"agents": 1} if _is_population(draft, outline["type"]) else {})
+            )
+        placed = {port.block for wire in drivers.items() for port in wire}
+        for source, target in (wire for chain in draft.chains(topology) for wire in chain.wires):
+            if source.block in placed and target.block in placed:
+                continue
+            if target in drivers or target.name not in outlines[target.block]["inputs"]:
+                target = Port(target.block, f"{len(drivers)}")
+                outlines[target.block]["inputs"].append(target.name)
+            if source.name in outlines[source.block]["outputs"]:
+                drivers[target] = source
+    wired = {port.block for wire in drivers.items() for port in wire}
+    structure = {
+        "blocks": [outline for name, outline in outlines.items() if name in wired],
+        "signals": [
+            {"name": str(port), "block": port.block, "port": port.name, "width": 100, "status": "noisy"}
+            for port in dict.fromkeys(drivers.values())
+        ],
+        "wires": [
+            {"signal": str(source), "block": to.block, "port": to.name} for to, source in drivers.items()
+        ],
+    }
+    origins = lay_out(panel_of(structure, "")).origins if drivers else {}
+    found = {name: (_snapped(_WIDER * x), _snapped(_TALLER * y)) for name, (x, y) in origins.items()}
+    below = max((y + 140 for _, y in found.values()), default=0)
+    loose = [name for name in outlines if name not in found]
+    return found | {name: (60 + 150 * (k % _ROW), below + 120 * (k // _ROW)) for k, name in enumerate(loose)}
+
+
+def _snapped(length: float) -> int:
+    return GRID * round(length / GRID)
