@@ -12,7 +12,7 @@ import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import chain, islice
@@ -22,6 +22,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote, raise_together
 from dpblocks.blocks.library.agent import MAX_REPORTED
+from dpblocks.tabular.plain_rows import plain_cells
 from dpblocks.theory.arrays import Indices
 
 MAX_BYTES = 500_000_000
@@ -35,6 +36,7 @@ PADDING = " \t\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060"
 HEADER_CELLS = 100_000  # and how many cells may stand above it
 REMARK = re.compile(r"[#*(©`]|[^\W\d].*(: |\.$|( \S+){3})")
 CHUNK = 1 << 20
+BATCH = 1 << 22  # the characters whose cells are held at once
 
 
 def require_size(size: int, file: str, *, unpacked: bool = False) -> None:
@@ -76,8 +78,8 @@ def declared_separator(text: str) -> str | None:
     return found[1] if found else None
 
 
-def lines_of(text: str, start: int = 0) -> Iterator[str]:
-    """The lines from line `start` on, counted from 0, without a second copy of the whole text."""
+def lines_of(text: str) -> Iterator[str]:
+    """The lines, without a second copy of the whole text."""
 
     def chunks() -> Iterator[io.StringIO]:
         begin = 0
@@ -86,14 +88,14 @@ def lines_of(text: str, start: int = 0) -> Iterator[str]:
             yield io.StringIO(text[begin:end])
             begin = end
 
-    return islice(chain.from_iterable(chunks()), start, None)
+    return chain.from_iterable(chunks())
 
 
 def split_rows(
     text: str, file: str, separator: str, start: int = 0, *, strict: bool = True
 ) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold anything, each with its last line. Cells keep their padding."""
-    lines = lines_of(text, start)
+    """The rows that hold anything, each with its last line, given that `start` lines come before the text."""
+    lines = lines_of(text)
     if separator == " ":
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
     elif strict and '" ' in text:
@@ -128,6 +130,18 @@ def require_cells(cells: int, file: str) -> None:
         raise InputError(f"has more than the limit of {MAX_CELLS:,} cells to read", place=Place(file))
 
 
+def _picked(texts: list[str], width: int, columns: Sequence[int]) -> list[str]:
+    """Some columns of cells that are listed row after row."""
+    if list(columns) == list(range(width)):
+        return texts
+    if len(columns) == 1:
+        return texts[columns[0] :: width]
+    picked = [""] * (len(texts) // width * len(columns))
+    for position, column in enumerate(columns):
+        picked[position :: len(columns)] = texts[column::width]
+    return picked
+
+
 @dataclass(frozen=True)
 class Cells:
     """Some columns of a table, as trimmed text, row after row."""
@@ -145,19 +159,26 @@ class Cells:
         return Place(self.file, int(self.lines[row]))
 
     def only(self, columns: Sequence[int]) -> Cells:
-        return self.take(np.arange(len(self.lines)), columns)
+        names = tuple(self.names[index] for index in columns)
+        return replace(self, names=names, texts=_picked(self.texts, len(self.names), columns))
 
     def take(self, rows: Indices, columns: Sequence[int]) -> Cells:
         """These rows, which must ascend, and these columns."""
-        if len(rows) == len(self.lines) and len(columns) == 1:
-            return replace(self, names=(self.names[columns[0]],), texts=self.column(columns[0]))
-        if len(rows) == len(self.lines) and list(columns) == list(range(len(self.names))):
-            return self
+        if len(rows) == len(self.lines):
+            return self.only(columns)
         picked = rows[:, None] * len(self.names) + np.array(columns, dtype=np.intp)
         texts = np.array(self.texts, dtype=object)[picked.ravel()].tolist()
         return Cells(
             self.file, self.separator, tuple(self.names[k] for k in columns), self.lines[rows], texts
         )
+
+
+@dataclass
+class _Seen:
+    """The first line with each number of cells, and the line of a footnote, after which no row may come."""
+
+    widths: dict[int, int] = field(default_factory=dict)
+    footnote: int | None = None
 
 
 @dataclass(frozen=True)
@@ -252,50 +273,95 @@ class Table:
         """These columns of the rows below the header, less comments, a footnote and repeats of the header."""
         rows = self.text.count("\n") - self.line
         require_cells(min(rows * len(columns), len(self.text)), self.file)
-        (cells,) = self.batches(columns, MAX_LINES + 1)
-        return cells
+        batches = list(self.batches(columns))
+        lines = np.concatenate([cells.lines for cells in batches])
+        return replace(
+            batches[0], lines=lines, texts=list(chain.from_iterable(cells.texts for cells in batches))
+        )
 
-    def batches(self, columns: Sequence[int], size: int) -> Iterator[Cells]:
-        """The same, `size` rows at a time. The last batch may be empty."""
-        width, needed = max(index for index, name in enumerate(self.header) if name) + 1, max(columns) + 1
+    def batches(self, columns: Sequence[int]) -> Iterator[Cells]:
+        """The same, a few megabytes at a time. There is at least one batch, but any may be empty."""
+        names, seen = tuple(self.header[index] for index in columns), _Seen()
+        separator = self.separator if len(self.header) > 1 else ""
+        for start, text in self._stretches():
+            lines, texts = self._at_once(text, start, columns, seen) or self._row_by_row(
+                text, start, columns, seen
+            )
+            yield Cells(self.file, separator, names, lines, texts)
+        # An unquoted decimal comma can push an empty cell off the end of its row.
+        if self.separator == "," and len(seen.widths) > 1 and (widest := max(seen.widths)) > len(self.header):
+            raise self._misaligned(seen.widths[widest], widest)
+
+    def _stretches(self) -> Iterator[tuple[int, str]]:
+        """The text below the header in pieces that end between rows, each with the number of lines before it."""
+        text, line = self.text, self.line
+        begin = sum(map(len, islice(lines_of(text), line)))
+        while True:
+            end = text.find("\n", begin + BATCH) + 1 or len(text)
+            quotes = text.count('"', begin, end)
+            while quotes % 2 and (closing := text.find('"', end, end + csv.field_size_limit())) >= 0:
+                further = text.find("\n", closing) + 1 or len(text)
+                quotes, end = quotes + text.count('"', end, further), further
+            yield line, text[begin:end].removesuffix("\n") + "\n"
+            if end == len(text):
+                return
+            line, begin = line + text.count("\n", begin, end), end
+
+    def _at_once(
+        self, text: str, start: int, columns: Sequence[int], seen: _Seen
+    ) -> tuple[Indices, list[str]] | None:
+        """What `_row_by_row` gives, if no row is empty, a remark, a header or of another length."""
+        width = len(self.header)
+        found = (
+            self.separator != " "
+            and self.header[-1]
+            and not seen.footnote
+            and plain_cells(text, self.separator, width)
+        )
+        if not found:
+            return None
+        texts = _picked(found[0], width, columns)
+        texts = [cell.strip(PADDING) for cell in texts] if found[1] else texts
+        later = ((self.header[index], texts[k :: len(columns)]) for k, index in enumerate(columns) if index)
+        if not any(all(cells) and name not in cells for name, cells in later):
+            return None
+        seen.widths.setdefault(width, start + 1)
+        return np.arange(len(texts) // len(columns)) + start + 1, texts
+
+    def _row_by_row(
+        self, text: str, start: int, columns: Sequence[int], seen: _Seen
+    ) -> tuple[Indices, list[str]]:
+        """The line of each row, and its cells in these columns. A row may stop after the last of them."""
+        width, needed = self._width, max(columns) + 1
         pick = itemgetter(*columns) if len(columns) > 1 else itemgetter(slice(columns[0], columns[0] + 1))
         header, texts, lines = pick(list(self.header)), list[str](), array("q")
-        widths: dict[int, int] = {}
-        footnote = None
-        for line, cells in split_rows(self.text, self.file, self.separator, self.line):
+        for line, cells in split_rows(text, self.file, self.separator, start):
             if len(cells) != width or not cells[-1]:
                 if cells[0].startswith("#") and len(cells) < width:
                     continue
-                if widths and _is_footnote(cells, first_is_used=0 in columns):
-                    footnote = footnote or line
+                if seen.widths and _is_footnote(cells, first_is_used=0 in columns):
+                    seen.footnote = seen.footnote or line
                     continue
                 if len(cells) < needed or "".join(cells[width:]).strip(PADDING):
-                    raise self._misaligned(line, len(cells), width)
-            if footnote:
-                raise self._misaligned(footnote, 1, width)
+                    raise self._misaligned(line, len(cells))
+            if seen.footnote:
+                raise self._misaligned(seen.footnote, 1)
             if (picked := pick(cells)) != header:
-                widths.setdefault(len(cells), line)
+                seen.widths.setdefault(len(cells), line)
                 texts += picked
                 lines.append(line)
-                if len(lines) == size:
-                    yield self._cells(columns, lines, texts)
-                    texts, lines = [], array("q")
-        # An unquoted decimal comma can push an empty cell off the end of its row.
-        if self.separator == "," and len(widths) > 1 and max(widths) > len(self.header):
-            raise self._misaligned(widths[max(widths)], max(widths), width)
-        yield self._cells(columns, lines, texts)
+        return np.array(lines, dtype=np.intp), [cell.strip(PADDING) for cell in texts]
 
-    def _cells(self, columns: Sequence[int], lines: Sequence[int], texts: list[str]) -> Cells:
-        names = tuple(self.header[index] for index in columns)
-        separator = self.separator if len(self.header) > 1 else ""
-        trimmed = [text.strip(PADDING) for text in texts]
-        return Cells(self.file, separator, names, np.array(lines, dtype=np.intp), trimmed)
+    @cached_property
+    def _width(self) -> int:
+        return max(index for index, name in enumerate(self.header) if name) + 1
 
     @property
     def no_rows(self) -> InputError:
         return InputError("has no rows below its header", place=self.place)
 
-    def _misaligned(self, line: int, cells: int, width: int) -> InputError:
+    def _misaligned(self, line: int, cells: int) -> InputError:
+        width = self._width
         cure = (
             "Keep the separators around empty cells, and remove any line that is not a row."
             if cells < width

@@ -89,10 +89,14 @@ def _quick(cells: Cells, mark: Mark | None, customary: Mark | None, absent: Coll
         return None
     if used != customary and used in joined and AMBIGUOUS.search(joined):
         return None
+    texts = joined.replace(",", ".").split("\n") if "," in joined else cells.texts
+    if len(texts) != len(cells.texts):
+        return None
+    blanks = {text for text in absent if text in joined}.intersection(cells.texts)
+    if blanks:
+        texts = ["nan" if cell in blanks else text for cell, text in zip(cells.texts, texts, strict=True)]
     try:
-        return np.array(
-            [np.nan if text.lower() in absent else float(text.replace(",", ".")) for text in cells.texts]
-        )
+        return np.fromiter(map(float, texts), np.float64, len(texts))
     except ValueError:
         return None
 

@@ -6,10 +6,9 @@ No message quotes a cell, because in a misaligned row it may be a measurement.
 import re
 import unicodedata
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta, timezone
 from itertools import islice
-from operator import add
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -18,6 +17,7 @@ from numpy.typing import NDArray
 from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.csv_table import Cells, distinct
 from dpblocks.tabular.numeric_cells import Mark, is_number, read_each
+from dpblocks.tabular.records.whole_hours import whole_hours
 from dpblocks.theory.arrays import Indices
 
 Ticks: TypeAlias = NDArray[np.int64]  # microseconds since 1970, or millionths of a plain number
@@ -44,8 +44,6 @@ TIME_OF_DAY = re.compile(
     r"(?:,? |t|_)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
     r"(z|utc|gmt|(?:utc|gmt)?([-+])(\d\d?)(?::?(\d\d))?)?$"
 )
-PAST_THE_HOUR = re.compile(r"([0-5]\d)(?::([0-5]\d)(?:[.,](\d{1,9}))?)?([^\d:.,].*)?", re.ASCII)
-COLON_OF_OFFSET = re.compile(r"[^:]*[-+]\d\d?:")
 WEEK = re.compile(r"(\d{4})([-/ ]?)(?:w|week) ?(\d\d?)", re.IGNORECASE)
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?)?")
@@ -69,6 +67,8 @@ class TimeFormat:
     weeks: Weeks | None = None
     mark: Mark | None = None
     infer: bool = True
+    # Each text's local time and offset, kept from one batch of rows to the next.
+    parsed: dict[object, dict[str, tuple[int, int]]] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -93,24 +93,29 @@ class Times:
 
 def read_times(cells: Cells, known: TimeFormat) -> Times:
     """The times in a single column."""
-    if "" in cells.texts:
+    if not all(cells.texts):
         cause = f"the cell in column {quote(cells.names[0])} is empty"
         raise InputError(cause, cure="Give every row its time.", place=cells.place(cells.texts.index("")))
     if not _are_dates(cells, known):
         return Times(
             cells, _numbers(cells, known.mark), np.full(len(cells.texts), NO_OFFSET), are_dates=False
         )
-    hours, past_the_hour = _whole_hours(cells.texts)
+    hours, past_the_hour = whole_hours(cells.texts)
     texts, first_rows, labels = distinct(hours)
     if known.infer:
         known = replace(known, order=known.order or _order(texts, first_rows, cells))
         known = replace(known, weeks=known.weeks or _weeks(texts))
     reader = _DateReader(cells, known)
-    moments = [reader.moment(text, row) for text, row in zip(texts, first_rows.tolist(), strict=True)]
-    offsets = np.array(
-        [NO_OFFSET if (lead := one.utcoffset()) is None else lead // TICK for one in moments], np.int64
-    )
-    wall = np.array([(one.replace(tzinfo=None) - EPOCH) // TICK for one in moments], np.int64)
+    parsed = known.parsed.setdefault((known.order, known.weeks), {})
+    for text, row in zip(texts, first_rows.tolist(), strict=True):
+        if text not in parsed:
+            moment = reader.moment(text, row)
+            offset = moment.utcoffset()
+            parsed[text] = (
+                (moment.replace(tzinfo=None) - EPOCH) // TICK,
+                NO_OFFSET if offset is None else offset // TICK,
+            )
+    wall, offsets = np.array([parsed[text] for text in texts], np.int64).reshape(-1, 2).T
     weeks = known.weeks or ("iso" if known.infer and reader.has_loose_weeks else None)
     return Times(cells, wall[labels] + past_the_hour, offsets[labels], True, known.order, weeks)
 
@@ -131,27 +136,6 @@ def _are_dates(cells: Cells, known: TimeFormat) -> bool:
     sample = list(islice(dict.fromkeys(cells.texts), 200))
     compact = 2 * sum(bool(COMPACT_DATE.fullmatch(text)) for text in sample) > len(sample)
     return (compact and known.are_dates is not False) or 2 * sum(map(is_number, sample)) <= len(sample)
-
-
-def _whole_hours(texts: list[str]) -> tuple[list[str], Ticks | int]:
-    """Each time with its minutes and seconds set to zero, and the ticks that this takes off.
-
-    Millions of timestamps hold only a few thousand different hours, and each of those is then parsed once.
-    """
-    tails, _, labels = distinct([text.partition(":")[2] for text in texts])
-    if tails == [""]:
-        return texts, 0
-    zeroed, ticks = [], []
-    for tail in tails:
-        found = PAST_THE_HOUR.fullmatch(tail)
-        minutes, seconds, fraction, rest = found.groups("") if found else ("", "", "", "")
-        zeroed.append(f":00{rest}" if found else tail and f":{tail}")
-        ticks.append((60 * int(minutes or 0) + int(seconds or 0)) * SECOND + int(fraction.ljust(6, "0")[:6]))
-    heads = [text.partition(":")[0] for text in texts]
-    hours = list(map(add, heads, map(zeroed.__getitem__, labels.tolist())))
-    if any(map(COLON_OF_OFFSET.match, set(hours))):  # as in 20240131T1800+05:30
-        return texts, 0
-    return hours, np.array(ticks, np.int64)[labels]
 
 
 def _numbers(cells: Cells, mark: Mark | None) -> Ticks:

@@ -4,14 +4,13 @@ A person's rows are taken in order of time until the limits are reached. The cho
 alone, so removing a person changes nobody else's contribution, and on no later row, so a daily job can make it.
 """
 
-from collections.abc import Sequence
-from hashlib import blake2b
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.base.errors import InputError, quote
+from dpblocks.base.errors import DpblocksError, InputError, quote
 from dpblocks.tabular.csv_table import Cells
 from dpblocks.tabular.data_format import Limits
 from dpblocks.theory.arrays import Array, Indices, Mask
@@ -19,41 +18,67 @@ from dpblocks.theory.arrays import Array, Indices, Mask
 Persons: TypeAlias = NDArray[np.uint64]
 
 ROWS_USED = np.dtype([("person", "<u8"), ("rows", "<u4")])
+KNOWN_HASH = 895381408538795352  # of "dpblocks". A state keeps hashes, so they must never change.
 
 
 def read_persons(cells: Cells) -> Persons:
-    """A 64-bit hash of each id. The chance that someone shares theirs with any of ten million others is 5e-13.
+    """A 64-bit SipHash of each id. The chance that someone shares theirs with any of ten million others is 5e-13.
 
     A spreadsheet may turn 007 into 7, and pandas 7 into 7.0, so these are one person. Case matters.
     """
-    if "" in cells.texts:
+    from pandas.util import hash_array
+
+    if not all(cells.texts):
         cause = f"the cell in column {quote(cells.names[0])} is empty"
         cure = "Give every row its person, or leave such rows out with 'exclude' under 'data'."
         raise InputError(cause, cure=cure, place=cells.place(cells.texts.index("")))
-    digests = [
-        blake2b(text.removesuffix(".0").lstrip("0").encode(errors="replace"), digest_size=8).digest()
-        for text in cells.texts
-    ]
-    return np.frombuffer(b"".join(digests), dtype="<u8")
+    ids, joined = cells.texts, "\n".join(["", *cells.texts, ""])
+    if "\n0" in joined or ".0\n" in joined:
+        ids = [text.removesuffix(".0").lstrip("0") for text in ids]
+    hashes: Persons = hash_array(np.array(["dpblocks", *ids], dtype=object), categorize=False)
+    if hashes[0] != KNOWN_HASH:
+        raise DpblocksError("this version of pandas hashes text in a new way", cure="Upgrade dpblocks.")
+    return hashes[1:]
 
 
 def within_limits(
-    persons: Persons, steps: Indices, tie_breaks: Sequence[Array | Indices], limits: Limits, used: bytes
+    persons: Persons,
+    steps: Indices,
+    tie_breaks: Callable[[Indices], Sequence[Array | Indices]],
+    limits: Limits,
+    used: bytes,
 ) -> tuple[Indices, bytes]:
     """The rows that count, and `used` with them added. `used` has the rows that counted in earlier tables.
 
-    A person's rows in one step are ranked by the `tie_breaks`, so that the order of the file does not matter.
+    Where only some of a person's rows in one step count, they are ranked by their `tie_breaks`, so that the order
+    of the file does not matter.
     """
-    earlier = np.frombuffer(used, ROWS_USED)
-    rows = np.lexsort((*tie_breaks[::-1], steps, persons))
-    rows = rows[_ranks(_changes(persons[rows]) | _changes(steps[rows])) < limits.per_step]
+    rows = _by_person_and_step(persons, steps)
     persons = persons[rows]
+    begins = _changes(persons) | _changes(steps[rows])
+    kept = np.flatnonzero(_ranks(begins) < limits.per_step)
+    persons, earlier = persons[kept], np.frombuffer(used, ROWS_USED)
     counts = _ranks(_changes(persons)) + 1
     if len(earlier):
         nearest = earlier[np.minimum(np.searchsorted(earlier["person"], persons), len(earlier) - 1)]
         counts += np.where(nearest["person"] == persons, nearest["rows"], 0)
-    kept = counts <= limits.rows
-    return rows[kept], _merged(earlier, persons[kept], counts[kept])
+    within = counts <= limits.rows
+    kept, used = kept[within], _merged(earlier, persons[within], counts[within])
+    del persons, counts
+    runs = np.cumsum(begins) - 1
+    sizes, taken = np.bincount(runs), np.bincount(runs[kept], minlength=np.count_nonzero(begins))
+    tied = np.flatnonzero(((taken > 0) & (taken < sizes))[runs])
+    rows[tied] = rows[tied][np.lexsort((*tie_breaks(rows[tied])[::-1], runs[tied]))]
+    return rows[kept], used
+
+
+def _by_person_and_step(persons: Persons, steps: Indices) -> Indices:
+    """An order of the rows. Two sorts of one key are much quicker than `lexsort`."""
+    rows = np.argsort(persons)
+    keys = np.cumsum(_changes(persons[rows]))
+    keys *= int(steps.max(initial=0)) + 1
+    keys += steps[rows]
+    return rows[np.argsort(keys, kind="stable")]  # which is quick on keys that are nearly in order
 
 
 def _changes(values: Persons | Indices) -> Mask:

@@ -231,10 +231,16 @@ def _within_limits(
     assert data.limits is not None
     if history:
         rows = rows[line.row_steps[rows] >= np.searchsorted(line.keys, history.last, side="right")]
-    ties = [parsed.times.instants[rows], parsed.who.row_agents[rows]]
-    ties += list(parsed.values[rows].T) if data.measurements else []
+
+    def tie_breaks(tied: Indices) -> list[Array | Indices]:
+        return [
+            parsed.times.wall[rows[tied]],
+            parsed.who.row_agents[rows[tied]],
+            *parsed.values[rows[tied]].T,
+        ]
+
     used = history.persons if history else b""
-    kept, used = within_limits(parsed.persons[rows], line.row_steps[rows], ties, data.limits, used)
+    kept, used = within_limits(parsed.persons[rows], line.row_steps[rows], tie_breaks, data.limits, used)
     return np.sort(rows[kept]), used
 
 

@@ -12,8 +12,6 @@ from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.records.time_columns import Across, dates_across, hours_across, joined
 from dpblocks.theory.arrays import Indices
 
-BATCH_ROWS = 250_000
-
 
 @dataclass(frozen=True)
 class Rows:
@@ -47,8 +45,8 @@ def selected_rows(source: Source, data: DataFormat, codes: Sequence[str]) -> Ite
         raise InputError(f"'data' uses the column {quote(twice)} twice", place=table.place)
     used = positions[: len(in_rows)] + (across.positions if across else [])
     columns = used + positions[len(in_rows) :]
-    for cells in table.batches(columns, BATCH_ROWS) if data.person else [table.read(columns)]:
-        may_be_empty = data.hides_rows and not data.caveats
+    for cells in table.batches(columns) if data.person else [table.read(columns)]:
+        may_be_empty = bool(data.person) or (data.hides_rows and not data.caveats)
         if not len(cells.lines) and not may_be_empty:
             raise table.no_rows
         cells = cells.take(_kept(cells, len(used), tests, may_be_empty), range(len(used)))
