@@ -78,6 +78,7 @@ def run(
         with output.design_options(solver, gap) as solving:
             releasing.replay(scenario, data, out, force, as_json, solving)
         return
+    options.refuse_settings(scenario, "data", "there is no --data")
     command = shlex.join(["dpblocks", *sys.argv[1:]]) if "run" in sys.argv[1:2] else ""
     try:
         with output.design_options(solver, gap) as solving, output.progress("simulating") as show:

@@ -1,52 +1,38 @@
-"""How a study is cut up. The cut depends on the diagram, the runs and the steps alone, since rounding depends on it."""
+"""How a study is cut into batches of runs and time blocks of steps.
 
-from dataclasses import dataclass
+The order in which statistics are summed depends on the cut, so the cut depends only on the diagram, the runs and the
+steps: never on the machine, the workers or what is logged.
+"""
 
-from dpblocks.runner.engine.fused_engine import Engine
-from dpblocks.runner.engine.fusing import Fused
+from typing import NamedTuple
 
-STEP_VALUES = 1 << 17  # of one step of a batch, to stay in the cache
-CHUNK_VALUES = 1 << 18
-MOST_STEP_VALUES = 1 << 21  # up to here, a large diagram's batch has enough runs to share its matrices
-SHARES = 8  # batches into which a small study is cut, for the cores
-FEW_RUNS, LONG, LEAPING_STATES = 24, 256, 400  # where stretches of one run go side by side
-STRETCH = 32
+from dpblocks.runner.engine.assembly import Assembly
+from dpblocks.runner.kernel.interpreter import lanes_for
+
+BATCH_VALUES = 1 << 17  # variables times runs, to stay in the cache when Python is called at each step
+BATCHES = 8  # into which a small study is cut, for the cores
+RUNS, RUNS_WITH_CALLS = range(64, 513), range(128, 1025)  # of a batch; a call costs the same for any number
+SHORT_STEPS, RUNS_WHEN_SHORT = 64, 4096
+BLOCK_COST, BLOCK_STEPS = 1 << 27, range(4, 4097)  # a time block's multiply-adds: a few milliseconds
+CALL_COST = 1 << 19  # of calling a block in Python, in multiply-adds
 
 
-@dataclass(frozen=True)
-class Batching:
-    """`runs` in a batch, which goes in chunks of `stretches` times `length` steps."""
+class Batching(NamedTuple):
+    """`runs` in a batch, in tiles of `lanes`. A time block has `steps` steps, each of which takes `step_cost`."""
 
     runs: int
-    length: int
-    stretches: int = 1
-
-    @property
-    def chunk(self) -> int:
-        return self.length * self.stretches
+    lanes: int
+    steps: int
+    step_cost: int
 
 
-def batching(fused: Fused, runs: int, steps: int) -> Batching:
-    size = max(fused.size, 1)
-    # Each step costs some calls whatever the batch, and a block's own code costs many.
-    # With 256 runs, the rows of a fused product would collide in the cache.
-    least, most = (128, 1024) if fused.coded else (64, 264)
-    most = min(4096 if steps <= 64 else most, STEP_VALUES // size)
-    most = max(most, min(16, MOST_STEP_VALUES // size), 1)
-    batch = min(most, max(-(-runs // SHARES), least))
-    if steps >= 64 * LONG and runs <= 2 * FEW_RUNS and _may_leap(fused):
-        batch = min(batch, -(-runs // 4))
+def batching(assembly: Assembly, runs: int, steps: int) -> Batching:
+    size, allowed = max(assembly.fused.size, 1), RUNS_WITH_CALLS if assembly.calls else RUNS
+    lanes = lanes_for(runs, size)
+    most = min(RUNS_WHEN_SHORT if steps <= SHORT_STEPS else allowed[-1], BATCH_VALUES // size)
+    batch = max(min(most, max(-(-runs // BATCHES), allowed[0])), 1)
     batch = -(-runs // -(-runs // batch))  # as even as can be
-    if batch > 8:
-        batch = min(batch + -batch % 8, runs)  # whole vector registers
-    if batch <= FEW_RUNS and steps >= LONG and _may_leap(fused):
-        length = STRETCH + -STRETCH % fused.period
-        stretches = min(max(2 * CHUNK_VALUES // (size * length), 32) // batch, -(-steps // length))
-        if stretches >= 4 and Engine(fused, 0, range(0), length, stretches).leaps() is not None:
-            return Batching(batch, length, stretches)
-    return Batching(batch, min(max(CHUNK_VALUES // (size * batch), 1), 256, steps))
-
-
-def _may_leap(fused: Fused) -> bool:
-    is_small = fused.states <= LEAPING_STATES and fused.size <= 4 * LEAPING_STATES
-    return is_small and not fused.coded and fused.period <= 2 * STRETCH and fused.program.horizon is None
+    batch += -batch % lanes
+    step_cost = assembly.cost * max(batch, 8) + CALL_COST * assembly.calls  # fewer than 8 lanes save little
+    length = min(max(BLOCK_COST // step_cost, BLOCK_STEPS[0]), BLOCK_STEPS[-1])
+    return Batching(min(batch, runs), lanes, length, step_cost)

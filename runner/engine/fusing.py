@@ -1,56 +1,51 @@
-"""A program's linear blocks, multiplied out into a few products on one vector of variables.
+"""Multiplies a program's linear blocks out, so that every signal is a linear function of a few variables.
 
 The variables of a step are the states, the draws, the known signals and the stages. A stage is an output that is
-worked out on its own: that of a block with its own code, or a narrow signal in a large diagram, through which the
-products would otherwise fill in. Every signal is then a linear function of the variables.
+computed and stored: that of a non-linear block, or a linear one that is cheaper to store than to substitute, such
+as a narrow signal between two wide matrices.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
-from typing import Any, TypeVar
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
-import networkx as nx
+import numpy as np
+from scipy import sparse
 
 from dpblocks.blocks.block import KNOWN, NOISE, STATE
 from dpblocks.graphs.compile.program import Probe, Program
-from dpblocks.graphs.passes.interconnect import Form, Snapshot, View, at_step
+from dpblocks.graphs.passes.interconnect import Form, Snapshot, View
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.products import Product
 from dpblocks.runner.engine.stepper import sources
-
-Found = TypeVar("Found")
-
-LARGE = 256  # states and draws, from which narrow signals become stages
-NARROWING = 4
+from dpblocks.runner.kernel.tape import ROW_COST
+from dpblocks.theory.arrays import Indices
+from dpblocks.theory.linalg.operators import Operator
 
 
 class Fused:
-    """`places` gives each variable's rows. Those of the states come first: `linear_states`, after any others."""
+    """`probes` are read at every step. `places` gives each variable's rows, in the order in which they are set.
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        parts = program.parts
-        self.coded = [name for name, part in parts.items() if not part.is_linear]
+    The states come first, with `linear_states` after those of the non-linear blocks.
+    """
+
+    def __init__(self, program: Program, probes: Sequence[Probe] = ()) -> None:
+        self.program, parts = program, program.parts
+        self.nonlinear = [name for name, part in parts.items() if not part.is_linear]
         self.linear = [name for name, part in parts.items() if part.is_linear]
-        narrow = self._narrow_outputs()
-        self.stages = [port for port in program.order if port.block in self.coded or port in narrow]
-        kinds = [(self.coded, STATE), (self.linear, STATE), (self.linear, NOISE), (self.linear, KNOWN)]
-        variables = [Port(name, kind) for names, kind in kinds for name in names]
+        self.stages = self._choose_stages(probes)
+        kinds = [(self.nonlinear, STATE), (self.linear, STATE), (list(parts), NOISE), (self.linear, KNOWN)]
         self.places: dict[Port, slice] = {}
         self.size = 0
-        for port in [*variables, *self.stages, *(Port(name, NOISE) for name in self.coded)]:
+        for port in [*(Port(name, kind) for names, kind in kinds for name in names), *self.stages]:
             self.places[port] = slice(self.size, self.size + program.width(port))
             self.size += program.width(port)
         self.states = sum(part.widths[STATE] for part in parts.values())
-        self.linear_states = slice(sum(parts[name].widths[STATE] for name in self.coded), self.states)
-
-        probes = [probe.steps for probe in (program.residual, *program.traces.values()) if probe]
-        entries: list[Sequence[Any]] = [*(parts[name].terms or () for name in self.linear), *probes]
-        self._varying = [steps for steps in entries if len(steps) > 1]
-        self.period = math.lcm(*map(len, self._varying))
-        self._found: dict[Hashable, Any] = {}
-        self._latest: tuple[Hashable, Snapshot] | None = None
+        self.linear_states = slice(sum(parts[name].widths[STATE] for name in self.nonlinear), self.states)
+        self._varying: list[Sequence[Any]] = [parts[name].terms or () for name in self.linear]
+        self._varying = [
+            steps for steps in (*self._varying, *(one.steps for one in probes)) if len(steps) > 1
+        ]
 
     def variables(self, kind: str) -> dict[str, slice]:
         """The rows of each block that has a STATE, NOISE or KNOWN."""
@@ -58,68 +53,80 @@ class Fused:
             port.block: at for port, at in self.places.items() if port.name == kind and at.stop > at.start
         }
 
-    def next_state(self, t: int) -> Product:
-        targets = [Port(name, STATE) for name in self.linear if self.program.parts[name].widths[STATE]]
-        return self.product(
-            STATE, t, lambda now: [(now.target(port), self.program.width(port)) for port in targets]
-        )
+    def at(self, t: int) -> Snapshot:
+        """The signals and next states at a step, as forms in the variables."""
+        return View(self.program.network, self.linear, self.stages, frozenset(self.stages)).at(t)
 
-    def stage(self, port: Port, t: int) -> Product:
-        """A stage of a linear block."""
-        return self.product(("stage", port), t, lambda now: [(now.target(port), self.program.width(port))])
+    def phases(self, steps: int) -> tuple[Indices, Indices]:
+        """Steps with the same matrices share a phase. Gives each phase's first step, and one period of phases."""
+        period = np.arange(min(math.lcm(*map(len, self._varying)), steps))
+        firsts, phases = period[:1], np.zeros_like(period)
+        for entries in self._varying:
+            own = np.unique([id(entry) for entry in entries], return_inverse=True)[1]
+            pairs = phases * len(entries) + own[period % len(entries)]
+            _, firsts, phases = np.unique(pairs, return_index=True, return_inverse=True)
+        return firsts, phases
 
-    def signal(self, port: Port, t: int) -> Product:
-        return self.product(port, t, lambda now: [(now.signal(port), self.program.width(port))])
+    def _choose_stages(self, probes: Sequence[Probe]) -> list[Port]:
+        """In the order of evaluation, store each output unless substituting it costs its readers less."""
+        program, readers = self.program, self._readers(probes)
+        stages: list[Port] = []
+        stored: set[Port] = set()  # the snapshot looks an output up here only after it is decided
+        now = View(program.network, self.linear, stored, stored).at(0)  # type: ignore[arg-type]
+        for port in program.order:
+            is_stage = not program.parts[port.block].is_linear
+            if not is_stage and port in readers:
+                form = now.target(port)
+                storing = ROW_COST * program.width(port) + sum(map(_cost, (*form.values(), *readers[port])))
+                is_stage = storing < sum(_cost_through(reader, form) for reader in readers[port])
+            if is_stage:
+                stages.append(port)
+                stored.add(port)
+        return stages
 
-    def probes(self, name: str, probes: Sequence[Probe], t: int) -> Product:
-        """Some probes, stacked. Each must be constant, or vary as one of the program's own does."""
-        return self.product(
-            ("probes", name),
-            t,
-            lambda now: [(now.substitute(at_step(one.steps, t)), one.width) for one in probes],
-        )
-
-    def product(
-        self, name: Hashable, t: int, forms: Callable[[Snapshot], Sequence[tuple[Form, int]]]
-    ) -> Product:
-        return self.once(name, t, lambda: Product(forms(self._snapshot(t)), self.places))
-
-    def once(self, name: Hashable, t: int, find: Callable[[], Found]) -> Found:
-        """Remember something for all the steps that have the matrices of step t."""
-        key = (name, self._phase(t)) if self._varying else name
-        if key not in self._found:
-            self._found[key] = find()
-        found: Found = self._found[key]
-        return found
-
-    def forget(self) -> None:
-        self._found, self._latest = {}, None
-
-    def _phase(self, t: int) -> Hashable:
-        return tuple(id(steps[t % len(steps)]) for steps in self._varying)
-
-    def _snapshot(self, t: int) -> Snapshot:
-        latest = self._latest  # read once, as other threads may be at other steps
-        if latest is None or latest[0] != self._phase(t):
-            latest = self._latest = (self._phase(t), self._view.at(t))
-        return latest[1]
-
-    @cached_property
-    def _view(self) -> View:
-        return View(self.program.network, self.linear, self.stages, frozenset(self.stages))
-
-    def _narrow_outputs(self) -> set[Port]:
+    def _readers(self, probes: Sequence[Probe]) -> dict[Port, list[Operator]]:
+        """The matrices that multiply each output on its way to a state, a probe or a non-linear block."""
         program = self.program
-        if sum(part.widths[STATE] + part.widths[NOISE] for part in program.parts.values()) < LARGE:
-            return set()
-        stepped = {name for name, part in program.parts.items() if part.widths[STATE] or not part.is_linear}
-        feeding_back = {other for name in stepped for other in nx.ancestors(program.wiring.graph, name)}
-        return {
-            port
-            for port in program.order
-            if port.block in feeding_back - stepped
-            and any(
-                program.width(source) >= NARROWING * program.width(port)
-                for source in sources(program, port).values()
-            )
-        }
+        readers: defaultdict[Port, list[Operator]] = defaultdict(list)
+        for probe in probes:
+            for port, matrix in _first_of_each(probe.steps):
+                readers[port].append(matrix)
+        states = [Port(name, STATE) for name, part in program.parts.items() if part.widths[STATE]]
+        for target in [*states, *reversed(program.order)]:
+            part, drivers = program.parts[target.block], sources(program, target)
+            if not part.is_linear:
+                for source in drivers.values():
+                    readers[source].append(Operator.identity(program.width(source)))
+            elif target.name == STATE or target in readers:
+                for (to, port), matrix in _first_of_each(part.terms or ()):
+                    if to == target.name and port in drivers:
+                        readers[drivers[port]].append(matrix)
+        return readers
+
+
+def _first_of_each(steps: Sequence[Mapping[Any, Operator]]) -> Iterator[tuple[Any, Operator]]:
+    """Each term that appears at any step, with its earliest matrix."""
+    return iter({key: matrix for terms in reversed(steps) for key, matrix in terms.items()}.items())
+
+
+def _entries(matrix: Operator, axis: int) -> Indices:
+    """The entries of its base that are not zero, in each column (axis 0) or row (axis 1)."""
+    base = matrix.base
+    if not sparse.issparse(base):
+        return np.asarray(np.count_nonzero(base, axis))
+    return np.diff(base.indptr) if axis else np.bincount(base.indices, minlength=base.shape[1])
+
+
+def _cost(matrix: Operator) -> int:
+    """The multiply-adds in applying it."""
+    return int(_entries(matrix, 1).sum()) + matrix.rank * sum(matrix.shape)
+
+
+def _cost_through(reader: Operator, form: Form) -> int:
+    """An upper bound on the cost of the product of the two."""
+    total, height, by_column = 0, reader.shape[0], _entries(reader, 0).astype(np.int64)
+    for matrix in form.values():
+        width = matrix.shape[1]
+        factored = int(by_column @ _entries(matrix, 1)) + (reader.rank + matrix.rank) * (height + width)
+        total += min(factored, height * width)
+    return total

@@ -110,5 +110,9 @@ def work(job: Job, task: Task, carried: Carried, buffers: dict[str, Array] | Non
     """
     recorder = Recorder(job, task, {} if buffers is None else buffers)
     with np.errstate(all="ignore"):
-        carried = job.simulate(recorder, {name: array.copy() for name, array in carried.items()})
-    return Outcome(task, {} if recorder.is_last else carried, recorder.moments, recorder.pieces)
+        carried = job.simulate(recorder, _copied(carried))
+    return Outcome(task, {} if recorder.is_last else _copied(carried), recorder.moments, recorder.pieces)
+
+
+def _copied(carried: Carried) -> Carried:
+    return {name: array.copy() for name, array in carried.items()}

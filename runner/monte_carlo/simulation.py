@@ -1,30 +1,40 @@
-"""The job that simulates a diagram's own model."""
+"""The job that simulates a diagram's own model, with the compiled kernel."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.kalman_design import design_filter
+from dpblocks.runner.engine.assembly import Assembly
+from dpblocks.runner.engine.batch import Batch
 from dpblocks.runner.engine.batching import Batching, batching
-from dpblocks.runner.engine.fused_engine import Engine
-from dpblocks.runner.engine.fusing import Fused
-from dpblocks.runner.log.format import FAILURES, INNOVATIONS, LAGS, METRICS, has_failed
-from dpblocks.runner.monte_carlo import divergence, job
-from dpblocks.runner.monte_carlo.job import Carried, Job, TestedFilter
+from dpblocks.runner.log.format import FAILURE_FIELDS, FAILURES, INNOVATIONS, METRICS, has_failed
+from dpblocks.runner.monte_carlo.divergence import CAUSE, FEW_STEPS, STEP, Watch, new_record
+from dpblocks.runner.monte_carlo.job import SEGMENT, Carried, Job, TestedFilter
 from dpblocks.runner.monte_carlo.recorder import Recorder
-from dpblocks.runner.monte_carlo.run_statistics import Gauges, spans
+from dpblocks.runner.monte_carlo.rounding import RoundingModel
+from dpblocks.runner.monte_carlo.run_statistics import Statistics, first_tested_step, innovation_probes
 from dpblocks.theory.arrays import Array
 
-TASK_VALUES = 1 << 26  # computed in a task: a fraction of a second
+TASK_COST = 1 << 32  # multiply-adds in a task: a fraction of a second
 TASK_LOGGED_VALUES = 1 << 24  # whole runs are written in one piece, three times as fast as parts of them
-CALL_VALUES = 10_000  # what calling a block's own code costs, in values
+FIRST_LOOK = 256  # steps after which the watch looks at the latest, since start-up is when runs go wrong
 SETTLING_STEPS = 1 << 17  # within which the exact mean of a time-invariant diagram usually settles
 SETTLED = 1e-13  # its relative change from then on: rounding alone
+
+
+class _Prepared(NamedTuple):
+    statistics: Statistics
+    assembly: Assembly
+    batching: Batching
+    rounding: RoundingModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,38 +42,45 @@ class Simulation(Job):
     predicted: float | None
 
     @cached_property
-    def fused(self) -> Fused:
-        return Fused(self.program)
-
-    @cached_property
-    def gauges(self) -> Gauges:
-        return Gauges(self.fused, self.settings.steps, self.settings.burn_in)
-
-    @cached_property
-    def batching(self) -> Batching:
+    def prepared(self) -> _Prepared:
+        """What all tasks share, and only read."""
+        runs, steps = self.settings.runs, self.settings.steps
         with np.errstate(all="ignore"):
-            return batching(self.fused, self.settings.runs, self.settings.steps)
+            statistics = Statistics(self)
+            assembly = Assembly(statistics.memory, steps, statistics.observers)
+        cut = batching(assembly, runs, steps)
+        return _Prepared(
+            statistics, assembly, cut, RoundingModel(assembly, statistics.loss, steps, cut.lanes)
+        )
 
     @property
     def batch_runs(self) -> int:
-        return self.batching.runs
+        return self.prepared.batching.runs
 
     @cached_property
     def task_steps(self) -> int:
-        runs, chunk = self.batching.runs, self.batching.chunk
-        logged = sum(map(self.program.width, self.signals.values())) * min(runs, len(self.logged_runs))
+        """Whole time blocks."""
+        cut = self.prepared.batching
+        logged = sum(map(self.program.width, self.signals.values())) * min(cut.runs, len(self.logged_runs))
         most = min(
-            TASK_VALUES // (1 + self.fused.size * runs + CALL_VALUES * len(self.fused.stages)),
-            TASK_LOGGED_VALUES * self.settings.log_every // (logged + 1),
-            job.SEGMENT,
+            TASK_COST // cut.step_cost, TASK_LOGGED_VALUES * self.settings.log_every // (logged + 1), SEGMENT
         )
-        return max(most // chunk, 1) * chunk
+        return max(most // cut.steps, 1) * cut.steps
+
+    @property
+    def worker_bytes(self) -> int:
+        """The kernel's memory, and the copies of the carried state."""
+        return 3 * 8 * self.prepared.assembly.rows * self.batch_runs
+
+    @property
+    def is_compiled(self) -> bool:
+        return not self.prepared.assembly.calls
 
     def tested_filters(self, plan: Plan) -> Mapping[str, TestedFilter]:
-        steps = self.settings.steps - self.gauges.settled
+        steps = self.settings.steps - first_tested_step(self)
         return {
-            name: TestedFilter(probe.width, steps, int(design_filter(plan.context, name).is_exact))
-            for name, probe in self.gauges.innovations.items()
+            name: TestedFilter(probe.width, steps, int(_is_exact(plan, name)))
+            for name, probe in innovation_probes(self.program).items()
         }
 
     def expected(self, plan: Plan) -> Array | None:
@@ -75,37 +92,63 @@ class Simulation(Job):
         return plan.expected_by_step(steps)
 
     def simulate(self, recorder: Recorder, carried: Carried) -> Carried:
-        run, gauges, runs = self.settings, self.gauges, len(recorder.runs)
-        engine = Engine(self.fused, run.seed, recorder.runs, self.batching.length, self.batching.stretches)
-        carried = carried or {
-            "state": engine.start(),
-            "loss": np.zeros(runs),
-            "record": divergence.new_record(runs),
-            "latest": np.zeros((LAGS, gauges.innovation_width, runs)),
-            "sums": np.zeros((LAGS + 1, gauges.innovation_width, runs)),
-        }
-        watch = divergence.Watch(self.fused, self.predicted, run.burn_in, run.steps)
-        for first in recorder.steps[:: self.batching.chunk]:
-            chunk = engine.advance(carried["state"], first, recorder.steps.stop)
-            loss, traces = gauges.read(chunk)
-            watch.inspect(chunk, loss, carried["record"])
-            gauges.correlate(chunk, carried["latest"], carried["sums"])
-            signals = {name: chunk.read(partial(self.fused.signal, at)) for name, at in self.signals.items()}
-            if loss is not None and traces is not None:
-                carried["loss"] += loss[max(run.burn_in - first, 0) :].sum(axis=0)
-                named = {name: traces[:, at] for name, at in spans(gauges.traces).items()}
-                recorder.add(first, loss, named, signals)
-            else:
-                for name, recording in recorder.signals.items():
-                    recording.take(first, signals[name])
+        (statistics, assembly, cut, rounding), burn_in = self.prepared, self.settings.burn_in
+        batch = Batch(assembly, len(recorder.runs), cut.lanes)
+        if carried:
+            batch.kept[...] = carried["kept"]
+        else:
+            batch.start(self.settings.seed, recorder.runs)
+        scored, record = (
+            carried.get("scored", np.zeros(batch.runs)),
+            carried.get("record", new_record(batch.runs)),
+        )
+        watch = Watch(
+            batch, record, rounding, statistics.loss if self.metric else None, self.predicted, burn_in
+        )
+        statistics.attach(batch, recorder)
+        looks = [*recorder.steps[:: cut.steps], FIRST_LOOK, burn_in if burn_in >= FEW_STEPS else 0]
+        for block in _cut(recorder.steps, looks):
+            kept_before, total = batch.kept.copy(), np.zeros(batch.runs)
+            for steps in _cut(block, (1, burn_in, first_tested_step(self))):
+                batch.memory[:, statistics.loss_sum] = 0
+                batch.advance(steps, statistics.sections(recorder, steps.start))
+                watch.note_scale(steps)
+                total += (own := batch.read(statistics.loss_sum)[0])
+                if steps.start >= burn_in:
+                    scored += own
+            watch.inspect(block, kept_before, total / len(block))
+            if self.metric and record[CAUSE].any():
+                _blank_mean_loss(recorder, block, record)
         if recorder.is_last:
-            record = carried["record"]
-            for row, name in enumerate(("cause", "step", "block")):
-                recorder.by_run(f"{FAILURES}/{name}", record[row])
-            failed = has_failed(record[divergence.CAUSE])
-            for name, values in gauges.correlations(carried["sums"]).items():
-                recorder.by_run(f"{INNOVATIONS}/{name}", np.where(failed[:, None], np.nan, values))
-            if self.metric:
-                mean = carried["loss"] / (run.steps - run.burn_in)
-                recorder.by_run(f"{METRICS}/{self.metric}", np.where(failed, np.nan, mean))
-        return carried
+            self._conclude(recorder, batch, scored, record)
+        return {"kept": batch.kept, "scored": scored, "record": record}
+
+    def _conclude(self, recorder: Recorder, batch: Batch, scored: Array, record: Array) -> None:
+        failed, run = has_failed(record[CAUSE]), self.settings
+        for name, values in zip(FAILURE_FIELDS, record, strict=False):
+            recorder.by_run(f"{FAILURES}/{name}", values)
+        for name, values in self.prepared.statistics.correlations(batch).items():
+            recorder.by_run(f"{INNOVATIONS}/{name}", np.where(failed[:, None], np.nan, values))
+        if self.metric:
+            recorder.by_run(
+                f"{METRICS}/{self.metric}", np.where(failed, np.nan, scored / (run.steps - run.burn_in))
+            )
+
+
+def _is_exact(plan: Plan, name: str) -> bool:
+    """Whether an estimator is the Kalman filter of the diagram's own model."""
+    block = plan.wiring.blocks[name]
+    return isinstance(block, Estimator) and block.is_exact and plan.filter(name).is_exact
+
+
+def _cut(steps: range, at: Iterable[int]) -> Iterator[range]:
+    edges = sorted({steps.start, steps.stop, *(step for step in at if step in steps)})
+    return (range(first, end) for first, end in pairwise(edges))
+
+
+def _blank_mean_loss(recorder: Recorder, block: range, record: Array) -> None:
+    """Once a run has failed, there is no mean over the runs."""
+    own = record[:, recorder.wanted.start : recorder.wanted.stop]
+    first = int(own[STEP, has_failed(own[CAUSE])].min(initial=block.stop))
+    rows = slice(max(first, block.start) - recorder.steps.start, block.stop - recorder.steps.start)
+    recorder.moments.mean[rows, 0] = recorder.moments.squares[rows, 0] = np.nan

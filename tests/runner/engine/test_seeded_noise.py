@@ -2,17 +2,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpblocks.runner.engine import seeded_noise
-from dpblocks.runner.engine.seeded_noise import SeededNoise, Stream
+from dpblocks.runner.engine.seeded_noise import INITIAL, SeededNoise
+from dpblocks.runner.kernel import normal_draws
+from dpblocks.runner.kernel.codegen import INT, Function
 
 SIGMAS = 4.5  # a false alarm in 150,000 comparisons
 
 
 def draws(seed=1, block="plant", runs=range(64), steps=range(500), width=32):
     """Of shape (step, channel, run)."""
-    out = np.empty((len(steps), width, len(runs), 1))
-    Stream(seed, block, runs).fill(out, np.array(steps)[:, None])
-    return out[..., 0]
+    return SeededNoise(seed, runs).over(block, steps, width).transpose(1, 2, 0)
 
 
 def are_uncorrelated(a, b):
@@ -28,7 +27,7 @@ def test_the_mixing_function_is_split_mix():
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
         expected.append(z ^ z >> 31)
-    assert seeded_noise._split_mix(np.arange(1, 6, dtype=np.uint64), np.uint64(1234567)).tolist() == expected
+    assert normal_draws.split_mix(np.arange(1, 6, dtype=np.uint64), np.uint64(1234567)).tolist() == expected
 
 
 def test_draws_are_standard_normal_far_into_the_tails():
@@ -65,18 +64,38 @@ def test_streams_are_independent(other):
     assert are_uncorrelated(draws(), draws(**other))
 
 
-def test_a_draw_depends_only_on_its_coordinates(monkeypatch):
-    whole = draws(steps=range(-1, 40), width=7)
-    assert np.array_equal(SeededNoise(1, [5, 63])("plant", 11, 4), whole[12, :4, [5, 63]])
-    assert np.array_equal(SeededNoise(1, [0])("plant", seeded_noise.INITIAL, 7)[0], whole[0, :, 0])
-    stretches = np.empty((10, 7, 3, 4))
-    Stream(1, "plant", range(3)).fill(stretches, np.arange(40).reshape(4, 10).T)
-    assert np.array_equal(stretches.transpose(3, 0, 1, 2).reshape(40, 7, 3), whole[1:, :, :3])
-    monkeypatch.setattr(seeded_noise, "PIECE", 130)
-    assert np.array_equal(draws(steps=range(-1, 40), width=7), whole)
+@pytest.mark.parametrize("lanes", [1, 2, 4, 8, 16, 32])
+def test_a_draw_depends_only_on_its_coordinates(lanes):
+    whole = draws(steps=range(INITIAL, 40), width=37)
+    assert np.array_equal(SeededNoise(1, [5, 63], lanes)("plant", 11, 4), whole[12, :4, [5, 63]])
+    assert np.array_equal(SeededNoise(1, range(64), lanes)("plant", INITIAL, 37).T, whole[0])
 
 
-def test_extreme_words_give_finite_draws():
-    words = np.array([0, 1, 2**63 - 1, 2**63, 2**64 - 1], dtype=np.uint64)
-    out = np.array(seeded_noise._box_muller(words, np.empty_like(words)))
-    assert 9 < abs(out).max() < 10
+def test_the_draws_are_those_of_release_0_1():
+    early, late = (
+        SeededNoise(1, [0, 70_000])("plant", INITIAL, 3),
+        SeededNoise(2**63 - 1, [5])("noise", 10**9, 2),
+    )
+    assert early == pytest.approx(
+        np.array([[-1.07938814, -1.78213871, 0.11449981], [1.57501101, -0.30581287, 0.74641883]]), abs=1e-6
+    )
+    assert late == pytest.approx(np.array([[-0.37658045, 0.12995172]]), abs=1e-6)
+
+
+def test_the_polynomials_give_box_mullers_transform_even_on_extreme_words():
+    extreme = [0, 1, -1, 2**63 - 1, -(2**63), 2**31, 2**31 - 1, 2**30]
+    words = np.r_[extreme, np.random.default_rng(0).integers(-(2**63), 2**63, 200_000)]
+    words[-1000:] >>= np.arange(1000) % 63  # the far tails
+    code = Function(3)
+    source, target, count = code.arguments
+    with code.loop(0, count) as word:
+        for half, draw in enumerate(normal_draws.box_muller(source.load(INT, word.index))):
+            target.store(draw, word.index * 2 + half)
+    found = np.empty((len(words), 2), np.float32)
+    code.compiled()(words.ctypes.data, found.ctypes.data, len(words))
+    uniform = np.square(words.astype(np.float32) * np.float32(2.0**-63)).astype(float)
+    radius = np.sqrt(-np.log(uniform + 2.0**-126))
+    angle = (words.astype(np.int32).astype(np.float32) * np.float32(np.pi / 2**31)).astype(float)
+    exact = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    assert (abs(found - exact) <= 4e-7 * radius[:, None]).all()
+    assert 9 < abs(found).max() < 10

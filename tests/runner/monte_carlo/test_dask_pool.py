@@ -75,7 +75,7 @@ def test_a_cluster_gives_the_same_bits(study, address):
 
 
 def test_a_plugin_is_sent_by_value_and_a_lost_worker_changes_nothing(address, remote, monkeypatch):
-    monkeypatch.setattr(simulation, "TASK_VALUES", 1)
+    monkeypatch.setattr(simulation, "TASK_COST", 1)
     Path("study.yaml").write_text(fault_plugin.SCENARIO)
     (remote / "trip").write_text("lose a worker")
     assert_same_as_local(address, "run", "study.yaml", "--plugin", fault_plugin.__file__)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
+from dpblocks.blocks.library.score import Score
 from dpblocks.runner.log.format import NOT_FINITE, ROUNDING, RUNAWAY
 
 from support.cases.small_diagrams import TAIL, agents, diagram
@@ -35,14 +36,16 @@ def test_overflow_is_reported_and_never_averaged(tmp_path):
         "plant.y -> noise -> filter -> total -> sum.in1",
         "filter -> total2 -> blast -> sum.in2",
         "sum -> out",
+        "sum -> score",
     )
     blocks = {"blast": dp.StateSpace(A=1e3, B=1, C=1), "sum": dp.Sum(), "total2": dp.Readout(L={"each": 1})}
+    blocks["score"] = Score()
     with pytest.warns(
         RuntimeWarning, match=r"5 of 5 runs diverged: a value overflowed.*step 5\d, in the block 'blast'"
     ):
         found = simulated(diagram(*wires, **blocks), tmp_path, runs=5, steps=300)
     assert set(found["failures/cause"]) == {NOT_FINITE}
-    assert np.isnan(found["metrics/mse"]).all() and np.isnan(found["by_step/loss_mean"][60:]).all()
+    assert np.isnan(found["metrics/score"]).all() and np.isnan(found["by_step/loss_mean"][60:]).all()
     assert np.isfinite(found["by_step/loss_mean"][:45]).all()
 
 

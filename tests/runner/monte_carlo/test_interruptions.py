@@ -37,7 +37,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "study.yaml").write_text(fault_plugin.SCENARIO)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TRIPWIRE", str(tmp_path))
-    monkeypatch.setattr(simulation, "TASK_VALUES", 1)
+    monkeypatch.setattr(simulation, "TASK_COST", 1)
 
 
 @contextmanager

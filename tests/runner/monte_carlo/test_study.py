@@ -58,6 +58,22 @@ def test_the_cost_can_be_recomputed_from_the_signals(runs, steps, tmp_path):
             assert study["traces/control"][()] == pytest.approx(u[:5])
 
 
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("lqg", [2.53494373, 1.62204997, 0.959719035, -0.0284418789, 4.09192316]),
+        ("surveillance", [508.833701, 856.033457, 1.21812378, 0.0227917274, 1436.32433]),
+        ("time_varying_lqg", [7.35220481, 2.06577223, 0.83803168, 0.197838074, 4.85805394]),
+    ],
+)
+def test_a_seed_gives_the_runs_of_release_0_1(name, values, tmp_path):
+    path = dp.run(dp.load(name).only("input_perturbation"), tmp_path / "log.h5", runs=100)
+    found = contents(path, "topologies/input_perturbation")
+    (metric,) = (found[key] for key in found if key.startswith("metrics/"))
+    figures = [*metric[[0, 99]], *found["innovations/filter"][99, :2], found["by_step/loss_std"][-1]]
+    assert figures == pytest.approx(values, rel=1e-6, abs=1e-6)
+
+
 def test_the_error_can_be_recomputed_from_the_signals(tmp_path):
     with h5py.File(
         dp.run(dp.load("surveillance"), tmp_path / "log.h5", runs=9, log=["out", "hospitals.x"])

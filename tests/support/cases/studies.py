@@ -6,6 +6,8 @@ import numpy as np
 import dpblocks as dp
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.stepper import Stepper
+from dpblocks.runner.monte_carlo.request import Request
+from dpblocks.runner.monte_carlo.sweep import simulation_job
 
 
 def contents(path, group="/"):
@@ -34,6 +36,11 @@ def differences(one, other):
 def simulated(diagram, folder, **settings):
     """The datasets of a study of one diagram."""
     return contents(dp.run(diagram, folder / "study.h5", force=True, **settings), "topologies/main")
+
+
+def prepared(diagram, **settings):
+    """A study's tapes and batches."""
+    return simulation_job(dp.Scenario.of(diagram, **settings), dp.plan(diagram), Request()).prepared
 
 
 def by_reference(plan, runs, steps, seed=0):

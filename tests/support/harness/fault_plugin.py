@@ -67,5 +67,5 @@ if __name__ == "__main__":
     from dpblocks.runner.monte_carlo import checkpoints, simulation
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
-    checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, simulation.TASK_VALUES = 0, float("inf"), 1
+    checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, simulation.TASK_COST = 0, float("inf"), 1
     sys.exit(main())

@@ -1,16 +1,17 @@
-"""The fused engine against plain block-by-block stepping."""
+"""The compiled kernel against plain block-by-block stepping."""
 
 import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.runner.engine import batching, fusing, products
-from dpblocks.runner.engine.fusing import Fused
-from dpblocks.runner.monte_carlo import job
+from dpblocks.blocks.library.pid import PID
+from dpblocks.runner.engine import batching, fusing
+from dpblocks.runner.kernel import interpreter, tape
+from dpblocks.runner.monte_carlo import job, simulation
 
 from support.cases.random_diagrams import random_diagram
-from support.cases.small_diagrams import TAIL, agents, diagram
-from support.cases.studies import by_reference, simulated
+from support.cases.small_diagrams import agents, diagram
+from support.cases.studies import by_reference, prepared, simulated
 
 
 def assert_equal_to_reference(study, folder, runs, steps):
@@ -26,10 +27,6 @@ def assert_equal_to_reference(study, folder, runs, steps):
             assert found["by_step/loss_std"] == pytest.approx(loss.std(axis=0, ddof=1), rel=1e-6, abs=1e-9)
 
 
-def cut(study, runs, steps):
-    return batching.batching(Fused(dp.plan(study).program), runs, steps)
-
-
 @pytest.mark.parametrize("linear", [True, False])
 @pytest.mark.parametrize("seed", range(12))
 def test_random_diagrams(seed, linear, tmp_path):
@@ -39,15 +36,14 @@ def test_random_diagrams(seed, linear, tmp_path):
 
 @pytest.mark.parametrize("seed", range(12, 24))
 def test_random_diagrams_taken_for_large_ones(seed, tmp_path, monkeypatch):
-    """Sparse and thin factors, narrow stages, many batches, and legs and segments of a few steps."""
+    """Dense products, all stages or none, many batches, and tasks and segments of a few steps."""
     for module, name, value in [
-        (products, "ALWAYS_DENSE", 0),
-        (products, "_cost", lambda _: 0),
-        (fusing, "LARGE", 0),
-        (fusing, "NARROWING", 1),
-        (batching, "STEP_VALUES", 1),
-        (batching, "MOST_STEP_VALUES", 100),
-        (batching, "CHUNK_VALUES", 200),
+        (tape, "DENSE_FROM", 0),
+        (fusing, "ROW_COST", (-1e9, 1e9)[seed % 2]),
+        (interpreter, "TILE_VALUES", 100),
+        (batching, "BATCH_VALUES", 1),
+        (batching, "BLOCK_COST", 1),
+        (simulation, "TASK_COST", 1),
         (job, "SEGMENT", 5),
     ]:
         monkeypatch.setattr(module, name, value)
@@ -55,17 +51,12 @@ def test_random_diagrams_taken_for_large_ones(seed, tmp_path, monkeypatch):
     assert_equal_to_reference(study, tmp_path, 7, 12 if study.horizon is None else study.horizon + 1)
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(24, 33) if random_diagram(seed).horizon is None])
-def test_random_diagrams_in_stretches(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(batching, "CHUNK_VALUES", 1)
-    monkeypatch.setattr(batching, "STRETCH", 4)
-    monkeypatch.setattr(batching, "LONG", 10)
-    study, runs = random_diagram(seed), 1 + seed % 3
-    assert 1 < cut(study, runs, 141).stretches < 141 / 4
-    assert_equal_to_reference(study, tmp_path, runs, 141)
+@pytest.mark.parametrize("runs", [1, 2, 5, 16, 33, 70])
+def test_any_number_of_runs(runs, tmp_path):
+    assert_equal_to_reference(dp.load("lqg").topologies["two_stage"], tmp_path, runs, 6)
 
 
-def test_a_periodic_block_and_a_marginal_plant_in_stretches(tmp_path):
+def test_a_periodic_block_and_a_marginal_plant(tmp_path):
     plant = dp.Agent(count=2, A=[[1, 1], [0, 1]], C=[1, 0], W=[[0.25, 0.5], [0.5, 1]], V=1, rho=1)
     study = diagram(
         "plant.y -> mix -> noise -> filter -> total -> hold -> out",
@@ -74,13 +65,7 @@ def test_a_periodic_block_and_a_marginal_plant_in_stretches(tmp_path):
         total=dp.Readout(L={"each": [1, 0]}),
         hold=dp.SampleHold(period=3),
     )
-    assert cut(study, 1, 700).stretches > 1
     assert_equal_to_reference(study, tmp_path, 1, 700)
-
-
-def test_an_unstable_plant_is_not_leapt():
-    study = diagram(f"plant.y -> noise -> {TAIL}", plant=dp.Agent(A=1.01, C=1, W=1, V=1, rho=1))
-    assert cut(study, 1, 2000).stretches == 1
 
 
 @pytest.mark.parametrize(
@@ -94,8 +79,38 @@ def test_an_unstable_plant_is_not_leapt():
 )
 def test_large_populations_keep_their_structure(name, settings, topology, tmp_path):
     study = dp.load(name, settings).topologies[topology]
-    assert Fused(dp.plan(study).program).next_state(0).dense is None
+    assert prepared(study).assembly.cost < 300 * settings["n"]
     assert_equal_to_reference(study, tmp_path, 2, 5)
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        dp.Saturation(lower=-0.3, upper=0.5),
+        dp.Saturation(upper=0.1),
+        dp.Dropout(probability=0.3),
+        dp.Dropout(probability=0.3, hold=True),
+        dp.Dropout(probability=0),
+        dp.SampleHold(period=3),
+        PID(P=0.5, I=0.4, D=0.2, lower=-0.6, upper=0.4),
+        PID(I=0.4, lower=-0.2),
+    ],
+    ids=repr,
+)
+def test_the_librarys_nonlinear_blocks_run_inside_the_kernel(block, tmp_path):
+    study = diagram("plant.y -> noise -> filter -> own -> total -> out", own=block)
+    assert prepared(study).assembly.calls == 0
+    assert_equal_to_reference(study, tmp_path, 5, 20)
+
+
+def test_a_subclass_keeps_its_own_code(tmp_path):
+    class Softer(dp.Saturation):
+        def output(self, step, port):
+            return super().output(step, port) * (step.t % 2)
+
+    study = diagram("plant.y -> noise -> filter -> own -> total -> out", own=Softer(upper=0.1))
+    assert prepared(study).assembly.calls == 1
+    assert_equal_to_reference(study, tmp_path, 40, 5)
 
 
 class Jitter(dp.Block):
