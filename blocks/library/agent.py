@@ -21,7 +21,7 @@ from dpblocks.theory.population import Population, joined
 MAX_AGENTS = 20_000_000
 MAX_REPORTED = 10
 MODEL_KEYS = ("A", "B", "C", "W", "V", "E", "P0", "x0", "rho")
-GROUP_KEYS = (*MODEL_KEYS, "count", "name", "continuous", "adjacency", "measurements")
+GROUP_KEYS = (*MODEL_KEYS, "count", "name", "continuous", "dt", "adjacency", "measurements")
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ class Agent(Block):
             its cost.
         continuous: If true, A, B and E are those of dx/dt, and W is an intensity. They are sampled exactly at
             the scenario's `sample_time`, with u and d held. V stays the covariance of one sample.
+        dt: The sample time that discrete matrices were made for. If the scenario sets another, it is refused.
         adjacency: How rho measures a change. `energy` takes its 2-norm over all time. `events` takes the sum
             over time of its size at each step, and so promises less for the same rho.
         measurements: The number of values that an agent with no model reports at each step. By default, 1.
@@ -91,6 +92,7 @@ class Agent(Block):
     agents: Sequence[Mapping[str, Any]] | None = None
     E: Matrix = None
     continuous: bool = False
+    dt: float | None = None
     adjacency: str = "energy"
     measurements: int | None = None
 

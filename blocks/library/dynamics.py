@@ -1,6 +1,7 @@
 """Linear blocks with a state: Delay, StateSpace and SampleHold."""
 
 from collections.abc import Sequence
+from dataclasses import field
 from typing import ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE, Block, Initial, Site, Terms, passing
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.parameters import matrices
+from dpblocks.blocks.parameters.agent_group import require_sample_time
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, inside, over_horizon, require_shape
 from dpblocks.theory.arrays import Array
@@ -80,6 +82,7 @@ class StateSpace(Block):
         x0: The state at step 0. By default, 0.
         continuous: If true, A and B are those of dx/dt. They are sampled exactly at the scenario's
             `sample_time`, with the input held.
+        dt: The sample time that discrete matrices were made for. If the scenario sets another, it is refused.
     """
 
     A: Matrix
@@ -88,6 +91,7 @@ class StateSpace(Block):
     D: Matrix = None
     x0: Matrix = None
     continuous: bool = False
+    dt: float | None = field(default=None, compare=False)
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
         return () if _is_zero(self.D) else ("in",)
@@ -108,6 +112,7 @@ class StateSpace(Block):
         if self.feedthrough("out"):
             keys["D"] = ("out", "in")
         stacks = {name: self._read(name, site, *map(site.width, key)) for name, key in keys.items()}
+        require_sample_time(self.dt, self.continuous, site.scope)
         if self.continuous:
             with inside("A"):
                 stacks = sampled(stacks, site.scope.sample_time)

@@ -62,7 +62,8 @@ class Regulator(Block):
         return True
 
     def width(self, output: str, site: Site) -> int:
-        return site.steered_inputs()
+        controls, tracked = site.regulator_widths()
+        return tracked if output == "integral" else controls
 
 
 class LQRGain(Regulator):
@@ -97,7 +98,7 @@ class LQRGain(Regulator):
         return 0 if self.integral is None else site.width("integral")
 
     def matrices(self, site: Site) -> Sequence[Terms]:
-        return [{("out", "in"): -gain} for gain in site.regulator().steps]
+        return site.control_law()
 
 
 BLOCKS = (LQRGain, Readout)

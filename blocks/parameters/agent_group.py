@@ -1,5 +1,6 @@
 """Reads one group of an Agent block into arrays, checks their shapes, and samples a continuous-time model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, quote, raise_together, suggest
 from dpblocks.blocks.parameters import matrices
-from dpblocks.blocks.parameters.expressions import whole_number
+from dpblocks.blocks.parameters.expressions import number, whole_number
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, over_horizon, require_shape
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.population import FIXED, Group
 from dpblocks.theory.systems.sampling import sampled
+from dpblocks.theory.tolerances import SAME_VALUE
 
 ADJACENCIES = ("energy", "events")
 INPUT_MATRICES = {"u": "B", "d": "E"}
@@ -103,6 +105,11 @@ class GroupReader:
         continuous = self.value("continuous")
         if not isinstance(continuous, bool):
             raise InputError(f"expected true or false, found {quote(continuous)}", at=self.keys("continuous"))
+        with inside(*self.keys("dt")[:-1]):
+            dt = self.value("dt")
+            with inside("dt"):
+                dt = None if dt is None else number(dt, scope.parameters)
+            require_sample_time(dt, continuous, scope)
         with inside(*self.keys("A")):
             return sampled(arrays, scope.sample_time) if continuous else arrays
 
@@ -140,6 +147,19 @@ class GroupReader:
         else:
             matrix = matrices.read_covariance(1 if value is None else value, scope, states, why)
         return over_horizon(matrix, scope, last_unused=key in ("B", "E", "W"))
+
+
+def require_sample_time(dt: float | None, continuous: bool, scope: Scope) -> None:
+    """Refuse matrices that were sampled at another rate than the diagram's. With the default, a step is a sample."""
+    if dt is not None and continuous:
+        raise InputError("has no meaning for a continuous model", cure="Remove it.", at=("dt",))
+    if (
+        dt is not None
+        and scope.sample_time != 1
+        and not math.isclose(dt, scope.sample_time, rel_tol=SAME_VALUE)
+    ):
+        cause = f"its matrices are for a sample time of {dt:g}, but a step here lasts {scope.sample_time:g}"
+        raise InputError(cause, cure="Give the continuous model, or sample it at this rate.", at=("dt",))
 
 
 def with_common_inputs(groups: Sequence[Group], readers: Sequence[GroupReader]) -> list[Group]:

@@ -1,4 +1,4 @@
-"""To and from python-control: its discrete systems as blocks, and a linear diagram as its StateSpace."""
+"""To and from python-control: its systems as blocks or as agents, and a linear diagram as its StateSpace."""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -8,42 +8,54 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, quote, suggest
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block
+from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.dynamics import StateSpace
 from dpblocks.blocks.library.static import Gain
 from dpblocks.graphs.compile.compiler import plan
+from dpblocks.graphs.compile.linear_part import channel_labels, linear_part
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
-
-MAX_ENTRIES = 100_000_000
+from dpblocks.theory.systems import balanced_truncation
 
 
 def from_control(system: Any, x0: Any = None) -> Block:
-    """A block for a discrete StateSpace or TransferFunction of python-control. One sample is one step."""
-    control = _control()
-    if not isinstance(system, control.StateSpace | control.TransferFunction):
-        raise InputError(f"expected a StateSpace or a TransferFunction, found {type(system).__name__}")
-    if isinstance(system, control.TransferFunction) and not system.issiso():
-        system = _entry_by_entry(system)
-    try:
-        system = control.ss(system)
-    except ValueError as error:
-        raise InputError(f"this system has no state-space form: {error}") from None
+    """A block for a StateSpace or a TransferFunction of python-control.
+
+    A continuous system is sampled exactly at the diagram's `sample_time`. Of a discrete one, one sample is one step.
+    """
+    system, x0 = _state_space(system, x0)
     if not system.nstates:
         return Gain(K=system.D)
-    if not system.isdtime(strict=True):
-        raise InputError("this system is not in discrete time", cure="Sample it first: system.sample(dt).")
-    return StateSpace(A=system.A, B=system.B, C=system.C, D=system.D, x0=x0)
+    return StateSpace(A=system.A, B=system.B, C=system.C, D=system.D, x0=x0, **_timebase(system))
+
+
+def agents_from_control(systems: Any, *, disturbances: int | Sequence[str] = 0, **parameters: Any) -> Agent:
+    """An Agent block from a system of python-control, or from a list with one for each group of agents.
+
+    The system's outputs are the measurements y, and its inputs the control u. Those that `disturbances` names, or
+    the last so many, are the disturbance d instead. The other keywords are the block's: W, V, rho, count and so on.
+    """
+    if clash := sorted(parameters.keys() & {"A", "B", "C", "E", "continuous", "dt", "agents"}):
+        raise InputError(f"{clash[0]} comes from the system, so it cannot be given too")
+    if not isinstance(systems, list | tuple):
+        return Agent(**_agent_model(systems, disturbances), **parameters)
+    return Agent(agents=[_agent_model(system, disturbances) for system in systems], **parameters)
 
 
 def to_control(
-    diagram: Diagram | Plan, inputs: Sequence[str] = (), outputs: Sequence[str] | None = None
+    diagram: Diagram | Plan,
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] | None = None,
+    *,
+    minimal: bool = False,
 ) -> Any:
     """A linear, constant diagram as a discrete StateSpace of python-control.
 
     Its inputs are the signals named in `inputs`, which are cut from their blocks; then the sources; then each
-    block's standard normal draws. Its outputs are the signals named, by default what is published.
+    block's standard normal draws. Its outputs are the signals named, by default what is published. Its states are
+    the blocks' own, or with `minimal` the fewest that give the same outputs.
     """
     control, designed = _control(), diagram if isinstance(diagram, Plan) else plan(diagram)
     program, wiring = designed.program, designed.program.wiring
@@ -63,14 +75,15 @@ def to_control(
     columns |= {port: port.block for port in sorted(view.variables(KNOWN))}
     columns |= {port: f"{port.block}.noise" for port in sorted(view.variables(NOISE))}
     rows = {port: wiring.label(port) for port in watched}
-    states = {port: port.block for port in view.variables(STATE)}
-    labels = [_labels(program, names) for names in (states, columns, rows)]
-    if (len(labels[0]) + len(labels[1])) * (len(labels[0]) + len(labels[2])) > MAX_ENTRIES:
-        raise InputError(f"its matrices would have over {MAX_ENTRIES:,} entries", cure="Use fewer agents.")
-    step = view.at(0)
-    system = step.system([step.whole(port) for port in rows], list(columns))
-    matrices = (matrix.dense() for matrix in (system.A, system.B, system.C, system.D))
-    return control.ss(*matrices, dt=True, states=labels[0], inputs=labels[1], outputs=labels[2])
+    part = linear_part(program, view, list(columns), list(rows), reduce=minimal)
+    labels = {"inputs": channel_labels(program, columns), "outputs": channel_labels(program, rows)}
+    if not minimal:
+        labels["states"] = channel_labels(program, {port: port.block for port in view.variables(STATE)})
+    B, D = part.B, part.D
+    if not labels["inputs"]:  # python-control cannot hold every system that has no input
+        B, D, labels["inputs"] = np.zeros((len(B), 1)), np.zeros((len(D), 1)), ["unused"]
+    step = designed.diagram.sample_time
+    return control.ss(part.A, B, part.C, D, dt=True if step == 1 else step, **labels)
 
 
 def _control() -> ModuleType:
@@ -82,13 +95,72 @@ def _control() -> ModuleType:
     return module
 
 
-def _entry_by_entry(system: Any) -> Any:
-    """python-control needs Slycot to convert a matrix of transfer functions."""
+def _state_space(system: Any, x0: Any = None) -> tuple[Any, Any]:
+    """A system as a StateSpace, and a first state in its coordinates."""
+    control = _control()
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise InputError(f"expected a StateSpace or a TransferFunction, found {type(system).__name__}")
+    try:
+        if isinstance(system, control.TransferFunction) and not system.issiso():
+            return _realised(system, x0)
+        return control.ss(system), x0
+    except ValueError as error:
+        raise InputError(f"this system has no state-space form: {error}") from None
+
+
+def _realised(system: Any, x0: Any) -> tuple[Any, Any]:
+    """A minimal realisation of a matrix of transfer functions, for which python-control would need Slycot.
+
+    Realising each entry apart repeats the poles that they share, and no feedback can stabilise the copies.
+    """
     control, rows, columns = _control(), system.noutputs, system.ninputs
-    apart = control.append(
-        *(control.ss(system[row, column]) for row in range(rows) for column in range(columns))
+    entries = (control.ss(system[row, column]) for row in range(rows) for column in range(columns))
+    whole = (
+        np.kron(np.eye(rows), np.ones((1, columns)))
+        * control.append(*entries)
+        * np.tile(np.eye(columns), (rows, 1))
     )
-    return np.kron(np.eye(rows), np.ones((1, columns))) * apart * np.tile(np.eye(columns), (rows, 1))
+    A, B, C = whole.A, whole.B, whole.C
+    # A first state that is given for the entries' own states keeps its meaning.
+    if x0 is None or np.size(x0) != len(A):
+        A, B, C = balanced_truncation.minimal(
+            balanced_truncation.Realization(A, B, C), continuous=system.isctime()
+        )
+    return control.ss(A, B, C, whole.D, dt=system.dt, inputs=system.input_labels), x0
+
+
+def _timebase(system: Any) -> dict[str, Any]:
+    if system.isctime(strict=True):
+        return {"continuous": True}
+    if not system.isdtime(strict=True):
+        raise InputError(
+            "this system is neither continuous nor discrete", cure="Give it dt=0 or a sample time."
+        )
+    return {} if system.dt is True else {"dt": float(system.dt)}
+
+
+def _agent_model(system: Any, disturbances: int | Sequence[str]) -> dict[str, Any]:
+    system, _ = _state_space(system)
+    if not system.nstates or system.D.any():
+        cure = "Give it a strictly proper model, for example with a sensor's lag."
+        raise InputError(
+            "an agent's measurement cannot depend on its input directly, so D must be 0", cure=cure
+        )
+    labels = list(system.input_labels)
+    if isinstance(disturbances, int):
+        if not 0 <= disturbances <= len(labels):
+            raise InputError(
+                f"the system has {len(labels)} input(s), so {disturbances} cannot be disturbances"
+            )
+        disturbances = labels[len(labels) - disturbances :]
+    d = []
+    for label in [disturbances] if isinstance(disturbances, str) else disturbances:
+        if label not in labels:
+            raise InputError(f"the system has no input {quote(label)}", cure=suggest(str(label), labels))
+        d.append(labels.index(label))
+    u = [index for index in range(len(labels)) if index not in d]
+    driven = {key: system.B[:, columns] for key, columns in (("B", u), ("E", d)) if columns}
+    return {"A": system.A, "C": system.C, **driven, **_timebase(system)}
 
 
 def _ports(program: Program, names: Sequence[str]) -> list[Port]:
@@ -98,12 +170,3 @@ def _ports(program: Program, names: Sequence[str]) -> list[Port]:
         if name not in known:
             raise InputError(f"there is no signal {quote(name)}", cure=suggest(name, known))
     return [known[name] for name in listed]
-
-
-def _labels(program: Program, names: dict[Port, str]) -> list[str]:
-    """python-control keeps the dot for itself."""
-    return [
-        f"{name.replace('.', '_')}[{index}]"
-        for port, name in names.items()
-        for index in range(program.width(port))
-    ]

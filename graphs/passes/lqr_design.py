@@ -30,8 +30,6 @@ from dpblocks.theory.kalman.lqr import lqg_constant
 from dpblocks.theory.kalman.servo import Servo, ServoStep, horizon_servo, steady_servo
 from dpblocks.theory.linalg.operators import Operator
 
-task = lqr_problem
-
 
 @dataclass(frozen=True)
 class RegulatorDesign:

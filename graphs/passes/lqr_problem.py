@@ -55,10 +55,6 @@ class LQRProblem:
     def states(self) -> Channels:
         return Channels.joined(model.states for model in self.models)
 
-    meant = property(lambda self: self.ideal)
-    subjects = property(lambda self: self.models)
-    steered = property(lambda self: self.controlled)
-
 
 @dataclass(frozen=True)
 class Plant:
