@@ -4,7 +4,6 @@ import pytest
 import dpblocks as dp
 from dpblocks.blocks.library.kalman import KalmanFilter
 from dpblocks.graphs.compile.compiler import compile_diagram
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.population import Population
 
@@ -57,12 +56,21 @@ def test_names_and_order_do_not_matter(seed):
         name, dot, port = link.partition(".")
         return names[name] + dot + port
 
+    def key_of(renamed_key):
+        block, slash, array = renamed_key.rpartition("/")
+        return {new: old for old, new in names.items()}.get(block, "") + slash + array
+
     blocks = {names[name]: block for name, block in reversed(diagram.blocks.items())}
     wires = [" -> ".join(map(renamed, wire.split(" -> "))) for wire in reversed(diagram.wires)]
     first, second = map(
         compile_diagram, [diagram, type(diagram)(blocks, wires, diagram.privacy, diagram.horizon)]
     )
-    assert (first.predicted or 0) == pytest.approx(second.predicted or 0, rel=1e-9)
+    if seed % 2 == 0:
+        assert second.predicted == pytest.approx(float(first.predicted), rel=1e-9)
+    assert first.arrays().keys() == {key_of(key) for key in second.arrays()}
+    for key, array in second.arrays().items():
+        if "/" in key:  # the others follow the order of the names
+            assert array == pytest.approx(first.arrays()[key_of(key)], rel=1e-7, abs=1e-9), key
     assert first.guarantee.mu == pytest.approx(second.guarantee.mu, rel=1e-9)
     assert first.guarantee.epsilon <= diagram.privacy.epsilon
 
@@ -70,8 +78,8 @@ def test_names_and_order_do_not_matter(seed):
 @pytest.mark.parametrize("seed", range(160, 200))
 def test_no_adjacent_pair_beats_the_stated_mu(seed):
     plan = compile_diagram(random_diagram(seed, optimal=seed % 4 == 0))
-    spread, horizon = exposure(plan.context), plan.diagram.horizon
-    seen = [*spread.published, *(Port(name, "out") for name in spread.released)]
+    flow, horizon = plan.privacy_flow, plan.diagram.horizon
+    seen = [*flow.published, *(Port(name, "out") for name in flow.released)]
     mu, stated = true_mu(plan, horizon + 1 if horizon else 20, seen)["plant"], plan.guarantee.agents["plant"]
     assert (mu <= stated * (1 + 1e-7)).all()
     assert mu == pytest.approx(stated, rel=1e-5 if horizon else 0.15)

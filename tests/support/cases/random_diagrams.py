@@ -2,9 +2,8 @@
 
 import numpy as np
 
+import dpblocks as dp
 from dpblocks.blocks.library import LIBRARY
-from dpblocks.graphs.topology.diagram import Diagram
-from dpblocks.theory.gaussian_dp import Privacy
 
 
 def random_diagram(seed, *, linear=True, optimal=False):
@@ -12,10 +11,10 @@ def random_diagram(seed, *, linear=True, optimal=False):
 
     With `linear=False` a non-linear block is on some path; with `optimal=True` an aggregator may be optimal.
     """
-    return _Builder(np.random.default_rng(seed), linear, optimal).build()
+    return Builder(np.random.default_rng(seed), linear, optimal).build()
 
 
-class _Builder:
+class Builder:
     def __init__(self, rng, linear, optimal):
         self.rng, self.linear, self.optimal = rng, linear, optimal
         self.blocks, self.wires = {}, []
@@ -24,8 +23,10 @@ class _Builder:
         return self.rng.random() < probability
 
     def add(self, kind, *sources, **parameters):
-        name = f"{kind.lower()}{len(self.blocks)}"
-        block = self.blocks[name] = LIBRARY[kind](**parameters)
+        """Add a block of a type, or of the library's type of that name, with these signals at its first inputs."""
+        kind = LIBRARY[kind] if isinstance(kind, str) else kind
+        name = f"{kind.__name__.lower()}{len(self.blocks)}"
+        block = self.blocks[name] = kind(**parameters)
         self.wires += [
             f"{source} -> {name}.{port}" for source, port in zip(sources, block.inputs, strict=False)
         ]
@@ -126,4 +127,4 @@ class _Builder:
         if inputs:
             self.wires += [f"{result} -> plant.u", f"{result} -> {estimator}.u"]
         horizon = int(self.rng.integers(3, 9)) if self.chance(0.3) else None
-        return Diagram(self.blocks, self.wires, Privacy(float(self.rng.uniform(0.5, 3)), 0.01), horizon)
+        return dp.Diagram(self.blocks, self.wires, dp.Privacy(float(self.rng.uniform(0.5, 3)), 0.01), horizon)
