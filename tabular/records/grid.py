@@ -48,6 +48,7 @@ class Grid:
     blank: Mask
     skipped: Mask
     step: Interval
+    has_step: bool  # False if there is only one time so far; a step of one tick then stands in
     start: Times | None
     end: Times | None
     data: DataFormat
@@ -250,7 +251,7 @@ class Grid:
         if self.data.hides_rows or not self.kept.any():
             bound = self.start or self.end
             offset = NO_OFFSET if self.clock == "local" else bound.offsets[0] if bound else 0
-            sample = "0:00" if self.step.size > 1 else ""  # a step of one tick stands for an unknown one
+            sample = "0:00" if self.has_step else ""
             return self.plain_labels(starts, np.full(len(starts), offset), sample)
         rows = np.flatnonzero(self.kept)
         order = rows[np.argsort(self.instants_of(self.times)[rows], kind="stable")]

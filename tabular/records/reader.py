@@ -5,8 +5,8 @@ or counts rows. Where the presence of a row is private too (`absent`, `person`),
 notes follow from the `data` section alone. An error names a line and a column, and never a measured value.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,19 +15,16 @@ from dpblocks.blocks.library.agent import Roster
 from dpblocks.tabular.containers import Source
 from dpblocks.tabular.csv_table import Cells, loose
 from dpblocks.tabular.data_format import DataFormat, flat
-from dpblocks.tabular.numeric_cells import is_missing, read_each
-from dpblocks.tabular.records.agent_codes import Assignment, assign, model_names
+from dpblocks.tabular.records.agent_codes import Assignment, model_names
 from dpblocks.tabular.records.block_order import check_flat_order, in_model_order, joined_roster
-from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
+from dpblocks.tabular.records.dates import read_times
 from dpblocks.tabular.records.duplicates import one_row_each
+from dpblocks.tabular.records.events import added_up, read_events
 from dpblocks.tabular.records.history import History
-from dpblocks.tabular.records.persons import Persons, read_persons, within_limits
-from dpblocks.tabular.records.rows import Rows, selected_rows
+from dpblocks.tabular.records.parsing import Parsed, Parser
+from dpblocks.tabular.records.rows import selected_rows
 from dpblocks.tabular.records.timeline import Timeline, lay_out, time_format
 from dpblocks.theory.arrays import Array, Indices, starts
-
-SET_MISSING = "Write a plain number. If it stands for no measurement, list it under 'data: missing'."
-ONLY_AGENT = "all"  # the code of the one agent of a table that has no column of codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +52,6 @@ class Records:
         return self.history.step
 
 
-@dataclass(frozen=True)
-class _Parsed:
-    """Each row's time, agent, values and person."""
-
-    times: Times
-    who: Assignment
-    values: Array
-    persons: Persons
-
-
 def read_records(
     source: Source,
     data: DataFormat,
@@ -85,36 +72,21 @@ def read_records(
     data, roster = in_model_order(data, rosters, place), joined_roster(rosters)
     sizes = roster.population.measurements
     _check_fit(data, sizes, history, place)
-    notes = (
-        check_flat_order(flat(data.columns), "columns", rosters, place)
-        if data.columns and not is_by_block
-        else []
-    )
-
-    known = time_format(data, history, place)
+    parser = Parser(data, roster, time_format(data, history, place), history, pattern_only)
     codes = flat(data.agents) or (model_names(roster) if data.agent else None) or ()
-    batches = selected_rows(source, data, codes)
-    parsed = _joined([_parsed(rows, data, roster, known, history, pattern_only) for rows in batches])
-    who, values = parsed.who, parsed.values
-    if history and list(map(loose, history.agents)) != list(map(loose, who.codes)):
-        raise InputError(
-            "'data' does not list the same agents, in the same order, as for the earlier tables", place=place
-        )
-    if data.agent and not is_by_block:
-        notes += check_flat_order(who.codes, "agents", rosters, place)
-
-    blank = np.logical_and.reduce(np.isnan(values), axis=1)
-    line = lay_out(parsed.times, who.row_agents, blank, int(sizes.sum()), data, history)
-    rows, after = np.flatnonzero(line.row_steps >= 0), line.history.model_copy(update={"agents": who.codes})
-    if data.limits:
-        rows, used = _within_limits(rows[~blank[rows]], parsed, line, data, history)
-        after = after.model_copy(update={"persons": used})
-    if data.lists_events:
-        y = _added_up(rows, parsed, line, data, sizes)
+    batches = map(parser.parse, selected_rows(source, data, codes))
+    if data.person:
+        line, who, y = read_events(batches, data, sizes, history)
     else:
-        rows, values = one_row_each(rows, values, parsed.times.cells, line, who, data)
-        y = _side_by_side(rows, values, parsed, line, data, roster)
+        (parsed,) = batches
+        line, who, y = _measurements(parsed, data, roster, history)
+    key, listed = ("columns", flat(data.columns)) if data.columns else ("agents", who.codes)
+    notes = [] if is_by_block else check_flat_order(listed, key, rosters, place)
+    if history and list(map(loose, history.agents)) != list(map(loose, who.codes)):
+        cause = "'data' does not list the same agents, in the same order, as for the earlier tables"
+        raise InputError(cause, place=place)
     notes += [*who.notes, *line.notes, *data.caveats, *_missing_notes(y, sizes, data)]
+    after = line.history.model_copy(update={"agents": who.codes})
     return Records(line.labels, line.keys, y, " ".join(data.time), tuple(notes), after)
 
 
@@ -168,97 +140,24 @@ def _check_fit(data: DataFormat, sizes: Indices, history: History | None, place:
         raise InputError(cause, place=place)
 
 
-def _parsed(
-    rows: Rows,
-    data: DataFormat,
-    roster: Roster,
-    known: TimeFormat,
-    history: History | None,
-    pattern_only: bool,
-) -> _Parsed:
-    if data.agent:
-        who = assign(rows.cells, roster, flat(data.agents) or (history.agents if history else None), data)
-        rows = rows.take(kept := np.flatnonzero(who.row_agents >= 0))
-        who = replace(who, row_agents=who.row_agents[kept])
+def _measurements(
+    parsed: Parsed, data: DataFormat, roster: Roster, history: History | None
+) -> tuple[Timeline, Assignment, Array]:
+    """The steps, the agents and y, for a table that has no column of persons."""
+    sizes, who = roster.population.measurements, parsed.who
+    line = lay_out(parsed.times, who.row_agents, parsed.blank, int(sizes.sum()), data, history)
+    rows = np.flatnonzero(line.row_steps >= 0)
+    if data.lists_events:
+        sizes = sizes.sum(keepdims=True) if data.columns else sizes  # a wide row holds all the channels
+        y = added_up(line.row_steps[rows], who.row_agents[rows], parsed.values[rows], len(line.keys), sizes)
     else:
-        columns = flat(data.columns)
-        codes = (
-            tuple(columns[first] for first in starts(roster.population.measurements))
-            if columns
-            else (ONLY_AGENT,)
-        )
-        who = Assignment(codes, np.zeros(len(rows.cells.lines), np.intp))
-    cells = rows.cells
-    measured = range(bool(data.agent), len(cells.names) - bool(data.person))
-    if pattern_only:
-        values = np.where(is_missing(cells.only(measured), data.missing or ()), np.nan, 1.0)
-    elif measured:
-        earlier = history.decimal if history else None
-        values = read_each(cells.only(measured), data.decimal, SET_MISSING, data.missing or (), earlier)
-    else:
-        values = np.ones((len(cells.lines), 1))
-    if data.limits and data.limits.value:
-        values = np.clip(values, *data.limits.value)
-    times = read_times(rows.times, known)
-    who = replace(who, notes=(*rows.notes, *who.notes))
-    if not data.person:
-        return _Parsed(times, who, values, np.zeros(0, np.uint64))
-    # The text is let go of, so that a long table of events is held as numbers only.
-    times = replace(times, cells=replace(times.cells, texts=[]))
-    return _Parsed(times, who, values, read_persons(cells.only([len(cells.names) - 1])))
-
-
-def _joined(batches: Sequence[_Parsed]) -> _Parsed:
-    first = batches[0]
-    if len(batches) == 1:
-        return first
-    cells = replace(first.times.cells, lines=np.concatenate([one.times.cells.lines for one in batches]))
-    wall, offsets = (
-        np.concatenate([getattr(one.times, key) for one in batches]) for key in ("wall", "offsets")
-    )
-    return _Parsed(
-        replace(first.times, cells=cells, wall=wall, offsets=offsets),
-        replace(first.who, row_agents=np.concatenate([one.who.row_agents for one in batches])),
-        np.concatenate([one.values for one in batches]),
-        np.concatenate([one.persons for one in batches]),
-    )
-
-
-def _within_limits(
-    rows: Indices, parsed: _Parsed, line: Timeline, data: DataFormat, history: History | None
-) -> tuple[Indices, bytes]:
-    """The events that count. Those at steps that are already published counted then, or never will."""
-    assert data.limits is not None
-    if history:
-        rows = rows[line.row_steps[rows] >= np.searchsorted(line.keys, history.last, side="right")]
-
-    def tie_breaks(tied: Indices) -> list[Array | Indices]:
-        return [
-            parsed.times.wall[rows[tied]],
-            parsed.who.row_agents[rows[tied]],
-            *parsed.values[rows[tied]].T,
-        ]
-
-    used = history.persons if history else b""
-    kept, used = within_limits(parsed.persons[rows], line.row_steps[rows], tie_breaks, data.limits, used)
-    return np.sort(rows[kept]), used
-
-
-def _added_up(rows: Indices, parsed: _Parsed, line: Timeline, data: DataFormat, sizes: Indices) -> Array:
-    """The events' sum for each step and channel. An empty cell adds nothing, so that no row can empty a step."""
-    width, agents = int(sizes.sum()), parsed.who.row_agents[rows]
-    firsts = line.row_steps[rows] * width + starts(sizes)[agents]
-    y = np.zeros(len(line.keys) * width)
-    for column, values in enumerate(parsed.values[rows].T):
-        used = ~np.isnan(values) & (bool(data.columns) | (column < sizes[agents]))
-        y += np.bincount(firsts[used] + column, values[used], len(y))
-    if not np.isfinite(y).all():
-        raise InputError("its rows add up to too large a number", place=Place(parsed.times.cells.file))
-    return y.reshape(-1, width)
+        rows, values = one_row_each(rows, parsed.values, parsed.times.cells, line, who, data)
+        y = _side_by_side(rows, values, parsed, line, data, roster)
+    return line, who, y
 
 
 def _side_by_side(
-    rows: Indices, values: Array, parsed: _Parsed, line: Timeline, data: DataFormat, roster: Roster
+    rows: Indices, values: Array, parsed: Parsed, line: Timeline, data: DataFormat, roster: Roster
 ) -> Array:
     """The rows' values by step and channel. In a long table, an agent with fewer measurements has the first."""
     sizes, agents = roster.population.measurements, parsed.who.row_agents[rows]

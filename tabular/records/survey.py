@@ -20,7 +20,8 @@ from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.records.agent_codes import natural_key
 from dpblocks.tabular.records.dates import DAY, SECOND, TimeFormat, Times, read_times
 from dpblocks.tabular.records.interval import Interval, ascending, infer_step
-from dpblocks.tabular.records.reader import ONLY_AGENT, read_records
+from dpblocks.tabular.records.parsing import ONLY_AGENT
+from dpblocks.tabular.records.reader import read_records
 from dpblocks.tabular.records.rows import Rows, selected_rows
 from dpblocks.tabular.records.time_columns import dates_across, hours_across
 from dpblocks.tabular.records.time_labels import date_texts

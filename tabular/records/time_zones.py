@@ -8,10 +8,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.tabular.records.dates import EPOCH, NO_OFFSET, SECOND, TICK, Ticks, Times
+from dpblocks.tabular.records.dates import DAY, EPOCH, NO_OFFSET, SECOND, TICK, Ticks, Times
 from dpblocks.tabular.records.interval import ascending
 from dpblocks.theory.arrays import Indices, Mask
 
+MINUTE = 60 * SECOND
 WRITE_OFFSETS = "Write the times with their offsets, as in 2024-10-27 02:30+01:00."
 
 
@@ -22,11 +23,17 @@ def offsets_at(instants: Ticks, zone: ZoneInfo) -> Ticks:
 
 
 def _by_minute(ticks: Ticks, offset: Callable[[timedelta], timedelta | None]) -> Ticks:
-    """Clocks change on a whole minute, so `offset` is called once for each different minute."""
-    minutes = ticks // (60 * SECOND)
-    unique = ascending(minutes)
-    offsets = [(offset(timedelta(minutes=one)) or timedelta()) // TICK for one in unique.tolist()]
-    return np.array(offsets, dtype=np.int64)[np.searchsorted(unique, minutes)]
+    """`offset` at each time. It is called for each day, and for each minute only on days when the clocks change."""
+
+    def at_starts(periods: Ticks, length: int) -> Ticks:
+        unique = ascending(periods)
+        offsets = [(offset(TICK * (one * length)) or timedelta()) // TICK for one in unique.tolist()]
+        return np.array(offsets, dtype=np.int64)[np.searchsorted(unique, periods)]
+
+    offsets = at_starts(ticks // DAY, DAY)
+    changing = offsets != at_starts(ticks // DAY + 1, DAY)
+    offsets[changing] = at_starts(ticks[changing] // MINUTE, MINUTE)
+    return offsets
 
 
 def on_local_clocks(times: Times, zone: ZoneInfo) -> Times:

@@ -64,9 +64,7 @@ def time_format(data: DataFormat, history: History | None, place: Place | None =
     )
 
 
-def lay_out(
-    times: Times, agents: Indices, blank: Mask, channels: int, data: DataFormat, history: History | None
-) -> Timeline:
+def grid_for(times: Times, agents: Indices, blank: Mask, data: DataFormat, history: History | None) -> Grid:
     """`agents` says whose each row is, and `blank` which rows have no value."""
     zone = ZoneInfo(data.timezone) if data.timezone and times.are_dates else None
     if zone:
@@ -85,12 +83,19 @@ def lay_out(
     start, end = (
         _bound(key, text, times, step, data) for key, text in (("from", data.start), ("to", data.end))
     )
-    unit = step or Interval("time" if times.are_dates else "number", 1)
     if step is None and (start or end):
         raise InputError(
             "has only one time, so its step is not known", cure=SET_STEP, place=Place(times.cells.file)
         )
-    grid = Grid(times, agents, blank, skipped, unit, start, end, data, history)
+    unit = step or Interval("time" if times.are_dates else "number", 1)
+    return Grid(times, agents, blank, skipped, unit, step is not None, start, end, data, history)
+
+
+def lay_out(
+    times: Times, agents: Indices, blank: Mask, channels: int, data: DataFormat, history: History | None
+) -> Timeline:
+    grid = grid_for(times, agents, blank, data, history)
+    times, step = grid.times, grid.step if grid.has_step else None
     slots, notes = grid.slots(channels)
     keys = tuple((grid.starts(slots) + grid.key_shift).tolist())
     row_steps = np.where(grid.kept, np.searchsorted(slots, grid.row_slots), -1)
