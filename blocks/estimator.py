@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote, suggest
-from dpblocks.blocks.block import Block, Initial, Known, Moment, Site
+from dpblocks.blocks.block import Block, Initial, Known, Moment, Site, Terms
 from dpblocks.blocks.channels import Channels
 from dpblocks.theory.arrays import Array, Indices
 
@@ -59,6 +59,27 @@ def _known_part(from_u: Array, from_sources: Array, step: Moment) -> Array:
     return total
 
 
+class FilterCode(Protocol):
+    """Steps a filter whose gain is worked out as it runs."""
+
+    def output(self, step: Moment, port: str) -> Array: ...
+
+    def update(self, step: Moment) -> Array: ...
+
+    def error_variances(self, step: Moment, port: str, L: Array) -> Array | None: ...
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """A designed filter. If it has `code`, that steps it, and any `terms` are those that it tends to."""
+
+    terms: Sequence[Terms] | None
+    states: Channels
+    initial: Initial
+    known: Known | None
+    code: FilterCode | None = None
+
+
 class FilterBlock(Block):
     """A block whose outputs are estimates: of the agents' state (see `Estimator`), or of its own noiseless input."""
 
@@ -85,6 +106,10 @@ class Estimator(FilterBlock):
 
     # The outputs that estimate the state. Each maps to whether it is a prior, made before the step's measurement.
     estimates: ClassVar[Mapping[str, bool]] = {"estimate": False, "prior": True}
+    # Whether `site.estimator()` is to linearise the code of the blocks upstream, in place of their matrices.
+    linearises: ClassVar[bool] = False
+    # Whether its matrices, if it has any, are those of `site.estimator()`. On a record they then vary.
+    has_kalman_gains: ClassVar[bool] = False
 
     assume: Mapping[str, Any] | None = None
 
@@ -120,7 +145,8 @@ class Estimator(FilterBlock):
         return None
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
-        return () if self.estimates.get(output) else tuple(port for port in self.inputs if port != "u")
+        is_prior = self.estimates.get(output, output.endswith("prior"))
+        return () if is_prior else tuple(port for port in self.inputs if port != "u")
 
     def check(self) -> None:
         from dpblocks.blocks.library.agent import MODEL_KEYS  # the library imports this module

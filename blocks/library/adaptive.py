@@ -64,7 +64,7 @@ class AdaptiveFilter(FilterBlock):
 
     def _step(self, step: Moment, L: Array | None, *, learns: bool) -> tuple[Any, Any, Array]:
         bank: AdaptiveBank = step.prepared
-        return bank.run(step.t, step.state, step.input[None], getattr(step, "present", {}), L, learns=learns)
+        return bank.run(step.t, step.state, step.input[None], step.present, L, learns=learns)
 
     def _periods(self, site: Site) -> list[float]:
         given = (

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.block import STATE
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.library.static import Concat
 from dpblocks.blocks.parameters.matrices import inside
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.topology.feed_forward import disturbance_blocks
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
+from dpblocks.theory.arrays import Indices, starts
 from dpblocks.theory.population import Population
 from dpblocks.theory.tolerances import SAME_VALUE
 
@@ -42,6 +46,62 @@ def known_input(wiring: Wiring, name: str) -> Port | None:
     return wiring.origin(Port(name, "u")) if Port(name, "u") in wiring.drivers else None
 
 
+def lossy_outputs(wiring: Wiring, name: str) -> list[Port]:
+    """The outputs of the links whose losses a filter is told of, in the order of its port `received`.
+
+    It is empty unless that port holds nothing but links' patterns of loss, side by side.
+    """
+    if Port(name, "received") not in wiring.drivers:
+        return []
+    found, pending = [], [wiring.origin(Port(name, "received"))]
+    while pending:
+        port = pending.pop()
+        block = wiring.blocks[port.block]
+        if port.name in (patterns := getattr(block, "loss_pattern", {})):
+            found.append(Port(port.block, patterns[port.name]))
+        elif block.behaves_as(Concat):
+            pending += [wiring.origin(Port(port.block, way_in)) for way_in in reversed(block.inputs)]
+        else:
+            return []
+    return found
+
+
+def received_ports(context: Context, name: str) -> dict[Port, Indices]:
+    """The outputs that a filter's port `received` masks, each with its channels of that port.
+
+    They are the links' outputs, wherever those are upstream. Any other signal there masks the filter's own input.
+    """
+    wiring, source = context.wiring, context.wiring.drivers[Port(name, "in")]
+    if Port(name, "received") not in wiring.drivers:
+        return {}
+    behind, _ = wiring.upstream(
+        [source], lambda port: port == known_input(wiring, name) or port.block == name
+    )
+    ports = lossy_outputs(wiring, name)
+    if estimator(context, name).own_model or not ports or not all(port.block in behind for port in ports):
+        ports = [source]
+    widths = np.array([queries.layout(context, *port).width for port in ports])
+    if (given := queries.layout(context, name, "received").width) != widths.sum():
+        raise InputError(
+            f"its port 'received' has {given} channel(s), and its input has {widths.sum()}",
+            cure="Wire it to the output 'received' of a Dropout upstream, and let the filter take its model "
+            "from the wiring. Any other signal must have a 1 or a 0 for each channel of the input.",
+        )
+    for port in ports:
+        if (
+            port != source
+            and port != wiring.origin(Port(name, "in"))
+            and context.size(Port(port.block, STATE))
+        ):
+            raise InputError(
+                f"'{port.block}' repeats old reports, and other blocks then mix them with new ones",
+                cure=f"Set 'hold: false' on '{port.block}', or wire it straight to the filter.",
+            )
+    return {
+        port: at + np.arange(width) for port, at, width in zip(ports, starts(widths), widths, strict=True)
+    }
+
+
 def observed_agents(wiring: Wiring, name: str) -> list[str]:
     """The Agent blocks behind a filter's input, in the order in which the input holds them."""
     agents, told = wiring.of_type(Agent), known_input(wiring, name)
@@ -64,14 +124,21 @@ def assumed_models(context: Context, name: str) -> Sequence[AgentModel]:
     names = observed_agents(context.wiring, name)
     if not names:
         raise InputError("no Agent is upstream, so it has no model", cure="Give it its own A, C, W and V.")
+    for agents in names:
+        if not context.wiring.of_type(Agent)[agents].has_model:
+            cure = f"Use an AdaptiveFilter, which needs none, or give '{agents}' its A, C, W and V."
+            raise InputError(f"it needs a model, and the agents of '{agents}' have none", cure=cure)
     if block.assume is None:
         return [true_model(context, agents) for agents in names]
     with inside("assume"):
         return [_assumed(context, agents, name, block) for agents in names]
 
 
-def estimated(context: Context, name: str) -> Channels:
-    """The channels of an estimator's estimate."""
+def estimated(context: Context, name: str, output: str = "estimate") -> Channels:
+    """The channels of an estimator's estimate of the agents' states, or of the disturbances' states."""
+    if output.startswith("disturbance"):
+        blocks = disturbance_blocks(context.wiring, name)
+        return Channels.joined(queries.layout(context, other, STATE) for other in blocks)
     return Channels.joined(model.states for model in assumed_models(context, name))
 
 
@@ -99,7 +166,9 @@ def _assumed(context: Context, agents: str, name: str, block: Estimator) -> Agen
     assert isinstance(real, Agent)
     model = real.assuming(block.assume or {}).roster(context.wiring.scopes[name]).population
     truth = context.rosters[agents].population
-    same_input = model.groups[0].B.shape[-1] == truth.groups[0].B.shape[-1]
+    same_input = all(
+        getattr(model.groups[0], key).shape[-1] == getattr(truth.groups[0], key).shape[-1] for key in "BE"
+    )
     if not (
         np.array_equal(model.states, truth.states)
         and np.array_equal(model.measurements, truth.measurements)

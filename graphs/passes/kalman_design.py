@@ -1,107 +1,141 @@
-"""Builds an estimator's linear model from the blocks upstream of it, and designs the Kalman filter of that model."""
+"""Designs the Kalman filter of an estimator's model, and chooses how it steps.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+- By matrices, with the steady-state gain or one gain for each step of a horizon. This is the usual case.
+- From P0, with a gain that varies for ever, if the steady-state gain would leave the initial error in place.
+- With a covariance for each run, if it is told of lost reports or is extended (see `per_run_filter`).
+"""
 
-import numpy as np
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
-from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Realisation, Terms
-from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.estimator import LinearModel
-from dpblocks.blocks.library.agent import agent_terms
-from dpblocks.blocks.parameters.matrices import inside, require_shape
+import networkx as nx
+
+from dpblocks.base.errors import PrivacyError
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Moment, Terms
+from dpblocks.blocks.channels import Channels, unfold
+from dpblocks.blocks.estimator import Estimator, Realisation
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import (
-    AgentModel,
-    assumed_models,
-    estimator,
-    known_input,
-    name_the_mode,
+from dpblocks.graphs.passes.filter_model import estimator
+from dpblocks.graphs.passes.filter_upstream import (
+    Readout,
+    Upstream,
+    UpstreamModel,
+    assumed_network,
+    linear_model,
+    upstream_model,
 )
-from dpblocks.graphs.passes.interconnect import Network, View, at_step, combine
+from dpblocks.graphs.passes.interconnect import at_step, combine
+from dpblocks.graphs.passes.per_run_filter import per_run_filter, require_no_feedthrough
 from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.kalman.filter import (
-    DENSE_LIMIT,
-    Filter,
-    FilterModel,
-    FilterStep,
-    horizon_filter,
-    steady_filter,
-)
+from dpblocks.theory.kalman.filter import Filter, FilterStep, horizon_filter, steady_filter
+from dpblocks.theory.kalman.schedule import GainSchedule
 from dpblocks.theory.linalg.operators import Operator
 
-
-@dataclass(frozen=True)
-class Upstream:
-    """What a filter's input comes from, at one step: the next state and the input, by their sources.
-
-    The sources are STATE, NOISE (standard normal), and "u" and KNOWN where the filter has them.
-    """
-
-    next_state: Mapping[str, Operator]
-    measured: Mapping[str, Operator]
-
-    @property
-    def model(self) -> FilterModel:
-        G, H = self.next_state[NOISE], self.measured[NOISE]
-        correlated = (G.used_columns() & H.used_columns()).any()
-        return FilterModel(
-            self.next_state[STATE], self.measured[STATE], G @ G.T, H @ H.T, G @ H.T if correlated else None
-        )
-
-
-@dataclass(frozen=True)
-class UpstreamModel:
-    """The linear system behind an estimator's input, on folded channels.
-
-    `states` lists the blocks whose states it holds, and `selection` picks the agents' states out of them. The first
-    state has this `mean` and `covariance`. `obstacle` names a block that makes the model differ from the truth.
-    """
-
-    steps: Sequence[Upstream]
-    states: Sequence[tuple[str, Channels]]
-    selection: Operator
-    mean: Array
-    covariance: Operator
-    known: Known | None
-    obstacle: str | None
-
-    @property
-    def channels(self) -> Channels:
-        return Channels.joined(layout for _, layout in self.states)
+__all__ = [
+    "FilterDesign",
+    "assumed_network",
+    "design_filter",
+    "filter_obstacle",
+    "filter_terms",
+    "linear_model",
+    "terms_by_step",
+    "unfolded_gains",
+    "upstream_model",
+]
 
 
 @dataclass(frozen=True)
 class FilterDesign:
-    """The Kalman filter of an estimator's model."""
+    """How an estimator steps. It `is_exact` if it is the Kalman filter of the true system."""
 
     model: UpstreamModel
     realisation: Realisation
-    gains: Filter
     is_exact: bool
+    _gains: Callable[[], Filter]
+
+    @property
+    def gains(self) -> Filter:
+        """The Kalman filter of the linear model with no report lost: in steady state, or over the horizon."""
+        return self._gains()
 
 
-def upstream_view(network: Network, name: str) -> View:
-    told = known_input(network.wiring, name)
-    return network.view([network.wiring.drivers[Port(name, "in")]], lambda port: port == told)
+@dataclass(frozen=True, eq=False)
+class ScheduledFilter:
+    """Steps a filter that starts from P0. All runs share its gains. The model is folded, and its signals are not."""
+
+    upstream: Upstream
+    readouts: Mapping[str, Readout]
+    schedule: GainSchedule
+    layouts: Mapping[str, Channels]
+    _latest: dict[int, FilterStep] = field(default_factory=dict)
+
+    def output(self, step: Moment, port: str) -> Array:
+        if port == "innovation":
+            return self._gains(step.t).whitener.apply(self._innovation(step))
+        matrix, is_prior = self._readouts[port]
+        return matrix.apply(step.state if is_prior else self._updated(step))
+
+    def update(self, step: Moment) -> Array:
+        state = self._applied(self._upstream.next_state, self._updated(step), step)
+        noise_gain = self._gains(step.t).noise_gain
+        return state + noise_gain.apply(self._innovation(step)) if noise_gain else state
+
+    def error_variances(self, step: Moment, port: str, L: Array) -> None:
+        """On a record, where error bars are wanted, an `OnlineFilter` takes this filter's place."""
+
+    def _innovation(self, step: Moment) -> Array:
+        return step.input - self._applied(self._upstream.measured, step.state, step)
+
+    def _updated(self, step: Moment) -> Array:
+        return step.state + self._gains(step.t).gain.apply(self._innovation(step))
+
+    def _applied(self, matrices: Mapping[str, Operator], state: Array, step: Moment) -> Array:
+        values = {KNOWN: step.known, **step.inputs}
+        parts = (
+            matrix.apply(value) for key, matrix in matrices.items() if (value := values.get(key)) is not None
+        )
+        return sum(parts, matrices[STATE].apply(state))
+
+    def _gains(self, t: int) -> FilterStep:
+        if (found := self._latest.get(t)) is None:
+            found = unfolded_gains(self.schedule.at(t), self.layouts[STATE], self.layouts["in"])
+            self._latest.clear()
+            self._latest[t] = found
+        return found
+
+    @cached_property
+    def _upstream(self) -> Upstream:
+        def whole(matrices: Mapping[str, Operator], rows: Channels) -> dict[str, Operator]:
+            return {
+                source: unfold(matrix, rows, self.layouts.get(source, Channels.of(matrix.shape[1])))
+                for source, matrix in matrices.items()
+                if source != NOISE
+            }
+
+        step = self.upstream
+        return Upstream(whole(step.next_state, self.layouts[STATE]), whole(step.measured, self.layouts["in"]))
+
+    @cached_property
+    def _readouts(self) -> dict[str, Readout]:
+        return {
+            port: Readout(unfold(matrix, self.layouts[port], self.layouts[STATE]), is_prior)
+            for port, (matrix, is_prior) in self.readouts.items()
+        }
 
 
-def upstream_at(view: View, name: str, step: int) -> Upstream:
-    snapshot = view.at(step)
-    source = view.network.wiring.drivers[Port(name, "in")]
-    sources = {kind: view.variables(kind) for kind in (STATE, NOISE, KNOWN)} | {"u": list(view.cuts)}
-    sources = {kind: ports for kind, ports in sources.items() if ports or kind in (STATE, NOISE)}
-    form, rows = snapshot.signal(source), view.network.size(source)
-    return Upstream(
-        {kind: snapshot.next_state(ports) for kind, ports in sources.items()},
-        {kind: snapshot.matrix(form, rows, ports) for kind, ports in sources.items()},
+def unfolded_gains(gains: FilterStep, states: Channels, inputs: Channels) -> FilterStep:
+    return FilterStep(
+        unfold(gains.gain, states, inputs),
+        gains.noise_gain and unfold(gains.noise_gain, states, inputs),
+        unfold(gains.whitener, inputs, inputs),
     )
 
 
-def filter_terms(upstream: Upstream, gains: FilterStep, selection: Operator) -> Terms:
+def filter_terms(upstream: Upstream, gains: FilterStep, readouts: Mapping[str, Readout]) -> Terms:
     """One step of the filter. Its state is the prior."""
     states, channels = gains.gain.shape
     identity = Operator.identity(states)
@@ -117,174 +151,89 @@ def filter_terms(upstream: Upstream, gains: FilterStep, selection: Operator) -> 
     if gains.noise_gain:
         parts.append((gains.noise_gain, innovation))
     targets = {
-        "estimate": combine([(selection, updated)]),
-        "prior": {STATE: selection},
+        **{
+            port: {STATE: matrix} if is_prior else combine([(matrix, updated)])
+            for port, (matrix, is_prior) in readouts.items()
+        },
         "innovation": combine([(gains.whitener, innovation)]),
         STATE: combine(parts),
     }
     return {(target, source): matrix for target, form in targets.items() for source, matrix in form.items()}
 
 
-@remembered("its model", "Wire the signal that closes the loop to its input 'u'.", needs_design=True)
-def upstream_model(context: Context, name: str) -> UpstreamModel:
-    block, agents = estimator(context, name), assumed_models(context, name)
-    if block.own_model:
-        steps, states = _own_upstream(context, name, agents[0]), [(name, agents[0].states)]
-        known, inexact = None, [name]
-    else:
-        view = derivable_view(context, name)
-        steps = [upstream_at(view, name, step) for step in view.steps(context.horizon)]
-        states = [(port.block, queries.layout(context, *port)) for port in view.variables(STATE)]
-        known = queries.joined_known(context, view.blocks)
-        inexact = [name] * (block.assume is not None)
-        inexact += [other for other in view.blocks if queries.is_approximated(context, other)]
-
-    models = {model.name: model.population for model in agents}
-    mean, root = queries.joined_initial(
-        [
-            Initial(models[other].x0, models[other].root("P0"))
-            if other in models
-            else queries.initial(context, other)
-            for other, _ in states
-        ]
-    )
-    selection = _selection(states, agents)
-    return UpstreamModel(steps, states, selection, mean, root @ root.T, known, next(iter(inexact), None))
-
-
 def filter_obstacle(context: Context, name: str) -> str | None:
     """The block that keeps an estimator from being the Kalman filter of the true system; None if it is that."""
-    return upstream_model(context, name).obstacle if estimator(context, name).is_exact else name
+    if not estimator(context, name).is_exact or _is_per_run(context, name):
+        return name
+    is_stuck = _is_before_noise(context, name) and _must_start_from_P0(context, name)
+    return name if is_stuck else upstream_model(context, name).obstacle
 
 
-def linear_model(context: Context, name: str, step: int) -> LinearModel:
-    """An estimator's model as dense arrays on all the agents, for a user's own filter."""
+@remembered("its gain", needs_design=True)
+def kalman_gains(context: Context, name: str) -> Filter:
     model = upstream_model(context, name)
-    for layout in (model.channels, queries.layout(context, name, "in")):
-        layout.require_unfolded()
-    now = at_step(model.steps, step)
-    noises, (channels, states) = now.model, now.measured[STATE].shape
-    if max(channels, states) > DENSE_LIMIT:
-        raise InputError(
-            f"its model has {states:,} states and {channels:,} channels; as dense arrays, "
-            f"the limit is {DENSE_LIMIT:,} of each"
-        )
-
-    def dense(terms: Mapping[str, Operator], source: str) -> Array:
-        return terms.get(source, Operator.zeros(terms[STATE].shape[0], 0)).dense()
-
-    A, B, E = (dense(now.next_state, source) for source in (STATE, "u", KNOWN))
-    C, D, F = (dense(now.measured, source) for source in (STATE, "u", KNOWN))
-    cross = noises.cross.dense() if noises.cross else np.zeros((states, channels))
-    agents = model.selection.dense().argmax(axis=1)
-    return LinearModel(
-        A,
-        B,
-        C,
-        D,
-        E,
-        F,
-        noises.W.dense(),
-        noises.V.dense(),
-        cross,
-        model.mean,
-        model.covariance.dense(),
-        agents,
-    )
+    distinct = [step.model for step in model.steps]
+    if context.horizon is None:
+        return steady_filter(distinct[0])
+    return horizon_filter([at_step(distinct, step) for step in range(context.horizon + 1)], model.covariance)
 
 
 @remembered("its gain", needs_design=True)
 def design_filter(context: Context, name: str) -> FilterDesign:
+    model, gains = upstream_model(context, name), partial(kalman_gains, context, name)
+    return FilterDesign(model, _realisation(context, name), filter_obstacle(context, name) is None, gains)
+
+
+def terms_by_step(context: Context, name: str, steps: int) -> Sequence[Terms] | None:
+    """Any block's exact terms, good for so many steps. A filter that starts from P0 has other terms at each."""
+    if not isinstance(context.wiring.blocks[name], Estimator) or not estimator(context, name).is_exact:
+        return queries.exact_terms(context, name)
+    code = design_filter(context, name).realisation.code
+    if not isinstance(code, ScheduledFilter):
+        return queries.exact_terms(context, name)
+    return [filter_terms(code.upstream, code.schedule.at(t), code.readouts) for t in range(steps)]
+
+
+def _realisation(context: Context, name: str) -> Realisation:
     model = upstream_model(context, name)
-    distinct = [step.model for step in model.steps]
-    if context.horizon is None:
-        gains = steady_filter(distinct[0])
-    else:
-        steps = range(context.horizon + 1)
-        gains = horizon_filter([at_step(distinct, step) for step in steps], model.covariance)
-    terms = [
-        filter_terms(at_step(model.steps, step), one, model.selection) for step, one in enumerate(gains.steps)
-    ]
-    realisation = Realisation(terms, model.channels, Initial(model.mean), model.known)
-    return FilterDesign(model, realisation, gains, filter_obstacle(context, name) is None)
-
-
-def estimation_error(context: Context, name: str, weights: Sequence[Operator], prior: bool) -> float:
-    """The mean of Tr(L S L') by the filter's own account."""
-    design = design_filter(context, name)
-    steps = range(len(design.gains.steps))
-    with context.wiring.blame(name):
-        try:
-            return design.gains.error(
-                [at_step(weights, step) @ design.model.selection for step in steps], prior=prior
+    if _is_per_run(context, name):
+        if _is_before_noise(context, name):
+            raise PrivacyError(
+                "it stands before the noise, and its gain differs from run to run, so its sensitivity is unknown",
+                cure="Put the GaussianMechanism before the filter.",
             )
-        except ModeError as error:
-            fault = "is unseen in the filter's input, yet counts in the metric"
-            raise name_the_mode(context, error, design.model.states, fault) from None
-
-
-def assumed_network(context: Context, name: str) -> Network:
-    """The diagram as an estimator takes it to be: linear, and with the parameters that it assumes."""
-    network = context.network(queries.design_terms)
-    if estimator(context, name).assume is None:
-        return network
-    assumed = {model.name: agent_terms(model.population) for model in assumed_models(context, name)}
-    return replace(network, terms=lambda other: assumed[other] if other in assumed else network.terms(other))
-
-
-def derivable_view(context: Context, name: str) -> View:
-    """The blocks behind an estimator's input. InputError unless they have a linear model."""
-    network = assumed_network(context, name)
-    view = upstream_view(network, name)
-    if name in view.blocks:
-        driven = [model.name for model in assumed_models(context, name) if context.wiring.feeding(model.name)]
-        signal = context.wiring.label(context.wiring.feeding(driven[0])[0]) if driven else "..."
-        raise InputError(
-            "its own output steers what it measures, and it is not told",
-            cure=f"Add the wire '{signal} -> {name}.u'.",
+        return per_run_filter(context, name)
+    steps = enumerate(kalman_gains(context, name).steps)
+    terms = [filter_terms(at_step(model.steps, step), gains, model.readouts) for step, gains in steps]
+    constant = Realisation(terms, model.channels, Initial(model.mean), model.known)
+    if not _must_start_from_P0(context, name):
+        return constant
+    if _is_before_noise(context, name) or not estimator(context, name).is_exact:
+        context.note(
+            f"'{name}' never corrects its initial error in a state that has no process noise, since it must keep "
+            "its steady-state gain. Give that state some process noise, or set a horizon."
         )
-    for other in view.blocks:
-        if not network.terms(other):
-            option = f"set 'approximate: true' on '{other}'; " * hasattr(
-                context.wiring.blocks[other], "approximate"
-            )
-            raise InputError(
-                f"its model cannot be derived, because '{other}' upstream is not linear and time-invariant",
-                cure=f"Do one of these: {option}give the filter its own A, C, W and V; "
-                f"or, if '{other}' carries a known input, wire its output to {name}.u.",
-            )
-    if known_input(context.wiring, name) and not view.cuts:
-        context.note(f"{name}.u is not used, because that signal does not reach what '{name}' measures.")
-    return view
+        return constant
+    require_no_feedthrough(model)
+    layouts = {port: queries.layout(context, name, port) for port in ("in", *model.readouts)}
+    schedule = GainSchedule(model.steps[0].model, model.covariance)
+    code = ScheduledFilter(model.steps[0], model.readouts, schedule, {**layouts, STATE: model.channels})
+    return replace(constant, code=code)
 
 
-def _own_upstream(context: Context, name: str, model: AgentModel) -> list[Upstream]:
-    group = model.population.groups[0]
-    with inside("C"):
-        width = context.size(Port(name, "in"))
-        require_shape(group.C, width, None, f"its input has {width} channel(s)")
-    if Port(name, "u") in context.wiring.drivers:
-        if not group.B.shape[-1]:
-            raise InputError("its input u is wired, but its model has no B")
-        with inside("B"):
-            require_shape(
-                group.B, None, context.size(Port(name, "u")), "that is the width of the signal at u"
-            )
-    return [
-        Upstream(
-            *(
-                {source: matrix for (to, source), matrix in terms.items() if to == target}
-                for target in (STATE, "y")
-            )
-        )
-        for terms in agent_terms(model.population)
-    ]
+def _is_per_run(context: Context, name: str) -> bool:
+    return estimator(context, name).linearises or Port(name, "received") in context.wiring.drivers
 
 
-def _selection(states: Sequence[tuple[str, Channels]], agents: Sequence[AgentModel]) -> Operator:
-    ends = np.cumsum([layout.folded_width for _, layout in states])
-    spans = {
-        name: np.arange(end - layout.folded_width, end)
-        for (name, layout), end in zip(states, ends, strict=True)
-    }
-    return Operator.selection(np.concatenate([spans[model.name] for model in agents]), int(ends[-1]))
+def _must_start_from_P0(context: Context, name: str) -> bool:
+    return not kalman_gains(context, name).removes(upstream_model(context, name).covariance)
+
+
+def _is_before_noise(context: Context, name: str) -> bool:
+    """Whether a mechanism's noise is sized from this filter's matrices."""
+    flow, output = exposure(context), Port(name, estimator(context, name).default_output)
+    if output not in flow.raw:
+        return False
+    outputs = [Port(name, port) for port in context.wiring.blocks[name].outputs]
+    reached = {port for layer in nx.bfs_layers(flow.raw_flow, outputs) for port in layer}
+    return any(context.wiring.drivers[Port(mechanism, "in")] in reached for mechanism in flow.mechanisms)

@@ -1,12 +1,12 @@
-"""A Kalman filter on a record with missing measurements.
+"""The time-varying Kalman filter on a record: it starts from x0 and P0, and allows for missing measurements.
 
 A missing agent's y reads zero, so whatever aggregates it omits its columns. The filter's model at that step is
 derived again from the wiring, with that agent's C and V zero. This is done on all the agents, since a missing
-one is no longer like the others, and it shows modes that the designed filter never sees.
+one is no longer like the others, and it makes modes observable that otherwise are not.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -14,123 +14,140 @@ import numpy as np
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE, Terms
 from dpblocks.blocks.channels import unfold
+from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import assumed_models
+from dpblocks.graphs.passes.filter_upstream import Readout, Upstream, upstream_at
 from dpblocks.graphs.passes.interconnect import at_step
-from dpblocks.graphs.passes.kalman_design import (
-    Upstream,
-    derivable_view,
-    design_filter,
-    filter_terms,
-    upstream_at,
-)
+from dpblocks.graphs.passes.kalman_design import filter_terms, unfolded_gains
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import Present, reached_by_agents
-from dpblocks.theory.arrays import Array, transposed
+from dpblocks.theory.arrays import Array, covariance_root, narrowed, row_norms
 from dpblocks.theory.kalman.filter import FilterStep
-from dpblocks.theory.kalman.square_root import (
-    narrowed,
-    noise_roots,
-    predict_root,
-    root_of,
-    row_norms,
-    update_root,
-)
+from dpblocks.theory.kalman.online import MOST_COUPLED, StepModel, is_diffuse, time_update, without_diffuse
+from dpblocks.theory.kalman.schedule import GainSchedule
+from dpblocks.theory.kalman.square_root import noise_roots, update_root
 from dpblocks.theory.linalg.components import Batch, components, gather, scatter
 from dpblocks.theory.linalg.operators import Operator
 
-MOST_COUPLED = 500  # states or channels; a step costs their cube
-DIFFUSE = 1e6  # a spread this many times that of the innovation is as good as infinite
-
-
-@dataclass(frozen=True)
-class _Stacks:
-    """One step's model of a batch of independent components, with roots of the two noises."""
-
-    A: Array
-    C: Array
-    process: Array
-    noise: Array
-    is_correlated: bool
+__all__ = ["MOST_COUPLED", "OnlineFilter", "is_diffuse"]
 
 
 class OnlineFilter:
-    """One filter, redesigned at each step. `memory` holds roots of its prior's error covariance, by batch.
+    """One filter, designed anew at each step. `memory` holds factors of its prior's error covariance, by batch.
 
-    If too many states are coupled, it is not `is_optimal`: it follows the model, but keeps its designed gain.
+    If too many states are coupled, it is not `is_optimal`. It then has the gains that are right if nothing is ever
+    missing, which keep their low-rank form, and still leaves missing agents out of its predictions.
     """
 
     def __init__(self, plan: Plan, name: str) -> None:
-        context = plan.context
-        self._plan, self._name, self._design = plan, name, design_filter(context, name)
-        self._states, self._inputs = self._design.realisation.states, queries.layout(context, name, "in")
-        self._selection = unfold(
-            self._design.model.selection, queries.layout(context, name, "estimate"), self._states
-        )
-        has_own_model = assumed_models(context, name)[0].name == name
-        self._view = None if has_own_model else derivable_view(context, name)
+        self._plan, self._name, self._design = plan, name, plan.filter(name)
+        model = self._design.model
+        self._states, self._inputs, self._view = model.channels, plan.channels(name, "in"), model.view
+        self.readouts = {
+            port: Readout(unfold(matrix, plan.channels(name, port), self._states), is_prior)
+            for port, (matrix, is_prior) in model.readouts.items()
+        }
+        self.selection = self.readouts["estimate"].matrix
         self._unfolded = cache(self._unfolded_terms)
-        self._designed = lru_cache(1)(self._designed_gains)
+        self._unfolded_gains = lru_cache(1)(lambda gains: unfolded_gains(gains, self._states, self._inputs))
         self._complete = lru_cache(1)(lambda phase: self._modelled(self._upstream(phase, {}, {})))
-        covariance = unfold(self._design.model.covariance, self._states, self._states)
-        self._batches = self._components(covariance)
-        self.is_optimal = all(max(x.shape[1], s.shape[1]) <= MOST_COUPLED for x, s in self._batches)
+        covariance = unfold(model.covariance, self._states, self._states)
+        self.batches = self._components(covariance)
+        self.is_optimal = all(max(x.shape[1], s.shape[1]) <= MOST_COUPLED for x, s in self.batches)
+        self._schedule = GainSchedule(model.steps[0].model, model.covariance)
         if not self.is_optimal:
-            self._batches = []
-        self._first = [root_of(gather(covariance, x, x)) for x, _ in self._batches]
+            self.batches = []
+        self._first = [covariance_root(gather(covariance, x, x)) for x, _ in self.batches]
         self.memory = list(self._first)
+        self._latest: dict[bool, list[Array]] = {}  # the last step's factors, by whether they are the prior's
+
+    @staticmethod
+    def suits(plan: Plan, name: str) -> bool:
+        """Whether a block is a Kalman filter whose gains all the runs share."""
+        block = plan.wiring.blocks[name]
+        return (
+            isinstance(block, Estimator)
+            and block.has_kalman_gains
+            and bool(plan.filter(name).realisation.terms)
+        )
 
     @property
     def depth(self) -> int:
         """Greater than that of any filter in its model."""
         return len(self._view.blocks) if self._view else 0
 
+    @property
+    def notes(self) -> list[str]:
+        note = (
+            f"'{self._name}' couples over {MOST_COUPLED} states or channels. It leaves missing agents out, "
+            "but keeps the gain that it has when none is missing, which is then not the best."
+        )
+        return [note] * (not self.is_optimal)
+
     def catch_up(self, steps: int) -> None:
-        """Follow the error of the designed filter through steps at which nothing was missing."""
+        """Find the error covariance after so many steps with the designed gain, at which nothing was missing."""
         self.memory = list(self._first)
-        for t in range(steps if self._batches else 0):
+        for t in range(steps if self.batches else 0):
             upstream, models = self._complete(t % len(self._design.model.steps))
-            gains = self._designed(t % len(self._design.gains.steps))
-            pull = upstream.next_state[STATE] @ gains.gain
-            pull = pull + gains.noise_gain if gains.noise_gain else pull
-            for index, (batch, model) in enumerate(zip(self._batches, models, strict=True)):
-                K, root = gather(pull, *batch), self.memory[index]
+            gains = self._unfolded_gains(at_step(self._design.gains.steps, t))
+            predictor = upstream.next_state[STATE] @ gains.gain
+            predictor = predictor + gains.noise_gain if gains.noise_gain else predictor
+            for index, (batch, model) in enumerate(zip(self.batches, models, strict=True)):
+                K, factor = gather(predictor, *batch), self.memory[index]
                 noises = [model.process, -K @ model.noise]
                 columns = [
-                    model.A @ root - K @ (model.C @ root),
+                    model.A @ factor - K @ (model.C @ factor),
                     *([sum(noises)] if model.is_correlated else noises),
                 ]
-                self.memory[index], _ = _forgetting(narrowed(np.concatenate(columns, axis=-1)), model)
+                factor = narrowed(np.concatenate(columns, axis=-1))
+                self.memory[index], _ = without_diffuse(factor, model.C, model.noise)
+
+    def model(
+        self, t: int, present: Present, changed: Mapping[str, Terms]
+    ) -> tuple[Upstream, list[StepModel]]:
+        """The model at step t, whole and by batch. `changed` has the terms of blocks that are not as designed."""
+        if present or (self._view and changed.keys() & set(self._view.blocks)):
+            return self._modelled(self._upstream(t, present, changed))
+        return self._complete(t % len(self._design.model.steps))
 
     def advance(self, t: int, present: Present, changed: Mapping[str, Terms]) -> Terms:
-        """The filter's terms at step t. `changed` has the terms of other blocks that are not as designed."""
-        complete = upstream, models = self._complete(t % len(self._design.model.steps))
-        if present or (self._view and changed.keys() & set(self._view.blocks)):
-            upstream, models = self._modelled(self._upstream(t, present, changed))
+        """The filter's terms at step t. Its memory moves on to the next step."""
+        (upstream, models), usual = self.model(t, present, changed), self.model(t, {}, {})[1]
         if not self.is_optimal:
-            return filter_terms(upstream, self._designed(t % len(self._design.gains.steps)), self._selection)
-        gains, noise_gains, whiteners, forgotten = [], [], [], []
-        for index, ((x, s), model) in enumerate(zip(self._batches, models, strict=True)):
+            is_steady = self._plan.program.horizon is None
+            step = self._schedule.at(t) if is_steady else self._design.gains.steps[t]
+            return filter_terms(upstream, self._unfolded_gains(step), self.readouts)
+        gains, noise_gains, whiteners, removals = [], [], [], []
+        self._latest = {True: list(self.memory), False: []}
+        for index, ((x, s), model) in enumerate(zip(self.batches, models, strict=True)):
             update = update_root(self.memory[index], model.C, model.noise)
-            noise_gain = update.noise_gain(model.process) if model.is_correlated else None
-            root = predict_root(update, model.A, model.process, noise_gain)
-            self.memory[index], lost = _forgetting(root, complete[1][index])
+            self.memory[index], noise_gain, removed = time_update(update, model, usual[index])
+            self._latest[False].append(update.updated)
             gains.append((update.gain, x, s))
             whiteners.append((update.whitener, s, s))
             noise_gains += [] if noise_gain is None else [(noise_gain, x, s)]
-            forgotten += [] if lost is None else [(lost, x, x)]
+            removals += [] if removed is None else [(removed, x, x)]
         n, m = self._states.width, self._inputs.width
         step = FilterStep(
             scatter(gains, (n, m)),
             scatter(noise_gains, (n, m)) if noise_gains else None,
             scatter(whiteners, (m, m)),
         )
-        terms = filter_terms(upstream, step, self._selection)
-        if not forgotten:
+        terms = filter_terms(upstream, step, self.readouts)
+        if not removals:
             return terms
-        kept = Operator.identity(n) - scatter(forgotten, (n, n))
+        kept = Operator.identity(n) - scatter(removals, (n, n))
         return {key: kept @ matrix if key[0] == STATE else matrix for key, matrix in terms.items()}
+
+    def variances(self, L: Array, port: str) -> Array | None:
+        """The error variance of each row of L times an output, at the last step taken; None if it is unknown."""
+        if not self.is_optimal or port not in self.readouts:
+            return None
+        matrix, is_prior = self.readouts[port]
+        weights, total = matrix.T.apply(L), np.zeros(len(L))
+        for (x, _), factor in zip(self.batches, self._latest[is_prior], strict=True):
+            total += (row_norms(weights[:, x].swapaxes(0, 1) @ factor) ** 2).sum(axis=0)
+        return total
 
     def _upstream(self, t: int, present: Present, changed: Mapping[str, Terms]) -> Upstream:
         if self._view is None:
@@ -168,17 +185,9 @@ class OnlineFilter:
         assert self._view is not None
 
         def whole(to: str, source: str, matrix: Operator) -> Operator:
-            return unfold(matrix, *(queries.layout(self._plan.context, name, port) for port in (to, source)))
+            return unfold(matrix, *(self._plan.channels(name, port) for port in (to, source)))
 
         return [{key: whole(*key, M) for key, M in terms.items()} for terms in self._view.network.terms(name)]
-
-    def _designed_gains(self, phase: int) -> FilterStep:
-        step = self._design.gains.steps[phase]
-        return FilterStep(
-            unfold(step.gain, self._states, self._inputs),
-            step.noise_gain and unfold(step.noise_gain, self._states, self._inputs),
-            unfold(step.whitener, self._inputs, self._inputs),
-        )
 
     def _components(self, covariance: Operator) -> list[Batch]:
         n, links = self._states.width, [(covariance, 0, 0)]
@@ -188,26 +197,10 @@ class OnlineFilter:
             links += [] if model.cross is None else [(model.cross, 0, n)]
         return [batch for batch in components(n, self._inputs.width, links) if batch.states.size]
 
-    def _modelled(self, upstream: Upstream) -> tuple[Upstream, list[_Stacks]]:
+    def _modelled(self, upstream: Upstream) -> tuple[Upstream, list[StepModel]]:
         model, stacks = upstream.model, []
-        for x, s in self._batches:
+        for x, s in self.batches:
             cross = None if model.cross is None else gather(model.cross, x, s)
             roots = noise_roots(gather(model.W, x, x), gather(model.V, s, s), cross)
-            stacks.append(_Stacks(gather(model.A, x, x), gather(model.C, s, x), *roots, cross is not None))
+            stacks.append(StepModel(gather(model.A, x, x), gather(model.C, s, x), *roots, cross is not None))
         return upstream, stacks
-
-
-def _forgetting(root: Array, model: _Stacks) -> tuple[Array, Array | None]:
-    """The root with its diffuse, unseen directions scaled down, and the matrix that was taken from the identity.
-
-    Left to grow, they would swamp the others in rounding. The estimate along them means nothing, and shrinks too.
-    """
-    spread = np.hypot(row_norms(model.C @ root), row_norms(model.noise))
-    weights = np.abs(model.C) * np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)[..., None]
-    if (weights @ row_norms(root)[..., None]).max(initial=0) < 10 * DIFFUSE:
-        return root, None
-    directions, sizes, _ = np.linalg.svd(root, full_matrices=False)
-    excess = (weights @ np.abs(directions)).max(axis=1) * sizes / DIFFUSE
-    kept = 1 / np.maximum(excess, 1)
-    lost = (directions * (1 - kept)[:, None, :]) @ transposed(directions)
-    return directions * (sizes * kept)[:, None, :], lost

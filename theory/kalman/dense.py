@@ -22,18 +22,22 @@ from dpblocks.theory.arrays import (
     Array,
     Indices,
     Mask,
+    covariance_root,
+    diagonals,
+    distinct,
     label_rows,
+    map_distinct,
+    narrowed,
+    pseudo_inverse,
+    row_norms,
     symmetric,
     transposed,
     triangular_factor,
 )
 from dpblocks.theory.kalman.square_root import (
     Update,
-    narrowed,
     noise_roots,
     predict_root,
-    root_of,
-    row_norms,
     update_root,
 )
 from dpblocks.theory.kalman.types import (
@@ -43,13 +47,9 @@ from dpblocks.theory.kalman.types import (
     Roots,
     Solution,
     Stacks,
-    distinct,
-    map_distinct,
     precision_lost,
 )
 from dpblocks.theory.linalg.detectability import (
-    MARGIN,
-    ROUNDING,
     Reduction,
     clean_product,
     common_reduction,
@@ -58,11 +58,10 @@ from dpblocks.theory.linalg.detectability import (
 )
 from dpblocks.theory.linalg.riccati import (
     RiccatiError,
-    diagonals,
-    pseudo_inverse,
     solve_riccati,
     typical_variances,
 )
+from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, ON_UNIT_CIRCLE, SOLVER_ROUNDING
 
 SOME_CANCELLATION = 1e3  # of spreads; variances lose the square of it
 FATAL_CANCELLATION = 1e11
@@ -70,14 +69,20 @@ LARGEST_SPREAD = 1e120
 
 
 class Steady(NamedTuple):
-    """The steady filters of a batch. `prior` and `updated` are roots of the covariances."""
+    """The steady filters of a batch. `prior` and `updated` are factors of the covariances.
+
+    For `uncorrected`, see `Solution`.
+    """
 
     gains: Gains
     prior: Array
     updated: Array
+    uncorrected: Array
 
-    def lifted(self, lift: Array) -> Steady:
-        return Steady(_lifted(self.gains, lift), lift @ self.prior, lift @ self.updated)
+    def lifted(self, lift: Array, project: Array) -> Steady:
+        return Steady(
+            _lifted(self.gains, lift), lift @ self.prior, lift @ self.updated, self.uncorrected @ project
+        )
 
 
 def reduced_steady(A: Array, C: Array, W: Array, V: Array) -> tuple[Steady, Reduction]:
@@ -92,7 +97,8 @@ def steady_solutions(model: Stacks) -> Iterator[Solution]:
         part = model.take(items) if len(items) < len(model.A) else model
         steady = _steady_without(part, reduction)
         covariances = Roots(steady.updated), Roots(steady.prior)
-        yield Solution(items, [steady.gains], _constant(*covariances), _hidden(reduction, part.A))
+        hidden = _hidden(reduction, part.A)
+        yield Solution(items, [steady.gains], _constant(*covariances), hidden, None, steady.uncorrected)
 
 
 def horizon_solutions(models: Sequence[Stacks], P0: Array) -> Iterator[Solution]:
@@ -115,7 +121,8 @@ def horizon_solutions(models: Sequence[Stacks], P0: Array) -> Iterator[Solution]
 def _steady_without(model: Stacks, reduction: Reduction | None) -> Steady:
     if reduction is None or not reduction.size:
         return _detectable_steady(model)
-    return _detectable_steady(_changed(model, reduction.project, reduction.lift)).lifted(reduction.lift)
+    steady = _detectable_steady(_changed(model, reduction.project, reduction.lift))
+    return steady.lifted(reduction.lift, reduction.project)
 
 
 def _detectable_steady(model: Stacks) -> Steady:
@@ -133,7 +140,31 @@ def _detectable_steady(model: Stacks) -> Steady:
     exact = np.flatnonzero(_rank(update) < model.C.shape[1] - 0.5)
     if len(exact):
         _trust_exact_channels(gains, exact, model.take(exact), _rank(update)[exact])
-    return Steady(gains, prior, update.updated)
+    return Steady(gains, prior, update.updated, _uncorrected(model, gains))
+
+
+def _undriven(model: Stacks) -> Iterator[tuple[Indices, Reduction | None]]:
+    """Groups of a batch, each with the modes on the unit circle that no noise drives, as left eigenvectors."""
+    A, W = model.A, model.W
+    if model.cross is not None:  # the part of the noise that is measured drives nothing
+        explained = model.cross @ pseudo_inverse(model.V)
+        A, W = _less(A, explained @ model.C), _less(W, explained @ transposed(model.cross))
+    return _reductions(transposed(A), W, marginal_only=True)
+
+
+def _uncorrected(model: Stacks, gains: Gains) -> Array:
+    found = [(items, known.hidden.T) for items, known in _undriven(model) if known is not None]
+    rows = np.zeros((len(model.A), max((len(own) for _, own in found), default=0), model.A.shape[-1]))
+    for items, own in found:
+        rows[items, : len(own)] = own
+        # A noiseless channel may have been given a gain that does correct some of these modes.
+        corrections = clean_product(own, gains.gain[items])
+        for item, correction in zip(items, corrections, strict=True) if corrections.any() else ():
+            directions, sizes, _ = np.linalg.svd(correction)
+            rows[item, : len(own)] = directions.T @ own
+            rounding = SOLVER_ROUNDING * np.linalg.norm(own) * np.linalg.norm(gains.gain[item])
+            rows[item, : np.count_nonzero(sizes > rounding)] = 0
+    return rows
 
 
 def _lone_root(model: Stacks) -> Array:
@@ -160,16 +191,14 @@ def _rotated_root(model: Stacks) -> Array:
 def _steady_root(model: Stacks) -> Array:
     """Roots of the steady prior covariances of detectable systems."""
     root = np.zeros(model.A.shape)
-    A, W = model.A, model.W
-    if model.cross is not None:  # the part of the noise that is measured drives nothing
-        explained = model.cross @ pseudo_inverse(model.V)
-        A, W = _less(A, explained @ model.C), _less(W, explained @ transposed(model.cross))
-    for items, known in _reductions(transposed(A), W, marginal_only=True):
+    for items, known in _undriven(model):
         part = model.take(items)
         if known is not None:
             part = _changed(part, known.lift.T, known.project.T)
         P = solve_riccati(transposed(part.A), transposed(part.C), part.W, part.V, part.cross)
-        found = _root_above(P, 1e-6 * typical_variances(*part[:4])[0]) if P.shape[-1] > 1 else root_of(P)
+        found = (
+            _root_above(P, 1e-6 * typical_variances(*part[:4])[0]) if P.shape[-1] > 1 else covariance_root(P)
+        )
         root[items, :, : found.shape[-1]] = found if known is None else known.project.T @ found
     return root
 
@@ -191,7 +220,7 @@ def _trust_exact_channels(gains: Gains, items: Indices, model: Stacks, rank: Arr
     states, _ = typical_variances(*model[:4])
     disturbed = model._replace(W=model.W + 1e-10 * states[:, :, None] * np.eye(states.shape[1]))
     process, noise = noise_roots(*disturbed[2:])
-    used = np.flatnonzero(_rank(update_root(root_of(disturbed.W), model.C, noise)) > rank + 0.5)
+    used = np.flatnonzero(_rank(update_root(covariance_root(disturbed.W), model.C, noise)) > rank + 0.5)
     with suppress(RiccatiError):
         part = disturbed.take(used)
         limit = _gains(update_root(_steady_root(part), part.C, noise[used]), process[used], part)
@@ -227,11 +256,11 @@ def _reductions(A: Array, C: Array, *, marginal_only: bool) -> Iterator[tuple[In
 
 def _suits(reduction: Reduction, A: Array, C: Array, marginal_only: bool) -> Mask:
     """For each system, whether the reduction surely removes its hidden modes and no others."""
-    unseen = (np.abs(C @ reduction.hidden) <= ROUNDING * np.abs(C) @ np.abs(reduction.hidden)).all(
-        axis=(1, 2)
-    )
+    unseen = (
+        np.abs(C @ reduction.hidden) <= FACTORIZATION_ROUNDING * np.abs(C) @ np.abs(reduction.hidden)
+    ).all(axis=(1, 2))
     moduli = np.abs(np.linalg.eigvals(clean_product(reduction.reveal, A, reduction.hidden)))
-    lasting = (moduli >= 1 - MARGIN) & ((moduli <= 1 + MARGIN) | (not marginal_only))
+    lasting = (moduli >= 1 - ON_UNIT_CIRCLE) & ((moduli <= 1 + ON_UNIT_CIRCLE) | (not marginal_only))
     suits: Mask = unseen & reduction.kept_by(A) & lasting.all(axis=1)
     if reduction.lift.size:
         rest = clean_product(reduction.project, A, reduction.lift), clean_product(C, reduction.lift)
@@ -248,7 +277,7 @@ class _Recursion:
         self._priors = Checkpointed(lambda step, root: self._step(step, root)[2], len(models), P0.size)
         self.gains: list[Gains] = []
         self.cancellation = np.zeros((len(models), len(P0)))
-        root = narrowed(root_of(P0))
+        root = narrowed(covariance_root(P0))
         for step in range(len(models)):
             self._priors.record(step, root)
             overflow = np.abs(root).max(axis=(1, 2), initial=0) >= LARGEST_SPREAD
@@ -340,7 +369,7 @@ def _rank(update: Update) -> Array:
 
 
 def _less(whole: Array, part: Array) -> Array:
-    return np.where(np.abs(whole - part) > ROUNDING * np.abs(whole), whole - part, 0)
+    return np.where(np.abs(whole - part) > FACTORIZATION_ROUNDING * np.abs(whole), whole - part, 0)
 
 
 def _taken(models: Sequence[Stacks], items: Indices) -> list[Stacks]:

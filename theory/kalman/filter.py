@@ -14,25 +14,27 @@ from typing import TypeAlias
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.theory.arrays import Indices
+from dpblocks.theory.arrays import (
+    Indices,
+    distinct,
+    map_distinct,
+)
 from dpblocks.theory.kalman.dense import LARGEST_SPREAD, horizon_solutions, steady_solutions
 from dpblocks.theory.kalman.low_rank import STEADY_RADIUS, low_rank_horizon, low_rank_steady
 from dpblocks.theory.kalman.low_rank_covariance import MOST_APART, find_layout
-from dpblocks.theory.kalman.square_root import measurement_update
 from dpblocks.theory.kalman.types import (
     FilterModel,
     Solution,
     Stacks,
     Weighed,
-    distinct,
-    map_distinct,
     precision_lost,
 )
 from dpblocks.theory.linalg.components import Batch, components, gather, scatter
 from dpblocks.theory.linalg.detectability import describe
 from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
-__all__ = ["Filter", "FilterModel", "FilterStep", "horizon_filter", "measurement_update", "steady_filter"]
+__all__ = ["Filter", "FilterModel", "FilterStep", "horizon_filter", "steady_filter"]
 
 DENSE_LIMIT = 2500
 DENSE_ENTRIES = 100_000_000  # of one component's matrices, over all the steps at which they differ
@@ -43,7 +45,7 @@ SMALLEST_SPLIT = 8  # states; below this, looking for components costs more than
 Part: TypeAlias = tuple[Batch, Solution]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FilterStep:
     """updated = prior + gain @ innovation, and next prior = A @ updated + noise_gain @ innovation.
 
@@ -81,6 +83,18 @@ class Filter:
     def step_error(self, L: Operator, step: int, *, prior: bool) -> float:
         """Tr(L S L') at one step."""
         return self._weigh(L, step, prior).value
+
+    def removes(self, P0: Operator) -> bool:
+        """Whether these gains in the end remove an initial error of this covariance, wherever it is observable."""
+        for batch, solution in self._parts:
+            if solution.uncorrected is not None and solution.uncorrected.any():
+                # The systems of a batch are independent, so their rows can be tried all at once.
+                rows = np.zeros((solution.uncorrected.shape[1], P0.shape[0]))
+                rows[:, batch.states] = solution.uncorrected.swapaxes(0, 1)
+                terms = P0.apply(rows) * rows
+                if (terms.sum(axis=1) > FACTORIZATION_ROUNDING * np.abs(terms).sum(axis=1)).any():
+                    return False
+        return True
 
     def _weigh(self, L: Operator, step: int, prior: bool) -> Weighed:
         total = np.zeros(3)

@@ -19,7 +19,13 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.base.errors import InputError
-from dpblocks.theory.arrays import EPS, Array, symmetric
+from dpblocks.theory.arrays import (
+    EPS,
+    Array,
+    distinct,
+    map_distinct,
+    symmetric,
+)
 from dpblocks.theory.kalman.dense import reduced_steady
 from dpblocks.theory.kalman.low_rank_covariance import BlockPartition, Factored, Term, compressed, joined
 from dpblocks.theory.kalman.low_rank_shifts import ClosedLoop, Shifts, shifted_step
@@ -30,8 +36,6 @@ from dpblocks.theory.kalman.types import (
     Gains,
     Hidden,
     Solution,
-    distinct,
-    map_distinct,
     precision_lost,
 )
 from dpblocks.theory.linalg.components import gather, scatter, without_low_rank
@@ -76,14 +80,16 @@ class _Measured(NamedTuple):
 def low_rank_steady(model: FilterModel, layout: BlockPartition) -> Solution:
     """The steady filter. RiccatiError if the recursion does not settle on an accurate one."""
     laid = _laid_out(model, layout)
-    start, reduction = _starting_point(laid)
+    start, reduction, uncorrected = _starting_point(laid)
     laid = _stilled(laid, reduction)
     terms = _Terms(laid, start)
     prior = Factored(start.blocks, terms)
     measured = _checked(laid, prior, _spread(laid, start))
     updated = Factored(start.blocks, _Terms(laid, start, _negative(measured.now), terms.kept))
     gains, hidden = [_gains(laid, measured)], _hidden(reduction, model, layout)
-    return Solution(np.arange(1), gains, lambda _, is_prior: prior if is_prior else updated, hidden)
+    return Solution(
+        np.arange(1), gains, lambda _, is_prior: prior if is_prior else updated, hidden, None, uncorrected
+    )
 
 
 def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, layout: BlockPartition) -> Solution:
@@ -142,7 +148,7 @@ def _laid_out(model: FilterModel, layout: BlockPartition) -> _Model:
     return _Model(layout, *layout.dynamics(model.A), model.C.dense(), W, model.V.dense(), cross)
 
 
-def _starting_point(model: _Model) -> tuple[Factored, Reduction]:
+def _starting_point(model: _Model) -> tuple[Factored, Reduction, Array]:
     """A covariance to start from, and the hidden modes, which it leaves out.
 
     The blocks start at their open-loop covariance, and the states apart where they would be if the blocks
@@ -159,7 +165,9 @@ def _starting_point(model: _Model) -> tuple[Factored, Reduction]:
     root = steady.prior[0]
     factor = np.zeros((layout.size, root.shape[1]))
     factor[apart] = root
-    return Factored(blocks, (Term(factor, np.ones(factor.shape[1])),)), reduction
+    uncorrected = np.zeros((*steady.uncorrected.shape[:2], layout.size))
+    uncorrected[..., apart] = steady.uncorrected
+    return Factored(blocks, (Term(factor, np.ones(factor.shape[1])),)), reduction, uncorrected
 
 
 def _stilled(model: _Model, reduction: Reduction) -> _Model:

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dpblocks.theory.arrays import EPS, Array, covariance_root, symmetric, transposed, triangular_factor
+from dpblocks.theory.arrays import EPS, Array, covariance_root, narrowed, row_norms, symmetric, transposed
+
+WELL_CONDITIONED = 1e3  # the largest entry of a whitener that may come from the normal equations
 
 
 class Update(NamedTuple):
@@ -37,12 +39,12 @@ class Update(NamedTuple):
 def measurement_update(P: ArrayLike, C: ArrayLike, V: ArrayLike) -> tuple[Array, Array]:
     """The filter gain and the updated covariance, for a prior covariance P. Any of them may be singular."""
     P, C, V = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (P, C, V))
-    update = update_root(root_of(P), C, root_of(V))
+    update = update_root(covariance_root(P), C, covariance_root(V))
     return update.gain, symmetric(update.updated @ transposed(update.updated))
 
 
-def update_root(G: Array, C: Array, noise_root: Array) -> Update:
-    """Measure a state whose covariance has the root G."""
+def update_root(G: Array, C: Array, noise_root: Array, *, triangular: bool = False) -> Update:
+    """Measure a state whose covariance has the factor G. A `triangular` whitener is allowed, and is quicker."""
     terms = np.abs(C) @ np.abs(G)
     signal = _without_rounding(C @ G, terms)
     noise_root = np.broadcast_to(noise_root, (*signal.shape[:-1], noise_root.shape[-1]))
@@ -51,7 +53,10 @@ def update_root(G: Array, C: Array, noise_root: Array) -> Update:
     inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
     size = row_norms(terms)
     cancellation = np.where(spread > 0, size * inverse, (size > 0) / EPS)
-    whitener, whitened = _whiten(innovation * inverse[..., None], size * inverse)
+    normalised = innovation * inverse[..., None]
+    whitener, whitened = (triangular and _whiten_by_cholesky(normalised)) or _whiten(
+        normalised, size * inverse
+    )
     whitener = whitener * inverse[..., None, :]
     gain = G @ transposed(whitened[..., : G.shape[-1]]) @ whitener
     if signal.shape[-2] > 1:  # sharp channels that nearly repeat each other leave the gain rough: refine it
@@ -65,8 +70,8 @@ def update_root(G: Array, C: Array, noise_root: Array) -> Update:
 def noise_roots(W: Array, V: Array, cross: Array | None) -> tuple[Array, Array]:
     """Roots of the process and the measurement noise. If these are correlated, they share their columns."""
     if cross is None:
-        return root_of(W), root_of(V)
-    joint = root_of(np.block([[W, cross], [transposed(cross), V]]))
+        return covariance_root(W), covariance_root(V)
+    joint = covariance_root(np.block([[W, cross], [transposed(cross), V]]))
     return joint[..., : W.shape[-1], :], joint[..., W.shape[-1] :, :]
 
 
@@ -78,26 +83,6 @@ def predict_root(update: Update, A: Array, noise_root: Array, noise_gain: Array 
     moved -= noise_gain @ update.innovation
     moved[..., moved.shape[-1] - noise_root.shape[-1] :] += noise_root
     return narrowed(moved)
-
-
-def root_of(stack: Array) -> Array:
-    """G with G G' equal to each covariance; diagonal ones need no eigenvalues."""
-    variances = np.diagonal(stack, axis1=-2, axis2=-1)
-    if np.count_nonzero(stack) == np.count_nonzero(variances):
-        return np.sqrt(np.maximum(stack, 0))
-    return covariance_root(symmetric(stack))
-
-
-def narrowed(root: Array) -> Array:
-    """A lower triangular root of the same covariance, with no more columns than rows."""
-    if root.shape[-2] <= 1:
-        return row_norms(root)[..., None]
-    return transposed(triangular_factor(transposed(root)))
-
-
-def row_norms(stack: Array) -> Array:
-    norms: Array = np.sqrt(np.einsum("...ij,...ij->...i", stack, stack))
-    return norms
 
 
 def _without_rounding(root: Array, terms: Array) -> Array:
@@ -116,3 +101,16 @@ def _whiten(root: Array, cancellation: Array) -> tuple[Array, Array]:
     inverted = np.divide(1, singular, out=np.zeros_like(singular), where=kept)
     whitened = (left * kept[..., None, :]) @ right * root.any(axis=-2, keepdims=True)
     return (left * inverted[..., None, :]) @ transposed(left), whitened
+
+
+def _whiten_by_cholesky(root: Array) -> tuple[Array, Array] | None:
+    """The same with a triangular whitener; None unless all the systems are well conditioned."""
+    if root.shape[-2] <= 1:
+        return None
+    gram, channels = root @ transposed(root), np.arange(root.shape[-2])
+    gram[..., channels, channels] = 1  # also for a channel that holds nothing
+    try:
+        whitener = np.asarray(np.linalg.inv(np.linalg.cholesky(gram)), dtype=np.float64)
+    except np.linalg.LinAlgError:
+        return None
+    return (whitener, whitener @ root) if np.abs(whitener).max() < WELL_CONDITIONED else None

@@ -11,13 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.base.errors import InputError
-from dpblocks.theory.arrays import EPS, Array, Indices
-from dpblocks.theory.kalman.square_root import row_norms
+from dpblocks.theory.arrays import EPS, Array, Indices, row_norms
 from dpblocks.theory.linalg.detectability import Reduction
 from dpblocks.theory.linalg.operators import Operator
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 KEPT_ENTRIES = 30_000_000  # a longer history of covariances is replayed instead of stored
 
@@ -116,7 +114,8 @@ class Solution:
     """The filter of the systems `items` of a batch, with one entry of `gains` for each step.
 
     `covariance(step, prior)` is right for weights that see no hidden mode. `whole` is right for all; in
-    steady state there is none.
+    steady state there is none. `uncorrected` has, for each system, rows h for which a steady gain never changes
+    the error in h x, although that mode is observable: it is on the unit circle, and no noise drives it.
     """
 
     items: Indices
@@ -124,6 +123,7 @@ class Solution:
     covariance: Callable[[int, bool], Covariance]
     hidden: Hidden | None = None
     whole: Callable[[int, bool], Covariance] | None = None
+    uncorrected: Array | None = None
 
 
 class Checkpointed(Generic[Item]):
@@ -160,14 +160,3 @@ def term_sizes(L: Operator, spread: Array) -> Array:
     squared = L.base.power(2) if sparse.issparse(L.base) else L.base**2
     sizes: Array = np.sqrt(squared @ spread**2) + np.abs(L.left) @ np.sqrt(L.right**2 @ spread**2)
     return sizes
-
-
-def distinct(items: Sequence[Item]) -> list[Item]:
-    """Each object once."""
-    return list({id(item): item for item in items}.values())
-
-
-def map_distinct(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The function of each item, computed once for an object that repeats."""
-    results = {id(item): function(item) for item in distinct(items)}
-    return [results[id(item)] for item in items]

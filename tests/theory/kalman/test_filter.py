@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, solve_discrete_are
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.theory.kalman.filter import horizon_filter, measurement_update, steady_filter
+from dpblocks.theory.kalman.filter import horizon_filter, steady_filter
+from dpblocks.theory.kalman.square_root import measurement_update
 from dpblocks.theory.linalg.operators import Operator
 
 from support.oracles.textbook_filters import (

@@ -1,0 +1,51 @@
+"""The gains of a time-invariant model's Kalman filter from its initial covariance, for as long as they are wanted.
+
+They are those of `horizon_filter`, so they keep its low-rank form for large populations. The horizon is doubled
+whenever it runs out, until the gains have stopped changing.
+"""
+
+from threading import Lock
+
+from dpblocks.base.errors import InputError
+from dpblocks.theory.kalman.filter import Filter, FilterModel, FilterStep, horizon_filter
+from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.tolerances import SAME_VALUE
+
+FIRST_STEPS = 32
+MOST_ENTRIES = 100_000_000  # of all the gains that are kept
+
+_growing = Lock()  # batches of runs share a schedule; a lock of its own could not be sent to a worker
+
+
+class GainSchedule:
+    def __init__(self, model: FilterModel, P0: Operator) -> None:
+        self._model, self._P0 = model, P0
+        self._filter: Filter | None = None
+        self._is_settled = False
+
+    def at(self, t: int) -> FilterStep:
+        gains, step = self._reaching(t)
+        return gains.steps[step]
+
+    def error(self, L: Operator, t: int, *, prior: bool) -> float:
+        """Tr(L P L') for the error covariance P at step t."""
+        gains, step = self._reaching(t)
+        return gains.step_error(L, step, prior=prior)
+
+    def _reaching(self, t: int) -> tuple[Filter, int]:
+        with _growing:
+            while self._filter is None or (t >= len(self._filter.steps) and not self._is_settled):
+                self._filter = self._longer(self._filter)
+            return self._filter, min(t, len(self._filter.steps) - 1)
+
+    def _longer(self, known: Filter | None) -> Filter:
+        steps = 2 * len(known.steps) if known else FIRST_STEPS
+        if known and steps * known.steps[-1].gain.base.size > MOST_ENTRIES:
+            raise InputError(
+                f"its gain still varies after {len(known.steps):,} steps, and no more gains can be kept",
+                cure="Give every state some process noise, or use fewer steps.",
+            )
+        found = horizon_filter([self._model] * steps, self._P0)
+        last, earlier = found.steps[-1].gain, found.steps[steps // 2].gain
+        self._is_settled = (last - earlier).squared_norm() <= SAME_VALUE**2 * last.squared_norm()
+        return found
