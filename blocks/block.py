@@ -125,11 +125,6 @@ class Site(Protocol):
     def control_law(self) -> Sequence[Terms]:
         """This regulator's optimal control law."""
 
-    def steered_inputs(self) -> int: ...
-
-    def regulator(self) -> SignalMatrix:
-        """This LQRGain's gain, with u = -gain x."""
-
 
 @dataclass(frozen=True)
 class Realisation:

@@ -93,12 +93,6 @@ class BlockSite:
     def control_law(self) -> Sequence[Terms]:
         return lqr_design.design_regulator(self.context, self.name).terms
 
-    def steered_inputs(self) -> int:
-        return lqr_problem(self.context, self.name).inputs
-
-    def regulator(self) -> SignalMatrix:
-        return lqr_design.design_regulator(self.context, self.name).gains
-
 
 def compile_diagram(diagram: Diagram, options: Options | None = None) -> Plan:
     """Check a diagram, design its noise, gains and aggregators, and state its guarantee and its metric."""

@@ -16,7 +16,7 @@ from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.matrices import MAX_ENTRIES
 from dpblocks.design.problem.definition import Coupling, Problem
 from dpblocks.graphs.passes import privacy_budget, queries
-from dpblocks.graphs.passes.aggregator_routes import Served, behind_filter
+from dpblocks.graphs.passes.aggregator_routes import Served, behind_filter, is_deterministic
 from dpblocks.graphs.passes.filter_model import (
     AgentModel,
     assumed_models,
@@ -266,10 +266,15 @@ def first_dynamic_block(view: View) -> str | None:
     return None
 
 
+def _random_inputs(context: Context, path: View) -> list[str]:
+    """The blocks that add anything random to a path from the measurements."""
+    return sorted(port.block for port in path.stops - set(path.cuts) if not is_deterministic(context, port))
+
+
 def _not_as_posed(context: Context, path: View) -> str | None:
     """Why a path carries anything but a matrix times y = C x + v, the only thing that the problem knows."""
     blocks = context.wiring.blocks
-    if others := sorted(port.block for port in path.stops - set(path.cuts)):
+    if others := _random_inputs(context, path):
         return f"'{others[0]}' is mixed into the measurements"
     for name in path.blocks:
         if not blocks[name].is_static_gain:
@@ -300,7 +305,7 @@ def _side_channels(
             overlaps = any(
                 (related[agents] & seen).any() for agents, seen in privacy_budget.sees(context, other).items()
             )
-            if not overlaps and len(path.stops) == len(path.cuts):
+            if not overlaps and not _random_inputs(context, path):
                 continue
             is_fixed = not any(
                 blocks[block].is_designed for block in path.blocks

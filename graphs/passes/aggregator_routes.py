@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import networkx as nx
 
 from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import NOISE
 from dpblocks.blocks.estimator import Estimator
+from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter_model import known_input
 from dpblocks.graphs.passes.objective import Goal, goals_of_readers, objective
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
@@ -48,7 +50,7 @@ def routes_to_noise(context: Context, name: str) -> dict[str, list[str]]:
 
 
 def behind_filter(context: Context, name: str) -> tuple[list[str], list[str]]:
-    """The mechanisms and the agents that an estimator measures, and the blocks between them and it."""
+    """The mechanisms and the agents that an estimator measures, and the blocks on the way. Known signals aside."""
     wiring, mechanisms, told = (
         context.wiring,
         privacy_flow(context).mechanisms,
@@ -57,10 +59,26 @@ def behind_filter(context: Context, name: str) -> tuple[list[str], list[str]]:
     between, stops = wiring.upstream(
         [wiring.drivers[Port(name, "in")]],
         lambda port: (
-            port == told or port.block == name or port.block in mechanisms or port.block in context.rosters
+            is_deterministic(context, port)
+            or port == told
+            or port.block == name
+            or port.block in mechanisms
+            or port.block in context.rosters
         ),
     )
-    return list(dict.fromkeys(port.block for port in stops if port != told)), between
+    return list(
+        dict.fromkeys(port.block for port in stops if port != told and not is_deterministic(context, port))
+    ), between
+
+
+def is_deterministic(context: Context, output: Port) -> bool:
+    """Whether a signal is fixed in advance, so that it tells a filter nothing and hides nothing from it."""
+    blocks, _ = context.wiring.upstream([output], lambda _: False)
+    if any(name in context.rosters for name in blocks):
+        return False
+    return not any(
+        context.size(Port(name, NOISE)) or queries.initial(context, name).spread for name in blocks
+    )
 
 
 def served_by(context: Context, name: str) -> Served | None:

@@ -171,6 +171,3 @@ def _has_unit_gain(steps: Sequence[Terms], source: str, target: str, width: int)
             return False
         gain = gain + C @ Operator.of(np.linalg.solve(np.eye(len(A)) - A, B.dense()))
     return (gain - Operator.identity(width)).squared_norm() <= width * UNIT_GAIN**2
-
-
-intent = ideal_signal

@@ -41,7 +41,7 @@ def predicted(context: Context, score: Scoring) -> float | None:
     view, label = _view(context, score, queries.design_terms), score.metric.label
     none = f"No {label} is predicted, because"
     if opaque := [name for name in view.blocks if not view.network.terms(name)]:
-        context.note(f"{none} '{opaque[0]}' is not linear and time-invariant.")
+        context.note(f"{none} '{opaque[0]}' is not known to be linear and time-invariant.")
         return None
     value = _steady(context, score, view) if context.horizon is None else _over_horizon(context, score, view)
     if rough := [name for name in view.blocks if queries.is_approximated(context, name)]:
@@ -50,7 +50,7 @@ def predicted(context: Context, score: Scoring) -> float | None:
             if isinstance(value, str)
             else f" If it were, the {label} would be {value:.4g}; the true one may be far larger."
         )
-        context.note(f"{none} '{rough[0]}' is not linear and time-invariant.{guide}")
+        context.note(f"{none} '{rough[0]}' is not known to be linear and time-invariant.{guide}")
         return None
     if isinstance(value, str):
         context.note(f"{none} {value}.")

@@ -78,7 +78,7 @@ def surroundings(context: Context, filter_name: str, agents: Sequence[AgentModel
         for source in wiring.feeding(name):
             if source.block in context.rosters and source.name != "x" and source not in view.stops:
                 obstacle = (
-                    f"{source} drives the agents, so its measurement noise is not independent of their state"
+                    f"the y of '{source.block}' drives the agents, so measurement noise enters their state"
                 )
     return Surroundings(_plant(context, view, agents), obstacle)
 
