@@ -15,7 +15,7 @@ from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.privacy_guarantee import Guarantee as Guarantee
 from dpblocks.graphs.passes.privacy_guarantee import caveats
-from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.queries import Circular, Context, remembered
 from dpblocks.graphs.passes.sensitivity import ByClass, input_target, own_columns, sensitivity
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Mask
@@ -56,30 +56,43 @@ def sigma(context: Context, name: str) -> Array:
     if fixed is not None:
         return np.full(layout.folded_width, fixed)
     if agents := measures_directly(context, name):
-        return multiplier(context, name) * layout.by_channel([queries.population(context, agents)[0].rho])
+        return _final_multiplier(context, name) * layout.by_channel(
+            [queries.population(context, agents)[0].rho]
+        )
     largest = _worst(input_sensitivity(context, name))
     if not largest:
         context.note(f"'{name}' adds no noise, because nothing private reaches it.")
-    return np.full(layout.folded_width, largest and largest * multiplier(context, name))
+    return np.full(layout.folded_width, largest and largest * _final_multiplier(context, name))
 
 
 def multiplier(context: Context, name: str) -> float:
-    """The ratio of a mechanism's noise to its sensitivity, at its share of the budget."""
-    return _privacy(context).multiplier / float(np.sqrt(_share(context, name)))
+    """The ratio of a mechanism's noise to its sensitivity, at its share of the budget, for use in a design.
+
+    A matrix that is yet to be designed is taken to pass on every agent that reaches it.
+    """
+    return _privacy(context).multiplier / float(np.sqrt(_share(context, name, False)))
+
+
+def _final_multiplier(context: Context, name: str) -> float:
+    """The same once the matrices are designed: an agent that an optimal D leaves out spends nothing behind it."""
+    try:
+        return _privacy(context).multiplier / float(np.sqrt(_share(context, name, True)))
+    except Circular:  # a design needs this very noise
+        return multiplier(context, name)
 
 
 @remembered("its share of the budget", "Give it a 'share'.")
-def _share(context: Context, name: str) -> float:
+def _share(context: Context, name: str, designed: bool) -> float:
     mechanisms = privacy_flow(context).mechanisms
     if (own := getattr(context.wiring.blocks[name], "share", None)) is not None:
         return float(own)
     if set(mechanisms) <= {name}:
         return 1.0
     shares = [1.0]
-    for agents, seen in sees(context, name).items():
+    for agents, seen in sees(context, name, designed).items():
         left, takers = np.ones(len(seen)), np.ones(len(seen))
         for other, block in mechanisms.items():
-            both = sees(context, other)[agents] & seen
+            both = sees(context, other, designed)[agents] & seen
             if other == name or not both.any():
                 continue
             if block.sigma is not None:
@@ -97,13 +110,13 @@ def _share(context: Context, name: str) -> float:
 
 
 @remembered("what it sees")
-def sees(context: Context, name: str) -> Mapping[str, Mask]:
-    """The classes whose measurements reach a block, found without designing anything."""
+def sees(context: Context, name: str, designed: bool = False) -> Mapping[str, Mask]:
+    """The classes whose measurements reach a block. Nothing is designed to find them, unless `designed` is set."""
     wiring, raw = context.wiring, privacy_flow(context).raw
 
     def is_plain(block_name: str) -> bool:
         block = wiring.blocks[block_name]
-        return block.is_static_gain and not block.is_designed
+        return block.is_static_gain and (designed or not block.is_designed)
 
     def is_measurement(port: Port) -> bool:
         return port in raw and port.block in context.rosters

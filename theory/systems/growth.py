@@ -21,7 +21,7 @@ DOUBLINGS = 10  # powers of A are compared at 2^10 and at 2^20 steps
 
 def spectral_radii(A: Array) -> Array:
     """The largest modulus among the eigenvalues of each matrix of a stack; inf if an entry is not finite."""
-    finite = np.isfinite(A).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(A).all(axis=(-2, -1)))
     moduli = abs(np.linalg.eigvals(np.where(finite[..., None, None], A, 0)))
     return np.where(finite, moduli.max(axis=-1, initial=0), np.inf)
 

@@ -113,10 +113,10 @@ def _dynamic_gains(systems: Sequence[System], sizes: Indices, steps: int | None,
     gains = np.zeros(len(sizes))
     try:
         for parts in _affordable_parts(smaller, sizes, len(systems), steps, norm):
-            found = [
-                _part_gains(*(M[i][:, phases] for M in (parts.A, parts.B, parts.C, parts.D)), steps, norm)
-                for i in batches(np.arange(len(parts.A)), _entries(parts, len(systems), steps))
-            ]
+            found = []
+            for i in batches(np.arange(len(parts.A)), _entries(parts, len(systems), steps)):
+                A, B, C, D = (M[i][:, phases] for M in (parts.A, parts.B, parts.C, parts.D))
+                found.append(_part_gains(A, B, C, D, steps, norm))
             gains[parts.groups] = np.concatenate(found)[parts.labels]
     except TooCoupled:
         raise TooCostly(
@@ -137,7 +137,8 @@ def _is_shared_and_stable(system: System, sizes: Indices) -> bool:
 
 
 def _shared_impulse_gains(system: System, sizes: Indices) -> Array:
-    A, B, C, _ = decaying_parts(*(M.dense()[None] for M in (system.A, system.B, system.C)), CANCELLATION)
+    A, B, C = (M.dense()[None] for M in (system.A, system.B, system.C))
+    A, B, C, _ = decaying_parts(A, B, C, CANCELLATION)
     (factor,), (errors,) = impulse_factors(A, B, C)
     if not np.isfinite(factor).all():
         return np.full(len(sizes), np.inf)
@@ -178,7 +179,7 @@ def _work(n: int, m: int, period: int, steps: int | None, norm: Norm) -> float:
 def _entries(parts: Parts, period: int, steps: int | None) -> int:
     """The memory that one part takes, once its period is written out or lifted."""
     n, (rows, m) = parts.A.shape[-1], parts.D.shape[-2:]
-    return period * (n + rows) * (n + m * (period if steps is None else 1)) // 8
+    return int(period * (n + rows) * (n + m * (period if steps is None else 1)) // 8)
 
 
 def _part_gains(A: Array, B: Array, C: Array, D: Array, steps: int | None, norm: Norm) -> Array:
