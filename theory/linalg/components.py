@@ -60,17 +60,12 @@ def diagonal_blocks(operators: Sequence[Operator]) -> list[Indices]:
 
 
 def gather(operator: Operator, rows: Indices, columns: Indices) -> Array:
-    """The stack of the blocks (rows[k], columns[k]) of an operator."""
+    """The stack of the blocks (rows[k], columns[k]) of an operator. They may overlap."""
     if sparse.issparse(operator.base):
-        stack = np.zeros((*rows.shape, columns.shape[1]))
+        down, across = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+        stack = np.zeros(down.shape)
         if stack.size:
-            place = np.full(operator.shape[1], -1)
-            place[columns.ravel()] = np.arange(columns.size)
-            entries = operator.base[rows.ravel()].tocoo()
-            block, row = np.divmod(entries.row, rows.shape[1])
-            owner, column = np.divmod(place[entries.col], columns.shape[1])
-            own = owner == block
-            np.add.at(stack, (block[own], row[own], column[own]), entries.data[own])
+            stack = operator.base[down.ravel(), across.ravel()].reshape(down.shape)
     else:
         stack = operator.base[rows[:, :, None], columns[:, None, :]]
     if operator.rank:
