@@ -16,7 +16,7 @@ from dpblocks.theory.linalg.operators import Operator
 
 if TYPE_CHECKING:
     from dpblocks.blocks.channels import Channels, Fold
-    from dpblocks.blocks.estimator import LinearModel
+    from dpblocks.blocks.estimator import LinearModel, Realisation
     from dpblocks.blocks.parameters.matrices import Scope
     from dpblocks.blocks.signal_matrices import SignalMatrix
     from dpblocks.theory.adaptive.filter import NoisyInput
@@ -104,7 +104,7 @@ class Site(Protocol):
     def sigma(self) -> Array:
         """This mechanism's noise, for each folded channel."""
 
-    def estimated(self) -> Channels:
+    def estimated(self, output: str = "estimate") -> Channels:
         """The states that this filter estimates."""
 
     def model(self, step: int = 0) -> LinearModel:
@@ -124,16 +124,6 @@ class Site(Protocol):
 
     def control_law(self) -> Sequence[Terms]:
         """This regulator's optimal control law."""
-
-
-@dataclass(frozen=True)
-class Realisation:
-    """A designed linear block."""
-
-    terms: Sequence[Terms]
-    states: Channels
-    initial: Initial
-    known: Known | None
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)

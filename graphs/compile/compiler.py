@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from dpblocks.base.errors import InputError, raise_together
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Known, Realisation, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Known, Terms
 from dpblocks.blocks.channels import Asymmetry, Channels, Fold
-from dpblocks.blocks.estimator import LinearModel
+from dpblocks.blocks.estimator import LinearModel, Realisation
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.lqg import Regulator
@@ -22,7 +22,8 @@ from dpblocks.graphs.compile.plan import Plan, plan_of
 from dpblocks.graphs.passes import filter_model, lqr_design, metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
 from dpblocks.graphs.passes.aggregator_routes import routes_to_noise
-from dpblocks.graphs.passes.kalman_design import design_filter, linear_model, upstream_model
+from dpblocks.graphs.passes.filter_upstream import linear_model, upstream_model
+from dpblocks.graphs.passes.kalman_design import design_filter
 from dpblocks.graphs.passes.lqr_problem import lqr_problem, refuse_disturbance_as_control
 from dpblocks.graphs.passes.noisy_input import noisy_input
 from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
@@ -71,8 +72,8 @@ class BlockSite:
     def sigma(self) -> Array:
         return privacy_budget.sigma(self.context, self.name)
 
-    def estimated(self) -> Channels:
-        return filter_model.estimated(self.context, self.name)
+    def estimated(self, output: str = "estimate") -> Channels:
+        return filter_model.estimated(self.context, self.name, output)
 
     def model(self, step: int = 0) -> LinearModel:
         return linear_model(self.context, self.name, step)

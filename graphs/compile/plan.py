@@ -154,7 +154,7 @@ class Plan:
             elif isinstance(block, Regulator) and queries.matrices(context, name):
                 for key, (gain, port) in design_regulator(context, name).named_gains.items():
                     matrices[f"{name}/{key}"] = (gain, self.channels(name, port))
-            elif isinstance(block, Estimator) and block.is_exact:
+            elif isinstance(block, Estimator) and block.is_exact and self.filter(name).realisation.terms:
                 design = design_filter(context, name)
                 gains = SignalMatrix(
                     tuple(step.gain for step in design.gains.steps), design.realisation.states

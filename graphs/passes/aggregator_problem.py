@@ -25,8 +25,8 @@ from dpblocks.graphs.passes.filter_model import (
     observed_agents,
     true_model,
 )
+from dpblocks.graphs.passes.filter_upstream import assumed_network
 from dpblocks.graphs.passes.interconnect import View, at_step, on_states, scaled_permutation_inverse
-from dpblocks.graphs.passes.kalman_design import assumed_network
 from dpblocks.graphs.passes.objective import Goal
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context

@@ -5,6 +5,7 @@ their Riccati equations give it. Otherwise it is the output variance of the whol
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter_model import estimator, name_the_mode
 from dpblocks.graphs.passes.interconnect import View, at_step, combine, on_states
-from dpblocks.graphs.passes.kalman_design import design_filter, filter_obstacle
+from dpblocks.graphs.passes.kalman_design import design_filter, filter_obstacle, terms_by_step
 from dpblocks.graphs.passes.objective import Goal, Objective, objective
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.passes.scoring import Scoring
@@ -77,7 +78,9 @@ def is_conditional_mean(context: Context, score: Scoring | None) -> bool:
 
 def expected_by_step(context: Context, score: Scoring, steps: int) -> Array | None:
     """The exact mean of each step's loss, if all that it depends on is linear."""
-    view = _view(context, score, queries.exact_terms)
+    # A filter that starts from P0 has other terms at every step.
+    terms = cache(partial(terms_by_step, context, steps=min(steps, MAX_PERIOD + 2)))
+    view = _view(context, score, lambda _, name: terms(name))
     if not all(view.network.terms(name) for name in view.blocks) or min(view.period, steps) > MAX_PERIOD + 1:
         return None
     return _by_step(context, score, view, steps)
