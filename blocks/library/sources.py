@@ -39,7 +39,11 @@ class Source(Block):
 
 
 class Constant(Source):
-    """out = value, a number or a vector."""
+    """out = value.
+
+    Parameters:
+        value: A number or a vector.
+    """
 
     value: Matrix
 
@@ -49,7 +53,13 @@ class Constant(Source):
 
 
 class Step(Source):
-    """out = `before` (default 0) until step `at`, and `after` from then on."""
+    """out = before until step `at`, and after from then on.
+
+    Parameters:
+        at: The step at which it switches. It counts steps, not time.
+        after: The value from that step on: a number or a vector.
+        before: The value until then. By default, 0.
+    """
 
     at: int = 0
     after: Matrix = 1
@@ -67,7 +77,13 @@ class Step(Source):
 
 
 class Sine(Source):
-    """out = amplitude sin(2 pi t / period + phase). The period is in steps; the amplitude may be a vector."""
+    """out = amplitude sin(2 pi t / period + phase), where t is the step.
+
+    Parameters:
+        period: The period, in steps.
+        amplitude: A number, or a vector for several channels.
+        phase: The phase at step 0, in radians.
+    """
 
     period: float
     amplitude: Matrix = 1
@@ -83,7 +99,12 @@ class Sine(Source):
 
 
 class Table(Source):
-    """Row t of `values` at step t; a flat list is one channel. Past the end it holds the last row, or repeats."""
+    """out = row t of a table, at step t.
+
+    Parameters:
+        values: A row for each step, and a column for each channel. A flat list is one channel.
+        repeat: If true, the table starts again after its last row. Otherwise that row is held.
+    """
 
     values: Matrix
     repeat: bool = False
@@ -97,9 +118,12 @@ class Table(Source):
 
 
 class Noise(Block):
-    """White Gaussian noise of this `covariance`; a number means that variance on each of the `channels`.
+    """White Gaussian noise with mean 0. It models a disturbance, and does not count toward privacy.
 
-    It models a disturbance, and does not count toward privacy.
+    Parameters:
+        covariance: The covariance of one step's value, whatever the sample time. A number means that variance
+            on each channel.
+        channels: The number of channels. By default, the size of the covariance.
     """
 
     covariance: Matrix = 1

@@ -1,4 +1,4 @@
-"""Linear blocks without memory: Gain, Sum, Concat and Select."""
+"""Linear blocks without a state: Gain, Sum, Concat and Select."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -39,7 +39,11 @@ class Multiplier(Block):
 
 
 class Gain(Multiplier):
-    """out = K in. A number scales every channel."""
+    """out = K in.
+
+    Parameters:
+        K: A matrix, or a number that scales every channel.
+    """
 
     K: Matrix
 
@@ -63,9 +67,12 @@ class Gain(Multiplier):
 
 
 class Select(Multiplier):
-    """Passes on some `channels`, in the order given, or all the channels of some `agents`, in their own order.
+    """Passes on part of its input. Give one of the two parameters.
 
-    Both count from 1, and are a list or a range such as {from: 4, to: n}.
+    Parameters:
+        channels: The channels to pass on, in the order given. They count from 1, and are a list or a range
+            such as `{from: 4, to: n}`.
+        agents: The agents whose channels to pass on, in the agents' own order. They are written as channels are.
     """
 
     channels: Matrix = None
@@ -83,7 +90,7 @@ class Select(Multiplier):
             if layout.is_folded:
                 marks = np.zeros(layout.width)
                 marks[chosen] = chosen + 1
-                layout.fold_columns(marks)  # sets apart each agent that a chosen channel belongs to
+                layout.fold_columns(marks)  # splits each chosen agent off its class of identical agents
                 chosen = layout.homes[chosen]
             return SignalMatrix((Operator.selection(chosen, layout.folded_width),), Channels.of(len(chosen)))
         fold = layout.segments[0].fold
@@ -119,7 +126,11 @@ def _positions(value: Matrix, site: Site, size: int) -> Indices:
 
 
 class Sum(Block):
-    """out = in1 + in2 + ..., with one of the `signs`, + or -, for each input."""
+    """out = in1 + in2 + ..., with a sign for each input.
+
+    Parameters:
+        signs: One + or - for each input. "+-" gives in1 - in2.
+    """
 
     folds: ClassVar[bool] = True
 
@@ -147,7 +158,11 @@ class Sum(Block):
 
 
 class Concat(Block):
-    """Stacks its `count` inputs, in1 first, into one signal."""
+    """Stacks its inputs in1, in2, ... into one signal, like Simulink's Mux.
+
+    Parameters:
+        count: The number of inputs.
+    """
 
     folds: ClassVar[bool] = True
 

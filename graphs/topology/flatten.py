@@ -1,4 +1,7 @@
-"""From blocks and chains as written to a checked Wiring, with all the mistakes reported together."""
+"""Builds a checked Wiring from the blocks and wires as written: expands subsystems, and finds each input's driver.
+
+All the mistakes are collected and reported together.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,7 @@ from dpblocks.graphs.topology.wiring import Wiring, blaming
 
 
 class _Inlet(Block):
-    """A subsystem's input, as its wires see it."""
+    """Stands for a subsystem's input, where the wires inside it start."""
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -33,7 +36,7 @@ class _Inlet(Block):
 
 
 class _Outlet(Block):
-    """A subsystem's output, as its wires see it."""
+    """Stands for a subsystem's output, where the wires inside it end."""
 
     @property
     def outputs(self) -> tuple[str, ...]:

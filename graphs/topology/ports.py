@@ -1,4 +1,4 @@
-"""Wires as users write them: chains such as `plant.y -> mix -> noise`."""
+"""Ports and wires, and the parser for chains of wires such as `plant.y -> mix -> noise`."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -28,7 +28,7 @@ class Broken(Block):
 
 
 def check_name(name: object, forbidden: tuple[str, ...]) -> None:
-    """A name must work in a wire and in a log."""
+    """Refuse a name that could not be written in a wire or stored in a log."""
     if not isinstance(name, str) or not name.strip(". ") or name != name.strip() or not name.isprintable():
         raise InputError(
             f"{quote(name)} cannot be a name", cure="Use printable text, with no space at an end."
@@ -41,7 +41,7 @@ def check_name(name: object, forbidden: tuple[str, ...]) -> None:
 
 
 def parse_chain(chain: str, blocks: Mapping[str, Block]) -> list[Wire]:
-    """The wires of a chain. In its middle, a named port is the way in or the way out, whichever it can be."""
+    """The wires of a chain. In `a -> b.port -> c`, the port is either the input or the output of b."""
     if not isinstance(chain, str):
         raise InputError(f"expected a wire such as 'a -> b', found {quote(chain)}")
     links = _links(chain)

@@ -1,4 +1,4 @@
-"""Subsystems: groups of blocks with ports and parameters. They are opened up before any analysis."""
+"""Subsystems: groups of blocks with ports and parameters. They are expanded before any analysis."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ class Instance(Block):
             raise InputError(f"needs {', '.join(missing)}")
 
     def opened(self, outer: Mapping[str, float]) -> tuple[dict[str, Block], dict[str, float]]:
-        """The inner blocks, and the numbers that they see: the subsystem's own, over those outside."""
+        """The inner blocks, and the numeric parameters in their scope. The subsystem's own hide the outer ones."""
         numbers, others = dict(outer), {}
         for key, value in {**self.definition.parameters, **self.arguments}.items():
             # An argument is written outside, so it must not pick up an inner parameter of the same name.
@@ -105,7 +105,7 @@ class Instance(Block):
 
 def require_few_blocks(blocks: Mapping[str, Block]) -> None:
     if _size(blocks) > MAX_BLOCKS:
-        raise InputError(f"too many blocks, with subsystems opened up; the limit is {MAX_BLOCKS:,}")
+        raise InputError(f"too many blocks, with subsystems expanded; the limit is {MAX_BLOCKS:,}")
 
 
 def _size(blocks: Mapping[str, Block]) -> int:
@@ -145,4 +145,4 @@ def _given(block: Block, values: Mapping[str, Any]) -> Block:
     if not values:
         return block
     given = _mapped({key.name: getattr(block, key.name) for key in fields(block)}, put)
-    return replace(block, **_mapped(given, str))  # the second pass counts what was put in
+    return replace(block, **_mapped(given, str))  # the second pass checks the size of the result

@@ -1,4 +1,4 @@
-"""A diagram's structure, checked: who drives whom, and in what order a step runs."""
+"""A diagram's checked structure: the output that drives each input, and the order of evaluation within a step."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ class Wiring:
 
     @contextmanager
     def blame(self, name: str) -> Iterator[None]:
-        """Give errors raised here, and not yet placed, this block's name and line."""
+        """Add this block's name and line to any error raised inside, unless it already names a block."""
         with blaming(name, self.places):
             yield
 
