@@ -1,4 +1,4 @@
-"""`check` and `design`: all that can be known without simulating."""
+"""The commands `check` and `design`: the guarantee, the gains, the noise and D, without simulating."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from dpblocks.base.errors import InputError
-from dpblocks.cli import options, output
+from dpblocks.cli import design_files, options, output
 
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options
@@ -18,13 +18,22 @@ if TYPE_CHECKING:
 
 MAX_JSON_ENTRIES = 1_000_000
 MAX_SHOWN = 12  # rows, columns or values of an array on a terminal
-QUICK_BOUND_CHANNELS = 50  # up to here, holding a user's own D against the optimum takes a moment
+QUICK_BOUND_CHANNELS = 50  # up to here, comparing a user's own D with the optimum takes a moment
 
 
 class Planned(NamedTuple):
     settings: Mapping[str, Any]
     name: str
     plan: Plan
+
+
+class Row(NamedTuple):
+    """A line of the table. A search for a target that finds nothing has facts, but no plan."""
+
+    point: Mapping[str, Any]
+    name: str
+    plan: Plan | None
+    facts: dict[str, Any]
 
 
 def check(
@@ -47,7 +56,7 @@ def check(
     if as_json:
         output.print_json({"topologies": facts})
     else:
-        keys = ("mu", "epsilon", "delta")
+        keys = ("mu", "epsilon", "delta", "adjacency")
         rows = [
             (name, "yes" if one["private"] else "NO", *(one[key] for key in keys))
             for name, one in facts.items()
@@ -55,6 +64,7 @@ def check(
         output.print_table(("topology", "private", *keys), rows)
         for name, one in facts.items():
             _print_agents(name, one["agents"])
+        _print_adjacency(plans)
         output.print_notes({name: plan.notes for name, plan in plans.items()})
     _stop_if_interrupted(list(plans.values()))
 
@@ -71,30 +81,76 @@ def design(
         int | None, typer.Option(metavar="Q", min=1, help="Cap the rows of an optimal D.")
     ] = None,
     bound: Annotated[
-        bool, typer.Option("--bound", help="Hold your own D against the optimum, at any size.")
+        bool, typer.Option("--bound", help="Compare your own D with the optimum, at any size.")
     ] = False,
     save: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the optimal D, as .npy or .csv.")
+    ] = None,
+    export: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write D, sigma, the filter and the controller, as .npz or .mat."),
+    ] = None,
+    target: Annotated[
+        float | None, typer.Option(metavar="VALUE", help="The predicted metric to meet, by changing --vary.")
+    ] = None,
+    vary: Annotated[
+        str | None,
+        typer.Option(metavar="KEY", help="The setting to search for --target: privacy.epsilon, n."),
     ] = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
     """Compute the gains, the noise and D. Nothing is simulated."""
-    scenario = options.open_scenario(source, topologies, settings, plugins, sweeps)
-    if save is not None:
-        _check_destination(save, force)
-    with output.design_options(solver, gap, max_rows) as solving:
-        planned = list(_planned(scenario.points(), solving))
-        facts = [_design_facts(one.plan, solving, bound) for one in planned]
-    if save is not None:
-        _save(planned, save)
-    if as_json:
-        output.print_json(
-            output.by_topology((one.settings, one.name, own) for one, own in zip(planned, facts, strict=True))
+    if (target is None) != (vary is None):
+        raise InputError(
+            "--target and --vary go together", cure="For example: --target 1.5 --vary privacy.epsilon"
         )
+    scenario = options.open_scenario(source, topologies, settings, plugins, sweeps)
+    design_files.check_destinations(scenario, save, export, force)
+    with output.design_options(solver, gap, max_rows) as solving:
+        if target is not None and vary is not None:
+            rows = _searched(scenario, vary, target, solving, bound)
+        else:
+            rows = [
+                Row(*one, _design_facts(one.plan, solving, bound))
+                for one in _planned(scenario.points(), solving)
+            ]
+    plans = [(row.name, row.plan) for row in rows if row.plan]
+    if save is not None:
+        design_files.save_aggregator([plan for _, plan in plans], save)
+    if export is not None and not any(plan.interrupted for _, plan in plans):
+        design_files.export_design(dict(plans), scenario, export)
+    if as_json:
+        output.print_json(output.by_topology((row.point, row.name, row.facts) for row in rows))
     else:
-        _print_designs(planned, facts)
-    _stop_if_interrupted([one.plan for one in planned])
+        _print_designs(rows)
+    _stop_if_interrupted([plan for _, plan in plans])
+
+
+def _searched(scenario: Scenario, key: str, target: float, solving: Options, bound: bool) -> list[Row]:
+    """Each topology at the value of a setting that meets the target. It is an error if none meets it."""
+    from dpblocks.graphs.scenario.overrides import path_of
+    from dpblocks.graphs.scenario.target import meet_target
+
+    tree, rows = scenario.document.tree, []
+    if path_of(key, tree) in [path_of(swept, tree) for swept in scenario.sweep]:
+        raise InputError(
+            f"{key} is swept, so it cannot be varied too", cure=f"Fix its start with --set {key}=VALUE."
+        )
+    for settings, point in scenario.points():
+        for name in point.topologies:
+            found = meet_target(point, name, key, target, solving)
+            facts = (
+                _design_facts(found.plan, solving, bound) if found.plan else {"predicted": None, "notes": []}
+            )
+            facts["notes"] += [found.note] * bool(found.note)
+            rows.append(
+                Row(settings, name, found.plan, {"settings": {**settings, key: found.value}, **facts})
+            )
+    if not any(row.plan for row in rows):
+        reasons = dict.fromkeys(f"{row.name}: {row.facts['notes'][-1]}" for row in rows)
+        raise InputError(f"the target {target:g} is not met", detail="\n".join(reasons))
+    return rows
 
 
 def _planned(points: Sequence[tuple[Mapping[str, Any], Scenario]], solving: Options) -> Iterator[Planned]:
@@ -125,16 +181,37 @@ def _design_facts(plan: Plan, solving: Options, bound: bool) -> dict[str, Any]:
             if (lowest := best_possible(plan.diagram, solving)) is not None:
                 facts |= bound_facts(plan.predicted, min(lowest, plan.predicted))
             elif bound:
-                facts["notes"].append("There is no aggregator here whose optimum can be bounded.")
+                facts["notes"].append("No lower bound can be proven for the aggregators here.")
         except InputError:
             if bound:
                 raise
+    if _has_no_useful_bound(facts):
+        facts["lower_bound"], facts["gap"] = max(facts["lower_bound"], 0.0), min(facts["gap"], 1.0)
+        facts["notes"].append("The gap is 1: no useful lower bound was proven, so a far better D may exist.")
     for key, array in plan.arrays(MAX_JSON_ENTRIES).items():
         block, _, name = key.rpartition("/")
         (facts.setdefault("blocks", {}).setdefault(block, {}) if block else facts)[name] = array
     if (shape := plan.D_shape) is not None:
         facts["rows"] = shape[0]
     return facts
+
+
+def _has_no_useful_bound(facts: Mapping[str, Any]) -> bool:
+    """Whether the gap is 1, to the two digits that are shown."""
+    return (_shown_gap(facts) or 0) >= 1
+
+
+def _print_adjacency(plans: Mapping[str, Plan]) -> None:
+    """What is hidden, said once for the topologies that share it."""
+    said: dict[tuple[str, ...], list[str]] = {}
+    for name, plan in plans.items():
+        groups = plan.guarantee.groups if plan.guarantee.private else ()
+        lines = [f"  {group.label}: {group.hidden}" for group in groups[:MAX_SHOWN]]
+        lines += [f"  ... and {len(groups) - MAX_SHOWN:,} more groups."] * (len(groups) > MAX_SHOWN)
+        if lines:
+            said.setdefault(tuple(lines), []).append(name)
+    for text, names in said.items():
+        output.say("\n".join(["", f"Hidden in {', '.join(names)}:", *text]))
 
 
 def _print_agents(topology: str, agents: Mapping[str, Any]) -> None:
@@ -152,33 +229,27 @@ def _print_agents(topology: str, agents: Mapping[str, Any]) -> None:
             output.say(f"... and {len(rows) - MAX_SHOWN} more; --json gives them all.")
 
 
-def _print_designs(planned: Sequence[Planned], facts: Sequence[Mapping[str, Any]]) -> None:
-    keys = ("metric", "predicted", "lower_bound", "gap", "rows")
-    rows = [
-        (
-            *one.settings.values(),
-            one.name,
-            *(_rounded(key, own.get(key)) for key in keys),
-            _span(own.get("sigma")),
-        )
-        for one, own in zip(planned, facts, strict=True)
-    ]
-    headers = (
-        *planned[0].settings,
-        "topology",
-        "metric",
-        "predicted",
-        "lower bound",
-        "gap",
-        "rows of D",
-        "sigma",
-    )
-    output.print_table(headers, rows)
+def _print_designs(rows: Sequence[Row]) -> None:
+    def cells(row: Row) -> dict[str, Any]:
+        facts = row.facts
+        return {
+            "topology": row.name,
+            "metric": facts.get("metric"),
+            "predicted": facts["predicted"],
+            "lower bound": None if _has_no_useful_bound(facts) else facts.get("lower_bound"),
+            "gap": _shown_gap(facts),
+            "rows of D": facts.get("rows"),
+            "sigma": _span(facts.get("sigma")),
+        }
+
+    settings = [row.facts.get("settings", row.point) for row in rows]
+    lines = [(*own.values(), *cells(row).values()) for own, row in zip(settings, rows, strict=True)]
+    output.print_table([*settings[0], *cells(rows[0])], lines)
     notes: dict[str, list[str]] = {}
-    for one, own in zip(planned, facts, strict=True):
-        notes[one.name] = list(dict.fromkeys([*notes.get(one.name, ()), *own["notes"]]))
-        if not one.settings and one.plan.designs:
-            _print_aggregator(one.name, own)
+    for row in rows:
+        notes[row.name] = list(dict.fromkeys([*notes.get(row.name, ()), *row.facts["notes"]]))
+        if not row.point and row.plan and row.plan.designs:
+            _print_aggregator(row.name, row.facts)
     output.print_notes(notes)
 
 
@@ -195,8 +266,8 @@ def _print_aggregator(topology: str, facts: Mapping[str, Any]) -> None:
         output.say(f"\nSingular values of D in {topology}: {shown}")
 
 
-def _rounded(key: str, value: Any) -> Any:
-    return float(f"{value:.2g}") if key == "gap" and value is not None else value
+def _shown_gap(facts: Mapping[str, Any]) -> float | None:
+    return None if facts.get("gap") is None else float(f"{facts['gap']:.2g}")
 
 
 def _span(values: Any) -> str | None:
@@ -205,36 +276,6 @@ def _span(values: Any) -> str | None:
         if values is None
         else " to ".join(dict.fromkeys(f"{end:.6g}" for end in (values.min(), values.max())))
     )
-
-
-def _check_destination(path: Path, force: bool) -> None:
-    from dpblocks.base.files import check_destination
-
-    if path.suffix.lower() not in (".npy", ".csv"):
-        raise InputError(f"--save writes .npy or .csv, not {path.name!r}")
-    check_destination(path, force)
-
-
-def _save(planned: Sequence[Planned], path: Path) -> None:
-    import numpy as np
-
-    from dpblocks.base.files import replacing
-
-    found = [(one.plan, name) for one in planned for name in one.plan.designs]
-    if len(found) != 1:
-        cure = "Choose one topology with --topology, and no sweep."
-        raise InputError(
-            f"--save needs exactly one optimal aggregator, and there are {len(found)}", cure=cure
-        )
-    plan, name = found[0]
-    D = plan.arrays()[f"{name}/D"]
-    if D.ndim == 3 and path.suffix.lower() == ".csv":
-        raise InputError(
-            "this D changes from step to step, and a CSV file holds one matrix", cure="Use .npy."
-        )
-    with replacing(path) as draft, draft.open("wb") as file:
-        np.save(file, D) if path.suffix.lower() == ".npy" else np.savetxt(file, D, fmt="%.17g", delimiter=",")
-    output.warn(f"Wrote {path}. Use it as 'D: {{file: {path}}}'.")
 
 
 COMMANDS = {"check": check, "design": design}
