@@ -7,7 +7,8 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote, raise_together, suggest
 from dpblocks.blocks.library.agent import GROUP_KEYS, MAX_AGENTS, MAX_REPORTED
-from dpblocks.tabular.csv_table import HEADER_ROWS, Cells, Table, refuse_totals, require_size
+from dpblocks.tabular.cells import Cells, refuse_totals
+from dpblocks.tabular.csv_table import HEADER_ROWS, Table, require_size
 from dpblocks.tabular.encoding import decode, is_garbled
 from dpblocks.tabular.numeric_cells import read_numbers
 from dpblocks.theory.arrays import Array, Indices

@@ -23,7 +23,8 @@ from typing import Any, TypeAlias
 
 from dpblocks.base.errors import InputError, Place, quote, suggest
 from dpblocks.tabular import csv_table
-from dpblocks.tabular.csv_table import Table, loose, loose_header, require_lines, require_size
+from dpblocks.tabular.cells import loose, loose_header
+from dpblocks.tabular.csv_table import Table, require_lines, require_size
 from dpblocks.tabular.encoding import decode
 
 Source: TypeAlias = "str | PathLike[str] | Any"  # a path, or a pandas DataFrame

@@ -8,7 +8,6 @@ from __future__ import annotations
 import csv
 import io
 import re
-import unicodedata
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -22,6 +21,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote, raise_together
 from dpblocks.blocks.library.agent import MAX_REPORTED
+from dpblocks.tabular.cells import PADDING, Cells, loose, loose_header, pick_columns
 from dpblocks.tabular.plain_rows import plain_cells
 from dpblocks.theory.arrays import Indices
 
@@ -32,7 +32,6 @@ MAX_CELLS = 30_000_000  # of the columns that are used
 HEADER_ROWS = 100  # how far down the header may stand
 SEPARATORS = (";", "\t", ",", "|", " ")
 DECLARATION = re.compile(r'\A\s{0,100}"?sep=([;\t,| ])"?[;,\t ]*$', re.IGNORECASE | re.MULTILINE)
-PADDING = " \t\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060"
 HEADER_CELLS = 100_000  # and how many cells may stand above it
 REMARK = re.compile(r"[#*(©`]|[^\W\d].*(: |\.$|( \S+){3})")
 CHUNK = 1 << 20
@@ -48,28 +47,6 @@ def require_size(size: int, file: str, *, unpacked: bool = False) -> None:
 def require_lines(lines: int, file: str) -> None:
     if lines > MAX_LINES:
         raise InputError(f"has more than the limit of {MAX_LINES:,} lines", place=Place(file))
-
-
-def loose(name: str) -> str:
-    """A header or a code without what retyping or a spreadsheet changes: case, spacing and leading zeros."""
-    if name.isascii() and name.isalnum():
-        return (name.lstrip("0") or "0") if name.isdigit() else name.lower()
-    name = unicodedata.normalize("NFKC", name).casefold().replace("\u2019", "'").strip(PADDING)
-    if number := re.fullmatch(r"""(?:'|=")?(\d+)(?:[.,]00?)?"?""", name):
-        return number[1].lstrip("0") or "0"
-    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(name.replace("_", " ").split()))
-
-
-def loose_header(name: str) -> str:
-    """numpy.savetxt puts # before a header, and R turns its spaces into dots."""
-    return re.sub(r"(?<!\d)[-.]|[-.](?!\d)", "", loose(name.lstrip("# ")))
-
-
-def distinct(texts: Sequence[str]) -> tuple[list[str], Indices, Indices]:
-    """The different texts in order of appearance, where each first stands, and which of them each text is."""
-    index = {text: label for label, text in enumerate(dict.fromkeys(texts))}
-    labels = np.fromiter(map(index.__getitem__, texts), np.intp, len(texts))
-    return list(index), np.flatnonzero(np.diff(np.maximum.accumulate(labels), prepend=-1)), labels
 
 
 def declared_separator(text: str) -> str | None:
@@ -128,49 +105,6 @@ def require_room(text: str, file: str) -> None:
 def require_cells(cells: int, file: str) -> None:
     if cells > MAX_CELLS:
         raise InputError(f"has more than the limit of {MAX_CELLS:,} cells to read", place=Place(file))
-
-
-def _picked(texts: list[str], width: int, columns: Sequence[int]) -> list[str]:
-    """Some columns of cells that are listed row after row."""
-    if list(columns) == list(range(width)):
-        return texts
-    if len(columns) == 1:
-        return texts[columns[0] :: width]
-    picked = [""] * (len(texts) // width * len(columns))
-    for position, column in enumerate(columns):
-        picked[position :: len(columns)] = texts[column::width]
-    return picked
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Some columns of a table, as trimmed text, row after row."""
-
-    file: str
-    separator: str
-    names: tuple[str, ...]
-    lines: Indices
-    texts: list[str]
-
-    def column(self, index: int) -> list[str]:
-        return self.texts[index :: len(self.names)]
-
-    def place(self, row: int | np.integer) -> Place:
-        return Place(self.file, int(self.lines[row]))
-
-    def only(self, columns: Sequence[int]) -> Cells:
-        names = tuple(self.names[index] for index in columns)
-        return replace(self, names=names, texts=_picked(self.texts, len(self.names), columns))
-
-    def take(self, rows: Indices, columns: Sequence[int]) -> Cells:
-        """These rows, which must ascend, and these columns."""
-        if len(rows) == len(self.lines):
-            return self.only(columns)
-        picked = rows[:, None] * len(self.names) + np.array(columns, dtype=np.intp)
-        texts = np.array(self.texts, dtype=object)[picked.ravel()].tolist()
-        return Cells(
-            self.file, self.separator, tuple(self.names[k] for k in columns), self.lines[rows], texts
-        )
 
 
 @dataclass
@@ -320,7 +254,7 @@ class Table:
         )
         if not found:
             return None
-        texts = _picked(found[0], width, columns)
+        texts = pick_columns(found[0], width, columns)
         texts = [cell.strip(PADDING) for cell in texts] if found[1] else texts
         later = ((self.header[index], texts[k :: len(columns)]) for k, index in enumerate(columns) if index)
         if not any(all(cells) and name not in cells for name, cells in later):
@@ -387,15 +321,3 @@ def _is_footnote(cells: Sequence[str], first_is_used: bool) -> bool:
         not first_is_used and cells[0][:1].isalpha() and " " in cells[0]
     )
     return bool(remark) and not "".join(cells[1:]).strip(PADDING)
-
-
-def is_total(name: str) -> bool:
-    return loose(name).rstrip(":") in ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "totale")
-
-
-def refuse_totals(name: str, place: Place) -> None:
-    """A spreadsheet's last row often adds up the others, and must not pass for one of them."""
-    if is_total(name):
-        raise InputError(
-            "looks like a row of totals", cure="Remove it, or give it another name.", place=place
-        )

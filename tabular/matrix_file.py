@@ -7,13 +7,11 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.array_file import is_mat, read_mat, read_npy
+from dpblocks.tabular.cells import PADDING, Cells, refuse_totals
 from dpblocks.tabular.csv_table import (
     HEADER_ROWS,
-    PADDING,
-    Cells,
     declared_separator,
     lines_of,
-    refuse_totals,
     require_cells,
     require_room,
     require_size,

@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.csv_table import Cells
+from dpblocks.tabular.cells import Cells
 from dpblocks.theory.arrays import Array, Mask
 
 Mark: TypeAlias = Literal[".", ","]

@@ -11,7 +11,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote, suggest
 from dpblocks.blocks.library.agent import Roster
-from dpblocks.tabular.csv_table import Cells, distinct, loose
+from dpblocks.tabular.cells import Cells, distinct, loose
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.population import FIXED, VARYING, Population

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from dpblocks.base.errors import InputError, Place, quote, suggest
 from dpblocks.blocks.library.agent import Roster
-from dpblocks.tabular.csv_table import loose
+from dpblocks.tabular.cells import loose
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.agent_codes import model_names
 from dpblocks.theory.population import Population

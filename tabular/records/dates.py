@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.csv_table import Cells, distinct
+from dpblocks.tabular.cells import Cells, distinct
 from dpblocks.tabular.numeric_cells import Mark, is_number, read_each
 from dpblocks.tabular.records.whole_hours import whole_hours
 from dpblocks.theory.arrays import Indices

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.csv_table import Cells
+from dpblocks.tabular.cells import Cells
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.agent_codes import Assignment, is_word
 from dpblocks.tabular.records.grid import SET_ZONE

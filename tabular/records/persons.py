@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.base.errors import DpblocksError, InputError, quote
-from dpblocks.tabular.csv_table import Cells
+from dpblocks.tabular.cells import Cells
 from dpblocks.tabular.data_format import Limits
 from dpblocks.theory.arrays import Array, Indices, Mask
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote, raise_together
 from dpblocks.blocks.library.agent import Roster
+from dpblocks.tabular.cells import Cells, loose
 from dpblocks.tabular.containers import Source
-from dpblocks.tabular.csv_table import Cells, loose
 from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.records.agent_codes import Assignment, model_names
 from dpblocks.tabular.records.block_order import check_flat_order, in_model_order, joined_roster

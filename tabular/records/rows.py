@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote
+from dpblocks.tabular.cells import Cells, distinct, loose
 from dpblocks.tabular.containers import Source, Wanted, open_table
-from dpblocks.tabular.csv_table import Cells, Table, distinct, loose
+from dpblocks.tabular.csv_table import Table
 from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.records.time_columns import Across, dates_across, hours_across, joined
 from dpblocks.theory.arrays import Indices

@@ -14,9 +14,11 @@ import numpy as np
 from dpblocks.base.errors import InputError, quote
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.tabular.cells import is_total, loose
 from dpblocks.tabular.containers import Source, Wanted, open_table
-from dpblocks.tabular.csv_table import Table, is_total, loose
+from dpblocks.tabular.csv_table import Table
 from dpblocks.tabular.data_format import DataFormat, flat
+from dpblocks.tabular.numeric_cells import MISSING, is_number
 from dpblocks.tabular.records.agent_codes import natural_key
 from dpblocks.tabular.records.dates import DAY, SECOND, TimeFormat, Times, read_times
 from dpblocks.tabular.records.interval import Interval, ascending, infer_step
@@ -64,6 +66,7 @@ def columns_section(
     taken = set(table.positions(keys))
     others = [name for index, name in enumerate(table.header) if name and index not in taken]
     chosen = [name for name in others if not (NOT_AN_AGENT.search(name) or is_total(name))] or others
+    chosen = _not_words(table, chosen)
     if not chosen or (known.agent and len(chosen) > 1):
         listed = f" Its other columns are {', '.join(map(quote, others[:30]))}." if others else ""
         cure = f"Name it with --value; or, if each row is one event, name the person's column with --person.{listed}"
@@ -78,18 +81,20 @@ def survey(source: Source, section: Mapping[str, Any]) -> Survey:
     """Completes a `data` section that names the columns."""
     data, found = DataFormat.model_validate(section), dict(section)
     codes: dict[str, None] = {}
-    moments: list[Times] = []
+    moments, totals = list[Times](), set[str]()
     known = TimeFormat(None, data.dates, data.weeks, data.decimal)
     for rows in selected_rows(source, data, ()):
         codes |= dict.fromkeys(rows.cells.column(0) if data.agent else ())
+        totals |= set() if data.person or len(data.time) > 1 else set(filter(is_total, set(rows.times.texts)))
         if data.person and len(rows.times.lines):
             moments.append(times := _distinct_times(rows, known, data))
             known = replace(known, are_dates=times.are_dates, order=times.order, weeks=times.weeks)
     agents, left_out = _agents(codes) if data.agent else (flat(data.columns) or [ONLY_AGENT], [])
-    notes = []
-    if left_out:
-        found["exclude"] = {**data.exclude, data.agent: [*data.exclude.get(str(data.agent), ()), *left_out]}
-        notes.append(f"The rows with the code {_listed(left_out)} are left out.")
+    notes, exclude = [], {column: list(texts) for column, texts in data.exclude.items()}
+    for column, texts in ((str(data.agent), left_out), (data.time[0], sorted(totals))):
+        if texts:
+            found["exclude"] = exclude = exclude | {column: [*exclude.get(column, ()), *texts]}
+            notes.append(f"The rows with {_listed(texts)} in column {quote(column)} are left out.")
     if not agents or (data.person and not moments):
         raise InputError(f"{source} has no rows of any agent")
     if data.person:
@@ -105,6 +110,17 @@ def _has_times_across(table: Table, data: DataFormat) -> bool:
     return across is not None and (
         not present or bool(data.agent) or ":" in table.header[across.positions[0]]
     )
+
+
+def _not_words(table: Table, names: Sequence[str]) -> list[str]:
+    """The columns that do not hold words alone, such as a place's name beside its code."""
+    if not names:
+        return []
+    cells = next(table.batches(table.positions(names)))
+    columns = (
+        [text for text in cells.column(k) if text.casefold() not in MISSING] for k in range(len(names))
+    )
+    return [name for name, own in zip(names, columns, strict=True) if not own or any(map(is_number, own))]
 
 
 def _agents(codes: Iterable[str]) -> tuple[list[str], list[str]]:

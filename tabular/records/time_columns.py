@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.csv_table import Cells, Table
+from dpblocks.tabular.cells import Cells
+from dpblocks.tabular.csv_table import Table
 from dpblocks.tabular.numeric_cells import is_number
 from dpblocks.tabular.records.dates import is_date
 
@@ -19,6 +20,7 @@ PARTS_OF_A_YEAR = {
 TIME_OF_DAY = re.compile(r"\D{0,20}?(\d\d?):(\d\d)(?::00)?( ?[ap]m)?(?: ?- ?\d\d?:\d\d)?", re.IGNORECASE)
 NUMBERED = re.compile(r"(\D{0,20})(\d\d?)")
 PARTS_OF_A_DAY = (24, 48, 96)
+MINUTES_IN_A_DAY = 24 * 60
 
 
 def joined(cells: Cells) -> Cells:
@@ -90,18 +92,33 @@ def hours_across(table: Table) -> Across | None:
         index: found for index, name in enumerate(table.header) if (found := TIME_OF_DAY.fullmatch(name))
     }
     if len(clocks) > 1:
-        times = [f"{found[1]}:{found[2]}{found[3] or ''}" for found in clocks.values()]
-        if times[-1].lower().replace(" ", "") in ("0:00", "00:00", "12:00am") and len(times) > 2:
-            times[-1] = "24:00"  # each column is named for the time at which its period ends
-        return Across(list(clocks), times)
+        minutes = _with_midnight_placed([*map(_minutes, clocks.values())], table)
+        return Across(list(clocks), [f"{one // 60}:{one % 60:02}" for one in minutes])
     runs: dict[str, dict[int, int]] = {}
     for index, name in enumerate(table.header):
         if found := NUMBERED.fullmatch(name):
             runs.setdefault(found[1], {})[int(found[2])] = index
     for run in runs.values():
         if len(run) in PARTS_OF_A_DAY and min(run) <= 1 and max(run) - min(run) == len(run) - 1:
-            minutes = range(0, 24 * 60, 24 * 60 // len(run))
+            minutes = [*range(0, MINUTES_IN_A_DAY, MINUTES_IN_A_DAY // len(run))]
             return Across(
                 [run[number] for number in sorted(run)], [f"{m // 60}:{m % 60:02}" for m in minutes]
             )
     return None
+
+
+def _minutes(clock: re.Match[str]) -> int:
+    hour, half = int(clock[1]), (clock[3] or "").strip().lower()
+    return 60 * (hour % 12 + 12 * (half == "pm") if half else hour) + int(clock[2])
+
+
+def _with_midnight_placed(minutes: list[int], table: Table) -> list[int]:
+    """0:00 is the end of the day if its column is beside the latest time, as in 0:30, ..., 23:30, 0:00."""
+    if minutes.count(0) != 1 or len(minutes) < 3:
+        return minutes
+    at, others = minutes.index(0), [one for one in minutes if one]
+    beside = minutes[max(at - 1, 0) : at + 2]
+    if (min(others) in beside) == (max(others) in beside):
+        cause = "is ambiguous: its column for 0:00 may be the start of the day or the end"
+        raise InputError(cause, cure="Put the columns in order of time.", place=table.place)
+    return minutes if min(others) in beside else [one or MINUTES_IN_A_DAY for one in minutes]

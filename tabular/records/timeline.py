@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote
-from dpblocks.tabular.csv_table import Cells
+from dpblocks.tabular.cells import Cells
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.dates import DAY, NO_OFFSET, TimeFormat, Times, read_times
 from dpblocks.tabular.records.grid import SET_STEP, Grid, unlike_earlier

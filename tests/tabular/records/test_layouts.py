@@ -203,3 +203,13 @@ def test_a_flat_list_shows_its_order_and_is_refused_where_its_names_contradict_i
         read("t,who,y\n1,Home1,1\n1,Home2,2\n1,plant1,3\n1,plant2,4\n", BLOCKS)
     with pytest.raises(InputError, match=r"'q' would go to agent 1 \('p'\)"):
         read(WIDE, roster(agents=[{"name": "p"}, {"name": "q", "rho": 9}]), columns=["q", "p"])
+
+
+def test_midnight_ends_the_day_if_its_column_is_beside_the_latest_time():
+    def first_time(names):
+        return read(f"t,{names}\n2024-01-01,1,2,3,4\n", roster(1), agent=None).times[0][-5:]
+
+    assert first_time("12:00 AM,6:00 AM,12:00 PM,6:00 PM") == first_time("18:00,12:00,6:00,0:00") == "00:00"
+    assert first_time("6:00,12:00,18:00,0:00") == first_time("0:00,18:00,12:00,6:00") == "06:00"
+    with pytest.raises(InputError, match="start of the day or the end"):
+        first_time("6:00,18:00,12:00,0:00")
