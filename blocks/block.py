@@ -101,6 +101,9 @@ class Site(Protocol):
     def aggregation(self) -> SignalMatrix:
         """This Aggregator's optimal matrix."""
 
+    def aggregation_memory(self) -> Terms:
+        """The terms of this Aggregator's designed filter that involve its state; none if it has no state."""
+
     def sigma(self) -> Array:
         """This mechanism's noise, for each folded channel."""
 

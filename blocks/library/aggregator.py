@@ -1,11 +1,15 @@
 """The first stage: a matrix that combines the measurements before the privacy noise."""
 
+from collections.abc import Sequence
+
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import Site
+from dpblocks.blocks.block import STATE, Site, Terms
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, inside
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
+
+MAX_MEMORY = 8
 
 
 class Aggregator(Multiplier):
@@ -15,6 +19,9 @@ class Aggregator(Multiplier):
     linear. With `individual: s`, each input channel also goes out by itself, after the rows of D. For an optimal
     D* the whole matrix is [sqrt(1 - s) D*; sqrt(s) diag(1 / rho)], whose sensitivity is still 1.
 
+    With `memory: r` it is a filter, s(t+1) = A s + B in, out = C s + D in, whose entries have order r. It spends the
+    sensitivity on the frequencies that matter, and the Kalman filter undoes it. It is never worse than the best matrix.
+
     Parameters:
         D: The aggregation matrix, or `optimal`.
         max_rows: The most rows that an optimal D may have. They are the channels to transmit.
@@ -22,12 +29,15 @@ class Aggregator(Multiplier):
             The rows of a D that you write stay as they are, and the added rows are scaled to them.
         missing: The fraction of the reports that you expect to lose, below 1. `individual` is then
             chosen to make the metric least under that loss, by the agents' model.
+        memory: The order, up to 8, of a filter that is designed together with an optimal D; 1 or 2 is usually
+            enough. The agents need `adjacency: events`.
     """
 
     D: Matrix
     max_rows: int | None = None
     individual: float | None = None
     missing: float | None = None
+    memory: int | None = None
 
     @property
     def is_optimal(self) -> bool:
@@ -37,7 +47,16 @@ class Aggregator(Multiplier):
     def is_designed(self) -> bool:
         return self.is_optimal or bool(self.individual or self.missing)
 
+    @property
+    def is_static_gain(self) -> bool:
+        has_state = self.memory or type(self).states is not Aggregator.states
+        return self.steps_by_matrices and not (has_state or self._defines("draws", "known"))
+
     def check(self) -> None:
+        require_between("memory", self.memory, 0, MAX_MEMORY)
+        if self.memory and not self.is_optimal:
+            cure = "For a filter of your own, add a StateSpace block."
+            raise InputError("applies only to 'D: optimal'", cure=cure, at=("memory",))
         require_between("max_rows", self.max_rows, 1)
         require_between("individual", self.individual, 0, 1)
         if self.max_rows is not None and not self.is_optimal:
@@ -56,6 +75,14 @@ class Aggregator(Multiplier):
 
     def matrix(self, site: Site) -> SignalMatrix:
         return site.aggregation() if self.is_designed else self.written_rows(site)
+
+    def states(self, site: Site) -> int:
+        terms = site.aggregation_memory() if self.memory else {}
+        return terms[STATE, STATE].shape[0] if terms else 0
+
+    def matrices(self, site: Site) -> Sequence[Terms]:
+        steps = super().matrices(site)
+        return [{**steps[0], **site.aggregation_memory()}] if self.memory else steps
 
     def written_rows(self, site: Site) -> SignalMatrix:
         """D as it was written, without any individual channels."""

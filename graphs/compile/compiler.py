@@ -21,6 +21,7 @@ from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.plan import Plan, plan_of
 from dpblocks.graphs.passes import filter_model, lqr_design, metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
+from dpblocks.graphs.passes.aggregator_memory import require_events
 from dpblocks.graphs.passes.aggregator_routes import routes_to_noise
 from dpblocks.graphs.passes.filter_upstream import linear_model, upstream_model
 from dpblocks.graphs.passes.kalman_design import design_filter
@@ -67,7 +68,12 @@ class BlockSite:
         return queries.population(self.context, self.name)
 
     def aggregation(self) -> SignalMatrix:
+        if getattr(self.context.wiring.blocks[self.name], "memory", 0):
+            require_events(self.context, self.name)
         return design_aggregator(self.context, self.name).matrix
+
+    def aggregation_memory(self) -> Terms:
+        return design_aggregator(self.context, self.name).memory
 
     def sigma(self) -> Array:
         return privacy_budget.sigma(self.context, self.name)
@@ -123,6 +129,7 @@ def best_possible(diagram: Diagram, options: Options | None = None) -> float | N
         }
         are_constant = all(
             block.behaves_as(Aggregator)
+            and block.is_static_gain
             and (block.is_designed or len(queries.matrices(context, name) or ()) == 1)
             for name, block in found.items()
         )

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dpblocks.blocks.block import STATE
 from dpblocks.blocks.channels import Channels, unfold
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Roster
@@ -19,6 +20,7 @@ from dpblocks.graphs.compile import unfolding
 from dpblocks.graphs.compile.program import Program
 from dpblocks.graphs.passes import predicted_metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import Aggregation, design_aggregator
+from dpblocks.graphs.passes.aggregator_memory import LETTERS
 from dpblocks.graphs.passes.kalman_design import FilterDesign, design_filter
 from dpblocks.graphs.passes.lower_bound import lower_bound
 from dpblocks.graphs.passes.lqr_design import design_regulator
@@ -127,9 +129,16 @@ class Plan:
 
     @property
     def designed_matrices(self) -> dict[str, Array]:
-        """At full size, the D of each aggregator whose rows, or whose individual share, a search has found."""
-        found = {name: one.matrix for name, one in _designed_aggregators(self.context).items() if one.posed}
-        return {name: unfold(D.at(0), D.rows, self.channels(name)).dense() for name, D in found.items()}
+        """At full size, the D of each aggregator whose rows, or whose individual share, a search has found.
+
+        One with memory also has NAME/A, NAME/B and NAME/C. `pinned_blocks` turns these arrays back into blocks.
+        """
+        return {
+            name if letter == "D" else f"{name}/{letter}": unfold(matrix.at(0), matrix.rows, columns).dense()
+            for name, found in _designed_aggregators(self.context).items()
+            if found.posed
+            for letter, (matrix, columns) in self._state_space(name).items()
+        }
 
     @property
     def publishes_conditional_mean(self) -> bool:
@@ -143,13 +152,19 @@ class Plan:
     def arrays(self, max_entries: int | None = None) -> dict[str, Array]:
         """The design by name: D, sigma, and BLOCK/D, /sigma, /singular_values and /gain.
 
+        An Aggregator with memory has BLOCK/memory_A, _B, _C and _D in place of a D.
+
         A matrix that varies has the step as its first axis. Those of over `max_entries` are left out.
         """
         context, wiring = self.context, self.context.wiring
         matrices = {"D": self._aggregation}
         found: dict[str, Array | None] = {"sigma": self.sigma}
         for name, block in wiring.blocks.items():
-            if isinstance(block, Aggregator):
+            if isinstance(block, Aggregator) and self.channels(name, STATE).width:
+                matrices |= {
+                    f"{name}/memory_{letter}": one for letter, one in self._state_space(name).items()
+                }
+            elif isinstance(block, Aggregator):
                 matrices[f"{name}/D"] = (block.matrix(context.site(name)), self.channels(name))
             elif isinstance(block, Regulator) and queries.matrices(context, name):
                 for key, (gain, port) in design_regulator(context, name).named_gains.items():
@@ -199,6 +214,15 @@ class Plan:
         """The diagram at full size, ready to step."""
         return unfolding.program(self.context, self.score)
 
+    def _state_space(self, name: str) -> dict[str, tuple[SignalMatrix, Channels]]:
+        """Those of A, B, C and D that an aggregator has, each with the channels of its columns."""
+        terms = (queries.matrices(self.context, name) or [{}])[0]
+        return {
+            letter: (SignalMatrix((terms[to, source],), self.channels(name, to)), self.channels(name, source))
+            for letter, (to, source) in LETTERS.items()
+            if (to, source) in terms
+        }
+
     def _sigma(self, name: str) -> Array:
         return privacy_budget.sigma(self.context, name)[self.channels(name).homes]
 
@@ -219,7 +243,8 @@ class Plan:
                 return SignalMatrix(steps, self.channels(name)), columns
         if len(aggregators) == 1:
             ((name, block),) = aggregators.items()
-            return block.matrix(context.site(name)), self.channels(name)
+            if not self.channels(name, STATE).width:
+                return block.matrix(context.site(name)), self.channels(name)
         return None
 
 

@@ -1,11 +1,12 @@
 """Designs an Aggregator: solves for its optimal rows, and adds the agents' individual channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
+from dpblocks.blocks.block import Terms
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.static import Multiplier
@@ -14,6 +15,7 @@ from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 from dpblocks.design.individual_share import best_share
 from dpblocks.design.solve import Design, solve
 from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.aggregator_memory import with_memory
 from dpblocks.graphs.passes.aggregator_problem import (
     PosedProblem,
     first_dynamic_block,
@@ -32,13 +34,15 @@ from dpblocks.theory.linalg.operators import Operator
 class Aggregation:
     """A designed aggregator's whole matrix, and the share of the budget that its individual channels have.
 
-    If a solver found its rows, `design` is the solver's answer to the problem that was `posed`.
+    If a solver found its rows, `design` is the solver's answer to the problem that was `posed`. If it has `memory`,
+    those are the terms that involve its state, and `matrix` is only the direct term.
     """
 
     matrix: SignalMatrix
     individual: float = 0.0
     design: Design | None = None
     posed: PosedProblem | None = None
+    memory: Terms = field(default_factory=dict)
 
 
 @remembered(
@@ -62,9 +66,12 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
         rows = SignalMatrix((D,), Channels.of(D.shape[0]))
     else:
         raise nothing_to_optimise(context, name)
-    if not (block.individual or block.missing):
-        return Aggregation(rows, 0.0, design, posed)
-    matrix, share = _with_individual_channels(context, name, block, rows, posed)
+    matrix, share = rows, 0.0
+    if block.individual or block.missing:
+        matrix, share = _with_individual_channels(context, name, block, rows, posed)
+    if block.memory and design and posed:
+        matrix, memory, design = with_memory(context, name, posed, design, matrix, share)
+        return Aggregation(matrix, share, design, posed, memory)
     return Aggregation(matrix, share, design, posed)
 
 
@@ -80,7 +87,8 @@ def _solved(
         )
     except ModeError as error:
         raise posed.name_the_mode(error) from None
-    for note in design.notes:
+    # Notes on the gap and on the rows are about the matrix, which a filter replaces.
+    for note in () if getattr(context.wiring.blocks[name], "memory", 0) else design.notes:
         context.note(f"'{name}': {note}")
     D = design.D
     if (

@@ -56,6 +56,8 @@ def _obstacles(context: Context, name: str, found: Aggregation) -> Iterator[str 
     assert isinstance(block, Aggregator)
     assert posed is not None
     served = posed.served
+    if block.memory:
+        yield f"'{name}' has memory, and the search for its filter is local"
     if not block.behaves_as(Aggregator):
         yield f"'{name}' has code of its own"
     if block.missing:
