@@ -25,6 +25,7 @@ from dpblocks.theory.arrays import (
     transposed,
     triangular_factor,
 )
+from dpblocks.theory.linalg.components import gather
 from dpblocks.theory.linalg.operators import Base, Operator, System
 
 BATCH = 2_000_000  # entries handled at once
@@ -133,27 +134,12 @@ def _gathered(systems: Sequence[System], sizes: Indices, reach: Base, orders: In
         for groups in batches(members, (n + m) * (len(systems) * (n + m) + height + rank)) if m else ():
             states = reach.indices[reach.indptr[groups, None] + np.arange(n)]
             columns = np.hstack([states, size + first[groups, None] + np.arange(m)])
-            AB = np.stack([_entries(update, states, columns) for update in updates], axis=1)
+            AB = np.stack([gather(update, states, columns) for update in updates], axis=1)
             CD = _shortened([output.take(columns) for output in outputs])
             labels = label_rows(np.concatenate([AB, CD], axis=2).reshape(len(groups), -1))
             kept = np.unique(labels, return_index=True)[1]
             AB, CD = AB[kept], CD[kept]
             yield Parts(AB[..., :n], AB[..., n:], CD[..., :n], CD[..., n:], groups, labels)
-
-
-def _entries(operator: Operator, rows: Indices, columns: Indices) -> Array:
-    """The submatrix for each pair of a row of `rows` and a row of `columns`."""
-    if not sparse.issparse(operator.base):
-        found = operator.base[rows[:, :, None], columns[:, None, :]]
-    elif rows.size:
-        down, across = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-        found = operator.base[down.ravel(), across.ravel()].reshape(down.shape)
-    else:
-        found = np.zeros((*rows.shape, columns.shape[1]))
-    result: Array = (
-        found + operator.left[rows] @ transposed(operator.right.T[columns]) if operator.rank else found
-    )
-    return result
 
 
 def _shortened(steps: Sequence[Array]) -> Array:
