@@ -1,12 +1,15 @@
 """Writing a file so that nothing is lost: under another name, and then renamed."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from dpblocks.base.errors import InputError
+from dpblocks.base.errors import DpblocksError, InputError
+
+BUSY_SECONDS = 1.0  # for which a virus scanner or an indexer may hold a new file open, on Windows
 
 
 def check_destination(path: Path, force: bool) -> None:
@@ -41,11 +44,26 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield draft
         sync(draft)
-        draft.replace(target)
+        move_over(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
 
+def move_over(source: Path, target: Path, then: str = "try again") -> None:
+    """Give a file the name of another, in one step. Windows refuses while a program has either one open."""
+    deadline = time.monotonic() + BUSY_SECONDS
+    while True:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            if time.monotonic() > deadline:
+                cure = f"If another program has it open, close it there. Then {then}."
+                raise DpblocksError(f"cannot replace {target}: permission denied", cure=cure) from None
+            time.sleep(BUSY_SECONDS / 20)
+
+
 def sync(path: Path) -> None:
+    """Wait until the file is on the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())

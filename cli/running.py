@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -43,7 +41,7 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="Take the measurements from a recorded table.")
     ] = None,
     workers: Annotated[
-        Count, typer.Option(metavar="N", help="Processes to use. [default: one a core]")
+        Count, typer.Option(metavar="N", help="Tasks to work on at once. [default: one a core]")
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")
@@ -79,11 +77,10 @@ def run(
             releasing.replay(scenario, data, out, force, as_json, solving)
         return
     options.refuse_settings(scenario, "data", "there is no --data")
-    command = shlex.join(["dpblocks", *sys.argv[1:]]) if "run" in sys.argv[1:2] else ""
     try:
         with output.design_options(solver, gap) as solving, output.progress("simulating") as show:
             request = Request(
-                out, workers, scheduler, resume, force, replay, solving, command, output.warn, show
+                out, workers, scheduler, resume, force, replay, solving, None, output.warn, show
             )
             path = conduct(scenario, request)
     except KeyboardInterrupt:

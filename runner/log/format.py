@@ -1,6 +1,7 @@
-"""The names in a log, and the check that a file is a whole one. docs/reference/log.md describes the format."""
+"""The names in a log, opening one, and describing its failed runs. docs/reference/log.md describes the format."""
 
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import h5py
 import numpy as np
 
 from dpblocks.base.errors import InputError
+from dpblocks.base.locking import NO_LOCKS
 from dpblocks.theory.arrays import Array, Mask
 
 FORMAT, FORMAT_VERSION = "dpblocks log", 1
@@ -26,6 +28,12 @@ FOUND = (SIGNALS, METRICS, BY_STEP, TRACES, INNOVATIONS, FAILURES)  # the groups
 EXPECTED = f"{BY_STEP}/loss_expected"
 LAGS = 4  # of the innovations
 
+_WAYS_TO_OPEN = [
+    {"swmr": swmr, "locking": locking}
+    for swmr in (False, True)
+    for locking in (None, False, True, "best-effort")
+]
+_OPEN_IN_ANOTHER_WAY = ("flag values don't match", "flag not the same")  # HDF5's words
 _FAILURE_WORDS = {
     NOT_FINITE: "diverged: a value overflowed or turned NaN",
     ROUNDING: "lost precision: the signals grew until rounding reached the error being measured",
@@ -48,19 +56,7 @@ def open_checked(path: Path) -> h5py.File:
         if path.name.endswith(PARTIAL_SUFFIX):
             raise InputError(f"{path} holds an unfinished study", cure=resume)
         raise InputError(f"{path} is a folder", cure="Give a log that 'dpblocks run' wrote.")
-    try:
-        file = h5py.File(path, "r")
-    except PermissionError:
-        raise InputError(f"{path} cannot be read: permission denied") from None
-    except BlockingIOError:
-        raise InputError(f"{path} is open for writing in another program", cure="Close it there.") from None
-    except OSError as error:
-        if "signature not found" in str(error):
-            raise InputError(
-                f"{path} is not an HDF5 file", cure="Give a log that 'dpblocks run' wrote."
-            ) from None
-        fault = "truncated" if "truncated" in str(error) else "damaged"
-        raise InputError(f"{path} is {fault}", cure="Copy it again, or repeat its study.") from None
+    file = _open(path)
     try:
         _check(file, path, resume)
     except BaseException:
@@ -103,6 +99,35 @@ def describe(topology: h5py.Group) -> list[str]:
             f"in the block '{block}'. {cure}"
         )
     return sentences
+
+
+def _open(path: Path) -> h5py.File:
+    """HDF5 insists that one program opens a file in one way, and by default on a lock. Reading needs neither."""
+    for options in _WAYS_TO_OPEN:
+        try:
+            return h5py.File(path, "r", **options)
+        except OSError as error:
+            failure = error
+            if not (error.errno in NO_LOCKS or any(words in str(error) for words in _OPEN_IN_ANOTHER_WAY)):
+                break
+    if failure.errno in NO_LOCKS:
+        raise InputError(f"{path} is on a file system without locks", cure="Set HDF5_USE_FILE_LOCKING=FALSE.")
+    if (
+        isinstance(failure, BlockingIOError)
+        or "already open" in str(failure)
+        or "unable to lock" in str(failure)
+    ):
+        raise InputError(f"{path} is open for writing in another program", cure="Close it there.")
+    if any(words in str(failure) for words in _OPEN_IN_ANOTHER_WAY):
+        raise InputError(
+            f"{path} is open elsewhere in this program, with other options", cure="Close it there."
+        )
+    if failure.errno:
+        raise InputError(f"{path} cannot be read: {os.strerror(failure.errno).lower()}")
+    if "signature not found" in str(failure):
+        raise InputError(f"{path} is not an HDF5 file", cure="Give a log that 'dpblocks run' wrote.")
+    fault = "truncated" if "truncated" in str(failure) else "damaged"
+    raise InputError(f"{path} is {fault}", cure="Copy it again, or repeat its study.")
 
 
 def _check(file: h5py.File, path: Path, resume: str) -> None:

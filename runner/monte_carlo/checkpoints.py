@@ -7,6 +7,7 @@ only until the machine restarts, since it may claim values that never reached th
 import time
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.base.files import sync
+from dpblocks.base.files import move_over, sync
 
 QUICK_SECONDS, DURABLE_SECONDS = 0.25, 60.0
 SAVING_SHARE = 0.05  # of the time, at most, for each kind
@@ -75,10 +76,11 @@ class Checkpoints:
             np.savez(file, **arrays)
         for path in (self._draft, self._next) if kind == _DURABLE else ():
             sync(path)
-        self._next.rename(self._draft.with_name(f"checkpoint.{max(older, default=0) + 1}.{kind}"))
+        move_over(self._next, self._draft.with_name(f"checkpoint.{max(older, default=0) + 1}.{kind}"))
         for path in older.values():
             if kind == _DURABLE or path.suffix != f".{_DURABLE}":
-                path.unlink()
+                with suppress(PermissionError):  # Windows keeps a file that is open; the newest one counts
+                    path.unlink()
         now, least = time.monotonic(), QUICK_SECONDS if kind == self._boot else DURABLE_SECONDS
         self._due[kind] = now + max(least, (now - began) / SAVING_SHARE)
 

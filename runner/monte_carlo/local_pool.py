@@ -1,30 +1,30 @@
-"""Where tasks are worked on this machine: in this process, in forked ones, or on threads."""
+"""Where tasks are carried out on this machine: in this thread, on several threads, or in worker processes.
 
-import multiprocessing
+The kernel runs without Python's global lock, so threads share a compiled job at no cost. A job that calls Python
+at every step needs processes, which take about a second to start.
+"""
+
 import os
-import signal
-import sys
 import threading
-import warnings
+import time
+from collections import deque
 from collections.abc import Callable
 from concurrent import futures
 from contextlib import suppress
-from multiprocessing.connection import Connection, wait
 from typing import TypeAlias
 
-from dpblocks.base.errors import DpblocksError
 from dpblocks.runner.log.raw_writes import Slots
-from dpblocks.runner.monte_carlo import recorder
 from dpblocks.runner.monte_carlo.job import Carried, Job, Task
-from dpblocks.runner.monte_carlo.recorder import Outcome
+from dpblocks.runner.monte_carlo.process_pool import CannotSend, ProcessPool, WorkerProcesses
+from dpblocks.runner.monte_carlo.recorder import Outcome, work_into
 from dpblocks.runner.monte_carlo.scheduler import Pool
 
 Work: TypeAlias = Callable[[Task, Carried], Outcome]
 
-CAN_FORK = sys.platform == "linux"  # a fork starts at once and needs nothing pickled, but is safe only there
-WORTH_SHARING = 1 << 17  # run-steps in a job, below which starting workers costs more than it saves
-WORKER_BYTES, VARIABLE_BYTES = 200_000_000, 200  # about what a worker needs, and more for each variable
-MOST_LOSSES = 3  # of workers to one task
+WORKER_BYTES = 200_000_000  # about what a worker needs, beside its job's own
+START_SECONDS = 1.0  # about what a worker process takes to start
+WORTH_PROCESSES = 3 * START_SECONDS  # of work that remains
+TRIAL_SECONDS = 0.2  # of work, from which the rest is estimated
 
 
 def available_cores() -> int:
@@ -32,29 +32,54 @@ def available_cores() -> int:
 
 
 def default_workers(job: Job) -> int:
-    """One a core, if the job is large enough to gain and half the machine's memory holds them."""
-    if len(job.wanted) * job.settings.steps < WORTH_SHARING:
-        return 1
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if CAN_FORK else sys.maxsize
-    needed = WORKER_BYTES + job.worker_bytes
-    return max(min(available_cores(), memory // 2 // needed), 1)
+    """One a core, as far as half the machine's memory holds them."""
+    workers = available_cores()
+    with suppress(AttributeError, ValueError, OSError):  # not every system tells
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        workers = min(workers, memory // 2 // (WORKER_BYTES + job.worker_bytes))
+    return max(workers, 1)
 
 
-def local_pool(job: Job, slots: Slots, workers: int) -> Pool:
-    buffers = threading.local()
+class LocalWorkers:
+    """Gives each job of a study its pool. All share one set of processes, if any are needed.
 
-    def work(task: Task, carried: Carried) -> Outcome:
-        outcome = recorder.work(job, task, carried, vars(buffers))
-        slots.write(outcome.pieces)
-        return outcome._replace(pieces=[])
+    Unless a number of workers was `requested`, processes start only once the study has shown itself long enough.
+    """
 
-    if workers == 1:
-        return _InProcess(work)
-    can_fork = CAN_FORK and not multiprocessing.current_process().daemon
-    return _Forked(work, workers) if can_fork else _Threads(work, workers)
+    def __init__(self, requested: int | None) -> None:
+        self._requested, self._processes = requested, WorkerProcesses()
+        self._first_progress: tuple[float, float] | None = None
+        self.is_long = requested is not None
+
+    def pool(self, job: Job, slots: Slots) -> Pool:
+        buffers = threading.local()
+
+        def work(task: Task, carried: Carried) -> Outcome:
+            return work_into(slots, job, task, carried, vars(buffers))
+
+        workers = min(self._requested or default_workers(job), len(job.batches))
+        if workers == 1:
+            return _ThisThread(work)
+        if job.is_compiled:
+            return _Threads(work, workers)
+        return _ProcessesIfLong(self, work, ProcessPool(self._processes, job, slots, workers))
+
+    def note_progress(self, fraction: float) -> None:
+        began, before = self._first_progress = self._first_progress or (time.monotonic(), fraction)
+        spent = time.monotonic() - began
+        if spent > TRIAL_SECONDS and spent * (1 - fraction) > WORTH_PROCESSES * (fraction - before):
+            self.is_long = True
+
+    @property
+    def must_wait(self) -> bool:
+        """Whether to wait for the processes to start, rather than work here meanwhile."""
+        return self._requested is not None
+
+    def close(self) -> None:
+        self._processes.stop()
 
 
-class _InProcess:
+class _ThisThread:
     capacity = 1
 
     def __init__(self, work: Work) -> None:
@@ -72,7 +97,10 @@ class _InProcess:
 
 class _Threads:
     def __init__(self, work: Work, workers: int) -> None:
-        self.capacity, self._work = workers, work
+        self.capacity, self._work = (
+            workers + 1,
+            work,
+        )  # with a task in reserve, no thread waits for the scheduler
         self._executor = futures.ThreadPoolExecutor(workers)
         self._pending: set[futures.Future[Outcome]] = set()
 
@@ -88,82 +116,37 @@ class _Threads:
         self._executor.shutdown(cancel_futures=True)
 
 
-class _Forked:
-    """A worker that is lost is replaced, and its task is done again."""
+class _ProcessesIfLong:
+    """Works in this thread until the processes are wanted and ready. If they cannot take the job, threads do."""
 
-    def __init__(self, work: Work, workers: int) -> None:
-        self.capacity, self._work = workers, work
-        self._processes: dict[Connection, multiprocessing.process.BaseProcess] = {}
-        self._busy: dict[Connection, tuple[Task, Carried, int]] = {}
+    def __init__(self, workers: LocalWorkers, work: Work, processes: ProcessPool) -> None:
+        self.capacity, self._workers, self._work, self._processes = (
+            processes.capacity,
+            workers,
+            work,
+            processes,
+        )
+        self._waiting: deque[tuple[Task, Carried]] = deque()
+        self._pool: Pool | None = None
+        self._must_wait = workers.must_wait
 
-    def submit(self, task: Task, carried: Carried, losses: int = 0) -> None:
-        line = next((line for line in self._processes if line not in self._busy), None) or self._fork()
-        self._busy[line] = (task, carried, losses)
-        with suppress(OSError):  # a worker that is gone shows when its answer is awaited
-            line.send((task, carried))
+    def submit(self, task: Task, carried: Carried) -> None:
+        self._waiting.append((task, carried))
 
     def next_outcome(self) -> Outcome:
-        while True:
-            line = wait(list(self._busy))[0]
-            assert isinstance(line, Connection)
-            task, carried, losses = self._busy.pop(line)
+        if self._pool is None and self._workers.is_long:
             try:
-                answer: Outcome | Exception = line.recv()
-            except (EOFError, OSError):
-                self._dismiss(line)
-                if losses + 1 == MOST_LOSSES:
-                    cure = "If memory ran out, use fewer --workers."
-                    raise DpblocksError(f"{MOST_LOSSES} workers died on the same batch", cure=cure) from None
-                self.submit(task, carried, losses + 1)
-                continue
-            if isinstance(answer, Exception):
-                raise answer
-            return answer
+                self._pool = self._processes if self._processes.is_ready(self._must_wait) else None
+            except CannotSend:
+                self._pool = _Threads(self._work, self.capacity)
+        if self._pool is None:
+            began, outcome = time.monotonic(), self._work(*self._waiting.popleft())
+            self._must_wait = time.monotonic() - began > START_SECONDS
+            return outcome
+        while self._waiting:
+            self._pool.submit(*self._waiting.popleft())
+        return self._pool.next_outcome()
 
     def close(self) -> None:
-        for line in list(self._processes):
-            self._dismiss(line)
-
-    def _fork(self) -> Connection:
-        context = multiprocessing.get_context("fork")
-        ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs, self._work), daemon=True)
-        # The child must never see Ctrl-C, and no Ctrl-C may leave it unrecorded.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", DeprecationWarning
-                )  # about threads, whose locks it never takes
-                process.start()
-            self._processes[ours] = process
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        theirs.close()
-        return ours
-
-    def _dismiss(self, line: Connection) -> None:
-        process = self._processes.pop(line)
-        process.kill()
-        process.join()
-        line.close()
-
-
-def _serve(line: Connection, work: Work) -> None:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    with suppress(EOFError, OSError):
-        while True:
-            task, carried = line.recv()
-            answer: Outcome | Exception
-            try:
-                answer = work(task, carried)
-            except Exception as error:
-                answer = error
-            line.send(answer)
-
-
-def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)
+        if self._pool:
+            self._pool.close()

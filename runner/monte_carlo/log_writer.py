@@ -1,4 +1,4 @@
-"""Lays a log out: all that is known before the study, and an empty slot for all that it will find."""
+"""Creates a log: writes all that is known before the study, and reserves a dataset for each of its results."""
 
 import json
 import math
@@ -135,7 +135,7 @@ class _Axes:
     """Dimension scales, made in one group as they are needed. None takes a name that is `taken`."""
 
     def __init__(self, group: h5py.Group, taken: Sequence[str]) -> None:
-        self.group, self.taken = group, taken
+        self.group, self.taken = group, set(taken)
 
     def attach(self, dataset: h5py.Dataset, *axes: str | tuple[str, range]) -> h5py.Dataset:
         """Each axis is a kind, or a name with its values."""
@@ -144,7 +144,8 @@ class _Axes:
             while name in self.taken:
                 name += "_"
             if name not in self.group:
-                scale = self.group.create_dataset(name, (size,), "int64")
+                # A scale lists its datasets in an attribute. Only with `track_order` may that exceed 64 kB.
+                scale = self.group.create_dataset(name, (size,), "int64", track_order=True)
                 scale.make_scale(BARE_AXIS.format(size) if values is None else name)
                 for part in _slabs(0, len(values or ())):
                     own = (values or range(0))[part]
@@ -159,7 +160,7 @@ def _slabs(start: int, stop: int) -> Iterator[slice]:
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
-    for package in ("dpblocks", "numpy", "scipy", "h5py"):
+    for package in ("dpblocks", "numpy", "scipy", "h5py", "llvmlite"):
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
     return versions

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.base.files import sync
+from dpblocks.base.files import move_over, sync
 from dpblocks.base.locking import locked
 from dpblocks.runner.log.format import partial_folder
 from dpblocks.runner.monte_carlo.checkpoints import Checkpoints
@@ -57,7 +57,7 @@ class Workspace:
     def publish(self, whole: Path) -> None:
         if whole.stat().st_size <= SYNCED_BYTES:
             sync(whole)
-        whole.replace(self._target)
+        move_over(whole, self._target, "repeat the command with --resume: the finished study is kept")
         self.clear()
 
     def clear(self) -> None:
@@ -102,9 +102,10 @@ def default_name(stem: str, *, resume: bool, force: bool) -> Path:
 
 
 def _largest_file() -> float:
-    if os.name != "posix":
+    try:
+        import resource
+    except ImportError:  # Windows has no such limit
         return np.inf
-    import resource
 
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
     return np.inf if limit == resource.RLIM_INFINITY else limit

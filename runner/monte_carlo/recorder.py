@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpblocks.runner.log.format import FAILURE_FIELDS, FAILURES, SIGNALS, TRACES
-from dpblocks.runner.log.raw_writes import Piece
+from dpblocks.runner.log.raw_writes import Piece, Slots
 from dpblocks.runner.monte_carlo.job import Carried, Job, Task, overlap
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.running_moments import Moments
@@ -112,6 +112,13 @@ def work(job: Job, task: Task, carried: Carried, buffers: dict[str, Array] | Non
     with np.errstate(all="ignore"):
         carried = job.simulate(recorder, _copied(carried))
     return Outcome(task, {} if recorder.is_last else _copied(carried), recorder.moments, recorder.pieces)
+
+
+def work_into(slots: Slots, job: Job, task: Task, carried: Carried, buffers: dict[str, Array]) -> Outcome:
+    """Carry out a task, and write its pieces to the log."""
+    outcome = work(job, task, carried, buffers)
+    slots.write(outcome.pieces)
+    return outcome._replace(pieces=[])
 
 
 def _copied(carried: Carried) -> Carried:

@@ -18,6 +18,6 @@ class Request:
     force: bool = False
     replay: int | None = None
     solving: Options = field(default_factory=Options)
-    command: str = ""
+    data: Path | None = None
     tell: Callable[[str], None] = lambda _: None
     show: Callable[[float, str], None] = lambda *_: None

@@ -1,4 +1,4 @@
-"""A Monte Carlo study: design each topology at each point, simulate, and leave a log."""
+"""Drives a Monte Carlo study: designs each topology at each point of the sweep, runs its job, and writes the log."""
 
 import errno
 import time
@@ -21,8 +21,9 @@ from dpblocks.runner.log.format import FINISHED, open_checked
 from dpblocks.runner.log.raw_writes import Piece, Slots
 from dpblocks.runner.monte_carlo import dask_pool
 from dpblocks.runner.monte_carlo.checkpoints import Checkpoint
+from dpblocks.runner.monte_carlo.command import command_of
 from dpblocks.runner.monte_carlo.fingerprint import fingerprint
-from dpblocks.runner.monte_carlo.local_pool import default_workers, local_pool
+from dpblocks.runner.monte_carlo.local_pool import LocalWorkers
 from dpblocks.runner.monte_carlo.log_writer import lay_out, size_of
 from dpblocks.runner.monte_carlo.partial_folder import Workspace, default_name
 from dpblocks.runner.monte_carlo.request import Request
@@ -44,8 +45,8 @@ def conduct(scenario: Scenario, request: Request, make_job: MakeJob = simulation
         entries = entries_of(scenario, request, make_job)
         stack.enter_context(threadpool_limits(1, "blas"))  # threads would change the rounding
         study = _Study(scenario, entries, request, space, client)
-        if checkpoint := study.opening():
-            with _reporting_a_full_disk(space.name):
+        if checkpoint := study.starting_point():
+            with _reporting_a_full_disk(space.name), closing(study.workers):
                 study.finish(checkpoint)
     return space.name
 
@@ -95,10 +96,11 @@ class _Study:
         self.scenario, self.entries, self.request = scenario, entries, request
         self.out, self.space, self.client = space.name, space, client
         self.start = Checkpoint(fingerprint(entries), scenario.run.seed, request.force, 0, {})
+        self.workers = LocalWorkers(request.workers)
         self.began = time.monotonic()
         self.is_packed = any(entry.job.settings.compress for entry in entries)
 
-    def opening(self) -> Checkpoint | None:
+    def starting_point(self) -> Checkpoint | None:
         """Where to go on from; None if the log is finished already."""
         request, checkpoint = self.request, self.start
         if request.resume and self.space.is_started:
@@ -124,7 +126,13 @@ class _Study:
         space = self.space
         if checkpoint is self.start:
             space.clear()
-            lay_out(space.draft, self.scenario, self.entries, self.start.fingerprint, self.request.command)
+            lay_out(
+                space.draft,
+                self.scenario,
+                self.entries,
+                self.start.fingerprint,
+                command_of(self.scenario, self.request),
+            )
             space.checkpoints.save(self.start)
         try:
             with h5py.File(space.draft, "r", locking=False) as draft:
@@ -148,16 +156,21 @@ class _Study:
         before, total = sum(sizes[:index]), sum(sizes)
         label = ", ".join([entry.name, *(f"{key}={value}" for key, value in entry.settings.items())])
 
+        def fraction() -> float:
+            return (before + scheduler.fraction * sizes[index]) / total
+
         def save(*, durable: bool = False) -> None:
             self.space.checkpoints.save(
                 replace(self.start, job=index, progress=scheduler.saved()), durable=durable
             )
 
         def after_task() -> None:
-            self.request.show((before + scheduler.fraction * sizes[index]) / total, label)
+            self.request.show(fraction(), label)
+            self.workers.note_progress(fraction())
             if self.space.checkpoints.are_due:
                 save()
 
+        self.workers.note_progress(fraction())
         try:
             with closing(self._pool(scheduler)) as pool:
                 scheduler.complete(pool, after_task)
@@ -179,11 +192,9 @@ class _Study:
         return [len(entry.job.wanted) * entry.job.settings.steps for entry in self.entries]
 
     def _pool(self, scheduler: Scheduler) -> Pool:
-        job = scheduler.job
         if self.client is not None:
-            return dask_pool.ClusterPool(self.client, job)
-        workers = self.request.workers or default_workers(job)
-        return local_pool(job, scheduler.slots, min(workers, len(job.batches)))
+            return dask_pool.ClusterPool(self.client, scheduler.job)
+        return self.workers.pool(scheduler.job, scheduler.slots)
 
     def _require_same(self, found: str, seed: int) -> None:
         if found != self.start.fingerprint:

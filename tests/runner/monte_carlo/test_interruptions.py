@@ -16,7 +16,7 @@ from support.cases.studies import differences
 from support.harness import fault_plugin
 from support.harness.cli import dpblocks
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are processes only on Linux")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs process groups, and a boot id")
 
 RUN = ["run", "study.yaml", "--plugin", fault_plugin.__file__, "--out", "log.h5"]
 BATCHES = 8
@@ -79,7 +79,7 @@ def test_a_stopped_study_resumes_to_the_same_bits(action, workers, status, words
         assert outcome.status == 2 and "unfinished" in outcome.err
     Path("trip").unlink(missing_ok=True)
     Path("batches").write_text("")
-    assert dpblocks(*RUN, "--resume", "--workers", 3).status == 0
+    assert dpblocks(*RUN, "--resume", "--workers", 3 if action == "kill" else 1).status == 0
     assert 1 <= len(Path("batches").read_text()) <= BATCHES // 2
     assert differences("log.h5", unbroken) == []
     assert not Path("log.h5.partial").exists()

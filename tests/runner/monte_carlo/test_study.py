@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.runner.monte_carlo import job, local_pool, simulation
+from dpblocks.runner.monte_carlo import job, simulation
 
 from support.cases.small_diagrams import TAIL, diagram
 from support.cases.studies import contents, differences, simulated
@@ -95,9 +95,9 @@ def whole(lqg, tmp_path_factory):
     return dp.run(lqg, tmp_path_factory.mktemp("whole") / "log.h5", workers=1)
 
 
-@pytest.mark.parametrize(("workers", "platform"), [(2, "linux"), (3, "linux"), (2, "darwin")])
-def test_no_bit_depends_on_the_workers_or_the_legs(workers, platform, lqg, whole, tmp_path, monkeypatch):
-    monkeypatch.setattr(local_pool, "CAN_FORK", local_pool.CAN_FORK and platform == "linux")
+@pytest.mark.parametrize("workers", [2, 3])
+def test_no_bit_depends_on_the_workers_or_the_tasks(workers, lqg, whole, tmp_path, monkeypatch):
+    monkeypatch.setattr(simulation, "TASK_COST", 1)
     monkeypatch.setattr(job, "SEGMENT", 10)
     assert differences(whole, dp.run(lqg, tmp_path / "log.h5", workers=workers)) == []
 
