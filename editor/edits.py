@@ -75,19 +75,18 @@ class Add(_Edit):
 
 
 class Delete(_Edit):
-    """Delete a block, with its wires, from every topology."""
+    """Delete some blocks, with their wires, from every topology."""
 
     edit: Literal["delete"]
-    name: str
+    names: set[str]
 
     def apply(self, draft: Draft, topology: str) -> Draft:
         draft = rewiring.disconnect(
-            draft, topology, lambda wire: self.name in (wire.source.block, wire.target.block), everywhere=True
+            draft, topology, lambda wire: any(port.block in self.names for port in wire), everywhere=True
         )
-        logged = [path for path, name in draft.texts(("run", "log")) if name.partition(".")[0] == self.name]
-        text = draft.text
-        for path in (*logged[::-1], *_definitions(draft, self.name), ("layout", self.name)):
-            text = yaml_text.remove(text, path)
+        logged = [path for path, name in draft.texts(("run", "log")) if name.partition(".")[0] in self.names]
+        defined = [path for name in self.names for path in (*_definitions(draft, name), ("layout", name))]
+        text = yaml_text.remove(draft.text, *logged, *defined)
         for section in (("layout",), ("run", "log")):
             if yaml_text.value(text, section) in ({}, []) and yaml_text.value(draft.text, section):
                 text = yaml_text.remove(text, section)

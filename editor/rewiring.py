@@ -1,11 +1,12 @@
 """Adding and removing single wires in a scenario's chains, with the other chains left as they are written."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
 
 from dpblocks.base.errors import InputError, KeyPath
 from dpblocks.blocks.block import Block
 from dpblocks.editor import yaml_text
-from dpblocks.editor.draft import Chain, Draft
+from dpblocks.editor.draft import Draft
 from dpblocks.graphs.topology.ports import Port, Wire, parse_chain, signal_name
 
 SHARED: KeyPath = ("wires",)
@@ -28,9 +29,7 @@ def disconnect(draft: Draft, topology: str, is_meant: Callable[[Wire], bool], ev
         wire for chain in draft.chains(topology) if chain.is_shared for wire in chain.wires if is_meant(wire)
     ]
     for name in draft.topologies if everywhere else [topology]:
-        for chain in reversed(draft.chains(name)):  # so that the indices of the others hold
-            if any(map(is_meant, chain.wires)):
-                draft = _cut(draft, name, chain, is_meant)
+        draft = _cut(draft, name, is_meant)
     for name in [] if everywhere else [other for other in draft.topologies if other != topology]:
         for wire in shared:
             draft = _added(draft, name, draft.own_wires(name), wire)
@@ -53,20 +52,21 @@ def _input_name(port: Port, blocks: Mapping[str, Block]) -> str:
     return port.block if port.name == "in" else str(port)
 
 
-def _cut(draft: Draft, topology: str, chain: Chain, is_meant: Callable[[Wire], bool]) -> Draft:
-    """Break a chain into the pieces between the wires that go."""
-    pieces: list[list[Wire]] = [[]]
-    for wire in chain.wires:
-        pieces.append([]) if is_meant(wire) else pieces[-1].append(wire)
-    texts = [str(chain_text(piece, draft.blocks(topology))) for piece in pieces if piece]
-    if not isinstance(chain.path[-1], int):
-        return draft.edited(yaml_text.put(draft.text, chain.path, texts))
-    text = (
-        yaml_text.put(draft.text, chain.path, texts[0]) if texts else yaml_text.remove(draft.text, chain.path)
-    )
-    for rest in texts[1:]:
-        text = _appended(text, chain.path[:-1], rest)
-    return draft.edited(text)
+def _cut(draft: Draft, topology: str, is_meant: Callable[[Wire], bool]) -> Draft:
+    """Break a topology's chains into the pieces between the wires that go."""
+    text, emptied = draft.text, []
+    for chain in [chain for chain in draft.chains(topology) if any(map(is_meant, chain.wires))]:
+        pieces = [list(wires) for goes, wires in groupby(chain.wires, is_meant) if not goes]
+        texts = [str(chain_text(piece, draft.blocks(topology))) for piece in pieces]
+        if not isinstance(chain.path[-1], int):
+            text = yaml_text.put(text, chain.path, texts)
+        elif not texts:
+            emptied.append(chain.path)
+        else:
+            text = yaml_text.put(text, chain.path, texts[0])
+            for rest in texts[1:]:
+                text = _appended(text, chain.path[:-1], rest)
+    return draft.edited(yaml_text.remove(text, *emptied))
 
 
 def _added(draft: Draft, topology: str, holder: KeyPath, wire: Wire) -> Draft:

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dpblocks.analysis.diagrams.geometry import lay_out
-from dpblocks.analysis.diagrams.model import STROKES, node_of, panel_of
+from dpblocks.analysis.diagrams.model import STROKES, node_of
 from dpblocks.analysis.diagrams.shapes import bounds_of
 from dpblocks.analysis.diagrams.svg_png import element
 from dpblocks.analysis.diagrams.symbols import symbol_of
@@ -13,6 +12,7 @@ from dpblocks.blocks.block import Block
 from dpblocks.blocks.library import LIBRARY
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.editor import yaml_text
+from dpblocks.editor.arrangement import arranged
 from dpblocks.editor.draft import Draft
 from dpblocks.graphs.compile.plan_json import symbol_facts
 from dpblocks.graphs.scenario import schema
@@ -20,9 +20,6 @@ from dpblocks.graphs.scenario.catalogue import block_facts, type_facts
 from dpblocks.graphs.topology.ports import Port, signal_name
 from dpblocks.graphs.topology.subsystem import Subsystem
 
-GRID = 10  # positions are multiples of this
-_ROW = 8  # blocks side by side, among those that no wire touches
-_WIDER, _TALLER = 1.12, 1.5  # than a drawing, since the editor shows unwired ports too
 _PLUGINS = "Plugins"
 # The palette's heading for each module of the library.
 _FAMILIES = {
@@ -86,7 +83,7 @@ def view(draft: Draft, arrange: bool = False) -> dict[str, Any]:
     return {
         "topologies": topologies,
         "stored": stored,
-        "arranged": _arranged(draft) if arrange else {},
+        "arranged": arranged(topologies) if arrange else {},
         "forms": forms,
         "parameters": numbers,
         "subsystems": {name: type_facts(one) for name, one in subsystems.items()},
@@ -116,26 +113,21 @@ def _topology(draft: Draft, name: str) -> dict[str, Any]:
     }
 
 
-def _outline(draft: Draft, path: KeyPath, block: Block) -> dict[str, Any]:
-    """A block as `plan_json.structure` would give it."""
-    ports = {"inputs": list(block.inputs), "outputs": list(block.outputs)}
-    kind = str(draft.section(*path).get("type", "?")) or "?"
-    return {"name": path[-1], "type": kind} | ports | symbol_facts(block, draft.parameters)
-
-
-def _is_population(draft: Draft, kind: str) -> bool:
-    block_type = draft.reader.types.get(kind)
-    return isinstance(block_type, type) and issubclass(block_type, Agent)
-
-
 def _block(draft: Draft, path: KeyPath, block: Block) -> dict[str, Any]:
-    outline, name = _outline(draft, path, block), str(path[-1])
-    ports = {Port(name, port) for port in (*block.inputs, *block.outputs)}
-    is_population = _is_population(draft, outline["type"])
-    status = "population" if is_population else "published" if outline["type"] == "Publish" else None
+    """A block as `plan_json.structure` would give it, with its symbol and its parameters as they are written."""
+    name, kind = str(path[-1]), str(draft.section(*path).get("type", "")) or "?"
+    outline = {"name": name, "type": kind, "inputs": list(block.inputs), "outputs": list(block.outputs)}
+    outline |= symbol_facts(block, draft.parameters)
+    ports, block_type = (
+        {Port(name, port) for port in (*block.inputs, *block.outputs)},
+        draft.reader.types.get(kind),
+    )
+    is_population = isinstance(block_type, type) and issubclass(block_type, Agent)
+    status = "population" if is_population else "published" if kind == "Publish" else None
     symbol = symbol_of(node_of(outline, ports, status), block.inputs, block.outputs, set())
     return outline | {
         "path": path,
+        "is_population": is_population,
         "optional": list(block.optional_inputs),
         "usual": block.default_output or next(iter(block.outputs), None),
         "svg": "".join(map(element, symbol.marks)),
@@ -166,44 +158,3 @@ def _is_point(at: object) -> bool:
         and len(at) == 2
         and all(type(one) in (int, float) and abs(one) < 1e7 for one in at)
     )
-
-
-def _arranged(draft: Draft) -> dict[str, tuple[int, int]]:
-    """One drawing of all the topologies together, so that a block keeps its place from tab to tab."""
-    outlines: dict[str, dict[str, Any]] = {}
-    drivers: dict[Port, Port] = {}
-    for topology in sorted(draft.topologies, key=lambda name: -len(draft.wired(name))):
-        for name, block in draft.blocks(topology).items():
-            outline = _outline(draft, draft.block_paths(topology)[name], block)
-            outlines.setdefault(
-                name, outline | ({"agents": 1} if _is_population(draft, outline["type"]) else {})
-            )
-        placed = {port.block for wire in drivers.items() for port in wire}
-        for source, target in (wire for chain in draft.chains(topology) for wire in chain.wires):
-            if source.block in placed and target.block in placed:
-                continue
-            if target in drivers or target.name not in outlines[target.block]["inputs"]:
-                target = Port(target.block, f"{len(drivers)}")
-                outlines[target.block]["inputs"].append(target.name)
-            if source.name in outlines[source.block]["outputs"]:
-                drivers[target] = source
-    wired = {port.block for wire in drivers.items() for port in wire}
-    structure = {
-        "blocks": [outline for name, outline in outlines.items() if name in wired],
-        "signals": [
-            {"name": str(port), "block": port.block, "port": port.name, "width": 100, "status": "noisy"}
-            for port in dict.fromkeys(drivers.values())
-        ],
-        "wires": [
-            {"signal": str(source), "block": to.block, "port": to.name} for to, source in drivers.items()
-        ],
-    }
-    origins = lay_out(panel_of(structure, "")).origins if drivers else {}
-    found = {name: (_snapped(_WIDER * x), _snapped(_TALLER * y)) for name, (x, y) in origins.items()}
-    below = max((y + 140 for _, y in found.values()), default=0)
-    loose = [name for name in outlines if name not in found]
-    return found | {name: (60 + 150 * (k % _ROW), below + 120 * (k // _ROW)) for k, name in enumerate(loose)}
-
-
-def _snapped(length: float) -> int:
-    return GRID * round(length / GRID)

@@ -21,6 +21,7 @@ from dpblocks.base.errors import InputError, KeyPath, raise_together
 from dpblocks.graphs.scenario.yaml_document import parse
 
 _PLAIN = re.compile(r"[^\W\d][\w .+*/()>-]*(?<! )")
+_REST_OF_LINE = re.compile(r"[ \t]*,?[ \t]*(#.*)?(\n|\Z)")
 _FEW = 3
 _NOT_TEXT = ("null", "true", "false")
 
@@ -97,7 +98,8 @@ def put(text: str, path: KeyPath, own: Any, written: str | None = None) -> str:
         return put(text, path[: depth + 1], whole, _as_block(whole) if depth == 0 else None)
     forms = [json.dumps(own)] if _is_json(text) else [form for form in (written, spelt(own)) if form]
     splice = _replaced if depth == len(path) else _added
-    return _first_right((splice(text, nodes, path, form) for form in forms), path, own)
+    holder = _with(value(text, path[:-1]), path[-1:], own)
+    return _first_right((splice(text, nodes, path, form) for form in forms), path[:-1], holder)
 
 
 def update(text: str, path: KeyPath, entries: dict[str, Any]) -> str:
@@ -113,33 +115,44 @@ def update(text: str, path: KeyPath, entries: dict[str, Any]) -> str:
     return text
 
 
-def remove(text: str, path: KeyPath) -> str:
-    """Without the entry at a path. Comments on lines of their own stay."""
-    holder, key = value(text, path[:-1]), path[-1]
-    if not isinstance(holder, dict | list) or key not in (
-        holder if isinstance(holder, dict) else range(len(holder))
-    ):
+def remove(text: str, *paths: KeyPath) -> str:
+    """Without the entries at some paths. Comments on lines of their own stay."""
+    holders: dict[KeyPath, list[str | int]] = {}
+    for path in paths:
+        holders.setdefault(path[:-1], []).append(path[-1])
+    for holder, keys in holders.items():
+        text = _without(text, holder, keys)
+    return text
+
+
+def _without(text: str, path: KeyPath, keys: list[str | int]) -> str:
+    whole = value(text, path)
+    old = whole if isinstance(whole, dict) else dict(enumerate(whole)) if isinstance(whole, list) else {}
+    kept = {key: entry for key, entry in old.items() if key not in keys}
+    if len(kept) == len(old):
         return text
-    rest = holder.copy()
-    del rest[key]  # type: ignore[arg-type]
-    nodes = _along(text, path)
-    if len(nodes) <= len(path):
-        return put(text, path[:-1], rest)
-    entries, entry = list(nodes[-2].entries.values()), nodes[-2].entries[key]
-    place, start, end = entries.index(entry), entry.start, entry.node.end
-    line = text.rfind("\n", 0, start) + 1
-    after = re.compile(r"[ \t]*,?[ \t]*(#.*)?(\n|\Z)").match(text, end)
-    is_last = entry is entries[-1]
-    if after and not text[line:start].strip() and not (nodes[-2].is_flow and is_last and _is_json(text)):
-        start, end = line, after.end()
-    elif not is_last:
-        end = entries[place + 1].start
-    elif place:
-        start = entries[place - 1].node.end
-    changed = text[:start] + text[end:]
-    if not rest and path[1:] and not nodes[-2].is_flow:  # nothing at all would read as null
-        return put(changed, path[:-1], rest)
-    return _first_right([changed], path[:-1], rest or (rest if path[1:] else None))
+    rest, nodes = kept if isinstance(whole, dict) else list(kept.values()), _along(text, path)
+    holder = nodes[-1]
+    if len(nodes) <= len(path) or not old.keys() - kept.keys() <= holder.entries.keys():
+        return put(text, path, rest)
+    entries, changed = list(holder.entries.values()), text
+    last_kept = max((place for place, key in enumerate(holder.entries) if key in kept), default=-1)
+    for place, (key, entry) in reversed(list(enumerate(holder.entries.items()))):
+        if key in kept:
+            continue
+        start, end, is_last = entry.start, entry.node.end, place > last_kept
+        line = text.rfind("\n", 0, start) + 1
+        after = _REST_OF_LINE.match(changed, end)
+        if after and not text[line:start].strip() and not (is_last and _is_json(text)):
+            start, end = line, after.end()
+        elif not is_last:
+            end = entries[place + 1].start
+        elif place:
+            start = entries[place - 1].node.end
+        changed = changed[:start] + changed[end:]
+    if not rest and not holder.is_flow:  # nothing at all reads as null
+        return put(changed, path, rest) if path else changed
+    return _first_right([changed], path, rest)
 
 
 def rename(text: str, path: KeyPath, name: str) -> str:
@@ -178,8 +191,9 @@ def _added(text: str, nodes: list[_Node], path: KeyPath, form: str) -> str:
         return text[: holder.start + 1] + form + text[holder.start + 1 :]
     end = entries[-1].node.end
     if holder.is_flow:
+        gap = " " * text.endswith(":", 0, end)  # or the colon of an empty value would join its key
         has_own_line = not text[entries[-1].start - column : entries[-1].start].strip()
-        return text[:end] + ("," + "\n" + " " * column if has_own_line else ", ") + form + text[end:]
+        return text[:end] + gap + ("," + "\n" + " " * column if has_own_line else ", ") + form + text[end:]
     end = len(text) if (found := text.find("\n", end)) < 0 else found
     gap = "\n" * (len(path) == 1)  # between sections
     return f"{text[:end]}\n{gap}{' ' * column}{'- ' * isinstance(key, int)}{form}{text[end:]}"

@@ -38,7 +38,7 @@ export function addBlock(type, at, wire) {
 
 export function deleteSelection() {
   if (state.selectedWire) edit([disconnecting(state.selectedWire)]);
-  else edit([...state.selected].map((name) => ({ edit: "delete", name })));
+  else edit([{ edit: "delete", names: [...state.selected] }]);
 }
 
 /** @param {string} name @param {string} to */

@@ -12,6 +12,7 @@ import { showScope } from "./study.js";
 
 /** What the panel is made of now. While it stays the same, fields are updated in place and keep the cursor. */
 let shape = "";
+let order = { block: "", first: /** @type {string[]} */ ([]) };
 const remarks = html("div");
 
 export function startInspector() {
@@ -22,6 +23,7 @@ export function startInspector() {
 function draw() {
   const wire = wireInto(state.selectedWire);
   const block = state.selected.size === 1 ? blockNamed([...state.selected][0]) : undefined;
+  if (!block) order.block = "";
   const { key, parts } = wire ? wirePanel(wire) : block ? blockPanel(block) : scenarioPanel();
   const entries = parts.filter((part) => typeof part === "object" && "path" in part);
   if (shape !== (shape = JSON.stringify([state.topology, key, entries.map((entry) => entry.path)]))) {
@@ -73,7 +75,10 @@ const nameEntry = (value, rename) => ({ path: ["name"], meaning: "", value, comm
 function blockPanel(block) {
   const facts = blockTypes().get(block.type);
   const [known, values] = [new Map(Object.entries(facts?.parameters ?? {})), new Map(Object.entries(block.values))];
-  const entries = [...new Set([...known.keys(), ...values.keys()])].map((name) => {
+  // What is set comes first. The order holds while the block stays selected, so that no field jumps.
+  if (order.block !== block.name) order = { block: block.name, first: [...values.keys()] };
+  const required = [...known].filter(([, about]) => about.required).map(([name]) => name);
+  const entries = [...new Set([...required, ...order.first, ...known.keys(), ...values.keys()])].map((name) => {
     const about = known.get(name);
     return {
       path: [...block.path, name],

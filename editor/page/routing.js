@@ -3,7 +3,7 @@
 /** @import {Box, Point} from "./types.js" */
 /** @typedef {{net: string, points: Point[]}} Route  wires of one net carry the same signal, and may overlap */
 
-const COST = { bend: 25, crossing: 45, overlap: 400, block: 3000, feedbackAbove: 150 };
+const COST = { bend: 25, crossing: 45, overlap: 400, block: 3000, feedbackAbove: 500 };
 const AFTER_OUTPUT = [32, 44, 56];
 const BEFORE_INPUT = [20, 32, 44];
 const MOST_LANES = 24;

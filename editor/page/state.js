@@ -104,8 +104,10 @@ function setWaiting(change) {
  * @param {Edit[]} edits @param {() => void} [then]  runs before the page is redrawn
  */
 export function edit(edits, then) {
-  const topology = state.topology;
+  const shown = state.topology;
   return inTurn(async () => {
+    // An edit that was still waiting may have renamed or deleted that tab.
+    const topology = state.view?.topologies.some((one) => one.name === shown) ? shown : state.topology;
     const { text, view } = await ask("edit", { text: state.text, topology, edits });
     if (text !== state.text) remember();
     then?.();

@@ -16,6 +16,7 @@
  * @property {string[]} optional
  * @property {string | null} usual  the output that a wire takes if none is named
  * @property {boolean} idle  no wire of this topology touches it
+ * @property {boolean} is_population
  * @property {string} svg
  * @property {Box} body
  * @property {Box} bounds  with its name

@@ -1,0 +1,153 @@
+"""Edits of a scenario, held against the library's own reading of the result."""
+
+import random
+from pathlib import Path
+
+import pytest
+from pydantic import TypeAdapter
+
+import dpblocks as dp
+from dpblocks.design.solve import Options
+from dpblocks.editor.assessment import assess
+from dpblocks.editor.draft import Draft
+from dpblocks.editor.edits import Edit
+from dpblocks.editor.view import palette, view
+from dpblocks.graphs.scenario.includes import bundled
+from dpblocks.graphs.topology.ports import Port, parse_chain
+
+LQG = bundled()["lqg"].read_text(encoding="utf-8")
+
+
+def edited(text, topology, *edits, path=Path("s.yaml")):
+    draft = Draft(text, path)
+    for edit in edits:
+        draft = TypeAdapter(Edit).validate_python(edit).apply(draft, topology)
+    return draft
+
+
+def connect(source, target, **more):
+    return {"edit": "connect", "source": source.split("."), "target": target.split("."), **more}
+
+
+def results(draft):
+    messages = assess(draft, draft.topologies[0], lambda _: Options())
+    return {message.get("topology", "file"): message for message in messages}
+
+
+def drivers(draft, name):
+    own = draft.document.tree.get("topologies", {}).get(name) or []
+    chains = [
+        *(draft.document.tree.get("wires") or []),
+        *((own["wires"] or []) if isinstance(own, dict) else own),
+    ]
+    wires = [wire for chain in chains for wire in parse_chain(chain, draft.blocks(name))]
+    assert len({wire.target for wire in wires}) == len(wires)
+    return {wire.target: wire.source for wire in wires}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_rewiring_changes_only_the_wires_and_topologies_that_it_names(seed):
+    draw, draft = random.Random(seed), Draft(LQG, Path("s.yaml"))
+    blocks = draft.blocks("two_stage")
+    inputs = [Port(name, port) for name, block in blocks.items() for port in block.inputs]
+    outputs = [Port(name, port) for name, block in blocks.items() for port in block.outputs]
+    wanted = {name: drivers(draft, name) for name in draft.topologies}
+    for _ in range(15):
+        topology, source, target = map(draw.choice, (draft.topologies, [*outputs, None, None], inputs))
+        everywhere = draw.random() < 0.3
+        edit = {"edit": "connect", "source": source} if source else {"edit": "disconnect"}
+        draft = edited(draft.text, topology, edit | {"target": target, "everywhere": everywhere})
+        for name in wanted if everywhere else [topology]:
+            wanted[name].update({target: source}) if source else wanted[name].pop(target, None)
+        assert {name: drivers(draft, name) for name in wanted} == wanted
+    assert draft.text.startswith(LQG[: LQG.index("wires:")])
+
+
+def test_one_wire_changes_one_line():
+    draft = edited(LQG, "input_perturbation", connect("mix.out", "noise.in"), connect("plant.y", "mix.in"))
+    assert draft.text == LQG.replace("[plant.y -> noise -> filter]", "[plant.y -> mix -> noise -> filter]")
+
+
+def test_a_renamed_block_is_renamed_wherever_it_is_named():
+    draft = edited(LQG, "two_stage", {"edit": "rename", "name": "plant", "to": "a b"})
+    assert draft.text == LQG.replace("plant", "a b")
+    with pytest.raises(dp.InputError, match="taken"):
+        edited(LQG, "two_stage", {"edit": "rename", "name": "plant", "to": "mix"})
+
+
+def test_a_deleted_block_leaves_no_trace():
+    moved = {"edit": "move", "positions": {"lqr": [0, 0]}}
+    draft = edited(LQG, "two_stage", moved, {"edit": "delete", "names": ["lqr"]})
+    assert "lqr" not in draft.text and "layout" not in draft.text
+
+
+def test_a_topology_is_copied_and_given_settings_of_its_own():
+    text = LQG[: LQG.index("topologies:")].replace("  mix:", "  #") + "  - plant.y -> noise -> filter\n"
+    draft = edited(text, "main", {"edit": "copy_topology"})
+    budget = {"edit": "set", "path": ["topologies", "main_copy", "privacy"], "typed": "{epsilon: 2}"}
+    topologies = edited(draft.text, "main_copy", budget).scenario().topologies
+    assert [one.privacy.epsilon for one in topologies.values()] == [pytest.approx(1.0986123), 2]
+
+
+def test_a_half_built_topology_is_marked_and_leaves_the_others_their_figures():
+    cut = {"edit": "disconnect", "target": ["noise", "in"]}
+    found = results(edited(LQG, "two_stage", cut, {"edit": "add", "name": "spare", "type": "Gain"}))
+    assert found["input_perturbation"]["predicted"] == pytest.approx(2.1711106)
+    assert [(one["blocks"], one["cure"]) for one in found["two_stage"]["problems"]] == [
+        (["noise"], "Add a wire '... -> noise.in'.")
+    ]
+    assert ["spare"] in [one["blocks"] for one in found["file"]["file"]]
+
+
+def test_the_wires_before_a_mistake_keep_their_widths():
+    text = bundled()["starter"].read_text(encoding="utf-8")
+    wrong = {"edit": "set", "path": ["blocks", "total", "L"], "typed": "[1, 2]"}
+    found = results(edited(text, "two_stage", wrong))["input_perturbation"]
+    assert found["problems"][0]["blocks"] == ["total"]
+    assert found["signals"]["filter.estimate"][0] == 30
+
+
+def test_a_leak_is_given_as_its_wires():
+    (leak,) = results(edited(LQG, "two_stage", connect("mix.out", "filter.in")))["two_stage"]["problems"]
+    assert leak["is_leak"]
+    assert {str(port) for port in leak["wires"]} == {"mix.in", "filter.in", "lqr.in", "out.in"}
+
+
+@pytest.mark.parametrize("name", ["../D.csv", "link.csv", "{outside}"])
+def test_no_file_outside_the_folder_is_read(name, tmp_path):
+    (folder := tmp_path / "own").mkdir()
+    for path in (outside := tmp_path / "D.csv", folder / "D.csv"):
+        path.write_text(",".join("1" * 10))
+    (folder / "link.csv").symlink_to(outside)
+    inside = Draft(LQG.replace("D: optimal", "D: {file: D.csv}"), folder / "s.yaml")
+    assert results(inside)["two_stage"]["state"] == "designed"
+    draft = inside.edited(inside.text.replace("D.csv", name.format(outside=outside)))
+    assert "outside the scenario's folder" in results(draft)["two_stage"]["problems"][0]["cause"]
+    assert draft.files == {}
+
+
+@pytest.mark.parametrize("name", bundled())
+def test_every_bundled_scenario_is_laid_out_without_overlaps(name):
+    shown = view(Draft(bundled()[name].read_text(encoding="utf-8"), bundled()[name]), arrange=True)
+    for topology in shown["topologies"]:
+        boxes = [
+            [edge + shown["arranged"][block["name"]][side % 2] for side, edge in enumerate(block["bounds"])]
+            for block in topology["blocks"]
+        ]
+        for place, (left, top, right, bottom) in enumerate(boxes):
+            assert not any(
+                b[0] < right and left < b[2] and b[1] < bottom and top < b[3] for b in boxes[:place]
+            )
+
+
+def test_the_palette_has_the_plugins_and_a_subsystem_is_one_block(tmp_path):
+    (plugin := tmp_path / "mine.py").write_text(
+        "import dpblocks as dp\nclass Mine(dp.Block):\n    rate: float\n"
+    )
+    assert palette(Draft("", tmp_path / "s.yaml", (plugin,)))["types"]["Mine"]["family"] == "Plugins"
+    kept = Path(__file__).parents[1] / "formats" / "scenario_v1.yaml"
+    draft = Draft(kept.read_text(encoding="utf-8"), kept)
+    shown, found = view(draft), results(draft)
+    assert shown["subsystems"]
+    for topology in shown["topologies"]:
+        assert all(str(wire["source"]) in found[topology["name"]]["signals"] for wire in topology["wires"])
