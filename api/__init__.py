@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.dynamics import Delay as Delay
     from dpblocks.blocks.library.dynamics import SampleHold as SampleHold
     from dpblocks.blocks.library.dynamics import StateSpace as StateSpace
+    from dpblocks.blocks.library.kalman import ExtendedKalmanFilter as ExtendedKalmanFilter
     from dpblocks.blocks.library.kalman import KalmanFilter as KalmanFilter
     from dpblocks.blocks.library.lqg import LQRGain as LQRGain
     from dpblocks.blocks.library.lqg import Readout as Readout
@@ -46,6 +47,8 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.static import Select as Select
     from dpblocks.blocks.library.static import Sum as Sum
     from dpblocks.graphs.compile.compiler import plan as plan
+    from dpblocks.graphs.compile.export import export as export
+    from dpblocks.graphs.compile.python_control import agents_from_control as agents_from_control
     from dpblocks.graphs.compile.python_control import from_control as from_control
     from dpblocks.graphs.compile.python_control import to_control as to_control
     from dpblocks.graphs.scenario.scenario import Scenario as Scenario
@@ -69,7 +72,7 @@ _HOMES = {
     "blocks.library.publish": ["Publish"],
     "blocks.library.lqg": ["Regulator", "LQRGain", "Readout"],
     "blocks.library.adaptive": ["AdaptiveFilter"],
-    "blocks.library.kalman": ["KalmanFilter"],
+    "blocks.library.kalman": ["ExtendedKalmanFilter", "KalmanFilter"],
     "blocks.library.static": ["Concat", "Gain", "Select", "Sum"],
     "blocks.library.dynamics": ["Delay", "SampleHold", "StateSpace"],
     "blocks.library.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
@@ -77,13 +80,14 @@ _HOMES = {
     "blocks.estimator": ["Estimator", "LinearModel"],
     "blocks.library.pid": ["PID"],
     "blocks.library.score": ["Score"],
+    "graphs.compile.export": ["export"],
     "graphs.topology.diagram": ["Diagram"],
     "runner.monte_carlo.run": ["run"],
     "graphs.compile.compiler": ["plan"],
     "runner.audit.audit": ["audit"],
     "runner.release.release": ["Release"],
     "runner.recorded.run": ["replay"],
-    "graphs.compile.python_control": ["from_control", "to_control"],
+    "graphs.compile.python_control": ["agents_from_control", "from_control", "to_control"],
     "graphs.topology.subsystem": ["Subsystem"],
     "graphs.scenario.scenario": ["Scenario", "load", "save"],
     "analysis.diagrams.drawing": ["draw"],

@@ -113,7 +113,7 @@ def design_options(
     with progress("designing") as show:
 
         def report(state: Progress) -> None:
-            show(None, f"{state.rows} rows, metric {state.value:.7g}, gap {state.gap:.1e}")
+            show(None, str(state))
 
         yield Options(solver=str(solver), gap=gap, max_rows=max_rows, progress=report)
 

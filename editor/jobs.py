@@ -76,7 +76,7 @@ def scope(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> No
 
 def _showing_progress(topology: str, send: Send) -> Options:
     def report(state: Progress) -> None:
-        send({"designing": topology, "progress": f"{state.rows} rows, gap {state.gap:.1e}"})
+        send({"designing": topology, "progress": str(state)})
 
     return Options(progress=report)
 

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 ORDER = {
     "base": [],
     "theory": ["linalg", "kalman", "adaptive", "systems"],
-    "design": ["problem", "gradients", "solvers"],
+    "design": ["problem", "gradients", "solvers", "memory"],
     "blocks": ["parameters", "library"],
     "tabular": ["records"],
     "graphs": ["topology", "passes", "compile", "scenario"],
