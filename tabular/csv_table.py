@@ -1,29 +1,24 @@
-"""Splits text into rows and columns, and finds the header and the separator from the names of the columns.
+"""Finds the header and the separator of CSV text from the names of the columns, and holds the limits on a table.
 
 No message quotes a cell below the header, since cells may be private.
 """
 
 from __future__ import annotations
 
-import csv
-import io
 import re
-from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import chain, islice
-from operator import itemgetter
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote, raise_together
 from dpblocks.blocks.library.agent import MAX_REPORTED
-from dpblocks.tabular.cells import PADDING, Cells, loose, loose_header, pick_columns
-from dpblocks.tabular.plain_rows import plain_cells
-from dpblocks.theory.arrays import Indices
+from dpblocks.tabular.cells import PADDING, Cells, loose, loose_header
+from dpblocks.tabular.csv_rows import RowReader, lines_of, split_rows
 
 MAX_BYTES = 500_000_000
 MAX_LINES = 20_000_000
@@ -33,9 +28,6 @@ HEADER_ROWS = 100  # how far down the header may stand
 SEPARATORS = (";", "\t", ",", "|", " ")
 DECLARATION = re.compile(r'\A\s{0,100}"?sep=([;\t,| ])"?[;,\t ]*$', re.IGNORECASE | re.MULTILINE)
 HEADER_CELLS = 100_000  # and how many cells may stand above it
-REMARK = re.compile(r"[#*(©`]|[^\W\d].*(: |\.$|( \S+){3})")
-CHUNK = 1 << 20
-BATCH = 1 << 22  # the characters whose cells are held at once
 
 
 def require_size(size: int, file: str, *, unpacked: bool = False) -> None:
@@ -55,44 +47,6 @@ def declared_separator(text: str) -> str | None:
     return found[1] if found else None
 
 
-def lines_of(text: str) -> Iterator[str]:
-    """The lines, without a second copy of the whole text."""
-
-    def chunks() -> Iterator[io.StringIO]:
-        begin = 0
-        while begin < len(text):
-            end = text.find("\n", begin + CHUNK) + 1 or len(text)
-            yield io.StringIO(text[begin:end])
-            begin = end
-
-    return chain.from_iterable(chunks())
-
-
-def split_rows(
-    text: str, file: str, separator: str, start: int = 0, *, strict: bool = True
-) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold anything, each with its last line, given that `start` lines come before the text."""
-    lines = lines_of(text)
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
-    elif strict and '" ' in text:
-        after_quote = re.compile(f'" +(?=[{separator}]|$)')
-        lines = (after_quote.sub('"', line) for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    line = start
-    try:
-        for cells in reader:
-            line = start + reader.line_num
-            if "".join(cells).strip(PADDING):
-                yield line, cells
-    except csv.Error:
-        raise InputError(
-            "has a quotation mark that is not closed where its cell ends, or a cell of over 131,072 characters",
-            cure='Inside a quoted cell, write a quotation mark twice: "".',
-            place=Place(file, line + 1),
-        ) from None
-
-
 def require_room(text: str, file: str) -> None:
     """Refuse too many lines or columns before any is split."""
     require_size(len(text), file)
@@ -105,14 +59,6 @@ def require_room(text: str, file: str) -> None:
 def require_cells(cells: int, file: str) -> None:
     if cells > MAX_CELLS:
         raise InputError(f"has more than the limit of {MAX_CELLS:,} cells to read", place=Place(file))
-
-
-@dataclass
-class _Seen:
-    """The first line with each number of cells, and the line of a footnote, after which no row may come."""
-
-    widths: dict[int, int] = field(default_factory=dict)
-    footnote: int | None = None
 
 
 @dataclass(frozen=True)
@@ -215,94 +161,11 @@ class Table:
 
     def batches(self, columns: Sequence[int]) -> Iterator[Cells]:
         """The same, a few megabytes at a time. There is at least one batch, but any may be empty."""
-        names, seen = tuple(self.header[index] for index in columns), _Seen()
-        separator = self.separator if len(self.header) > 1 else ""
-        for start, text in self._stretches():
-            lines, texts = self._at_once(text, start, columns, seen) or self._row_by_row(
-                text, start, columns, seen
-            )
-            yield Cells(self.file, separator, names, lines, texts)
-        # An unquoted decimal comma can push an empty cell off the end of its row.
-        if self.separator == "," and len(seen.widths) > 1 and (widest := max(seen.widths)) > len(self.header):
-            raise self._misaligned(seen.widths[widest], widest)
-
-    def _stretches(self) -> Iterator[tuple[int, str]]:
-        """The text below the header in pieces that end between rows, each with the number of lines before it."""
-        text, line = self.text, self.line
-        begin = sum(map(len, islice(lines_of(text), line)))
-        while True:
-            end = text.find("\n", begin + BATCH) + 1 or len(text)
-            quotes = text.count('"', begin, end)
-            while quotes % 2 and (closing := text.find('"', end, end + csv.field_size_limit())) >= 0:
-                further = text.find("\n", closing) + 1 or len(text)
-                quotes, end = quotes + text.count('"', end, further), further
-            yield line, text[begin:end].removesuffix("\n") + "\n"
-            if end == len(text):
-                return
-            line, begin = line + text.count("\n", begin, end), end
-
-    def _at_once(
-        self, text: str, start: int, columns: Sequence[int], seen: _Seen
-    ) -> tuple[Indices, list[str]] | None:
-        """What `_row_by_row` gives, if no row is empty, a remark, a header or of another length."""
-        width = len(self.header)
-        found = (
-            self.separator != " "
-            and self.header[-1]
-            and not seen.footnote
-            and plain_cells(text, self.separator, width)
-        )
-        if not found:
-            return None
-        texts = pick_columns(found[0], width, columns)
-        texts = [cell.strip(PADDING) for cell in texts] if found[1] else texts
-        later = ((self.header[index], texts[k :: len(columns)]) for k, index in enumerate(columns) if index)
-        if not any(all(cells) and name not in cells for name, cells in later):
-            return None
-        seen.widths.setdefault(width, start + 1)
-        return np.arange(len(texts) // len(columns)) + start + 1, texts
-
-    def _row_by_row(
-        self, text: str, start: int, columns: Sequence[int], seen: _Seen
-    ) -> tuple[Indices, list[str]]:
-        """The line of each row, and its cells in these columns. A row may stop after the last of them."""
-        width, needed = self._width, max(columns) + 1
-        pick = itemgetter(*columns) if len(columns) > 1 else itemgetter(slice(columns[0], columns[0] + 1))
-        header, texts, lines = pick(list(self.header)), list[str](), array("q")
-        for line, cells in split_rows(text, self.file, self.separator, start):
-            if len(cells) != width or not cells[-1]:
-                if cells[0].startswith("#") and len(cells) < width:
-                    continue
-                if seen.widths and _is_footnote(cells, first_is_used=0 in columns):
-                    seen.footnote = seen.footnote or line
-                    continue
-                if len(cells) < needed or "".join(cells[width:]).strip(PADDING):
-                    raise self._misaligned(line, len(cells))
-            if seen.footnote:
-                raise self._misaligned(seen.footnote, 1)
-            if (picked := pick(cells)) != header:
-                seen.widths.setdefault(len(cells), line)
-                texts += picked
-                lines.append(line)
-        return np.array(lines, dtype=np.intp), [cell.strip(PADDING) for cell in texts]
-
-    @cached_property
-    def _width(self) -> int:
-        return max(index for index, name in enumerate(self.header) if name) + 1
+        return RowReader(self.text, self.file, self.separator, self.line, self.header, columns).batches()
 
     @property
     def no_rows(self) -> InputError:
         return InputError("has no rows below its header", place=self.place)
-
-    def _misaligned(self, line: int, cells: int) -> InputError:
-        width = self._width
-        cure = (
-            "Keep the separators around empty cells, and remove any line that is not a row."
-            if cells < width
-            else "Put quotes around a cell that holds the separator, such as a number with a decimal comma."
-        )
-        cause = f"has {cells} cell(s), but the header on line {self.line} has {width}"
-        return InputError(cause, cure=cure, place=Place(self.file, line))
 
 
 def _top_rows(text: str, file: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -313,11 +176,3 @@ def _top_rows(text: str, file: str, separator: str) -> Iterator[tuple[int, list[
             yield line, cells
             if (room := room - len(set(cells))) < 0:
                 return
-
-
-def _is_footnote(cells: Sequence[str], first_is_used: bool) -> bool:
-    """Whether the row is a lone remark, and not a name or a date with nothing filled in beside it."""
-    remark = REMARK.match(cells[0][:200]) or (
-        not first_is_used and cells[0][:1].isalpha() and " " in cells[0]
-    )
-    return bool(remark) and not "".join(cells[1:]).strip(PADDING)

@@ -206,16 +206,24 @@ class DataFormat(BaseModel):
     @property
     def caveats(self) -> tuple[str, ...]:
         """What the rows of the table give away, as far as these settings show. It is the same for every table."""
+        found = []
         if not self.hides_rows and self.duplicates == "sum":
-            return (
+            found.append(
                 "Rows are added up, but a step or an agent with no row counts as missing, and that is not hidden: "
                 "one more row can fill an empty cell. If no row means that nothing was counted, as in a list of "
-                "cases, set 'absent: 0' under 'data'.",
+                "cases, set 'absent: 0' under 'data'."
             )
         keys = {"from": self.start, "to": self.end, "step": self.step}
         if self.hides_rows and (unset := [f"'{key}'" for key, value in keys.items() if value is None]):
-            return (
+            found.append(
                 "The steps are taken from the times of the rows, so one row can change them, and that is not "
-                f"hidden. To hide it, set {', '.join(unset)} under 'data'.",
+                f"hidden. To hide it, set {', '.join(unset)} under 'data'."
             )
-        return ()
+        if not self.lists_events and (
+            numbers := [text for text in self.missing or () if text[:1].isdecimal()]
+        ):
+            found.append(
+                f"A value of {quote(numbers[0])} counts as missing, and what is missing is not hidden. So if a "
+                "measurement can be that number, it is revealed."
+            )
+        return tuple(found)

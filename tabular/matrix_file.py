@@ -8,14 +8,13 @@ import numpy as np
 from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.array_file import is_mat, read_mat, read_npy
 from dpblocks.tabular.cells import PADDING, Cells, refuse_totals
+from dpblocks.tabular.csv_rows import lines_of, split_rows
 from dpblocks.tabular.csv_table import (
     HEADER_ROWS,
     declared_separator,
-    lines_of,
     require_cells,
     require_room,
     require_size,
-    split_rows,
 )
 from dpblocks.tabular.encoding import decode
 from dpblocks.tabular.numeric_cells import MISSING, is_number, read_numbers

@@ -57,7 +57,7 @@ class Parser:
             values = np.where(is_missing(measured, data.missing or ()), np.nan, 1.0)
         else:
             values = read_each(
-                measured, data.decimal, SET_MISSING, data.missing or (), history and history.decimal
+                measured, data.decimal, SET_MISSING, data.missing or (), history.decimal if history else None
             )
         persons = read_persons(rows.cells.only([width - 1])) if data.person else None
         return Parsed(read_times(rows.times, self.known), who, values, persons)

@@ -75,7 +75,7 @@ def within_limits(
 def _by_person_and_step(persons: Persons, steps: Indices) -> Indices:
     """An order of the rows. Two sorts of one key are much quicker than `lexsort`."""
     rows = np.argsort(persons)
-    keys = np.cumsum(_changes(persons[rows]))
+    keys = np.cumsum(_changes(persons[rows]), dtype=np.intp)
     keys *= int(steps.max(initial=0)) + 1
     keys += steps[rows]
     return rows[np.argsort(keys, kind="stable")]  # which is quick on keys that are nearly in order

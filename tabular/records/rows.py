@@ -46,8 +46,15 @@ def selected_rows(source: Source, data: DataFormat, codes: Sequence[str]) -> Ite
         raise InputError(f"'data' uses the column {quote(twice)} twice", place=table.place)
     used = positions[: len(in_rows)] + (across.positions if across else [])
     columns = used + positions[len(in_rows) :]
+    if (
+        not data.lists_events
+        and (both := set(used[-len(measured) :]) & set(positions[len(in_rows) :]))
+        and not across
+    ):
+        cause = f"rows are chosen by the measured column {quote(table.header[min(both)])}, which reveals its values"
+        raise InputError(cause, cure="Take it out of 'where' or 'exclude' under 'data'.", place=table.place)
+    may_be_empty = data.hides_rows and None not in (data.step, data.start, data.end)
     for cells in table.batches(columns) if data.person else [table.read(columns)]:
-        may_be_empty = bool(data.person) or (data.hides_rows and not data.caveats)
         if not len(cells.lines) and not may_be_empty:
             raise table.no_rows
         cells = cells.take(_kept(cells, len(used), tests, may_be_empty), range(len(used)))

@@ -1,5 +1,6 @@
 """Tables as publishers ship them, and the settings that say what they leave out."""
 
+import random
 from datetime import date, timedelta
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dpblocks.base.errors import InputError
+from dpblocks.tabular import csv_rows
+from dpblocks.tabular.csv_table import Table
 
 from support.cases.records import read, roster, series
 
@@ -82,6 +85,60 @@ def test_no_row_changes_the_encoding_the_separator_or_the_header():
 def test_rows_may_leave_off_cells_that_are_not_used():
     text = "t;a;b;unused\n13/01/2012;5;7;\n14/01/2012;6;8\n15/01/2012;7;9\n"
     assert read(text, columns=["a", "b"]).values.tolist() == [[5, 7], [6, 8], [7, 9]]
+    with pytest.raises(InputError, match=r"d\.csv:3: has 3 cell"):  # this one has lost its a
+        read("t;a;b;c\n1;5;7;1\n2;8;1\n3;7;9;1\n", columns=["a", "b"])
+
+
+def test_a_value_cannot_choose_rows_and_one_that_means_missing_gets_a_warning():
+    with pytest.raises(InputError, match="chosen by the measured column 'y'"):
+        read("t,y\n1,0\n2,5\n", columns="y", exclude={"y": 0})
+    assert "it is revealed" in read("t,y\n1,5\n", columns="y", missing=0).notes[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_splitting_at_once_gives_what_splitting_row_by_row_does(seed, monkeypatch):
+    generator = random.Random(seed)
+    odd = [
+        "",
+        " 1",
+        '"2"',
+        '""',
+        '"a,b"',
+        '"two\nlines"',
+        "y",
+        "t",
+        '" 3 "',
+        "\xa04",
+        "# no",
+        "A b.",
+        '5" ',
+        '"6" ',
+    ]
+
+    def outcome(text):
+        try:
+            cells = Table.find(text, "f", ["t", "y"]).read([0, 1])
+            return cells.lines.tolist(), cells.texts
+        except InputError as error:
+            return str(error)
+
+    for _ in range(150):
+        rows = [
+            [
+                generator.choice(odd) if generator.random() < 0.1 else "7"
+                for _ in range(generator.choice([3] * 15 + [1, 2]))
+            ]
+            for _ in range(6)
+        ]
+        text = "t,y,note\n" + "\n".join(map(",".join, rows))
+        with monkeypatch.context() as patch:
+            patch.setattr(csv_rows, "_plain_cells", lambda *_: None)
+            slow = outcome(text)
+        assert outcome(text) == slow
+        if '5"' not in text:  # a lone quotation mark can hide where a row ends
+            monkeypatch.setattr(csv_rows, "BATCH", 8)
+            assert outcome(text) == slow
+            monkeypatch.undo()
 
 
 @pytest.mark.parametrize("agents", [["a", "b"], None])
