@@ -1,15 +1,19 @@
-"""Monte Carlo speed and memory, as ratios to peers in the same run. Takes about five minutes on two idle cores.
+"""Monte Carlo speed and memory, as ratios to peers in the same run. Takes about three minutes on two idle cores.
 
+    python benchmarks/simulation.py [PART...]
+
+The parts are many-runs, other-peers, all-signals, one-long-run, more-agents, larger-studies and start-up.
 Times for dpblocks are those of a whole `dpblocks.run`, log included, with the design already in the cache.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import h5py
@@ -17,8 +21,10 @@ import numpy as np
 import simulation_peers as peers
 
 import dpblocks as dp
-from dpblocks.runner.engine.seeded_noise import Stream
+from dpblocks.runner.kernel.interpreter import MOST_LANES, kernel
+from dpblocks.runner.kernel.tape import SPILL, Code, packed
 from dpblocks.runner.monte_carlo.local_pool import available_cores
+from dpblocks.theory.arrays import aligned
 
 CORES = available_cores()
 RUNS, STEPS, BURN_IN = 20_000, 1000, 250
@@ -65,81 +71,121 @@ def study(scenario, runs, steps, log="none", **options):
     )
 
 
-def own_noise(run_steps):
-    stream, out = Stream(1, "plant", range(256)), np.empty((20, peers.DRAWS, 256, 1))
-    for first in range(0, run_steps // 256, 20):
-        stream.fill(out, np.arange(first, first + 20)[:, None])
+@cache
+def lqg():
+    """Its design is in the cache, and the kernel is compiled, before anything is timed."""
+    scenario = dp.load("lqg").only("two_stage")
+    study(scenario, 64, 10, force=True)
+    return scenario
 
 
-def many_runs(lqg, loop):
+@cache
+def expected_cost():
+    return dp.plan(lqg().topologies["two_stage"]).expected_by_step(STEPS)[BURN_IN:].mean()
+
+
+def saturated():
+    """The same loop with its control clipped, which acts while the plant comes in from x0."""
+    loop = lqg().topologies["two_stage"]
+    wires = ["plant.y -> mix -> noise -> filter -> lqr -> clip -> out", "clip -> plant.u", "clip -> filter.u"]
+    clip = dp.Saturation(lower=-8, upper=8, approximate=True)
+    return dp.Diagram({**loop.blocks, "clip": clip}, wires, privacy=loop.privacy)
+
+
+def costs_of(scenario, runs, **options):
+    with h5py.File(study(scenario, runs, STEPS, **options)) as log:
+        (topology,) = log["topologies"].values()
+        return topology["metrics/cost"][()]
+
+
+def own_noise(runs):
+    """The kernel with a tape that only draws the loop's noise, on every core."""
+    tape = packed([(Code.NOISE, 2, peers.DRAWS, 0, 0, 0)])
+    schedule = np.full(STEPS, tape.ctypes.data)
+
+    def draw(seed):
+        shape = (runs // CORES // MOST_LANES, 2 + peers.DRAWS + SPILL, MOST_LANES)
+        memory = aligned(shape)
+        np.random.default_rng(seed).random(out=memory)
+        kernel(MOST_LANES)(schedule.ctypes.data, 0, memory.ctypes.data, shape[1], shape[0], 0, STEPS)
+
+    with ThreadPoolExecutor(CORES) as pool:
+        list(pool.map(draw, range(CORES)))
+
+
+def race(contenders):
+    """The median rate of each (work, runs). Any costs that the work returns are checked."""
     print(f"lqg, two-stage, {RUNS:,} runs of {STEPS:,} steps, no signals logged (run-steps a second)")
-    with h5py.File(study(lqg, 1, STEPS)) as log:
-        expected = log["topologies/two_stage/by_step/loss_expected"][BURN_IN:].mean()
-    compiling = timed(peers.numba_kernel, loop, 1, 2, 1, peers.generators(CORES), repeats=1)[0]
-
-    def ours(runs, **options):
-        with h5py.File(study(lqg, runs, STEPS, **options)) as log:
-            return log["topologies/two_stage/metrics/cost"][()]
-
-    def noise(runs):
-        with ProcessPoolExecutor(CORES) as pool:
-            list(pool.map(own_noise, [runs * STEPS // CORES] * CORES))
-
-    def of(peer, *more):
-        return lambda runs: peer(loop, runs, STEPS, BURN_IN, *more)
-
-    contenders = {  # the work, its runs, and the aim
-        f"dpblocks, {CORES} cores": (ours, RUNS, None),
-        "dpblocks, one core": (partial(ours, workers=1), RUNS // 2, None),
-        f"its own noise alone, {CORES} cores": (noise, RUNS, None),
-        f"NumPy's noise alone, {CORES} cores": (
-            lambda runs: peers.numpy_noise(runs * STEPS, CORES),
-            RUNS,
-            None,
-        ),
-        "a batched NumPy loop": (of(peers.numpy_loop), 8000, 2.5),
-        "python-control": (of(peers.python_control), 300, 40),
-        f"a Numba kernel, {CORES} cores, once compiled": (
-            of(peers.numba_kernel, peers.generators(CORES)),
-            RUNS,
-            1,
-        ),
-    }
+    contenders = {f"dpblocks, {CORES} cores": (partial(costs_of, lqg()), RUNS), **contenders}
     rates = {label: [] for label in contenders}
     for _ in range(ROUNDS):
-        for label, (work, runs, _) in contenders.items():
+        for label, (work, runs) in contenders.items():
             seconds, costs = timed(work, runs, repeats=1)
             rates[label].append(runs * STEPS / seconds)
             if costs is not None:
-                require_agreement(costs, expected)
-    (first, rate), *others = ((label, np.median(own)) for label, own in rates.items())
-    show(first, f"{rate:,.0f}", f"from {min(rates[first]):,.0f} to {max(rates[first]):,.0f}")
-    for label, other in others:
-        compare(label, other, rate, contenders[label][2])
-        ratios = np.divide(rates[first], rates[label])
-        show("", "", f"round by round, {ratios.min():.2f} to {ratios.max():.2f}")
-    compare("the same, with its compilation", 1 / (1 / others[-1][1] + compiling / (RUNS * STEPS)), rate)
-    return rate, expected
+                require_agreement(costs, expected_cost())
+    label, own = next(iter(rates.items()))
+    show(label, f"{np.median(own):,.0f}", f"from {min(own):,.0f} to {max(own):,.0f}")
+    return [np.median(own) for own in rates.values()]
 
 
-def one_long_run(lqg, loop, expected):
+def peer(simulate, *more):
+    loop = peers.lqg_loop()
+    return lambda runs: simulate(loop, runs, STEPS, BURN_IN, *more)
+
+
+def many_runs():
+    numba_kernel = peer(peers.numba_kernel, peers.generators(CORES))
+    numba_kernel(CORES)  # compiles it
+    ours, theirs, one_core, clipped, noise = race(
+        {
+            "Numba": (numba_kernel, RUNS),
+            "one core": (partial(costs_of, lqg(), workers=1), RUNS),
+            "clipped": (partial(costs_of, saturated()), RUNS),
+            "noise": (own_noise, RUNS),
+        }
+    )
+    compare(f"a Numba kernel, {CORES} cores, once compiled", theirs, ours, 2)
+    compare("dpblocks, one core", one_core, ours)
+    compare(f"its own noise alone, {CORES} cores", noise, ours)
+    verdict = "met" if clipped >= ours / 2 else "MISSED"
+    show(
+        "with a Saturation in the loop",
+        f"{clipped:,.0f}",
+        f"{clipped / ours:.2f} of the rate (aim 0.5: {verdict})",
+    )
+
+
+def other_peers():
+    contenders = {
+        f"NumPy's noise alone, {CORES} cores": (lambda runs: peers.numpy_noise(runs * STEPS, CORES), 8000),
+        "a batched NumPy loop": (peer(peers.numpy_loop), 4000),
+        "python-control": (peer(peers.python_control), 100),
+    }
+    ours, *others = race(contenders)
+    for label, rate in zip(contenders, others, strict=True):
+        compare(label, rate, ours)
+
+
+def one_long_run():
     print("One run of a million steps (steps a second)")
-    ours = 1e6 / timed(study, lqg, 1, 10**6)[0]
+    ours = 1e6 / timed(study, lqg(), 1, 10**6)[0]
     show("dpblocks", f"{ours:,.0f}")
-    seconds, costs = timed(peers.python_control, loop, 1, 10**6, BURN_IN, repeats=1)
-    require_agreement(costs, expected)
+    seconds, costs = timed(peers.python_control, peers.lqg_loop(), 1, 10**6, BURN_IN, repeats=1)
+    require_agreement(costs, expected_cost())
     compare("python-control", 1e6 / seconds, ours, 3)
 
 
-def all_signals(lqg, unlogged, runs=4000):
-    with h5py.File(study(lqg, runs, STEPS, "all", force=True)) as log:
+def all_signals(runs=4000):
+    unlogged = RUNS * STEPS / timed(study, lqg(), RUNS, STEPS)[0]
+    with h5py.File(study(lqg(), runs, STEPS, "all", force=True)) as log:
         shapes = [signal.shape for signal in log["topologies/two_stage/signals"].values()]
     print(
         f"Every signal logged, {runs:,} runs, {os.path.getsize('log.h5') / 1e9:.1f} GB (run-steps a second)"
     )
-    works = partial(study, lqg, runs, STEPS, "all"), partial(peers.h5py_writing, "peer.h5", shapes)
+    works = partial(study, lqg(), runs, STEPS, "all"), partial(peers.h5py_writing, "peer.h5", shapes)
     # A virtual machine hands free memory back to its host within seconds, and is slow to take it again.
-    for label, pause in (("just after a deletion", 0), ("after a pause", 8)):
+    for label, pause in (("just after a deletion", 0), ("after a pause", 4)):
         seconds = [[timed(work, repeats=1, pause=pause)[0] for work in works] for _ in range(3)]
         ours, writing = runs * STEPS / np.median(seconds, axis=0)
         show(f"dpblocks, {label}", f"{ours:,.0f}")
@@ -165,7 +211,7 @@ def more_agents():
             show(f"{name}, {topology}", f"{times[1]:,.1f}", remark)
 
 
-def larger_studies(lqg):
+def larger_studies():
     print("Ten times the work (seconds, and the peak memory of the command's largest process)")
     for sizes in [
         ((10_000, 1000), (100_000, 1000)),
@@ -181,7 +227,7 @@ def larger_studies(lqg):
                 [sys.executable, "-c", MEASURE, *COMMAND, *flags.split()], capture_output=True
             )
             megabytes = int(peak.stdout) / (1e6 if sys.platform == "darwin" else 1e3)
-            figures.append((timed(study, lqg, runs, steps, repeats=1)[0], megabytes))
+            figures.append((timed(study, lqg(), runs, steps, repeats=1)[0], megabytes))
         (before, small), (after, large) = figures
         remark = f"{after / before:.1f} times as long; {small:.0f} MB, then {large:.0f} MB"
         show(f"{runs:,} runs of {steps:,} steps", f"{after:.1f}", remark)
@@ -197,17 +243,12 @@ def start_up():
     )
 
 
-def main():
-    lqg, loop = dp.load("lqg").only("two_stage"), peers.lqg_loop()
-    unlogged, expected = many_runs(lqg, loop)
-    one_long_run(lqg, loop, expected)
-    all_signals(lqg, unlogged)
-    more_agents()
-    larger_studies(lqg)
-    start_up()
-
+PARTS = [many_runs, other_peers, all_signals, one_long_run, more_agents, larger_studies, start_up]
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        main()
+    by_name = {part.__name__.replace("_", "-"): part for part in PARTS}
+    if unknown := set(sys.argv[1:]) - by_name.keys():
+        sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(by_name)}.")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name in sys.argv[1:] or by_name:
+            by_name[name]()

@@ -5,7 +5,7 @@ if its code is elementwise. Any other block is called from Python, on the whole 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -154,13 +154,9 @@ class Assembly:
             return False
         state, noise = (tracer.signal(places[Port(name, kind)]) for kind in (STATE, NOISE))
         inputs = {key: tracer.signal(rows) for key, rows in call.inputs.items()}
-        symbols: Any = (
-            state,
-            state,
-            inputs,
-            noise,
-        )  # the step too is a symbol: the tape must serve every step
-        step, written = Moment(*symbols, part.prepared), len(tape.instructions)
+        any_step: Any = object()  # the tape serves every step, so code that reads t cannot be traced
+        step = Moment(any_step, cast(Any, state), cast(Any, inputs), cast(Any, noise), part.prepared)
+        written = len(tape.instructions)
         try:
             is_update = call.target.name == STATE
             result = part.block.update(step) if is_update else part.block.output(step, call.target.name)

@@ -7,16 +7,13 @@ whole vector of draws takes a few dozen instructions.
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from numpy.typing import NDArray
 
 from dpblocks.runner.kernel.codegen import INT32, SINGLE, Value
 from dpblocks.theory.arrays import Array
-
-Words = TypeVar("Words", Value, NDArray[np.uint64])
 
 INITIAL = -1  # the step whose draws make the initial state
 PAIR_BITS = 28  # of a counter, which number a step's pairs of draws; the step has the rest
@@ -27,13 +24,16 @@ _MANTISSA_BITS, _SIGN_BIT = 23, 1 << 31
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 
-def split_mix(position: Words, key: Any) -> Words:
-    """The output at this position of the SplitMix64 generator that starts from `key`."""
-    word: Words = position * GOLDEN + key
+def split_mix(position: Any, key: Any) -> Any:
+    """The output at this position of the SplitMix64 generator that starts from `key`.
+
+    It serves the kernel's values and NumPy's arrays of uint64 alike.
+    """
+    word = position * GOLDEN + key
     return mix(word ^ (word >> FIRST_SHIFT))
 
 
-def mix(word: Words) -> Words:
+def mix(word: Any) -> Any:
     for multiplier, shift in ROUNDS:
         word = word * multiplier
         word = word ^ (word >> shift)
@@ -65,7 +65,7 @@ def _negative_log(value: Value) -> Value:
 
 def _polynomial(x: Value, exact: Callable[[Array], Array], reach: tuple[float, float], degree: int) -> Value:
     """A function's Chebyshev interpolant on an interval, by Horner's rule. The degrees reach single precision."""
-    *lower, highest = Chebyshev.interpolate(exact, degree, reach).convert(kind=Polynomial).coef
+    *lower, highest = Chebyshev.interpolate(exact, degree, reach).convert(kind=Polynomial).coef.tolist()
     total = x.times_plus(highest, lower.pop())
     for coefficient in reversed(lower):
         total = total.times_plus(x, coefficient)

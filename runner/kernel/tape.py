@@ -54,7 +54,7 @@ class Window(NamedTuple):
     def of(array: NDArray[Any], runs: range, steps: range) -> "Window":
         assert array.shape[1] == len(steps) and (array.flags.c_contiguous or not array.size)
         place = (runs.start, runs.stop, steps.start, steps.stop, steps.step)
-        return Window(array.ctypes.data, *place, *array.strides[:2], array.itemsize)
+        return Window(array.ctypes.data, *place, array.strides[0], array.strides[1], array.itemsize)
 
 
 class Tape:

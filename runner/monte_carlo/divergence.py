@@ -115,9 +115,9 @@ class Watch:
         sizes[: fused.linear_states.start] = 0
         numbers = {name: index for index, name in enumerate(fused.program.parts)}
         owners = np.array([numbers[port.block] for port in fused.places])
-        return owners[
-            np.searchsorted([at.stop for at in fused.places.values()], sizes.argmax(axis=0), "right")
-        ]
+        ends = [at.stop for at in fused.places.values()]
+        blocks: Array = owners[np.searchsorted(ends, sizes.argmax(axis=0), "right")]
+        return blocks
 
     def _runs_away(self, loss: Array) -> Mask:
         if (

@@ -127,8 +127,8 @@ class ProcessPool:
                 self._send(attempt, with_job=True)
                 continue
             outcome: Outcome = answer[0]
-            for warning in answer[1]:
-                warnings.warn_explicit(*warning, registry=self._processes.warned)
+            for text, category, file, line in answer[1]:
+                warnings.warn_explicit(text, category, file, line, registry=self._processes.warned)
             return outcome
 
     def close(self) -> None:
