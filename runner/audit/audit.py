@@ -1,4 +1,4 @@
-"""The guarantee, measured: how well can one who sees every noisy signal tell two adjacent records apart?
+"""Measures mu by experiment: how well an observer of every noisy signal can tell two adjacent records apart.
 
 The observer knows both records, and computes what each mechanism's input would have been under the first, given
 the noisy signals so far. The statistic is the outputs' departure from that, weighted along the expected change.
@@ -20,14 +20,14 @@ from dpblocks.graphs.compile.compiler import compile_diagram
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.audit.harness import Pair, Rig, cost_of, shared_draws
-from dpblocks.runner.audit.worst_pair import ENTRIES, worst_pair
+from dpblocks.runner.audit.harness import ENTRIES, Pair, Rig, cost_of, shared_draws
+from dpblocks.runner.audit.worst_pair import worst_pair
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import behind, holding
 from dpblocks.theory.arrays import Array
 
 CONFIDENCE = 0.9999
-WORK = 2e8  # in the units of Rig.cost
+EXPERIMENT_WORK = 2e8  # in the units of Rig.cost
 FEWEST_RUNS, USUAL_RUNS, MOST_RUNS = 1000, 200_000, 10_000_000
 
 
@@ -77,7 +77,9 @@ def audit_plan(plan: Plan, runs: int | None, seed: int) -> Audit:
             return Audit(True, mu, 0.0, (0.0, 0.0), True)
         pair, probed = worst_pair(rig)
         experiment = _Experiment(rig, pair)
-        runs = runs or int(np.clip(WORK / (experiment.cost * len(pair.base)), FEWEST_RUNS, USUAL_RUNS))
+        runs = runs or int(
+            np.clip(EXPERIMENT_WORK / (experiment.cost * len(pair.base)), FEWEST_RUNS, USUAL_RUNS)
+        )
         batch = max(ENTRIES // (4 * experiment.cost), 1)
         scores = [
             experiment.scores(range(first, min(first + batch, runs))) for first in range(0, runs, batch)
@@ -112,16 +114,16 @@ class _Experiment:
         whole = behind(rig.half, self._outputs.values())
         links = nx.DiGraph(whole.wiring.graph.subgraph(whole.parts))
         links.remove_edges_from(list(links.in_edges(rig.populations)))
-        calm = set(whole.parts).difference(*nx.bfs_layers(links, list(rig.inputs)))
-        self._noisy = behind(whole, self._outputs.values(), calm)
-        self._observer = behind(whole, rig.inputs.values(), calm | set(rig.inputs))
+        fixed = set(whole.parts).difference(*nx.bfs_layers(links, list(rig.inputs)))
+        self._noisy = behind(whole, self._outputs.values(), fixed)
+        self._observer = behind(whole, rig.inputs.values(), fixed | set(rig.inputs))
         self.cost = cost_of(self._noisy) + 4 * len(rig.weights)
-        handed = [port for port in self._noisy.order if port.block in calm]
+        handed = [port for port in self._noisy.order if port.block in fixed]
         stepper, agent = Stepper(behind(whole, handed), 2, rig.public_draws(2)), np.array([pair.agent])
-        self._calm = []
+        self._fixed = []
         for level, change in zip(pair.base, pair.change, strict=True):
             signals = stepper.step(holding(rig.measurements(np.full(2, level), agent, change[None])))
-            self._calm.append({port: signals[port] for port in handed})
+            self._fixed.append({port: signals[port] for port in handed})
         expected = np.vstack(list(rig.responses(pair.base[:, None], agent, pair.change[:, None])))
         self._weights = expected / (np.abs(expected).max() or 1) * rig.weights
 
@@ -130,8 +132,8 @@ class _Experiment:
         rig, draws, scores = self._rig, shared_draws(self._rig, runs), np.zeros((2, len(runs)))
         first, second = (Stepper(self._noisy, len(runs), draws) for _ in range(2))
         observer = Stepper(self._observer, len(runs), draws)
-        for calm, weights in zip(self._calm, self._weights, strict=True):
-            usual, changed = ({port: value[record] for port, value in calm.items()} for record in range(2))
+        for fixed, weights in zip(self._fixed, self._weights, strict=True):
+            usual, changed = ({port: value[record] for port, value in fixed.items()} for record in range(2))
             signals = first.step(holding(usual))
             scores[0] += (rig.joined(signals, self._outputs) - rig.joined(signals, rig.inputs)) @ weights
             signals = second.step(holding(changed))

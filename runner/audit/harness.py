@@ -1,8 +1,10 @@
-"""The real blocks between the measurements and the noise, on a bench: change one agent's y, and watch."""
+"""Runs the real blocks between the measurements and the noise on records that differ in one agent's y."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +19,24 @@ from dpblocks.runner.engine.subprogram import behind, holding
 from dpblocks.theory.arrays import Array, Indices, starts
 
 NO_NOISE = 1e-60  # stands for a sigma of zero
+WORK = 3e8  # for each stage of a search, in the units of Rig.cost
+ENTRIES = 8_000_000  # held at once
+FINALISTS = 4  # agents whose changes are compared at the end
+
+
+class Change(NamedTuple):
+    """What is added to one agent's y, with axes (step, channel)."""
+
+    agent: int
+    values: Array
 
 
 @dataclass(frozen=True)
 class Pair:
     """Two adjacent records. In one, all of y is at `base` (by step); the other adds `change` to one agent's.
 
-    `change` has axes (step, channel), and a 2-norm of rho. Agents are counted through all the Agent blocks.
+    `change` has axes (step, channel), and the size rho in the agent's adjacency. Agents are counted through all
+    the Agent blocks.
     """
 
     agent: int
@@ -50,10 +63,12 @@ class Rig:
             [np.zeros(0, np.intp), *(p.measurements for p in self.populations.values())]
         )
         self.rho = np.concatenate([np.zeros(0), *(one.rho for one in self.populations.values())])
+        self.events = np.concatenate([np.zeros(0, bool), *(one.events for one in self.populations.values())])
         self._first = starts(self.widths)
         parts = self.path.parts.values()
         self.is_linear = all(part.is_linear for part in parts)
-        self.is_constant = self.is_linear and all(len(part.terms or ()) == 1 for part in parts)
+        self.period = math.lcm(*(len(part.terms or [{}]) for part in parts))
+        self.is_constant = self.is_linear and self.period == 1
         # No response can start later than this, since a block can delay it only by filling its states.
         self.lag = sum(
             -(-part.widths[STATE] // min(part.widths[port] for port in part.block.outputs))
@@ -66,6 +81,18 @@ class Rig:
         """The same draws for all the runs: only the mechanisms' noise is secret."""
         noise = SeededNoise(self.seed, [0])
         return lambda name, t, width: np.broadcast_to(noise(name, t, width), (runs, width))
+
+    def adjacent(self, agent: int, change: Array) -> Change:
+        """A change of this shape on the agent's own channels, as large as its adjacency allows."""
+        own = np.zeros((len(change), self.widths.max()))
+        own[:, : self.widths[agent]] = change[:, : self.widths[agent]]
+        own[0, 0] += not own.any()
+        size = np.linalg.norm(own, axis=1).sum() if self.events[agent] else np.linalg.norm(own)
+        return Change(int(agent), own * self.rho[agent] / size)
+
+    def probe_sizes(self, agents: Indices) -> Array:
+        """The size of a probe: small, where the response may depend on it."""
+        return self.rho[agents] * (1.0 if self.is_linear else 0.1)
 
     def measurements(self, levels: Array, agents: Indices, changes: Array) -> dict[Port, Array]:
         """One step's y in some runs: each at a level, and the last ones with a change to one agent each."""
@@ -107,6 +134,21 @@ class Rig:
         moved = evaluate(self.half, Port(name, "out"), 0, ones[:, :0], {"in": 0 * ones}, ones)
         sigma: Array = np.maximum(np.abs(moved[0]), NO_NOISE)
         return sigma
+
+
+def affordable(run_steps: int, cost: int) -> int:
+    """How many agents can be probed, if each takes so many steps of a run."""
+    return int(max(WORK // (run_steps * cost), FINALISTS))
+
+
+def chunks(count: int, entries_each: int) -> list[Indices]:
+    return np.array_split(np.arange(count), min(count, count * int(entries_each) // ENTRIES + 1))
+
+
+def in_turn(first: Indices, second: Indices) -> Indices:
+    """Two orders of the same items, interleaved, with each item once."""
+    both = np.column_stack([first, second]).ravel()
+    return both[np.sort(np.unique(both, return_index=True)[1])]
 
 
 def cost_of(program: Program) -> int:
