@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,11 +10,12 @@ import typer
 
 from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.cli import options, output
+from dpblocks.cli.ledger import ledger as ledger_command
 
 if TYPE_CHECKING:
-    from dpblocks.design.solve import Options
     from dpblocks.graphs.scenario.scenario import Scenario
     from dpblocks.runner.audit.audit import Audit
+    from dpblocks.runner.monte_carlo.request import Request
 
 STATEMENT_SUFFIX = ".privacy.txt"
 
@@ -67,6 +69,13 @@ def release(
     state: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Go on from this file, and keep it up to date.")
     ] = None,
+    history: Annotated[
+        bool | None,
+        typer.Option(help="Write all the state's times, not only the table's. [default: if --out exists]"),
+    ] = None,
+    ledger: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Charge this release to a running total.")
+    ] = None,
     settings: options.Settings = None,
     plugins: options.Plugins = None,
     force: options.Force = False,
@@ -76,33 +85,49 @@ def release(
     from dpblocks.base.files import check_destination, write_all
     from dpblocks.runner.release.inputs import require_apart
     from dpblocks.runner.release.release import Release
-    from dpblocks.runner.release.statement import as_csv
 
     scenario = options.open_scenario(source, topologies, settings, plugins)
+    options.refuse_settings(scenario, "run", "a release has no runs and no seed")
+    if history is not None and state is None:
+        raise InputError("--history and --no-history have no effect without --state")
     if not out.name or (out.exists() and not out.is_file()):
         raise InputError(f"{out} is not an ordinary file", cure="Give the name of a CSV file.")
     beside = out.with_suffix(STATEMENT_SUFFIX)
     for path in (out, beside):
         check_destination(path, force)
-    require_apart([out, beside, *([state] if state else [])], [data, Path(scenario.source)])
+    require_apart([out, beside, *(path for path in (state, ledger) if path)], [data, Path(scenario.source)])
     is_repeat = out.exists() and not (state and state.exists())
     with output.design_options() as solving:
-        stream = Release(scenario, state=state, _solving=solving)
+        stream = Release(scenario, state=state, ledger=ledger, _solving=solving)
     with output.progress("releasing") as show:
-        published = stream.table(data, _progress=lambda fraction: show(fraction, ""))
-    table, statement = as_csv(published.time_column, published.times, published.signals), stream.statement
-    write_all({beside: statement.encode(), out: table.encode()}, force)
+        whole = out.exists() if history is None else history
+        published = stream.table(data, history=whole, _progress=lambda fraction: show(fraction, ""))
+    write_all({beside: stream.statement.encode(), out: published.to_csv().encode()}, force)
+    rows, notes = len(published.times) - published.recalled, list(published.notes)
+    if scenario.sweep:
+        notes.append("The scenario's sweep is for 'run'. A release takes the values as they are written.")
     if as_json:
-        facts = {key: getattr(stream.guarantee, key) for key in ("private", "mu", "delta", "epsilon")}
-        facts |= {"steps": stream.steps, "rows": len(published.times), "new_rows": published.new}
-        facts |= {"out": str(out), "statement": str(beside), "notes": published.notes}
+        facts = {
+            key: getattr(stream.guarantee, key) for key in ("private", "mu", "delta", "epsilon", "adjacency")
+        }
+        facts |= {"steps": stream.steps, "rows": rows, "new_rows": published.new}
+        facts |= {
+            "history_rows": published.recalled,
+            "out": str(out),
+            "statement": str(beside),
+            "notes": notes,
+        }
         output.print_json({"topologies": {stream.topology: facts}})
     else:
-        output.say(statement)
-    for note in published.notes:
+        output.say(stream.statement)
+    for note in notes:
         output.warn(f"Note: {note}")
     if state and stream.steps == published.new:
         output.warn(f"This starts a new release. Keep {state} safe and secret.")
+    if state and published.new and scenario.data and scenario.data.end:
+        output.warn(
+            f"Every step up to 'to' ({scenario.data.end}) is now final: rows that come later for it are ignored."
+        )
     if is_repeat:
         output.warn(
             "This is fresh noise. If the file that it replaces was published, the budget is spent again."
@@ -110,27 +135,39 @@ def release(
     again = len(published.times) - published.new
     repeated = f", {again:,} of them as published before" if again else ""
     output.warn(f"Wrote {out} ({len(published.times):,} rows{repeated}) and {beside}.")
+    if published.recalled:
+        output.warn(
+            f"{out} keeps the history. For the {rows:,} row(s) of this table alone, pass --no-history."
+        )
 
 
-def replay(
-    scenario: Scenario, data: Path, out: Path | None, force: bool, as_json: bool, solving: Options
-) -> None:
-    """The log holds private signals, so it is kept only if it is asked for."""
+def run_on_table(scenario: Scenario, data: Path, request: Request, as_json: bool) -> None:
+    """`run --data`. The log holds private signals, so it is kept only if it is asked for."""
     from tempfile import TemporaryDirectory
 
     from dpblocks.cli.analyzing import show_summary
-    from dpblocks.runner.recorded.run import write_replay
+    from dpblocks.runner.recorded.run import conduct_on
 
+    if "run.steps" in scenario.settings:
+        raise InputError("--steps has no effect with --data: the table decides the steps", cure="Remove it.")
+    if request.resume and request.out is None:
+        raise InputError("--resume needs --out with --data, since no log is kept without it")
     with TemporaryDirectory() as folder:
-        log = out or Path(folder) / "replay.h5"
+        log = request.out or Path(folder, "replay.h5")
         with output.progress("replaying") as show:
-            write_replay(
-                scenario if out else scenario.with_settings({"run.log": []}), data, log, force, solving, show
-            )
+            conduct_on(scenario, data, replace(request, out=log, show=show), keeps_signals=log == request.out)
         show_summary(log, as_json)
     output.warn("These scores come from the measurements with seeded noise. They are not private.")
-    if out:
-        output.warn(f"The log is {out}.")
+    if request.out:
+        output.warn(f"The log is {request.out}.")
+
+
+def replay(
+    scenario: Scenario, data: Path, out: Path | None, force: bool, as_json: bool, solving: Any
+) -> None:
+    from dpblocks.runner.monte_carlo.request import Request
+
+    run_on_table(scenario, data, Request(out, force=force, solving=solving), as_json)
 
 
 def _audit_facts(result: Audit) -> dict[str, Any]:
@@ -153,4 +190,4 @@ def _audit_row(result: Audit) -> tuple[object, ...]:
     )
 
 
-COMMANDS = {"audit": audit, "release": release}
+COMMANDS = {"audit": audit, "release": release, "ledger": ledger_command}

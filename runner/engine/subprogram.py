@@ -1,31 +1,34 @@
-"""The publishing half of a program: the blocks between the agents' measurements and what is published."""
+"""Parts of a program: the blocks between the agents' measurements and some outputs, and what reaches those."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
+import networkx as nx
 import numpy as np
 
-from dpblocks.blocks.block import NOISE, STATE, Initial
+from dpblocks.blocks.block import NOISE, STATE, Initial, Terms
 from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.graphs.compile.program import Part, Program
-from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.passes.interconnect import Form, at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Override
 from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.linalg.operators import Operator
 
 # Which channels of y were measured, for each Agent block that lacks any.
 Present: TypeAlias = Mapping[str, Mask]
 
 
 def behind(program: Program, outputs: Iterable[Port], given: Collection[str] = ()) -> Program:
-    """The blocks that some outputs need. Agents and the `given` blocks only stand there, and read zero."""
+    """The blocks that some outputs need. Agents and the `given` blocks become placeholders that give zero."""
     wiring = program.wiring
     blocks, stops = wiring.upstream(
         outputs, lambda port: port.block in given or isinstance(wiring.blocks[port.block], Agent)
     )
     parts = {name: program.parts[name] for name in blocks}
-    parts |= {port.block: _idle(program.parts[port.block]) for port in stops}
+    parts |= {port.block: _placeholder(program.parts[port.block]) for port in stops}
     order = [port for port in program.order if port.block in blocks or port in stops]
     return replace(program, parts=parts, order=order, residual=None, traces={})
 
@@ -40,31 +43,89 @@ def holding(values: Mapping[Port, Array]) -> dict[Port, Override]:
 
 
 def sigma_of(mechanism: Part) -> Array:
-    """The noise on each channel."""
+    """The standard deviation of the noise on each channel."""
     draws = np.ones((1, mechanism.widths[NOISE]))
     sigma: Array = at_step(mechanism.terms or (), 0)["out", NOISE].apply(draws)[0]
     return sigma
 
 
-def reached_by_agents(program: Program, output: Port, t: int, marked: Mapping[str, Mask]) -> Mask | None:
-    """The channels of an output that the marked channels of y reach at step t; None if memory is in the way."""
-    part, width = program.parts[output.block], program.width(output)
+def static_forms(program: Program, outputs: Sequence[Port], wires: Collection[str]) -> list[Form]:
+    """Some outputs, stacked, as matrices times the nearest signals that do not come from a static gain.
+
+    The blocks in `wires` count as plain wires, and add their NOISE if they are linear and have no state. There is
+    one form, or one for each step of a period or a horizon; none if the `wires` close a loop.
+    """
+
+    def terms(name: str) -> Sequence[Terms]:
+        part = program.parts[name]
+        if name not in wires or (part.is_linear and part.widths[NOISE] and not part.widths[STATE]):
+            return part.terms or ()
+        first = part.block.inputs[0]
+        return [{(str(part.block.default_output), first): Operator.identity(part.widths[first])}]
+
+    def is_cut(port: Port) -> bool:
+        block = program.parts[port.block].block
+        if port.block in wires:
+            return port.name != block.default_output
+        return not block.is_static_gain or isinstance(block, Regulator)
+
+    view = replace(program.network, terms=terms).view(outputs, is_cut)
+    if not nx.is_directed_acyclic_graph(program.wiring.graph.subgraph(view.blocks)):
+        return []
+    forms: list[Form] = []
+    for snapshot in map(view.at, view.steps(program.horizon)):
+        own = [(snapshot.signal(port), program.width(port)) for port in outputs]
+        variables = dict.fromkeys(port for form, _ in own for port in form)
+        forms.append(
+            {port: Operator.vstack([snapshot.matrix(*one, [port]) for one in own]) for port in variables}
+        )
+    return forms
+
+
+def reached_by_agents(
+    program: Program, output: Port, t: int | range, marked: Mapping[str, Mask]
+) -> Mask | None:
+    """The channels of an output that the marked channels of y reach at step t; None if memory is in the way.
+
+    For a range of steps, the masks and the result have the step as their first axis.
+    """
+    if not isinstance(t, range):
+        found = reached_by_agents(
+            program, output, range(t, t + 1), {key: one[None] for key, one in marked.items()}
+        )
+        return None if found is None else found[0]
+    part = program.parts[output.block]
+    reached = np.zeros((len(t), program.width(output)), dtype=bool)
     if isinstance(part.block, Agent):
-        return marked.get(output.block, np.zeros(width, dtype=bool))
-    reached = np.zeros(width, dtype=bool)
+        return marked.get(output.block, reached)
     if part.widths[STATE] and part.block.inputs:
         return None
-    for name in part.feedthrough(output.name):
+    for name in () if output.name in part.block.public_outputs else part.feedthrough(output.name):
         before = reached_by_agents(program, program.wiring.drivers[Port(output.block, name)], t, marked)
         if before is None:
             return None
-        if not part.is_linear:
-            reached |= before if part.block.channelwise and len(before) == width else before.any()
-        elif matrix := at_step(part.terms or (), t).get((output.name, name)):
-            reached |= matrix.columns(np.flatnonzero(before)).T.used_columns()
+        if part.is_linear:
+            zero = Operator.zeros(reached.shape[1], before.shape[1])
+            reached |= reached_through(
+                [one.get((output.name, name), zero) for one in part.terms or ()], t, before
+            )
+        elif part.block.channelwise and before.shape == reached.shape:
+            reached |= before
+        else:
+            reached |= before.any(axis=1, keepdims=True)
     return reached
 
 
-def _idle(part: Part) -> Part:
+def reached_through(matrices: Sequence[Operator], steps: range, marked: Mask) -> Mask:
+    """The rows of a constant or periodic matrix that have an entry in a marked column, at each step."""
+    reached = np.zeros((len(steps), matrices[0].shape[0]), dtype=bool)
+    for first, t in enumerate(steps[: len(matrices)]):
+        matrix, rows = at_step(matrices, t), slice(first, None, len(matrices))
+        sizes = Operator(abs(matrix.base), abs(matrix.left), abs(matrix.right))
+        reached[rows] = sizes.apply(marked[rows].astype(float)) > 0
+    return reached
+
+
+def _placeholder(part: Part) -> Part:
     widths = {**part.widths, STATE: 0, NOISE: 0}
     return replace(part, widths=widths, initial=Initial(np.zeros(0)), terms=[{}], is_linear=True, known=None)

@@ -1,4 +1,4 @@
-"""What a replay is scored against: the same topology without privacy, and the exact mean of that score."""
+"""The estimate without privacy, against which a run on recorded data is scored, and the exact mean of that score."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpblocks.blocks.block import NOISE, STATE, Block
-from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.blocks.library.kalman import KalmanFilter
+from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.static import Concat
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_wiring
@@ -15,25 +14,29 @@ from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
 from dpblocks.graphs.passes.filter_model import observed_agents
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.stepper import Stepper
-from dpblocks.runner.engine.subprogram import holding
-from dpblocks.runner.release.missing_data import Adapted
-from dpblocks.theory.arrays import Array, triangular_factor
+from dpblocks.runner.release.intervals import input_filters
+from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.runner.release.record_stepper import Group
+from dpblocks.runner.release.time_block import TimeBlock
+from dpblocks.theory.arrays import Array, transposed
 
 MOST_WORK = 1e11  # multiplications, for the exact mean
 
 
-def without_privacy(plan: Plan, solving: Options) -> Plan:
-    """Each mechanism becomes a wire, and each filter that takes its model from the wiring reads y itself."""
+def without_privacy(plan: Plan) -> Plan:
+    """Each mechanism becomes a wire, as does a filter that only removes its noise. An estimator reads y itself."""
     wiring, flow = plan.wiring, plan.privacy_flow
     blocks: dict[str, Block] = dict(wiring.blocks)
-    blocks |= {name: Aggregator(D=D) for name, D in plan.designed_matrices.items()}
-    scopes, drivers = dict(wiring.scopes), dict(wiring.drivers)
+    scopes, drivers, bypassed = (
+        dict(wiring.scopes),
+        dict(wiring.drivers),
+        {*flow.mechanisms, *input_filters(plan)},
+    )
     for target, source in wiring.drivers.items():
-        while source.block in flow.mechanisms:
+        while source.block in bypassed:
             source = wiring.drivers[Port(source.block, "in")]
         drivers[target] = source
-    for name, block in wiring.of_type(KalmanFilter).items():
+    for name, block in wiring.of_type(Estimator).items():
         if not block.own_model:
             agents, joined = observed_agents(wiring, name), f"{name}/y"  # no user's name has a slash
             blocks[joined], scopes[joined] = Concat(count=len(agents)), scopes[name]
@@ -42,6 +45,7 @@ def without_privacy(plan: Plan, solving: Options) -> Plan:
                 for port, one in zip(blocks[joined].inputs, agents, strict=True)
             }
             drivers[Port(name, "in")] = Port(joined, "out")
+            drivers.pop(Port(name, "received"), None)
     needed = [*flow.published, *(Port(name, "y") for name in plan.rosters)]
     used, _ = replace(wiring, blocks=blocks, drivers=drivers).upstream(needed, lambda _: False)
     bare = replace(
@@ -50,70 +54,76 @@ def without_privacy(plan: Plan, solving: Options) -> Plan:
         drivers={target: source for target, source in drivers.items() if target.block in used},
         scopes=scopes,
     )
-    return compile_wiring(replace(plan.diagram, private=False), bare, solving)
+    return compile_wiring(replace(plan.diagram, private=False), bare, Options())
 
 
-def scored_outputs(plan: Plan, reference: Plan) -> list[Port]:
-    """Those that the mse counts; under a cost, all that is published."""
+def scored_outputs(plan: Plan, baseline: Plan) -> list[Port]:
+    """Those that the MSE counts; under another metric, all that is published."""
     published = plan.privacy_flow.published
-    alike = [port for port in published if plan.program.width(port) == reference.program.width(port)]
+    alike = [port for port in published if plan.program.width(port) == baseline.program.width(port)]
     counted = plan.program.residual.ports if plan.metric == "mse" and plan.program.residual else ()
     return [port for port in alike if port in counted] or alike
 
 
-def predicted_score(plan: Plan, reference: Plan) -> float | None:
+def predicted_score(plan: Plan, baseline: Plan) -> float | None:
     """The mean square distance between the two, if the agents followed the model.
 
-    The reference is the conditional mean, so its error is orthogonal to that distance, and the two mse subtract.
+    The baseline is the conditional mean, so its error is orthogonal to that distance, and the two MSEs subtract.
     """
-    if (
-        plan.metric != "mse"
-        or plan.predicted is None
-        or reference.predicted is None
-        or not reference.publishes_conditional_mean
-    ):
+    if plan.metric != "mse" or plan.predicted is None or baseline.predicted is None:
         return None
-    return max(plan.predicted - reference.predicted, 0.0)
+    return max(plan.predicted - baseline.predicted, 0.0) if baseline.publishes_conditional_mean else None
 
 
-class Spread:
-    """The exact mean and variance of a linear program's outputs, over its own noise, on a given record.
+def is_random(half: Program) -> bool:
+    return any(part.widths[NOISE] or part.initial_draws for part in half.parts.values())
 
-    Run 0 has no noise. Each other run departs from it by one column of a root of the states' covariance, or by
-    one of the step's draws.
+
+class NoiseVariance:
+    """The total variance of a linear program's outputs over its own noise, by the Lyapunov recursion.
+
+    With next state = A x + B noise and outputs = C x + D noise, the state's covariance follows
+    S' = A S A' + B B', and the variance is Tr(C S C' + D D').
     """
 
-    def __init__(self, program: Program, outputs: Sequence[Port]) -> None:
-        self._outputs = outputs
-        sizes = [part.widths[NOISE] for part in program.parts.values()]
-        self._draws, self._firsts = (
-            sum(sizes),
-            dict(zip(program.parts, np.cumsum(sizes) - sizes, strict=True)),
+    def __init__(self, adapter: Adapter, outputs: Sequence[Port]) -> None:
+        self._half, self._outputs = adapter.half, outputs
+        self._group = Group.of(
+            self._half, [name for name in self._half.parts if name not in adapter.plan.rosters]
         )
-        self._stepper = Stepper(program, 1, self._unit_draws)
-        self._ends = np.cumsum([part.widths[STATE] for part in program.parts.values()])[:-1]
-        self._states = np.hstack(list(self._stepper.states.values()))
+        self._covariance = np.zeros((self._group.size, self._group.size))
 
     @staticmethod
-    def suits(program: Program, steps: int) -> bool:
-        parts = program.parts.values()
-        size = sum(part.widths[STATE] + part.widths[NOISE] for part in parts)
+    def suits(adapter: Adapter, steps: int) -> bool:
+        parts = adapter.half.parts
+        size = sum(part.widths[STATE] + part.widths[NOISE] for part in parts.values())
+        is_linear = all(part.is_linear or name in adapter.filters for name, part in parts.items())
         return (
-            all(part.is_linear and not part.initial_draws for part in parts) and steps * size**3 <= MOST_WORK
+            is_linear
+            and not any(part.initial_draws for part in parts.values())
+            and steps * size**3 <= MOST_WORK
         )
 
-    def step(self, now: Adapted) -> tuple[Array, float]:
-        """The outputs' mean, and the sum of their variances."""
-        stepper = self._stepper
-        states = np.vstack([self._states, np.repeat(self._states[:1], self._draws, axis=0)])
-        stepper.program, stepper.runs = now.program, len(states)
-        stepper.states = dict(zip(stepper.states, np.split(states, self._ends, axis=1), strict=True))
-        signals = stepper.step(holding(now.y))
-        states = np.hstack(list(stepper.states.values()))
-        self._states = np.vstack([states[0], states[0] + triangular_factor(states[1:] - states[0])])
-        values = np.hstack([signals[port] for port in self._outputs])
-        return values[0], float(((values[1:] - values[0]) ** 2).sum())
-
-    def _unit_draws(self, name: str, t: int, width: int) -> Array:
-        runs = self._stepper.runs
-        return np.eye(runs, width, k=self._draws - runs - self._firsts[name])
+    def advance(self, block: TimeBlock) -> Array:
+        """At each step of a time block."""
+        group, steps = self._group, len(block.steps)
+        draws = {name: self._half.parts[name].widths[NOISE] for name in group.blocks}
+        size = group.size + sum(draws.values())
+        units, start = np.broadcast_to(np.eye(size), (steps, size, size)), group.size
+        values = group.split(units)
+        for name, width in draws.items():
+            values[Port(name, NOISE)] = units[..., start : (start := start + width)]
+            if name in block.inflation:
+                values[Port(name, NOISE)] = values[Port(name, NOISE)] * block.inflation[name][:, None, None]
+        # Each row of these is the response to one unit state or draw.
+        A, B = np.split(group.respond(self._half, block, values, size), [group.size], axis=1)
+        responses = [
+            np.broadcast_to(values[port], (steps, size, self._half.width(port))) for port in self._outputs
+        ]
+        C, D = np.split(np.concatenate(responses, axis=2), [group.size], axis=1)
+        covariances = np.concatenate([self._covariance[None], transposed(B) @ B])
+        for covariance, transition, following in zip(covariances, A, covariances[1:], strict=False):
+            following += transition.T.dot(covariance).dot(transition)
+        self._covariance = covariances[-1]
+        variances: Array = np.einsum("tij,tij->t", C, covariances[:-1] @ C) + np.einsum("tij,tij->t", D, D)
+        return variances

@@ -3,20 +3,24 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dpblocks.base.errors import InputError, quote
+from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.includes import bundled
 from dpblocks.graphs.scenario.scenario import Scenario
-from dpblocks.runner.release.missing_data import Adapter
-from dpblocks.tabular.csv_table import Cells
-from dpblocks.tabular.data_format import DataFormat
+from dpblocks.runner.release import frames
+from dpblocks.tabular.cells import Cells
+from dpblocks.tabular.containers import Source
+from dpblocks.tabular.data_format import DataFormat, flat
+from dpblocks.tabular.records.agent_codes import model_names
+from dpblocks.tabular.records.block_order import in_model_order, joined_roster
+from dpblocks.tabular.records.grid import SET_STEP
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.interval import Interval
 from dpblocks.tabular.records.reader import Records, place_in_time, read_records
-from dpblocks.tabular.records.timeline import SET_STEP
 from dpblocks.theory.arrays import Array, Indices
 
 SET_INTERVAL = "Give the Release an interval, such as '1 day', '15 min' or 1."
@@ -48,8 +52,9 @@ def one_row(y: Array, time: object, data: DataFormat, history: History | None) -
     return Records(line.labels, line.keys, values, "time", (), after)
 
 
-def measurement(y: ArrayLike, widths: Indices) -> Array:
-    """One step's y as a vector, given each agent's number of channels."""
+def measurement(y: Any, widths: Indices) -> Array:
+    """One step's y as a vector, by position, given each agent's number of channels."""
+    y = frames.as_array(y) if frames.is_series(y) or frames.is_frame(y) else y
     try:
         values = None if np.iscomplexobj(y) else np.ma.filled(np.ma.asarray(y, dtype=np.float64), np.nan)
     except (TypeError, ValueError, OverflowError):  # their messages quote the value
@@ -64,18 +69,107 @@ def measurement(y: ArrayLike, widths: Indices) -> Array:
     return np.array(values).ravel()
 
 
+class Labels:
+    """The names by which a pandas series or frame is matched to the agents, or to the channels of y.
+
+    They are the `columns` or `agents` under `data`, else the codes of an `earlier` table or series, else the agents'
+    own names.
+    """
+
+    def __init__(self, data: DataFormat | None, plan: Plan, earlier: Sequence[str] | None) -> None:
+        roster, self._data = joined_roster(plan.rosters), data and in_model_order(data, plan.rosters, None)
+        self._widths = roster.population.measurements
+        stated = self._data and flat(self._data.columns or self._data.agents)
+        self._names = tuple(stated or earlier or model_names(roster) or ())
+        # "homes 1", "homes 2", ... are made up from a group's name, so a table need not use them.
+        groups = zip(roster.names, roster.counts, strict=True)
+        self._bind = bool(stated or earlier) or all(isinstance(name, tuple) or n == 1 for name, n in groups)
+
+    def apply_to(self, labels: Any) -> bool:
+        """Whether these labels are to be matched. If not, the values go by position."""
+        if not (self._names and frames.is_labelled(labels)) or len(set(self._names)) < len(self._names):
+            return False
+        return self._bind or self.are_among(labels)
+
+    def are_among(self, labels: Any) -> bool:
+        return frames.is_labelled(labels) and bool((frames.positions(labels, self._names) >= 0).any())
+
+    def has_times(self, frame: Any) -> bool:
+        return self._has_time_column(frame) or frames.is_labelled(frame.index)
+
+    def has_row_for_each_agent(self, frame: Any) -> bool:
+        """Whether a frame is one step's y, as opposed to a table with the times down its rows."""
+        if self._has_time_column(frame) or self.are_among(frame.columns):
+            return False
+        return self.are_among(frame.index) or frame.shape == (len(self._widths), self._widths.max())
+
+    def in_order(self, values: Any, axis: int = 0) -> Any:
+        """A series, or a frame's rows or columns, in the order of the model."""
+        count = self._widths.sum() if frames.is_series(values) or axis else len(self._widths)
+        if not self.apply_to(values.axes[axis]) or len(self._names) != count:
+            return values
+        data = self._data
+        drop = data is not None and (data.columns is not None or data.unknown_agents == "drop")
+        return frames.aligned(values, self._names, axis, drop_unknown=drop)
+
+    def as_wide_table(self, frame: Any) -> tuple[Any, DataFormat] | None:
+        """A frame that `data` does not describe, with times as its index and a column for each agent."""
+        data = self._data
+        if data and (
+            data.person or not data.agent or (frames.positions(_headers(frame), [data.agent]) >= 0).any()
+        ):
+            return None
+        if data and not self.are_among(frame.columns):
+            return None
+        frame = self.in_order(frame, axis=1).rename_axis(frame.index.name or "time")
+        wide = {"time": (str(frame.index.name),), "columns": tuple(map(str, frame.columns))}
+        long: dict[str, Any] = {
+            "agent": None,
+            "agents": None,
+            "measurements": None,
+            "where": {},
+            "exclude": {},
+        }
+        return frame, (data or PLAIN).model_copy(update=wide | long)
+
+    def _has_time_column(self, frame: Any) -> bool:
+        return self._data is not None and bool(
+            (frames.positions(_headers(frame), self._data.time) >= 0).any()
+        )
+
+
+def _headers(frame: Any) -> list[object]:
+    return [*frame.index.names, *frame.columns]
+
+
 def records_for(
-    scenario: Scenario, adapter: Adapter, path: str | PathLike[str], history: History | None = None
+    scenario: Scenario,
+    plan: Plan,
+    source: Source,
+    history: History | None = None,
+    interval: str | None = None,
 ) -> Records:
-    """A table, with a channel for each of a topology's measurements. A bundled scenario's own is found by name."""
-    place = adapter.half.wiring.place("data")
-    if scenario.data is None:
+    """A file or a frame, with a channel for each of a topology's measurements.
+
+    A bundled scenario's own table is found by name. `interval` is the step, if the scenario has no `data`.
+    """
+    place, data = plan.wiring.place("data"), scenario.data
+    source = frames.as_frame(source)
+    if frames.is_frame(source):
+        source, data = Labels(data, plan, history.agents if history else None).as_wide_table(source) or (
+            source,
+            data,
+        )
+    if data is None:
         cure = "Add 'data: {time: ..., agent: ..., measurements: [...]}', or 'data: {time: ..., columns: [...]}'."
         raise InputError("the scenario does not say how to read a table", cure=cure, place=place)
     example = bundled().get(scenario.source)
-    if example and not Path(path).exists() and Path(path) == Path(example.stem + ".csv"):
-        path = example.with_suffix(".csv")
-    return read_records(path, scenario.data, adapter.roster, place, history)
+    if example and isinstance(source, str | PathLike):
+        is_own = not Path(source).exists() and Path(source) == Path(example.stem + ".csv")
+        source = example.with_suffix(".csv") if is_own else source
+    if scenario.data is None:
+        data = data.model_copy(update={"step": interval})
+    return read_records(source, data, plan.rosters, place, history)
 
 
 def require_apart(written: Sequence[Path], read: Sequence[Path]) -> None:

@@ -1,48 +1,46 @@
-"""Publishing from recorded measurements, with noise that no one can draw again."""
+"""`Release`: publishing from real measurements, with a state that lets it go on and a ledger that charges it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dpblocks.base.errors import DpblocksError, InputError, PrivacyError
-from dpblocks.blocks.library.aggregator import Aggregator
+from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compile.compiler import compile_wiring
-from dpblocks.graphs.passes.privacy_budget import Guarantee
+from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.passes.privacy_guarantee import Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.diagram import Diagram
-from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.stepper import Stepper
-from dpblocks.runner.engine.subprogram import holding, sigma_of
+from dpblocks.runner.release import frames
 from dpblocks.runner.release import state as release_state
-from dpblocks.runner.release.inputs import measurement, one_row, records_for, time_format
-from dpblocks.runner.release.missing_data import Adapted, Adapter
-from dpblocks.runner.release.opendp_noise import require_opendp, with_noise
-from dpblocks.runner.release.state import AFRESH, Header, State
-from dpblocks.runner.release.statement import statement
+from dpblocks.runner.release.columns import Columns, Published
+from dpblocks.runner.release.guarded_file import locked
+from dpblocks.runner.release.inputs import (
+    Labels,
+    measurement,
+    one_row,
+    records_for,
+    require_apart,
+    time_format,
+)
+from dpblocks.runner.release.ledger import Account
+from dpblocks.runner.release.opendp_noise import require_opendp
+from dpblocks.runner.release.pinned_design import are_same, pinned_plan
+from dpblocks.runner.release.publisher import Publisher
+from dpblocks.runner.release.state import AFRESH, Header, Row, State
+from dpblocks.runner.release.statement import hidden, statement
+from dpblocks.tabular.containers import Source
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.tolerances import SAME_VALUE
 
-
-@dataclass(frozen=True)
-class Published:
-    """`signals` has each Publish block's values, with axes (time, channel). The last `new` times had not been out."""
-
-    times: tuple[str, ...]
-    signals: Mapping[str, Array]
-    new: int
-    time_column: str
-    notes: tuple[str, ...]
+Progress = Callable[[float], None] | None
 
 
 class Release:
@@ -50,6 +48,7 @@ class Release:
 
     With a `state` file it goes on from where an earlier one stopped, and a time that was published gets the same
     values again. Each call holds a lock on that file, and saves it before it returns. A call that fails has no effect.
+    With a `ledger` file, the release is charged there once, before its first value is returned.
     """
 
     def __init__(
@@ -59,31 +58,37 @@ class Release:
         *,
         state: str | PathLike[str] | None = None,
         interval: str | float | None = None,
+        ledger: str | PathLike[str] | None = None,
         _solving: Options | None = None,
     ) -> None:
         self._scenario = Scenario.of(study)
         self._times = time_format(self._scenario.data, interval)
         self.topology, diagram = _chosen(self._scenario, topology)
         self._opendp, self._path = require_opendp(), None if state is None else Path(state).absolute()
+        require_apart([Path(one) for one in (state, ledger) if one is not None], [])
         self._fingerprint = release_state.fingerprint(diagram)
         with self._lock():
             saved = self._saved()
-        # The saved D is used again, since a solver need not find the very same one on another day.
-        kept = {name: Aggregator(D=D) for name, D in saved.arrays["D"].items()} if saved else {}
-        wiring = replace(diagram.wiring, blocks={**diagram.wiring.blocks, **kept})
-        plan = compile_wiring(diagram, wiring, _solving or Options()).finished()
-        self._adapter, self._rng = Adapter(plan), np.random.default_rng()
-        self._stepper = Stepper(self._adapter.half, 1, self._draws)
-        self._design = {
-            "D": saved.arrays["D"] if saved else plan.designed_matrices,
-            "sigma": {name: sigma_of(self._adapter.half.parts[name]) for name in self._adapter.mechanisms},
-        }
+        if saved:
+            matrices, plan = saved.arrays["D"], pinned_plan(diagram, saved.arrays["D"], saved.arrays["sigma"])
+        else:
+            plan = compile_diagram(diagram, _solving).finished()
+            if matrices := plan.designed_matrices:  # the first day is compiled exactly as the later ones
+                plan = pinned_plan(diagram, matrices, {})
+        self._plan, self._publisher, self._columns = plan, Publisher(plan), Columns(plan)
+        self._columns.layout("")
+        self._design = {"D": matrices, "sigma": self._publisher.adapter.sigmas}
         self._state = self._snapshot(Header(fingerprint=self._fingerprint, steps=0), {})
         self._restore(saved or self._state)
+        name, protects = (
+            f"{self._scenario.name}, {self.topology}",
+            hidden(plan.guarantee, self._scenario.data),
+        )
+        self._account = None if ledger is None else Account(Path(ledger), name, plan.guarantee.mu, protects)
 
     @property
     def guarantee(self) -> Guarantee:
-        return self._adapter.plan.guarantee
+        return self._plan.guarantee
 
     @property
     def steps(self) -> int:
@@ -93,112 +98,147 @@ class Release:
     @property
     def statement(self) -> str:
         """What is promised of all that has been published so far. It is itself fit to publish."""
-        return statement(self._adapter, self._state.header, self._scenario.name, self.topology, self._opendp)
+        adapter = self._publisher.adapter
+        return statement(adapter, self._state.header, self._scenario, self.topology, self._opendp)
 
-    def step(self, y: ArrayLike, time: object = None) -> dict[str, Array]:
+    def step(self, y: Any, time: object = None) -> Any:
         """Publish from one measurement of all the agents, with NaN or None for any that is missing.
 
-        `time` is a number, a date or its text. The result has each Publish block's vector.
+        `time` is a number, a date or its text. The result maps each Publish block's name to its vector. A pandas
+        series is matched to the agents by its labels. A frame with times down its rows gives a frame back.
         """
-        values = measurement(y, self._adapter.roster.population.measurements)
+        header, data = self._state.header, self._scenario.data
+        labels = Labels(data, self._plan, (header.history and header.history.agents) or header.labels)
+        if frames.is_frame(y) and not labels.has_row_for_each_agent(y):
+            if time is None and not labels.has_times(y):
+                raise InputError("the frame has no times", cure="Index it by time, or pass 'time'.")
+            return self.table(y if time is None else frames.at_time(y, time))
+        if data and data.person:
+            cure = "Pass the rows of the events to Release.table."
+            raise PrivacyError("a step's totals would bypass the limits on each person's rows", cure=cure)
+        news = {}
+        if frames.is_series(y) or frames.is_frame(y):
+            if frames.is_series(y) and frames.is_labelled(y.index) and not labels.apply_to(y.index):
+                news["labels"] = tuple(map(str, y.index))
+            if time is None and frames.is_series(y) and (self._path or header.history):
+                time = y.name
+            y = labels.in_order(y)
+        values = measurement(y, self._publisher.adapter.widths)
         if time is not None:
-            found = self._publish(partial(one_row, values, time, self._times), None)
+            found = self._publish(partial(one_row, values, time, self._times), news, None, whole=False)
             return {name: rows[-1] for name, rows in found.signals.items()}
-        if self._path or self._state.header.history:
+        if self._path or header.history:
             raise InputError("this release needs each step's time, to know whether it has been published")
         with self._undoing():
-            self._adapter.require_within_horizon(self.steps + 1)
-            row = self._step(values, f"step {self.steps}")
-            self._state = self._snapshot(self._state.header.model_copy(update={"steps": self.steps + 1}), {})
-        return self._by_block(row)
+            (row,), header = self._advance(values[None], [f"step {self.steps}"], news, None)
+            self._commit(self._snapshot(header, {}))
+        return self._columns.signals(self._columns.finish(row.values, row.variances))
 
-    def table(
-        self, path: str | PathLike[str], *, _progress: Callable[[float], None] | None = None
-    ) -> Published:
-        """Publish from a table, read as the scenario's `data` section says."""
+    def table(self, path: Source, *, history: bool = False, _progress: Progress = None) -> Any:
+        """Publish from a table, read as the scenario's `data` section says.
 
-        def read(history: History | None) -> Records:
-            if history and not history.agents:
+        A file gives a `Published`, and a pandas frame or series gives a frame. It has a row for each of the table's
+        times; with `history`, for all that the release has published.
+        """
+        data = self._scenario.data
+        selection = release_state.selection_of(data) if data else None
+
+        def read(earlier: History | None) -> Records:
+            if earlier and not earlier.agents:
                 cause = "this release began with single steps, so it does not know the agents' codes"
                 raise InputError(cause, cure="Go on with Release.step.")
-            return records_for(self._scenario, self._adapter, path, history)
+            release_state.require_selection(self._state.header, selection, self._path)
+            return records_for(self._scenario, self._plan, path, earlier, self._times.step)
 
-        return self._publish(read, _progress)
+        found = self._publish(read, {"selection": selection}, _progress, whole=history)
+        return found.to_frame() if frames.is_frame(frames.as_frame(path)) else found
 
     def _publish(
-        self, read: Callable[[History | None], Records], progress: Callable[[float], None] | None
+        self,
+        read: Callable[[History | None], Records],
+        news: dict[str, Any],
+        progress: Progress,
+        *,
+        whole: bool,
     ) -> Published:
         with self._lock(), self._undoing():
             if self._path:
                 self._reload()
-            header, published = self._state.header, dict(self._state.published)
+            state, header = self._state, self._state.header
+            if self._account:
+                self._account.require_room(state)
             records = read(header.history)
-            new = [index for index, key in enumerate(records.keys) if key not in published]
+            columns = self._columns.layout(records.time_column)
+            new = [index for index, key in enumerate(records.keys) if key not in state.published]
             if new and header.history and records.keys[new[0]] <= header.history.last:
                 raise InputError(
                     f"the release has passed {records.times[new[0]]} without publishing it, and cannot go back",
                     cure="Leave that time out.",
                 )
-            self._adapter.require_within_horizon(header.steps + len(new))
-            for done, index in enumerate(new):
-                published[records.keys[index]] = self._step(records.values[index], records.times[index])
-                if progress:
-                    progress(done / len(new))
             if new:
                 span = (header.span[0] if header.span else records.times[0], records.times[-1])
-                news = {"steps": header.steps + len(new), "history": records.history, "span": span}
-                state = self._snapshot(header.model_copy(update=news), published)
-                if self._path:
-                    release_state.save(state, self._path)
-                self._state = state
-        signals = self._by_block(np.array([published[key] for key in records.keys]))
-        return Published(records.times, signals, len(new), records.time_column, records.notes)
+                news = news | {"history": records.history, "span": span}
+                rows, header = self._advance(
+                    records.values[new], [records.times[at] for at in new], news, progress
+                )
+                added = zip((records.keys[at] for at in new), rows, strict=True)
+                state = self._snapshot(header, {**state.published, **dict(added)})
+            self._commit(state)
+        labels = dict(zip(records.keys, records.times, strict=True))
+        if whole:
+            labels = {key: labels.get(key, row.label) for key, row in state.published.items()}
+        rows = [state.published[key] for key in labels]
+        finished = self._columns.finish(
+            np.array([row.values for row in rows]), np.array([row.variances for row in rows])
+        )
+        notes = (*records.notes, *self._publisher.adapter.errors.notes)
+        signals = self._columns.signals(finished)
+        return Published(
+            tuple(labels.values()),
+            signals,
+            len(new),
+            records.time_column,
+            notes,
+            columns,
+            len(labels) - len(records.keys),
+        )
 
-    def _step(self, y: Array, time: str) -> Array:
-        stepper, t = self._stepper, self._stepper.t
-        with np.errstate(all="ignore"):
-            now = self._adapter.at(t, y)
-            noises = {
-                Port(name, "out"): partial(_noised, now, name, time) for name in self._adapter.mechanisms
-            }
-            stepper.program = now.program
-            with _withholding(time):
-                signals = stepper.step({**holding(now.y), **noises})
-        row = np.concatenate([signals[port][0] for port in self._adapter.published])
-        if not np.isfinite(row).all():
-            raise DpblocksError(f"at {time}, a value to be published has overflowed, or is not a number")
-        if now.present:
-            row[np.concatenate([now.unmeasured(port, t) for port in self._adapter.published])] = np.nan
-        return row
+    def _advance(
+        self, y: Array, times: Sequence[str], news: Mapping[str, Any], progress: Progress
+    ) -> tuple[list[Row], Header]:
+        """The rows of some new steps, and the header after them."""
+        header = self._state.header
+        values, variances = self._publisher.advance(header.steps, y, times, progress)
+        accuracy = dict(header.accuracy)
+        for name, at in self._columns.spans.items():
+            if len(known := np.flatnonzero(np.isfinite(variances[:, at]).all(axis=1))):
+                latest = np.sqrt(variances[known[-1], at])
+                accuracy[name] = (float(latest.min()), float(latest.max()))
+        rows = [Row(*row) for row in zip(times, values, variances, strict=True)]
+        return rows, header.model_copy(update={**news, "steps": header.steps + len(y), "accuracy": accuracy})
 
-    def _draws(self, name: str, t: int, width: int) -> Array:
-        """A mechanism gets zeros, so that it hands its input to OpenDP. No guarantee rests on the other draws."""
-        return np.zeros((1, width)) if name in self._adapter.mechanisms else self._rng.normal(size=(1, width))
+    def _commit(self, state: State) -> None:
+        """Charge the ledger and save the state. Only then may the values go out."""
+        with self._account.charging(self._state, state) if self._account else nullcontext():
+            if self._path and state is not self._state:
+                release_state.save(state, self._path)
+        self._state = state
 
-    def _by_block(self, values: Array) -> dict[str, Array]:
-        ports = self._adapter.published
-        pieces = np.split(values, np.cumsum([self._adapter.half.width(port) for port in ports])[:-1], axis=-1)
-        return {port.block: piece for port, piece in zip(ports, pieces, strict=True)}
-
-    def _snapshot(self, header: Header, published: Mapping[int, Array]) -> State:
-        blocks = {name: state for name, state in self._stepper.states.items() if state.size}
-        return State(header, {**self._design, "blocks": blocks, "gaps": self._adapter.memory()}, published)
+    def _snapshot(self, header: Header, published: Mapping[int, Row]) -> State:
+        return State(header, {**self._design, **self._publisher.memory()}, published)
 
     def _restore(self, state: State) -> None:
         for group, own in self._design.items():
-            if not _alike(state.arrays[group], own, SAME_VALUE if group == "sigma" else 0):
+            kept = state.arrays[group]
+            if kept.keys() != own.keys() or not all(are_same(kept[name], own[name]) for name in own):
                 raise InputError(
                     f"{self._path} was made with another {group} than this design has", cure=AFRESH
                 )
         try:
-            self._adapter.recall(state.arrays["gaps"])
-            self._stepper.states = {
-                name: state.arrays["blocks"][name].reshape(own.shape) if own.size else own
-                for name, own in self._stepper.states.items()
-            }
+            self._publisher.recall(state.arrays, state.header.steps)
         except (IndexError, KeyError, ValueError):
             raise release_state.damaged(self._path) from None
-        self._stepper.t, self._state = state.header.steps, state
+        self._state = state
 
     def _saved(self) -> State | None:
         saved = release_state.load(self._path) if self._path else None
@@ -218,7 +258,7 @@ class Release:
 
     @contextmanager
     def _lock(self) -> Iterator[None]:
-        with release_state.locked(self._path) if self._path else nullcontext():
+        with locked(self._path) if self._path else nullcontext():
             yield
 
     @contextmanager
@@ -241,29 +281,3 @@ def _chosen(scenario: Scenario, topology: str | None) -> tuple[str, Diagram]:
         cure = "Choose a private topology. To compare it with them, use 'run --data'."
         raise PrivacyError(f"'{name}' is marked 'private: false', so it cannot be released", cure=cure)
     return name, diagram
-
-
-def _noised(now: Adapted, mechanism: str, time: str, signal: Array) -> Array:
-    return with_noise(signal[0], now.require_precision(mechanism, signal, time))[None]
-
-
-def _alike(first: Mapping[str, Array], second: Mapping[str, Array], tolerance: float) -> bool:
-    return first.keys() == second.keys() and all(
-        one.shape == second[name].shape and np.allclose(one, second[name], rtol=tolerance, atol=0)
-        for name, one in first.items()
-    )
-
-
-@contextmanager
-def _withholding(time: str) -> Iterator[None]:
-    """What a user's block says as it fails could quote a measurement."""
-    try:
-        yield
-    except DpblocksError as error:
-        if error.__cause__ is None and error.block is None:
-            raise
-        raise DpblocksError(
-            f"at {time}, the block {error.cause.partition(': ')[0]} failed",
-            cure="Its message could hold private values. To see it, replay the table with 'run --data'.",
-            place=error.place,
-        ) from None

@@ -1,54 +1,61 @@
-"""What goes out: the table of published values, and the statement of its guarantee."""
+"""The statement that goes out with a release: who is protected from what, and how accurate the series is.
 
-import csv
-import io
+It is made of the design, the times and the pattern of missing measurements alone, so it is fit to publish.
+"""
+
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 from importlib.metadata import version
 
-import numpy as np
+from scipy.special import ndtri
 
-from dpblocks.base.csv_text import escape_formulas
-from dpblocks.runner.engine.subprogram import sigma_of
+from dpblocks.blocks.library.publish import Publish
+from dpblocks.graphs.passes.privacy_guarantee import Guarantee
+from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.runner.release.intervals import input_filters
 from dpblocks.runner.release.missing_data import Adapter
 from dpblocks.runner.release.state import Header
-from dpblocks.theory.arrays import Array
+from dpblocks.tabular.data_format import DataFormat
 
 WIDTH = 100
+MOST_GROUPS = 12  # of agents, that get a line each
+USUAL_LEVEL = 0.95  # of the accuracy stated for a block that has no interval
 
 
-def statement(adapter: Adapter, header: Header, scenario: str, topology: str, opendp: str) -> str:
-    """It is made of the design, the times and the count of missing measurements alone."""
-    guarantee, half, agents = adapter.plan.guarantee, adapter.half, adapter.roster.population
+def statement(adapter: Adapter, header: Header, scenario: Scenario, topology: str, opendp: str) -> str:
+    guarantee, half, data = adapter.plan.guarantee, adapter.half, scenario.data
     signals = ", ".join(f"'{port.block}' ({half.width(port):,} channel(s))" for port in adapter.published)
     span = f", from {header.span[0]} to {header.span[1]}" if header.span else ""
-    noises = ", and ".join(
-        f"sigma = {_range(sigma_of(half.parts[name]))} in '{name}'" for name in adapter.mechanisms
-    )
-    promise = f"mu-Gaussian differentially private with mu = {_upward(guarantee.mu)}"
+    noises = [f"sigma = {_range(one.min(), one.max())} in '{name}'" for name, one in adapter.sigmas.items()]
+    promise = f"mu-Gaussian differentially private with mu = {upward(guarantee.mu)}"
     if guarantee.epsilon is not None:
         promise += (
-            f", and so (epsilon, delta)-differentially private with epsilon = {_upward(guarantee.epsilon)} "
+            f", and so (epsilon, delta)-differentially private with epsilon = {upward(guarantee.epsilon)} "
             f"and delta = {guarantee.delta!r}"
         )
-    paragraphs = {
-        "Published": f"{signals}, for {header.steps:,} step(s){span}.",
-        "Guarantee": f"The whole series, all its steps together, is {promise}.",
-        "Hidden": f"Any change to the measurements of any one of the {len(agents):,} agent(s) whose 2-norm, over "
-        f"all time, is at most rho = {_range(agents.rho)}. A larger change is hidden less well.",
-        "Noise": f"Gaussian, from OpenDP {opendp}, with {noises}."
+    caveats = (*guarantee.caveats, *(data.caveats if data else ()), *adapter.notes)
+    lines = [
+        f"Published: {signals}, for {header.steps:,} step(s){span}.",
+        f"Guarantee: The whole series, all its steps together, is {promise}.",
+        f"Hidden: {hidden(guarantee, data)}",
+        *_groups(guarantee),
+        f"Noise: Gaussian, from OpenDP {opendp}, with {', and '.join(noises)}."
         if noises
-        else "None: no measurement is used.",
-        "Taken as public": "The model, the list of agents, the times, and which measurements are missing. "
-        f"An agent was dropped from a step {adapter.dropped:,} time(s).",
-        "Not covered": "Rounding in the arithmetic before the noise, and any other release from the same "
+        else "Noise: None: no measurement is used.",
+        *(
+            f"Accuracy of '{port.block}': {' '.join(_accuracy(adapter, header, port.block))}"
+            for port in adapter.published
+        ),
+        f"Taken as public: {_public(adapter, data)}",
+        "Not covered: Rounding in the arithmetic before the noise, and any other release from the same "
         "measurements, which spends the budget again.",
-    }
-    lines = [f"{title}: {text}" for title, text in paragraphs.items()] + [
-        f"Note: {note}" for note in adapter.notes
+        *(f"Note: {note}" for note in caveats),
     ]
-    title = f"Privacy statement for '{scenario}', topology '{topology}', by dpblocks {version('dpblocks')}"
+    title = (
+        f"Privacy statement for '{scenario.name}', topology '{topology}', by dpblocks {version('dpblocks')}"
+    )
     wrapped = (
         textwrap.fill(line.replace(" = ", "\0=\0"), WIDTH, subsequent_indent="  ", break_on_hyphens=False)
         for line in lines
@@ -56,23 +63,86 @@ def statement(adapter: Adapter, header: Header, scenario: str, topology: str, op
     return "\n".join([title, "", *wrapped, ""]).replace("\0", " ")
 
 
-def as_csv(time_column: str, times: Sequence[str], signals: Mapping[str, Array]) -> str:
-    """A signal of several channels gets the columns NAME_1, NAME_2, ... A cell with no value is empty."""
-    names = [
-        name if rows.shape[1] == 1 else f"{name}_{channel + 1}"
-        for name, rows in signals.items()
-        for channel in range(rows.shape[1])
-    ]
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(map(escape_formulas, (time_column, *names)))
-    for time, row in zip(times, np.hstack(list(signals.values())).tolist(), strict=True):
-        writer.writerow([time, *(value if value == value else "" for value in row)])
-    return text.getvalue()
+def hidden(guarantee: Guarantee, data: DataFormat | None) -> str:
+    """Who is protected, and from what."""
+    groups, count = guarantee.groups, sum(map(len, guarantee.agents.values()))
+    if data and data.protection:
+        rho = _range(min(one.rho[0] for one in groups), max(one.rho[1] for one in groups))
+        return f"{data.protection} These limits are enforced, and give rho = {rho} ({guarantee.adjacency} adjacency)."
+    what = (
+        groups[0].hidden
+        if len(groups) == 1
+        else "a change to one agent's measurements of at most its rho, below"
+    )
+    return (
+        f"For each of the {count:,} agent(s), {what}. A person is protected only if all that they add to the table "
+        "is such a change, to a single agent. Nothing enforces that, and a larger change is hidden less well."
+    )
 
 
-def _upward(value: float) -> str:
+def upward(value: float) -> str:
+    """To seven digits, on the side that claims no more privacy than there is."""
     return f"{float(Context(prec=7, rounding=ROUND_CEILING).create_decimal(repr(float(value)))):.7g}"
 
 
-def _range(values: Array) -> str:
-    return " to ".join(dict.fromkeys(f"{end:.7g}" for end in (values.min(), values.max())))
+def _groups(guarantee: Guarantee) -> Iterator[str]:
+    """Each group's own rho and mu. Many groups are joined by block and adjacency."""
+    groups = guarantee.groups
+    if len(groups) > MOST_GROUPS:
+        for block, adjacency in dict.fromkeys((one.block, one.adjacency) for one in groups):
+            own = [one for one in groups if (one.block, one.adjacency) == (block, adjacency)]
+            rho = min(one.rho[0] for one in own), max(one.rho[1] for one in own)
+            joined = replace(own[0], rho=rho, mu=max(one.mu for one in own))
+            count = sum(one.last - one.first + 1 for one in own)
+            yield f"- {count:,} agent(s) of '{block}': {joined.hidden}, at mu = {upward(joined.mu)}."
+    elif len(groups) > 1:
+        yield from (f"- {one.label}: {one.hidden}, at mu = {upward(one.mu)}." for one in groups)
+
+
+def _public(adapter: Adapter, data: DataFormat | None) -> str:
+    dropped = f" An agent was dropped from a step {adapter.dropped:,} time(s)."
+    if not (data and data.hides_rows):
+        return f"The model, the list of agents, the times, and which measurements are missing.{dropped}"
+    text = "The model, the list of agents and the steps. A step or an agent with no row counts as 0."
+    return text if data.person else f"{text} Which cells of the table are empty is public."
+
+
+def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
+    """No figure here may depend on the values, even the noisy ones: adjacent tables get the same words."""
+    errors, block = adapter.errors, adapter.plan.wiring.of_type(Publish)[name]
+    level, filters = block.interval or USUAL_LEVEL, errors.filters.get(name, [])
+    reach, learning = float(ndtri((1 + level) / 2)), set(filters) & set(input_filters(adapter.plan))
+
+    def within(low: float, high: float) -> str:
+        deviation, margin = (_range(scale * low, scale * high, 3) for scale in (1, reach))
+        return (
+            f"a standard error of {deviation}, so that {100 * level:.10g}% of the values are within {margin}"
+        )
+
+    alone = errors.noise_alone(name)
+    if name in header.accuracy and filters:
+        yield f"If the agents follow the model, the latest step has {within(*header.accuracy[name])} of the true state."
+        yield "The model has not been checked against the table."
+    elif alone is not None and set(filters) <= learning:
+        yield f"The noise alone gives {within(alone.min(), alone.max())} of the value without noise."
+        if learning or name not in errors.filters:
+            yield "A filter then removes what it can of that noise."
+    elif name in errors.reasons:
+        yield f"Not known, because {errors.reasons[name]}."
+    else:
+        yield "It changes from step to step." + " An 'interval' would show it." * (block.interval is None)
+    if block.interval is not None and name in errors.reasons:
+        known = alone is not None
+        yield f"It has no interval{f', because {errors.reasons[name]}' * known}."
+    elif block.interval is not None:
+        yield f"The columns ending in _low and _high give a {100 * level:.10g}% interval for each value."
+    if not filters and name in errors.filters and adapter.dropped:
+        yield "Where an agent is missing, a sum lacks its part, and has no interval."
+    if block.lower is not None:
+        yield f"Values are raised to at least {block.lower:g}, which biases small ones upward."
+    if block.decimals is not None:
+        yield f"They are rounded to multiples of {10.0**-block.decimals:g}."
+
+
+def _range(low: float, high: float, digits: int = 7) -> str:
+    return " to ".join(dict.fromkeys(f"{float(f'{end:.{digits}g}'):.10g}" for end in (low, high)))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.runner.recorded import run as replay
+from dpblocks.runner.recorded import job
 
 from support.cases.releases import textbook, with_gaps
 from support.cases.small_diagrams import TAIL, A, K, V, W, agents, diagram
@@ -73,7 +73,7 @@ def test_the_prediction_is_met_on_a_table_that_follows_the_model(tmp_path):
 
 
 def test_the_seed_decides_the_numbers_and_the_batches_do_not(log, tmp_path, monkeypatch):
-    monkeypatch.setattr(replay, "ENTRIES", 30_000)
+    monkeypatch.setattr(job, "STEP_VALUES", 3000)
     chosen = {"inputs": TOPOLOGIES["inputs"]}
     for name, values in replayed(tmp_path, chosen).items():
         assert name.endswith("facts") or values == pytest.approx(log[name], rel=1e-9), name

@@ -10,6 +10,7 @@ from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding, sigma_of
 from dpblocks.runner.release import missing_data_filter
 from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.theory.linalg.operators import Operator
 
 from support.cases.random_diagrams import random_diagram
 from support.cases.releases import known_noise, released, textbook, with_gaps
@@ -59,17 +60,10 @@ def test_identical_marginal_agents_are_told_apart_by_what_is_missing():
 
 
 @pytest.mark.parametrize("horizon", [None, 29])
-def test_the_designed_filter_runs_until_the_first_gap_and_hands_over_its_real_error(horizon):
-    wired = diagram(TWO_STAGE, mix=dp.Aggregator(D=D), horizon=horizon)
-    y, arrays = with_gaps(Y, (3, 1), (9, 0)), dp.plan(wired).arrays()
-    gains = np.broadcast_to(arrays["filter/gain"], (30, 3, 2))
-    R, x, P, early = D @ np.diag(V) @ D.T + np.diag(arrays["sigma"] ** 2), np.zeros(3), np.eye(3), []
-    for gain, row in zip(gains, y[:3], strict=False):
-        early.append(x + gain @ D @ (row - x))
-        P = (np.eye(3) - gain @ D) @ P @ (np.eye(3) - gain @ D).T + gain @ R @ gain.T
-        x, P = A * early[-1], A[:, None] * P * A + np.diag(W)
-    expected = np.vstack([early, textbook(y[3:], *MODEL[:4], x, P, D, arrays["sigma"])])
-    assert released(wired, y)[:, 0] == pytest.approx(expected.sum(axis=1))
+def test_the_filter_starts_from_P0_with_no_gap_to_prompt_it(horizon):
+    wired = diagram(TWO_STAGE, mix=dp.Aggregator(D=D), plant=agents(P0=1e6), horizon=horizon)
+    expected = textbook(Y, *MODEL[:5], 1e6 * np.eye(3), D, dp.plan(wired).sigma)
+    assert released(wired, Y)[:, 0] == pytest.approx(expected.sum(axis=1))
 
 
 def test_a_closed_loop_publishes_its_control():
@@ -122,26 +116,41 @@ def test_too_many_coupled_states_keep_the_designed_gain_and_say_so(monkeypatch):
     release = dp.Release(diagram(TWO_STAGE, plant=WALKERS))
     found = [release.step(row)["out"][0] for row in with_gaps(np.full((60, 3), 10), (50, 1))]
     assert found[45:] == pytest.approx([30] * 15)
-    assert "keeps its designed gain" in " ".join(release.statement.split())
+    assert "not the best" in " ".join(release.statement.split())
+
+
+def program_at(adapter, program, t, pattern):
+    """The program with the matrices that the adapter has at step t, and the channels of y that are present."""
+    block = adapter.adapt(t, np.array([pattern]))
+    parts = dict(program.parts)
+    for name in adapter.filters:
+        terms = {
+            key: M if isinstance(M, Operator) else Operator.of(M[0]) for key, M in block.terms[name].items()
+        }
+        parts[name] = replace(parts[name], terms=[terms], is_linear=True)
+    for name, factor in block.inflation.items():
+        terms = parts[name].terms[0]
+        parts[name] = replace(
+            parts[name], terms=[{**terms, ("out", "noise"): terms["out", "noise"] * factor[0]}]
+        )
+    return replace(program, parts=parts), block.present["plant"][0]
 
 
 def responses(plan, pattern, outputs):
     """With this pattern of gaps, the matrices from all of y and from all the draws to some outputs, and the sigmas."""
     adapter, steps = Adapter(plan), len(pattern)
-    sizes = {name: part.widths["noise"] for name, part in adapter.half.parts.items()} | {
-        "plant": pattern.shape[1]
-    }
+    sizes = {name: part.widths["noise"] for name, part in adapter.half.parts.items()}
+    sizes["plant"] = pattern.shape[1]
     ends = np.cumsum([steps * size for size in sizes.values()])
     pieces = np.split(np.eye(ends[-1] + 1)[:, 1:], ends[:-1], axis=1)
     units = {name: one.reshape(len(one), steps, sizes[name]) for name, one in zip(sizes, pieces, strict=True)}
     stepper = Stepper(adapter.half, ends[-1] + 1, lambda name, t, _: units[name][:, t])
     seen, sigmas = [], []
     for t, row in enumerate(pattern):
-        now = adapter.at(t, row)
-        stepper.program, here = now.program, now.present.get("plant", True)
+        stepper.program, here = program_at(adapter, adapter.half, t, row)
         signals = stepper.step(holding({Port("plant", "y"): units["plant"][:, t] * here}))
         seen += [signals[port] for port in outputs]
-        sigmas.append(sigma_of(now.program.parts[adapter.mechanisms[0]]))
+        sigmas.append(sigma_of(stepper.program.parts["noise"]))
     values = np.hstack(seen)
     by_block = dict(zip(sizes, np.split((values[1:] - values[0]).T, ends[:-1], axis=1), strict=True))
     return by_block.pop("plant"), np.hstack(list(by_block.values())), np.array(sigmas)
@@ -181,12 +190,12 @@ BEFORE_THE_NOISE = {
 @pytest.mark.parametrize("seed", [0, 2])
 def test_a_filter_before_the_noise_adapts_and_no_adjacent_pair_beats_the_stated_mu(name, seed):
     plan = dp.plan(BEFORE_THE_NOISE[name])
-    population = plan.context.rosters["plant"].population
+    population = plan.populations["plant"]
     pattern = np.where(
         np.random.default_rng(seed).random((60, sum(population.measurements))) < 0.1 * seed, np.nan, 0
     )
     pattern[20:32, 0] = np.nan
-    G, H, _ = responses(plan, pattern, [Port(one, "out") for one in Adapter(plan).mechanisms])
+    G, H, _ = responses(plan, pattern, [Port(one, "out") for one in Adapter(plan).sigmas])
     mu = mu_of_each(G, H, population.measurements, population.rho)
     assert (mu <= plan.guarantee.agents["plant"] * (1 + 1e-9)).all()
     assert mu.max() > 0.6 * plan.guarantee.mu
@@ -196,7 +205,7 @@ def test_the_designed_noise_would_not_have_been_enough_and_it_comes_back():
     plan = dp.plan(diagram(AFTER, plant=WALKERS))
     G, _, sigmas = responses(plan, with_gaps(np.zeros((80, 3)), np.s_[20:32, 0]), [Port("noise", "out")])
     assert mu_of_each(G, plan.sigma * np.eye(80), [1] * 3, 1)[0] > 2 * plan.guarantee.mu
-    assert (sigmas[:20] == plan.sigma).all()
+    assert sigmas[19] == pytest.approx(plan.sigma, rel=0.01)
     assert sigmas[-1] == pytest.approx(plan.sigma, rel=1e-3)
 
 
@@ -229,11 +238,7 @@ def test_in_any_wiring_the_adapted_filter_is_the_conditional_mean(seed):
     for t in range(steps):
         gaps = np.where(rng.random(program.width(Port("plant", "y"))) < 0.25, np.nan, 0)
         gaps[0] = gaps[0] if t else np.nan
-        now = adapter.at(t, gaps)
-        stepper.program = replace(
-            program, parts={**program.parts, **now.program.parts, "plant": program.parts["plant"]}
-        )
-        here = now.present.get("plant", True)
+        stepper.program, here = program_at(adapter, program, t, gaps)
         signals = stepper.step({Port("plant", "y"): lambda y, here=here: y * here})
         seen.append(signals[program.wiring.drivers[Port(name, "in")]])
     error, seen = signals[Port("plant", "x")] - signals[Port(name, "estimate")], np.hstack(seen)

@@ -13,7 +13,7 @@ def known_noise(monkeypatch, draws=None):
         calls.append((signal.copy(), sigma))
         return signal + sigma * next(remaining, 0)
 
-    monkeypatch.setattr("dpblocks.runner.release.release.with_noise", with_noise)
+    monkeypatch.setattr("dpblocks.runner.release.opendp_noise.with_noise", with_noise)
     return calls
 
 

@@ -1,0 +1,85 @@
+"""How close the published table comes to the recorded one: its mean square error, and its intervals' coverage."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.recorded.truth import Truth
+from dpblocks.runner.release.columns import Columns
+from dpblocks.runner.release.intervals import input_filters
+from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.runner.release.record_stepper import Stepped
+from dpblocks.runner.release.time_block import TimeBlock
+from dpblocks.theory.arrays import Array
+
+
+class Accuracy:
+    """Scores the values as `release` would write them, from `burn_in` on, wherever the table has its own.
+
+    The error is the sum over the channels of each one's mean square. `scores` names what can be scored, and
+    `facts` and `notes` are for the log.
+    """
+
+    SUMS = 3  # kept for each run: the error, the intervals that held the table's value, and all the intervals
+
+    def __init__(self, adapter: Adapter, outputs: Sequence[Port], y: Array, burn_in: int) -> None:
+        plan, self._adapter, self._burn_in = adapter.plan, adapter, burn_in
+        self._columns, self._truth = Columns(plan), Truth.of(plan, outputs)
+        self.scores: tuple[str, ...] = ()
+        self.facts: dict[str, Any] = {"truth": None, "noisy_sum_error": None}
+        if self._truth is None:
+            self.notes = [
+                "The table has no value of its own for what is published, so there is no error to rank by."
+            ]
+            return
+        steps = range(burn_in, len(y))
+        known = ~self._truth.unknown(steps, adapter.present(adapter.absent(y[burn_in:])))
+        self._counts = known.sum(axis=0)
+        if not self._counts.all():
+            self._truth, self.notes = (
+                None,
+                ["No scored step has all the measurements, so there is no error to rank by."],
+            )
+            return
+        names = [port.block for port in self._truth.outputs]
+        self._chosen = np.r_[tuple(self._columns.spans[name] for name in names)]
+        asked = [
+            name for name in names if self._columns.blocks[name].interval and name in adapter.errors.filters
+        ]
+        self.scores = ("error", "coverage") if asked else ("error",)
+        self.facts = {"truth": self._truth.digest, "noisy_sum_error": self._truth.noisy_sum_error(plan)}
+        self.notes = []
+        if skipped := int((~known.all(axis=1)).sum()):
+            self.notes.append(
+                f"The error leaves out {skipped:,} of {len(steps):,} steps, at which the table lacks a measurement. "
+                "A plain sum is wrong at those, by the missing agents' part."
+            )
+        if any(set(adapter.errors.filters[name]) - set(input_filters(plan)) for name in asked):
+            self.notes.append(
+                "The interval is for the model's state. The table's value also holds the measurement noise V, "
+                "so the coverage can differ from the level even if the model is right."
+            )
+
+    def add(self, block: TimeBlock, stepped: Stepped, sums: Array) -> dict[Port, Array]:
+        """Add a time block to the runs' sums. Returns each Publish block's values, after its floor and rounding."""
+        columns, adapter = self._columns, self._adapter
+        has_interval = "coverage" in self.scores
+        variances = adapter.errors.variances(block, stepped.variances) if has_interval else np.array(np.nan)
+        finished = columns.finish(stepped.joined(adapter.published), variances)
+        if self._truth is not None:
+            scored = slice(max(self._burn_in - block.steps.start, 0), None)
+            truth = self._truth.values(block)[scored, None]
+            is_known = ~np.isnan(truth)
+            errors = np.where(is_known, finished.values[scored][..., self._chosen] - truth, 0)
+            sums[0] += np.einsum("trc,trc->rc", errors, errors) @ (1 / self._counts)
+            if has_interval:
+                low, high = (ends[scored][..., self._chosen] for ends in (finished.low, finished.high))
+                sums[1] += ((low <= truth) & (truth <= high)).sum(axis=(0, 2))
+                sums[2] += (is_known & ~np.isnan(low)).sum(axis=(0, 2))
+        return {port: finished.values[..., columns.spans[port.block]] for port in adapter.published}
+
+    def results(self, sums: Array) -> dict[str, Array]:
+        found = {"error": sums[0], "coverage": sums[1] / np.where(sums[2] > 0, sums[2], np.nan)}
+        return {name: found[name] for name in self.scores}

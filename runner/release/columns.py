@@ -1,0 +1,172 @@
+"""The published table: each column's header, and its values after the floor, the rounding and the interval."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from dpblocks.base.csv_text import escape_formulas
+from dpblocks.base.errors import InputError, quote
+from dpblocks.blocks.block import NOISE
+from dpblocks.blocks.library.publish import Publish
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.runner.engine.subprogram import static_forms
+from dpblocks.runner.release.intervals import input_filters
+from dpblocks.runner.release.subtotals import Rounding, Sum, find_sums, rounded
+from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.linalg.operators import Operator
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LOW, HIGH = "_low", "_high"
+
+
+class Finished(NamedTuple):
+    """The published values and the ends of their intervals, with the channels of all Publish blocks side by side."""
+
+    values: Array
+    low: Array
+    high: Array
+
+
+class Column(NamedTuple):
+    """A column of the table is this `channel` of `Published.signals[signal]`."""
+
+    header: str
+    signal: str
+    channel: int
+    decimals: int | None
+
+
+@dataclass(frozen=True)
+class Published:
+    """`signals` has each Publish block's values, with axes (time, channel). The last `new` times had not been out.
+
+    A block NAME with an `interval` adds the signals NAME_low and NAME_high. `recalled` counts the times that are
+    not the table's, and come from the release's history.
+    """
+
+    times: tuple[str, ...]
+    signals: Mapping[str, Array]
+    new: int
+    time_column: str
+    notes: tuple[str, ...]
+    columns: Sequence[Column] = field(default=(), repr=False)
+    recalled: int = 0
+
+    def to_csv(self) -> str:
+        """The text that `release` writes. A cell with no value is empty."""
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow(map(escape_formulas, (self.time_column, *(one.header for one in self.columns))))
+        cells = []
+        for one in self.columns:
+            form = repr if one.decimals is None else f"{{:.{max(one.decimals, 0)}f}}".format
+            values = self.signals[one.signal][:, one.channel].tolist()
+            cells.append([form(value) if value == value else "" for value in values])
+        writer.writerows(zip(self.times, *cells, strict=True))
+        return text.getvalue()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The same table for pandas, indexed by time. Its `attrs` hold the notes."""
+        from dpblocks.runner.release.frames import published_frame
+
+        return published_frame(self)
+
+
+class Columns:
+    """The channels of all the Publish blocks of a plan, side by side. `spans` says where each block's are."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self.ports = plan, plan.privacy_flow.published
+        self.blocks = plan.wiring.of_type(Publish)
+        widths = [plan.program.width(port) for port in self.ports]
+        ends = np.cumsum(widths).tolist()
+        self.spans = {
+            port.block: slice(end - width, end)
+            for port, width, end in zip(self.ports, widths, ends, strict=True)
+        }
+        self._groups = [
+            name
+            for port, width in zip(self.ports, widths, strict=True)
+            for name in plan.channels(port.block).names or [None] * width
+        ]
+
+        def setting(name: str, default: float) -> Array:
+            given = (getattr(self.blocks[port.block], name) for port in self.ports)
+            return np.repeat([default if one is None else float(one) for one in given], widths)
+
+        self.levels = setting("interval", np.nan)
+        floors, decimals = setting("lower", -np.inf), setting("decimals", np.inf)
+        self._rounding = Rounding(floors, decimals, self._sums(np.isfinite(floors) | np.isfinite(decimals)))
+
+    def finish(self, values: Array, variances: Array) -> Finished:
+        """An interval is centred on the value as it was, rounded outward, and never leaves out the published one."""
+        rounding = self._rounding
+        if not (rounding.changes_values or np.isfinite(self.levels).any()):
+            nothing = np.broadcast_to(np.nan, values.shape)
+            return Finished(values, nothing, nothing)
+        published = rounding(values) if rounding.changes_values else values
+        reach = ndtri((1 + self.levels) / 2) * np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
+        low = np.maximum(rounded(values - reach, rounding.decimals, "down"), rounding.floors)
+        high = rounded(values + reach, rounding.decimals, "up")
+        return Finished(published, np.minimum(low, published) + 0.0, np.maximum(high, published) + 0.0)
+
+    def signals(self, finished: Finished) -> dict[str, Array]:
+        return {
+            name + suffix: np.array(values[..., at])
+            for name, at in self.spans.items()
+            for suffix, values in zip(self._suffixes(name), finished, strict=False)
+        }
+
+    def layout(self, time_column: str) -> list[Column]:
+        """A channel is headed by its group's name, or else NAME or NAME_1, NAME_2, ... after its block."""
+        uses = Counter([time_column, *self._groups, *self.spans])
+        columns = []
+        for name, at in self.spans.items():
+            for channel, (group, decimals) in enumerate(
+                zip(self._groups[at], self._rounding.decimals[at], strict=True)
+            ):
+                if group is None:
+                    header = name if at.stop - at.start == 1 else f"{name}_{channel + 1}"
+                else:
+                    header = group if uses[group] == 1 + (group == name) else f"{name}_{group}"
+                digits = int(decimals) if np.isfinite(decimals) else None
+                columns += [Column(header + end, name + end, channel, digits) for end in self._suffixes(name)]
+        headers = Counter(one.header for one in columns)
+        signals = Counter(name + end for name in self.spans for end in self._suffixes(name))
+        for name, count in (*headers.most_common(1), *signals.most_common(1)):
+            if count > 1:
+                cure = "Rename a Publish block or a group."
+                raise InputError(f"two published columns would be named {quote(name)}", cure=cure)
+        return columns
+
+    def _suffixes(self, name: str) -> tuple[str, ...]:
+        return ("",) if self.blocks[name].interval is None else ("", LOW, HIGH)
+
+    def _sums(self, is_shaped: Mask) -> list[Sum]:
+        """The sums to keep: those of named groups, and those that a floor or rounding could break."""
+        matters = is_shaped | np.array([name is not None for name in self._groups])
+        if len(matters) < 3 or not matters.any():
+            return []
+        plan = self._plan
+        wires = {*plan.privacy_flow.mechanisms, *input_filters(plan)}
+        forms = static_forms(plan.program, self.ports, wires)
+        matrices = [matrix for form in forms for port, matrix in form.items() if port.name != NOISE]
+        if not matrices:
+            return []
+        rows = sparse.hstack([_sparse(matrix) for matrix in matrices], format="csr")
+        rows.eliminate_zeros()
+        return [one for one in find_sums(rows) if matters[[one.total, *one.parts]].any()]
+
+
+def _sparse(matrix: Operator) -> sparse.csr_array:
+    return sparse.csr_array(matrix.dense() if matrix.rank else matrix.base)
