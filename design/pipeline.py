@@ -1,33 +1,50 @@
-"""From a simplified problem to a checked D: solve, bound, cut the rows, and recompute the metric."""
+"""From a simplified problem to a checked D: choose the solvers, run them, cut the rows, and recompute the metric.
+
+There are three solvers: the direct descent in D, column generation on the filter's responses, and the paper's
+SDP. Whatever they find, the result is no worse than a plain sum or input perturbation.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.design.cache import Solution
-from dpblocks.design.gradients.cost_model import Method, methods_for, refuse_if_vast
-from dpblocks.design.gradients.objective import Objective
+from dpblocks.design.gradients.cost_model import (
+    SMALL,
+    SMALLER,
+    Method,
+    methods_for,
+    most_sharing,
+    refuse_if_vast,
+)
+from dpblocks.design.gradients.objective import FAILURES, Objective
+from dpblocks.design.problem import baselines
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import filter_error
 from dpblocks.design.problem.scaling import ScaledProblem, prepare
-from dpblocks.design.solvers import sdp
-from dpblocks.design.solvers.direct import REGULARIZATION_SHARE, Incumbent, descend
+from dpblocks.design.solvers import column_generation, sdp
+from dpblocks.design.solvers.column_generation import ColumnGeneration
+from dpblocks.design.solvers.direct import REGULARIZATION_SHARE, SEARCHING, Incumbent, descend
 from dpblocks.design.solvers.dual_bound import lower_bound
 from dpblocks.design.solvers.rank_reduction import Cut, capped, fewest_rows, ranked
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.tolerances import SOLVER_ROUNDING
+from dpblocks.theory.tolerances import SAME_VALUE, SOLVER_ROUNDING
 
 DEFAULT_GAP = 1e-4
-LOOSE_GAP = 1e-3  # the default when one evaluation costs more than LARGE
+LOOSE_GAP = 1e-3  # the default for a large problem, such as one whose evaluations cost more than LARGE
 LARGE = 2e10
 AIM = 0.9  # of the gap, which leaves room to cut rows
-CUT_SHARE = 0.01  # of the gap: what cutting rows may add to the metric
+CUT_SHARE = 0.01  # of the gap: what cutting rows may always add to the metric
 CUT_BUDGET = 4e10  # the cost of one try at fewer rows
 FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
+QUICK_BASIS = 20  # functions, up to which the descent by Galerkin's method is the first choice
+QUICK_STATES = 500  # up to which a Kalman filter is computed without a noticeable wait
 
 
 class Solve:
@@ -37,7 +54,7 @@ class Solve:
         refuse_if_vast(problem)
         if solver == "sdp":
             sdp.refuse_if_large(problem, "Use the direct solver, which reaches thousands of agents.")
-        self.problem, self.max_rows = problem, max_rows
+        self.problem, self.max_rows, self.asked = problem, max_rows, gap
         self.scaled = prepare(problem)
         if self.scaled.overlaps is not None:
             cure = "Let each agent reach the optimal aggregator through one sum only, or through none."
@@ -46,31 +63,102 @@ class Solve:
                 raise InputError(cause, cure=f"Use the SDP. Or: {cure}")
             sdp.refuse_if_large(problem, cure)
         self.solver = "sdp" if solver == "sdp" or self.scaled.overlaps is not None else "direct"
-        self.methods = methods_for(self.scaled) if _has_choice(self.scaled) else []
-        large = bool(self.methods) and self.methods[0].cost > LARGE
-        self.gap = gap or (LOOSE_GAP if large else DEFAULT_GAP)
+        self.gap = gap or DEFAULT_GAP
+        self._stages = self._chosen_stages() if _has_choice(self.scaled) else []
+        self._found: list[Cut] = []  # in the problem's terms, each with the metric of its Kalman filter
+        self._start: Array | None = None  # the D of an interrupted solve, in scaled units
+
+    @cached_property
+    def methods(self) -> list[Method]:
+        return methods_for(self.scaled)
 
     def run(self, watch: Callable[[Incumbent], None], earlier: Solution | None) -> Solution:
         """Solve, going on from an unfinished solution if there is one. Ctrl-C gives an unfinished one."""
-        if not self.methods:
+        if not self._stages:
             D = self.problem.normalised(self._any_row())
             value = filter_error(self.problem, self.problem.released(D))
             return Solution(D, value, value, value, self.gap, self.solver, finished=True)
         incumbent = Incumbent(watch, bound=earlier.bound if earlier else 0.0)
+        self._start = self._start_from(earlier)
         try:
-            if self.solver == "sdp":
-                method = self._by_sdp(incumbent)
-            else:
-                method = descend(
-                    self.scaled, self.methods, AIM * self.gap, incumbent, self._start_from(earlier)
-                )
-            return self._finish(method, incumbent)
+            self._found += [Cut(D, value) for D, value in baselines.sums(self.problem) if self._fits(D)]
+            for stage in self._stages:
+                incumbent.stage = SEARCHING
+                self._found += stage(incumbent)
+                if self._is_proven(incumbent):
+                    break
+            if self.problem.channels <= (self.max_rows or np.inf) and (
+                self.scaled.is_separable
+                or self.problem.states <= QUICK_STATES
+                or not self._is_proven(incumbent)
+            ):
+                best = min((cut.value for cut in self._found), default=np.inf)
+                if alone := baselines.input_perturbation(self.problem, best * (1 - SAME_VALUE)):
+                    self._found.append(Cut(*alone))
         except KeyboardInterrupt:
-            if incumbent.D is None:
+            self._found += self._salvaged(incumbent)
+            if not self._found:
                 raise
-            return self._salvage(incumbent)
+            return replace(self._solution(incumbent), finished=False)
+        return self._solution(incumbent)
 
-    def _by_sdp(self, incumbent: Incumbent) -> Method:
+    def _chosen_stages(self) -> list[Callable[[Incumbent], list[Cut]]]:
+        """The solvers to try in turn, until one proves the gap."""
+        scaled = self.scaled
+        if self.solver == "sdp" or not column_generation.applies(scaled):
+            if not self.methods:
+                sizes = f"{scaled.states:,} states, with a metric of {scaled.weights.shape[1]:,} rows"
+                cause = f"too large to design: the distinct agents are slow or unstable, and have {sizes}"
+                raise InputError(cause, cure=SMALLER)
+            return [self._by_sdp if self.solver == "sdp" else self._by_descent]
+        if scaled.states <= SMALL:
+            is_easy = min(most_sharing(scaled), len(scaled.population)) <= FEW_ROWS
+        else:
+            is_easy = not scaled.unstable.any() and any(
+                (method.basis_size or np.inf) <= QUICK_BASIS for method in self.methods
+            )
+        return (
+            [self._by_descent, self._by_responses] if is_easy else [self._by_responses, self._if_worthwhile]
+        )
+
+    def _by_responses(self, incumbent: Incumbent) -> list[Cut]:
+        solver = ColumnGeneration(self.scaled, incumbent, self.gap, self.asked or LOOSE_GAP)
+        with suppress(*FAILURES), np.errstate(all="ignore"):
+            solver.run()
+        if solver.best is None:
+            return []
+        incumbent.enter("removing rows")
+        self.gap, whole = solver.gap, solver.whole()
+        allowed = max(
+            whole.value * (1 + CUT_SHARE * self.gap), incumbent.bound / (1 - (1 + AIM) / 2 * self.gap)
+        )
+        with np.errstate(all="ignore"):
+            cut = solver.fewest_rows(allowed)
+            if not self._fits(cut.D):
+                assert self.max_rows is not None
+                choices = [solver.with_rows(self.max_rows).D]
+                if self.methods and self.methods[0].cost < LARGE / 100:
+                    choices += self._capped(self.methods[0], whole.D)
+                return list(self._checked(choices))
+        incumbent.enter("computing the Kalman filter")
+        found = list(self._checked([cut.D]))
+        if not found or found[0].value > allowed * (1 + SOLVER_ROUNDING):
+            found += self._checked([whole.D])
+        return found
+
+    def _if_worthwhile(self, incumbent: Incumbent) -> list[Cut]:
+        """The descent as a second try: where it is cheap, or where the first try proved little."""
+        most = np.inf if incumbent.D is None else LARGE if incumbent.gap > 10 * LOOSE_GAP else LARGE / 100
+        return self._by_descent(incumbent) if self.methods and self.methods[0].cost < most else []
+
+    def _by_descent(self, incumbent: Incumbent) -> list[Cut]:
+        if self.methods[0].cost > LARGE:
+            self.gap = self.asked or LOOSE_GAP
+        return self._cut_down(
+            descend(self.scaled, self.methods, AIM * self.gap, incumbent, self._start), incumbent
+        )
+
+    def _by_sdp(self, incumbent: Incumbent) -> list[Cut]:
         scaled, method = self.scaled, self.methods[0]
         objective = Objective(scaled, method.evaluator, REGULARIZATION_SHARE * self.gap)
         D = sdp.solve_sdp(scaled)[0]
@@ -82,36 +170,38 @@ class Solve:
             incumbent.bound = sdp.overlapping_bound(evaluation.hyperplane(), scaled.overlaps)
         else:
             incumbent.bound = lower_bound(evaluation.hyperplane(), scaled.blocks, D, evaluation.value).value
-            if (
-                incumbent.gap > AIM * self.gap
-            ):  # a bound needs a finer D than a value does; only the bound is kept
+            if incumbent.gap > AIM * self.gap:
+                # A bound needs a finer D than a value does. Only the bound is kept.
                 finer = Incumbent(bound=incumbent.bound)
                 descend(scaled, self.methods, AIM * self.gap / 2, finer, D)
                 incumbent.bound = finer.bound
         incumbent.watch(incumbent)
-        return method
+        return self._cut_down(method, incumbent)
 
-    def _finish(self, method: Method, incumbent: Incumbent) -> Solution:
+    def _cut_down(self, method: Method, incumbent: Incumbent) -> list[Cut]:
+        """The best D in the fewest rows, or under the cap."""
         if incumbent.D is None:
-            cause = "no aggregator was found whose error can be computed accurately"
-            raise DpblocksError(cause, cure="Check that every mode that grows is clearly measured.")
+            return []
+        incumbent.enter("removing rows")
         objective, whole = Objective(self.scaled, method.evaluator), Cut(incumbent.D, incumbent.value)
         allowed = incumbent.value * (1 + CUT_SHARE * self.gap)
-        effort = int(np.clip(CUT_BUDGET / method.cost, 4, 40))
-        cut = fewest_rows(objective, whole, allowed, effort)
-        for D, value in self._aligned(method, whole.D, len(cut.D), 10 * effort):
+        cut = fewest_rows(objective, whole, allowed, _effort(method))
+        incumbent.enter("computing the Kalman filter")
+        for D, value in self._aligned(method, whole.D, len(cut.D), 10 * _effort(method)):
             if value <= allowed:
-                return self._solution(D, value, incumbent, uncapped=value)
-        if self.max_rows is None or len(cut.D) <= self.max_rows:
+                return [Cut(D, value)]
+        if self._fits(cut.D):
             for D, value in self._checked([cut.D, whole.D]):
-                if value <= allowed * (1 + SOLVER_ROUNDING) and len(D) <= (self.max_rows or len(D)):
-                    return self._solution(D, value, incumbent, uncapped=value)
-        if self.max_rows is None:
-            found = list(self._checked([cut.D, whole.D]))
-        else:
-            tries = int(np.clip(CUT_BUDGET / method.cost / 200, 1, 8))
-            found = list(self._checked(capped(objective, whole.D, self.max_rows, 10 * effort, tries)))
-        return self._best_of(found, incumbent)
+                if value <= allowed * (1 + SOLVER_ROUNDING) and self._fits(D):
+                    return [Cut(D, value)]
+        return list(
+            self._checked([cut.D, whole.D] if self.max_rows is None else self._capped(method, whole.D))
+        )
+
+    def _capped(self, method: Method, D: Array) -> list[Array]:
+        assert self.max_rows is not None
+        tries = int(np.clip(CUT_BUDGET / method.cost / 200, 1, 8))
+        return capped(Objective(self.scaled, method.evaluator), D, self.max_rows, 10 * _effort(method), tries)
 
     def _aligned(self, method: Method, D: Array, rows: int, effort: int) -> Iterator[Cut]:
         """Choices of fewer than `rows` rows, the shortest first, if the problem is small and has unstable modes.
@@ -124,29 +214,50 @@ class Solve:
             for count in range(1, rows)[: self.max_rows]:
                 yield from self._checked(capped(objective, D, count, effort, tries=1))
 
-    def _salvage(self, incumbent: Incumbent) -> Solution:
-        assert incumbent.D is not None
+    def _salvaged(self, incumbent: Incumbent) -> list[Cut]:
+        """What an interrupted solve has found, with little further work."""
         D = incumbent.D
-        if len(D) > (self.max_rows or len(D)):
-            D = ranked(Objective(self.scaled, self.methods[0].evaluator), D)[0][: self.max_rows]
-        if not (found := list(self._checked([D]))):
-            raise KeyboardInterrupt
-        return replace(self._best_of(found, incumbent), finished=False)
+        if D is None:
+            return []
+        if self.problem.states > QUICK_STATES:  # the solver's own figure must do
+            D = self.problem.normalised(self.scaled.back.T.apply(D))
+            return [Cut(D, incumbent.value)] if self._fits(D) else []
+        if not self._fits(D) and self.methods:
+            D = ranked(Objective(self.scaled, self.methods[0].evaluator), D)[0]
+        return list(self._checked([D[: self.max_rows]]))
 
-    def _best_of(self, found: list[Cut], incumbent: Incumbent) -> Solution:
-        if found:
-            D, value = min(found, key=lambda cut: cut.value)
-            return self._solution(D, value, incumbent, value if self.max_rows is None else incumbent.value)
-        if self.max_rows is None:
-            cause = "the filter for the best aggregator is too ill-conditioned to compute"
-            raise DpblocksError(cause, cure="Set a horizon, or a shorter one; or give a D of your own.")
-        cause = f"with max_rows = {self.max_rows}, no D was found that sees every mode that does not decay"
-        raise InputError(cause, cure="Allow more rows.")
+    def _is_proven(self, incumbent: Incumbent) -> bool:
+        reached = [cut.value for cut in self._found] + [incumbent.value] * (self.max_rows is not None)
+        return bool(self._found) and min(reached) * (1 - self.gap) <= incumbent.bound
 
-    def _solution(self, D: Array, value: float, incumbent: Incumbent, uncapped: float) -> Solution:
+    def _solution(self, incumbent: Incumbent) -> Solution:
+        """The best that was found. Among equals, that of fewest rows, and then the latest."""
+        if not self._found:
+            if self.max_rows is None:
+                cause = "no aggregator was found whose Kalman filter can be computed accurately"
+                cure = (
+                    "Check that every unstable mode is clearly observable; set a horizon, or a shorter one; "
+                )
+                raise DpblocksError(cause, cure=cure + "or give a D of your own.")
+            cause = (
+                f"with max_rows = {self.max_rows}, no D was found that keeps the metric's modes detectable"
+            )
+            raise InputError(cause, cure="Allow more rows.")
+        least = min(cut.value for cut in self._found) * (1 + SAME_VALUE)
+        D, value = min(
+            (cut for cut in reversed(self._found) if cut.value <= least), key=lambda cut: len(cut.D)
+        )
         # A bound well above a value that was reached could only come of lost precision, and proves nothing.
         bound = min(incumbent.bound, value) if incumbent.bound <= value * (1 + 10 * SOLVER_ROUNDING) else 0.0
-        return Solution(D, value, bound, uncapped, self.gap, self.solver, finished=True)
+        is_capped = self.max_rows is not None and value > max(
+            incumbent.value * (1 + CUT_SHARE * self.gap), bound / (1 - self.gap)
+        )
+        return Solution(
+            D, value, bound, incumbent.value if is_capped else value, self.gap, self.solver, finished=True
+        )
+
+    def _fits(self, D: Array) -> bool:
+        return self.max_rows is None or len(D) <= self.max_rows
 
     def _checked(self, choices: list[Array]) -> Iterator[Cut]:
         """Each choice whose error is finite, as the problem's D, with that error from the filter itself."""
@@ -171,6 +282,11 @@ class Solve:
         """When D makes no difference: one row, which releases a single channel."""
         premix = self.problem.premix
         return np.eye(1, self.problem.channels, 0 if premix is None else int(premix.any(axis=1).argmax()))
+
+
+def _effort(method: Method) -> int:
+    """How many steps of descent one try at fewer rows may take."""
+    return int(np.clip(CUT_BUDGET / method.cost, 4, 40))
 
 
 def _has_choice(scaled: ScaledProblem) -> bool:

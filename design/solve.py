@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache as once
@@ -18,7 +19,7 @@ from dpblocks.design.problem.definition import Problem, require_problem
 from dpblocks.design.problem.evaluate import naming_agents
 from dpblocks.design.problem.merging import Simplified
 from dpblocks.design.problem.premix import simplified
-from dpblocks.design.solvers.direct import Incumbent
+from dpblocks.design.solvers.direct import SEARCHING, Incumbent
 from dpblocks.theory.arrays import Array, triangular_factor
 
 SOLVERS = ("auto", "sdp", "direct")
@@ -36,6 +37,13 @@ class Progress:
     value: float
     lower_bound: float
     gap: float
+    stage: str = SEARCHING
+
+    def __str__(self) -> str:
+        proven = (
+            "" if math.isnan(self.gap) else ", no bound yet" if self.gap >= 1 else f", gap {self.gap:.1e}"
+        )
+        return f"{self.stage}, {self.rows} row{'s' * (self.rows != 1)}, metric {self.value:.7g}{proven}"
 
 
 @dataclass(frozen=True)
@@ -109,7 +117,11 @@ def solve(problem: Problem, options: Options | None = None) -> Design:
             if options.progress and incumbent.D is not None:
                 value, bound = incumbent.value, min(incumbent.bound, incumbent.value)
                 figures = (problem.constant + value, problem.constant + bound)
-                options.progress(Progress(len(incumbent.D), *figures, _gap(value, bound, problem.constant)))
+                options.progress(
+                    Progress(
+                        len(incumbent.D), *figures, _gap(value, bound, problem.constant), incumbent.stage
+                    )
+                )
 
         with naming_agents(problem, smaller.states, *_UNDETECTABLE):
             solver = Solve(smaller.problem, options.solver, options.gap and float(options.gap), rows)
@@ -160,6 +172,8 @@ def _notes(solution: Solution, options: Options, constant: float, reused: bool) 
     if not solution.finished:
         onward = " Designing again goes on from it." if options.reuse else ""
         notes.append(f"Interrupted: this is the best D so far, at a gap of {gap:.1e}.{onward}")
+    elif solution.bound <= 0 < gap:
+        notes.append("No lower bound could be proven, so this D may be far from the best.")
     elif gap > max(wanted, solution.aim):
         notes.append(
             f"The gap of {max(wanted, solution.aim):g} was not reached; the proven gap is {gap:.1e}."

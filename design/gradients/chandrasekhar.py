@@ -5,8 +5,9 @@ open-loop covariance. With the gain K, the error's impulse response is phi_j = L
 
     G = sum of g_j' g_j,   g_j = z_j C' - phi_j K D V,   z_j = phi_j S = z_(j+1) A' + phi_j (I - K H) W,
 
-so the covariance S is never formed. The recursion for z diverges for an unstable agent, so its rows of S are kept.
-The value is that of the filter with this K, and for stable agents the hyperplane is valid for any K.
+so the covariance S is never formed. That recursion converges only for the stable blocks of A. The rest of A, which
+is the unstable agents and the links between agents, is U V with few columns in U, and the rows V P are kept for it.
+The value is that of the filter with this K, and for independent stable agents the hyperplane is valid for any K.
 """
 
 from __future__ import annotations
@@ -15,9 +16,11 @@ import numpy as np
 
 from dpblocks.design.gradients.objective import Evaluation, Hyperplane
 from dpblocks.design.problem.block_diagonal import BlockDiagonal
+from dpblocks.design.problem.links import Link
 from dpblocks.design.problem.scaling import ScaledProblem, unstable_agents
-from dpblocks.theory.arrays import Array, symmetric
+from dpblocks.theory.arrays import Array, row_norms, symmetric
 from dpblocks.theory.linalg.riccati import solve_lyapunov
+from dpblocks.theory.tolerances import EPS, TINY
 
 SETTLED = 1e-12  # an increment of the covariance that is dropped; the scaled covariances are near 1
 FADED = 1e-14  # the share of its first energy at which the response is cut off
@@ -39,38 +42,48 @@ class Chandrasekhar:
                 for A, W, mask in zip(stable, self.W.stacks, unstable, strict=True)
             ]
         )
-        self.unstable = np.flatnonzero(np.repeat(np.concatenate(unstable), scaled.population.states))
-        self.picked = np.zeros((len(self.unstable), scaled.states))
-        self.picked[np.arange(len(self.unstable)), self.unstable] = 1
-        rise = self.A.T.after(self.A.after(self.picked)) + self.W.after(self.picked) - self.picked
-        self.rise = rise[
-            :, self.unstable
-        ]  # of the unstable agents' covariance, in a step without measurements
+        states = np.flatnonzero(np.repeat(np.concatenate(unstable), scaled.population.states))
+        picked = np.zeros((len(states), scaled.states))
+        picked[np.arange(len(states)), states] = 1
+        none = Link(picked[:0].T, picked[:0])
+        dynamics, noise = self.A.link or none, self.W.link or none
+        self.Ut = np.vstack([dynamics.left.T, picked])
+        self.Vt = np.vstack([dynamics.right, BlockDiagonal(self.A.stacks).after(picked)])
+        # What a step without measurements adds to the starting covariance, as the symmetric part of left' right.
+        self.rows = self.start.after(self.Vt)
+        moved = self.A.T.after(self.rows) + self.decaying.T.after(self.rows)
+        moved[len(dynamics.right) :] += BlockDiagonal(self.W.stacks).after(picked) - picked
+        left, right = np.vstack([self.Ut, noise.left.T]), np.vstack([moved, noise.right])
+        balance = np.sqrt((row_norms(left) + TINY) / (row_norms(right) + TINY))[:, None]
+        self.rise = _compressed(
+            np.vstack([left / balance, right * balance]), np.kron([[0, 0.5], [0.5, 0]], np.eye(len(left)))
+        )
 
     def __call__(self, D: Array) -> Evaluation:
         H, DV = self.C.after(D), self.V.after(D)
-        gain, unstable_rows = self._gain(H, DV @ D.T + np.eye(len(D)))
+        gain, rows = self._gain(H, DV @ D.T + np.eye(len(D)))
         h, left = self._response(H, gain)
         driven, taps = self.W.after(left), h @ DV
         value = float(np.vdot(driven, left) + np.vdot(taps @ D.T, h) + np.vdot(h, h))
+        if len(rows):
+            known = (left @ rows.T) @ self.Ut  # z V' U', since z = phi (I - K H) P
+            driven[: -len(self.L)] += known[len(self.L) :]
         z = driven.reshape(-1, *self.L.shape)
         for step in range(len(z) - 2, -1, -1):
             z[step] += self.decaying.T.after(z[step + 1])
         z = z.reshape(left.shape)
-        if len(self.unstable):
-            z[:, self.unstable] = left @ unstable_rows.T  # phi S = phi (I - K H) P
         g = self.C.T.after(z) - taps
         DG = h.T @ g
         return Evaluation(value, DG, lambda: Hyperplane(value + float(2 * np.vdot(DG, D) - np.vdot(h, h)), g))
 
     def _gain(self, H: Array, R: Array) -> tuple[Array, Array]:
-        """K', and the unstable agents' rows of the predicted covariance P, whose next increment is Y' M Y."""
-        HP, rows = self.start.after(H), self.picked.copy()
+        """K', and the rows V P of the predicted covariance P, whose next increment is Y' M Y."""
+        HP, rows = self.start.after(H), self.rows.copy()
         innovation = symmetric(HP @ H.T + R)
         inverse = np.linalg.inv(innovation)
-        Y = np.vstack([self.A.T.after(HP), self.picked])
+        Y = np.vstack([self.A.T.after(HP), self.rise[0]])
         M = np.zeros((len(Y), len(Y)))
-        M[: len(H), : len(H)], M[len(H) :, len(H) :] = -inverse, self.rise
+        M[: len(H), : len(H)], M[len(H) :, len(H) :] = -inverse, self.rise[1]
         for step in range(self.most_steps):
             if step % COMPRESS_EVERY == 0:
                 Y, M = _compressed(Y, M)
@@ -81,7 +94,7 @@ class Chandrasekhar:
             following = self.A.T.after(Y - (Z @ inverse) @ HP)
             HP += MZ.T @ Y
             if len(rows):
-                rows += (Y[:, self.unstable].T @ M) @ Y
+                rows += (self.Vt @ Y.T @ M) @ Y
             innovation = symmetric(innovation + Z.T @ MZ)
             inverse = np.linalg.inv(innovation)
             Y, M = following, symmetric(M - MZ @ inverse @ MZ.T)
@@ -105,7 +118,7 @@ def _compressed(Y: Array, M: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(Y @ Y.T)
     root = vectors * np.sqrt(np.maximum(values, 0))
     sizes, turn = np.linalg.eigh(root.T @ M @ root)
-    kept = np.abs(sizes) > max(SETTLED, 1e-15 * np.abs(sizes).max())
+    kept = np.abs(sizes) > max(SETTLED, 4 * EPS * np.abs(sizes).max(initial=0))
     # An eigenvector of Y' M Y is Y' M root turn / size, which avoids dividing by Y's small singular values.
     rows = (M @ root @ turn[:, kept] / np.sqrt(np.abs(sizes[kept]))).T @ Y
     return rows, np.diag(np.sign(sizes[kept]))

@@ -19,6 +19,7 @@ from dpblocks.design.gradients.galerkin import Galerkin
 from dpblocks.design.gradients.galerkin_basis import basis_for, likely_poles
 from dpblocks.design.gradients.objective import Evaluator
 from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.links import split_links
 from dpblocks.design.problem.scaling import ScaledProblem, poles, unstable_agents
 from dpblocks.theory.population import Population
 from dpblocks.theory.tolerances import SURELY_STABLE
@@ -27,13 +28,14 @@ CALL = 1e5  # what one call into NumPy costs
 SMALL = 40  # states, up to which the dense method needs no rival
 MOST_STATES = 200_000
 MOST_DENSE_STATES = 2000
-MOST_UNSTABLE_STATES = 1500
+MOST_UNSTABLE_POLES = 1500  # distinct ones, each of which the Kalman filter must follow
+CLOSE_POLES = 0.01
 MOST_ENTRIES = 4e8  # held at once
 MOST_COST = 1.5e12  # of one evaluation
 ACCURACIES = (1e-4, 1e-6)  # of the Galerkin bases
 ACCURACIES_BESIDE_EXACT = (1e-2, 1e-4)  # a hyperplane needs a finer basis than a value does
 
-_SMALLER = (
+SMALLER = (
     "Round the agents' numbers so that they fall into fewer kinds, since identical agents count as one; "
     "or give the aggregator a D of your own, such as a sum."
 )
@@ -45,20 +47,25 @@ class Method:
 
     cost: float
     build: Callable[[], Evaluator]
+    basis_size: int | None = None  # for Galerkin's method
 
     @cached_property
     def evaluator(self) -> Evaluator:
         return self.build()
 
 
+def most_sharing(scaled: ScaledProblem) -> int:
+    """The largest number of unstable poles that lie close together."""
+    unstable = np.concatenate([poles(group).ravel() for group in scaled.population.groups])
+    values, counts = np.unique(unstable[np.abs(unstable) > SURELY_STABLE].round(4), return_counts=True)
+    return max((int(counts[np.abs(values - value) < CLOSE_POLES].sum()) for value in values), default=0)
+
+
 def first_rows(scaled: ScaledProblem) -> int:
     """How many rows the search starts with. It adds more if it needs them."""
     columns, rank = scaled.blocks.columns, scaled.weights.shape[1]
-    # Agents that share a pole that does not decay can be told apart only by a row each.
-    unstable = np.concatenate([poles(group).ravel() for group in scaled.population.groups])
-    unstable = unstable[np.abs(unstable) > SURELY_STABLE]
-    sharing = (np.abs(unstable - unstable[:, None]) < 0.01).sum(axis=1).max(initial=0)
-    rows = 6 + 4 * rank + 2 * scaled.blocks.largest + int(min(sharing, scaled.unstable.sum()))
+    # A descent can tell agents that share an unstable pole apart only by a row each.
+    rows = 6 + 4 * rank + 2 * scaled.blocks.largest + min(most_sharing(scaled), int(scaled.unstable.sum()))
     return columns if columns <= 1.25 * rows else rows
 
 
@@ -76,8 +83,8 @@ def refuse_if_vast(problem: Problem) -> None:
         where = f"over a horizon of {problem.horizon:,}"
     elif problem.premix is not None or problem.given is not None:
         most, where = MOST_DENSE_STATES, "beside another aggregator or mechanism"
-    elif problem.coupling is not None:
-        most, where = MOST_DENSE_STATES, "for coupled agents"
+    elif problem.coupling is not None and problem.states > MOST_DENSE_STATES and not split_links(problem):
+        most, where = MOST_DENSE_STATES, "for agents with so many links between them"
     else:
         most, where = MOST_STATES, "in the steady state"
     if states > most:
@@ -85,13 +92,16 @@ def refuse_if_vast(problem: Problem) -> None:
             f"the distinct agents have {states:,} states or measurements, and the limit {where} is {most:,}"
         )
         shorter = "" if problem.horizon is None else " The steady state, with no horizon, allows far more."
-        raise InputError(f"too large to design: {cause}", cure=_SMALLER + shorter)
-    unstable = _unstable_states(population)
-    if problem.horizon is None and unstable > MOST_UNSTABLE_STATES:
-        cause = f"the distinct agents that are not stable have {unstable:,} states"
-        raise InputError(
-            f"too large to design: {cause}, and the limit is {MOST_UNSTABLE_STATES:,}", cure=_SMALLER
-        )
+        raise InputError(f"too large to design: {cause}", cure=SMALLER + shorter)
+    if problem.horizon is None and states > MOST_UNSTABLE_POLES:
+        values = np.concatenate([poles(group).ravel() for group in population.groups])
+        if (
+            unstable := len(np.unique(values[np.abs(values) > SURELY_STABLE].round(6)))
+        ) > MOST_UNSTABLE_POLES:
+            cause = f"the agents have {unstable:,} different poles that are not stable"
+            raise InputError(
+                f"too large to design: {cause}, and the limit is {MOST_UNSTABLE_POLES:,}", cure=SMALLER
+            )
 
 
 def methods_for(scaled: ScaledProblem) -> list[Method]:
@@ -107,19 +117,15 @@ def methods_for(scaled: ScaledProblem) -> list[Method]:
             rows += int(scaled.unstable.sum())  # those of the regularization
             methods += _chandrasekhar(scaled, rows, dense.cost if methods else MOST_COST)
             methods += _galerkin(scaled, rows, min(methods, key=lambda method: method.cost, default=None))
-    methods = sorted(
-        (method for method in methods if method.cost <= MOST_COST), key=lambda method: method.cost
-    )
-    if not methods:
-        cause = f"{N:,} states that are slow or unstable, with a metric of {scaled.weights.shape[1]:,} rows"
-        raise InputError(f"too large to design: the distinct agents have {cause}", cure=_SMALLER)
-    return methods
+    return sorted((method for method in methods if method.cost <= MOST_COST), key=lambda method: method.cost)
 
 
 def _chandrasekhar(scaled: ScaledProblem, q: int, most: float) -> list[Method]:
     N, r, groups = scaled.states, scaled.weights.shape[1], scaled.population.groups
-    unstable = _unstable_states(scaled.population)
-    moduli = np.abs(np.concatenate([poles(group).ravel() for group in groups]))
+    unstable = _unstable_states(scaled.population) + sum(
+        len(links[0].right) for links in scaled.links.values()
+    )
+    moduli = np.abs(np.concatenate([poles(group).ravel() for group in groups if group.C.size]))
     # The filter is no slower than the slowest stable mode, or than an unstable one reflected. A marginal one
     # is quickened by being measured.
     moduli = np.minimum(moduli, 1 / np.maximum(moduli, 1))
@@ -135,7 +141,7 @@ def _galerkin(scaled: ScaledProblem, q: int, exact: Method | None) -> list[Metho
     """A method for each accuracy. With unstable modes, the bound of each round needs the exact method as well."""
     N, p, r, population = scaled.states, scaled.measurements, scaled.weights.shape[1], scaled.population
     unstable, methods = int(scaled.unstable.sum()), []
-    if unstable and (exact is None or q**3 > exact.cost):
+    if scaled.links or (unstable and (exact is None or q**3 > exact.cost)):
         return []
     candidates = likely_poles(scaled)
     for accuracy in ACCURACIES_BESIDE_EXACT if unstable else ACCURACIES:
@@ -149,7 +155,7 @@ def _galerkin(scaled: ScaledProblem, q: int, exact: Method | None) -> list[Metho
         if 4 * (m * q) ** 2 + m * held + 4 * m * r * N < MOST_ENTRIES:
             own = exact if unstable else None
             build = partial(Galerkin, scaled, basis, own.evaluator if own else None)
-            methods.append(Method(cost + (own.cost / 10 if own else 0), build))
+            methods.append(Method(cost + (own.cost / 10 if own else 0), build, m))
     return methods
 
 

@@ -31,7 +31,7 @@ class Galerkin:
         assert exact or not self.unstable
         self.basis, self.blocks, self.L, self.exact = basis, scaled.blocks, scaled.weights[0], exact
         self.A, self.C, W, V = (scaled.matrix(name) for name in "ACWV")
-        self.shifts = against(basis.E, basis.b, basis.E[None], np.eye(len(basis))[None])[:, 0]
+        self.shifts = basis.shifts
         covariances, responses, lags, self.overhangs, self.energies = [], [], [], [], []
         for A, C, noise, floor in zip(self.A.stacks, self.C.stacks, W.stacks, V.stacks, strict=True):
             covariances.append(solve_lyapunov(A, noise))

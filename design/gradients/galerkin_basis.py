@@ -5,7 +5,10 @@ Its few poles are chosen greedily, so that it nearly spans the response of every
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -17,7 +20,8 @@ from dpblocks.theory.population import Group
 from dpblocks.theory.tolerances import EPS, ON_UNIT_CIRCLE, SURELY_STABLE, UNDERFLOW
 
 MOST_POLES = 120
-MOST_NOISE = 1e5  # in which a unstable agent is expected to be seen
+MOST_NOISE = 1e5  # the most privacy noise through which an unstable agent is expected to be observed
+NEARLY_REAL = 0.05  # a pole is real if its imaginary part is below this share of its distance from the circle
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,23 @@ class Basis:
 
     def __len__(self) -> int:
         return len(self.b)
+
+    @cached_property
+    def shifts(self) -> Array:
+        """For each function, the matrix that convolves a response with it, on coefficients in this basis."""
+        size, E = len(self), self.E
+        shifts, first = np.zeros((size, size, size)), 0
+        while (
+            first < size
+        ):  # the sum of psi_j E^j solves a Stein equation, one section of the cascade at a time
+            own = slice(first, first + 1 + int(first + 1 < size and E[first, first + 1] != 0))
+            known = np.multiply.outer(self.b[own], np.eye(size)) + E @ np.tensordot(
+                E[own, :first], shifts[:first], 1
+            )
+            stein = np.eye(known.size // size) - np.kron(E[own, own], E)
+            shifts[own] = np.linalg.solve(stein, known.reshape(-1, size)).reshape(known.shape)
+            first = own.stop
+        return shifts
 
     def followed_by(self, pole: complex) -> Basis:
         """With one more real pole, or one more complex pair."""
@@ -53,35 +74,40 @@ def likely_poles(scaled: ScaledProblem) -> Complex:
     for group in scaled.population.groups:
         own = poles(group).ravel()
         own = own[np.abs(own) <= SURELY_STABLE]
-        found += [own, 0.7 * own, _filter_poles(group, least)]
+        found += [own, 0.7 * own, filter_poles(group, least)]
         if len(unstable := np.flatnonzero(unstable_agents(group))):
             found += [
-                _filter_poles(group.take(unstable), noise) for noise in np.geomspace(least, MOST_NOISE, 30)
+                filter_poles(group.take(unstable), noise) for noise in np.geomspace(least, MOST_NOISE, 30)
             ]
     everything = np.concatenate(found).astype(complex)
     inside: Complex = everything[np.abs(everything) < 1 - ON_UNIT_CIRCLE]
     return inside
 
 
-def _filter_poles(group: Group, noise: float) -> Complex:
+def filter_poles(group: Group, noise: float) -> Complex:
+    """The poles of each agent's own Kalman filter, with this variance of added noise."""
     A, C, W, V = (group.at(name, 0) for name in "ACWV")
     R = V + noise * np.eye(V.shape[-1])
     gain, _ = joseph_update(solve_riccati(transposed(A), transposed(C), W, R), C, R)
     return np.linalg.eigvals(A - A @ gain @ C).ravel()
 
 
-def basis_for(candidates: Complex, accuracy: float) -> Basis | None:
-    """A basis that misses at most this share of the response of any of these poles. None if it would be too large."""
-    basis, missed = Basis(np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0), np.ones(len(candidates))
-    while missed.max() > accuracy:
-        if len(basis) >= MOST_POLES:
-            return None
+def growing_bases(candidates: Complex, weights: Array) -> Iterator[tuple[Basis, float]]:
+    """Ever larger bases, each with the largest weighted share of a candidate pole's response that it misses."""
+    basis, missed = Basis(np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0), weights.copy()
+    while True:
         pole = complex(candidates[missed.argmax()])
-        pole = complex(pole.real) if abs(pole.imag) < 0.05 * (1 - abs(pole)) else pole
+        pole = complex(pole.real) if abs(pole.imag) < NEARLY_REAL * (1 - abs(pole)) else pole
         basis = basis.followed_by(pole)
         for one in {pole, pole.conjugate()}:
             missed *= np.abs((candidates - one) / (1 - one.conjugate() * candidates))
-    return basis
+        yield basis, float(missed.max())
+
+
+def basis_for(candidates: Complex, accuracy: float) -> Basis | None:
+    """A basis that misses at most this share of any of these poles' responses. None if it would be too large."""
+    bases = islice(growing_bases(candidates, np.ones(len(candidates))), MOST_POLES)
+    return next((basis for basis, missed in bases if missed <= accuracy and len(basis) <= MOST_POLES), None)
 
 
 def against(E: Array, b: Array, A: Array, X: Array) -> Array:

@@ -9,6 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
+from dpblocks.design.problem.links import Link
 from dpblocks.theory.arrays import Array, Indices, ranges, starts, transposed
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import EPS, TINY
@@ -19,13 +20,15 @@ SMALL = 3600  # entries, up to which one dense product beats a product for each 
 
 @dataclass(frozen=True, eq=False)
 class BlockDiagonal:
-    """The matrices of each stack, of shape (count, rows, columns), down the diagonal."""
+    """The matrices of each stack, of shape (count, rows, columns), down the diagonal; plus the `link`, if any."""
 
     stacks: Sequence[Array]
+    link: Link | None = None
 
     @cached_property
     def T(self) -> BlockDiagonal:
-        return BlockDiagonal([np.ascontiguousarray(transposed(stack)) for stack in self.stacks])
+        link = None if self.link is None else Link(self.link.right.T, self.link.left.T)
+        return BlockDiagonal([np.ascontiguousarray(transposed(stack)) for stack in self.stacks], link)
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -34,13 +37,15 @@ class BlockDiagonal:
 
     @cached_property
     def dense(self) -> Array:
-        return Operator.block_diagonal(self.stacks).dense()
+        blocks = Operator.block_diagonal(self.stacks).dense()
+        return blocks if self.link is None else blocks + self.link.left @ self.link.right
 
     def after(self, X: Array) -> Array:
         """X times this matrix."""
         if self.shape[0] * self.shape[1] <= SMALL:
             return X @ self.dense
-        return times(X, self.stacks)
+        product = times(X, self.stacks)
+        return product if self.link is None else product + (X @ self.link.left) @ self.link.right
 
     def around(self, P: Array) -> Array:
         """This matrix, times the symmetric P, times this matrix transposed."""
@@ -49,6 +54,8 @@ class BlockDiagonal:
     def added_to(self, P: Array) -> Array:
         """P, after adding this matrix to it in place."""
         P[self._places] += self._entries
+        if self.link is not None:
+            P += self.link.left @ self.link.right
         return P
 
     @cached_property

@@ -30,10 +30,10 @@ def evaluate(problem: Problem, D: ArrayLike) -> float:
         return problem.constant + filter_error(smaller.problem, smaller.problem.premix)
 
 
-def filter_error(problem: Problem, released: Array) -> float:
+def filter_error(problem: Problem, released: Array | Operator) -> float:
     """The metric without its constant, when `released @ y` gets the noise for a sensitivity of 1."""
-    rows = released / problem.multiplier
-    mix = Operator.of(rows if problem.given is None else np.vstack([rows, problem.given]))
+    mix = (released if isinstance(released, Operator) else Operator.of(released)) * (1 / problem.multiplier)
+    mix = mix if problem.given is None else Operator.vstack([mix, Operator.of(problem.given)])
     models = []
     for step in range(problem.distinct_steps):
         A, C, W, V = (problem.matrix(name, step) for name in "ACWV")

@@ -9,19 +9,24 @@ Throughout `design`, "unstable" means not asymptotically stable, so it includes 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.design.problem.block_diagonal import BlockDiagonal, ColumnBlocks, times
 from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.links import Link, Links, split_links
 from dpblocks.design.problem.premix import channels_of
 from dpblocks.theory.arrays import (
     Array,
+    Indices,
     Mask,
     covariance_root,
     diagonals,
+    label_rows,
+    starts,
     symmetric,
     transposed,
     triangular_factor,
@@ -32,11 +37,14 @@ from dpblocks.theory.linalg.detectability import (
     plainly_detectable,
 )
 from dpblocks.theory.linalg.operators import Operator
-from dpblocks.theory.linalg.riccati import joseph_update, solve_riccati
+from dpblocks.theory.linalg.riccati import RiccatiError, joseph_update, solve_riccati
 from dpblocks.theory.population import Group, Population, joined
-from dpblocks.theory.tolerances import SURELY_STABLE
+from dpblocks.theory.tolerances import SURELY_STABLE, TINY
 
 KNOWN = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
+LEAST_NOISE = (
+    1e-2  # the share of its typical variance that a coupled state gets as noise in the reference filter
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +53,7 @@ class ScaledProblem:
 
     A choice D here is `D @ back` in the problem. `overlaps` is as in `MixedChannels`. For each of D's columns,
     `unstable` tells whether its agent is unstable, and `variances` gives the variance of its error.
+    `links` holds what coupled agents add to the block-diagonal A, W and P0 of the population.
     """
 
     population: Population
@@ -55,6 +64,12 @@ class ScaledProblem:
     overlaps: list[Array] | None
     unstable: Mask
     variances: Array
+    links: Links = field(default_factory=dict)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the agents are independent, in steady state, and each has a block of D to itself."""
+        return self.horizon is None and not self.links and len(self.population) == len(self.blocks) > 1
 
     @property
     def states(self) -> int:
@@ -65,7 +80,9 @@ class ScaledProblem:
         return int(self.population.measurements.sum())
 
     def matrix(self, name: str, step: int = 0) -> BlockDiagonal:
-        return BlockDiagonal([group.at(name, step) for group in self.population.groups])
+        links = self.links.get(name)
+        link = links[min(step, len(links) - 1)] if links else None
+        return BlockDiagonal([group.at(name, step) for group in self.population.groups], link)
 
 
 def poles(group: Group) -> Array:
@@ -82,8 +99,23 @@ def unstable_agents(group: Group) -> Mask:
 
 def prepare(problem: Problem) -> ScaledProblem:
     """Raises ModeError if the metric depends on a mode that is undetectable for every D."""
+    if (split := split_links(problem)) is not None:
+        with suppress(RiccatiError):  # an agent is detectable only through the others
+            return _scaled(problem, *_separate(replace(problem, population=split[0])), split[1])
     coupled = any(part is not None for part in (problem.premix, problem.given, problem.coupling))
-    population, blocks, back, overlaps = _coupled(problem) if coupled else _separate(problem)
+    return _scaled(problem, *(_coupled(problem) if coupled else _separate(problem)), {})
+
+
+def _scaled(
+    problem: Problem,
+    population: Population,
+    blocks: ColumnBlocks,
+    back: Operator,
+    overlaps: list[Array] | None,
+    links: Links,
+) -> ScaledProblem:
+    floor = LEAST_NOISE * _typical_variances(problem) if links else None
+    changes = []
     weights = np.broadcast_to(problem.weights[: problem.steps], (problem.steps, *problem.weights.shape[1:]))
     noise = np.sqrt(max(len(blocks), 1))  # between a row for each agent, and one row for all
     groups, scaled_weights, unstable, variances, first = [], [], [], [], 0
@@ -91,9 +123,17 @@ def prepare(problem: Problem) -> ScaledProblem:
         count, size = len(group), group.A.shape[-1]
         own = weights[:, :, first : first + count * size]
         L = own.reshape(len(own), -1, count, size).swapaxes(1, 2)
-        group = _without_idle_modes(group, L, problem.horizon, first)
+        if floor is None:
+            group = modelled = _without_idle_modes(group, L, problem.horizon, first)
+        else:  # a state with no noise of its own may be driven by others, and must not be scaled to zero
+            extra = floor[first : first + count * size].reshape(count, size, 1) * np.eye(size)
+            modelled = replace(group, W=group.W + extra, P0=group.P0 + extra)
+            modelled = (
+                modelled if group.C.size else replace(modelled, A=0 * group.A)
+            )  # a shared state may be unstable
         unstable.append(np.repeat(unstable_agents(group), group.C.shape[-2]))
-        group, bases = _whitened(group, _reference(group, noise, problem.horizon))
+        group, bases, inverses = _whitened(group, _reference(modelled, noise, problem.horizon))
+        changes.append((bases, inverses))
         groups.append(group)
         scaled_weights.append(np.stack([times(*pair) for pair in zip(own, bases[:, None], strict=True)]))
         variances.append((diagonals(group.V) + (group.C**2).sum(axis=-1)).mean(axis=0).ravel())
@@ -101,7 +141,34 @@ def prepare(problem: Problem) -> ScaledProblem:
     L, free = np.concatenate(scaled_weights, axis=2), slice(blocks.columns)
     L = triangular_factor(L) if L.shape[1] > L.shape[2] else L
     by_column = np.concatenate(unstable)[free], np.concatenate(variances)[free]
-    return ScaledProblem(Population(tuple(groups)), L, problem.horizon, blocks, back, overlaps, *by_column)
+    links = {name: _changed(name, own, changes) for name, own in links.items()}
+    return ScaledProblem(
+        Population(tuple(groups)), L, problem.horizon, blocks, back, overlaps, *by_column, links
+    )
+
+
+def _typical_variances(problem: Problem) -> Array:
+    """A rough positive variance for each state of a coupled system, in its own units."""
+    A, W = problem.matrix("A"), problem.matrix("W")
+    variances = np.abs(W.base.diagonal() + np.einsum("ik,ki->i", W.left, W.right))
+    while not variances.all():
+        carried = A.base**2 @ variances + A.left**2 @ (A.right**2 @ variances)
+        filled = carried if carried[variances == 0].any() else 1
+        variances = np.where(variances > 0, variances, filled)
+    return np.asarray(variances)
+
+
+def _changed(name: str, links: list[Link], changes: list[tuple[Array, Array]]) -> list[Link]:
+    """The links of A, W or P0 in the scaled states, given each group's T and its inverse at every step."""
+    steps, changed = len(changes[0][0]), []
+    for step in range(1 if name == "P0" else steps):
+        left, right = links[min(step, len(links) - 1)]
+        onward = [
+            transposed(inverses[0 if name == "P0" else min(step + 1, steps - 1)]) for _, inverses in changes
+        ]
+        before = [bases[step] for bases, _ in changes] if name == "A" else onward
+        changed.append(Link(times(left.T, onward).T, times(right, before)))
+    return changed
 
 
 def _separate(problem: Problem) -> tuple[Population, ColumnBlocks, Operator, None]:
@@ -140,23 +207,38 @@ def _for_every_step(group: Group, steps: int) -> Group:
 def _without_idle_modes(group: Group, L: Array, horizon: int | None, first: int) -> Group:
     """Project away undetectable modes and, in the steady state, marginal ones that no noise drives."""
     A, W, P0 = group.A.copy(), group.W.copy(), group.P0.copy()
-    for i in np.flatnonzero(~plainly_detectable(A.mean(axis=0), group.C[0])):
-        seeing = [*group.C[:, i]] if horizon is None else [*group.C[:, i], *L[:, i]]
-        hidden = common_reduction([*A[:, i]], seeing)
-        if hidden.size and horizon is None and hidden.seen_by(L[0, i]):
-            row = next(row for row in L[0, i] if hidden.seen_by(row[None]))
-            eigenvalue, state = hidden.mode(A[0, i], row)
-            raise ModeError(
-                "a mode is undetectable", eigenvalue=eigenvalue, state=first + i * A.shape[-1] + state
+    for alike in _doubtful(A, group.C):
+        for agents in [alike] if horizon is None else alike[:, None]:
+            i = agents[0]
+            seeing = [*group.C[:, i]] if horizon is None else [*group.C[:, i], *L[:, i]]
+            hidden = common_reduction([*A[:, i]], seeing)
+            if hidden.size and horizon is None and (seen := hidden.seen_by(L[0, agents])).any():
+                i = agents[seen.argmax()]
+                eigenvalue, state = hidden.mode(A[0, i], L[0, i, hidden.seen_by(L[0, i, :, None]).argmax()])
+                state += first + int(i) * A.shape[-1]
+                raise ModeError("a mode is undetectable", eigenvalue=eigenvalue, state=state)
+            P = hidden.lift @ hidden.project
+            A[:, agents], W[:, agents], P0[agents] = (
+                P @ A[:, agents] @ P,
+                P @ W[:, agents] @ P.T,
+                P @ P0[agents] @ P.T,
             )
-        P = hidden.lift @ hidden.project
-        A[:, i], W[:, i], P0[i] = P @ A[:, i] @ P, P @ W[:, i] @ P.T, P @ P0[i] @ P.T
     if horizon is None:
-        noise = transposed(covariance_root(W[0]))
-        for i in np.flatnonzero(~plainly_detectable(transposed(A[0]), noise)):
-            learnt = find_reduction(A[0, i].T, noise[i], marginal_only=True)
-            A[0, i] = A[0, i] @ (learnt.lift @ learnt.project).T
+        noise = transposed(covariance_root(W))
+        noise = noise / np.maximum(np.abs(noise).max(axis=-1, keepdims=True), TINY)  # only its range matters
+        for agents in _doubtful(transposed(A), noise):
+            learnt = find_reduction(A[0, agents[0]].T, noise[0, agents[0]], marginal_only=True)
+            A[0, agents] = A[0, agents] @ (learnt.lift @ learnt.project).T
     return replace(group, A=A, W=W, P0=P0)
+
+
+def _doubtful(A: Array, C: Array) -> list[Indices]:
+    """The agents that may not be detectable, in sets that have the same A and C at every step."""
+    labels = label_rows(np.hstack([np.moveaxis(stack, 1, 0).reshape(A.shape[1], -1) for stack in (A, C)]))
+    _, first, counts = np.unique(labels, return_index=True, return_counts=True)
+    order, begins = np.argsort(labels, kind="stable"), starts(counts)
+    doubtful = np.flatnonzero(~plainly_detectable(A[:, first].mean(axis=0), C[0, first]))
+    return [order[begins[label] :][: counts[label]] for label in doubtful]
 
 
 def _reference(group: Group, noise: float, horizon: int | None) -> Array:
@@ -176,8 +258,8 @@ def _reference(group: Group, noise: float, horizon: int | None) -> Array:
     return covariances
 
 
-def _whitened(group: Group, covariances: Array) -> tuple[Group, Array]:
-    """The agents in states z, with x = T z, in which these covariances are projectors; and the matrices T."""
+def _whitened(group: Group, covariances: Array) -> tuple[Group, Array, Array]:
+    """The agents in states z, with x = T z, in which these covariances are projectors; the T, and their inverses."""
     std = np.sqrt(np.maximum(diagonals(covariances), 0))[..., None]
     scale = np.where(std > 0, std, 1)
     values, vectors = np.linalg.eigh(covariances / scale / transposed(scale))
@@ -192,4 +274,4 @@ def _whitened(group: Group, covariances: Array) -> tuple[Group, Array]:
         W=symmetric(onward @ group.W @ transposed(onward)),
         P0=symmetric(inverses[0] @ group.P0 @ transposed(inverses[0])),
     )
-    return whitened, bases
+    return whitened, bases, inverses

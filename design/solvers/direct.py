@@ -19,6 +19,7 @@ from dpblocks.design.solvers.stiefel_lbfgs import Search
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
+SEARCHING = "searching"
 STEPS_A_ROUND = 10
 MOST_ROUNDS = 300
 BUDGET = 3e13  # the cost, as `cost_model` counts it, after which the search gives up
@@ -38,6 +39,11 @@ class Incumbent:
     D: Array | None = None
     value: float = np.inf
     bound: float = 0.0
+    stage: str = SEARCHING
+
+    def enter(self, stage: str) -> None:
+        self.stage = stage
+        self.watch(self)
 
     def offer(self, D: Array, value: float) -> None:
         if value < self.value:

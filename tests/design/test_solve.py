@@ -7,7 +7,7 @@ import pytest
 
 from dpblocks import InputError
 from dpblocks.design import evaluate, optimal_aggregator, pipeline
-from dpblocks.design.solvers import direct
+from dpblocks.design.solvers import column_generation, direct
 from dpblocks.theory.population import Population
 
 from support.cases.design_problems import agents, fleet, lqg, plain_metric, scalars, total
@@ -49,6 +49,7 @@ def test_a_looser_default_for_a_large_problem_is_told(monkeypatch):
 
 def test_a_search_that_runs_out_of_budget_is_told(monkeypatch):
     monkeypatch.setattr(direct, "BUDGET", 0)
+    monkeypatch.setattr(column_generation, "SIZES", (1,))
     monkeypatch.setattr(direct, "STEPS_A_ROUND", 1)
     assert "was not reached" in optimal_aggregator(fleet(30)).notes[0]
 

@@ -1,0 +1,200 @@
+"""The solver for independent agents that are unstable or slow: it designs the filter's responses, not D.
+
+The filter is h D y, so its response to agent i is w_i = h d_i, and the privacy noise adds |h|^2 to the error.
+With Z = h h', the sensitivity constraint |d_i| <= 1 becomes w_i w_i' <= Z, and the noise adds Tr(Z). That
+problem is convex, and couples the agents only through Z (`interior_point.py`). Any solution gives D = Z^-1/2 w.
+
+The responses lie in a Kautz basis, which is enlarged until the gap is proven (`gradients/responses.py`). Z has
+low rank, so it is sought in a small subspace, to which column generation adds the directions that the dual
+constraint shows to be missing. The relaxed costs give the lower bound, and the restricted ones give D.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dpblocks.design.gradients.galerkin_basis import Basis, filter_poles, growing_bases
+from dpblocks.design.gradients.responses import Responses, responses
+from dpblocks.design.problem.block_diagonal import spectral
+from dpblocks.design.problem.scaling import ScaledProblem
+from dpblocks.design.solvers.direct import Incumbent
+from dpblocks.design.solvers.dual_bound import BOUND_ROUNDING
+from dpblocks.design.solvers.interior_point import Point, saddle_point
+from dpblocks.design.solvers.rank_reduction import Cut
+from dpblocks.theory.arrays import Array, transposed, triangular_factor
+from dpblocks.theory.tolerances import SURELY_STABLE
+
+SIZES = (8, 16, 32, 60, 96, 144, 200)  # of the bases that are tried in turn
+MOST_ENTRIES = 4.2e7  # in the agents' matrices for one basis, of which a few copies are held
+COSTLY = 2.5e8  # the agents times the cube of those matrices' size, from which a looser gap will do
+MOST_ROWS_OF_L = 8
+WIDEST = 40  # the most directions that the subspace keeps from one round to the next
+MOST_ROUNDS = 14  # in one basis
+NOISES = 4.0 ** np.arange(-1, 9)  # that an agent may meet, in units of its share of a sum's privacy noise
+FINEST = 1e-8  # the least gap that rounding lets this solver prove
+SAMPLE = 200  # agents of a group whose filters suggest the poles
+
+
+class Candidate(NamedTuple):
+    """A solution of the restricted problem in a subspace."""
+
+    costs: Responses
+    subspace: Array
+    point: Point
+
+
+def applies(scaled: ScaledProblem) -> bool:
+    """Whether the agents are independent, in steady state, and few enough for the smallest basis."""
+    count, rows, channels = len(scaled.population), scaled.weights.shape[1], scaled.blocks.largest
+    return (
+        scaled.is_separable
+        and rows <= MOST_ROWS_OF_L
+        and count * (channels * max(SIZES[0], min(_width(rows), rows * SIZES[0]))) ** 2 <= MOST_ENTRIES
+    )
+
+
+class ColumnGeneration:
+    """One solve, which improves `incumbent`. It seeks `gap`, and settles for `loose` once a basis is costly."""
+
+    def __init__(self, scaled: ScaledProblem, incumbent: Incumbent, gap: float, loose: float) -> None:
+        self.scaled, self.incumbent, self.gap, self._loose = scaled, incumbent, gap, loose
+        self.best: Candidate | None = None
+        count, channels = len(scaled.population), scaled.blocks.largest
+        self._rows = scaled.weights.shape[1]
+        self._widest = min(WIDEST, int(np.sqrt(MOST_ENTRIES / count) / channels) * 2 // 3)
+        self._g, self._Y = np.zeros((count, 0, channels)), np.tile(np.eye(channels), (count, 1, 1))
+
+    def run(self) -> None:
+        """Enlarge the basis until the gap is proven, with room to spare where that is cheap."""
+        count, _, channels = self._g.shape
+        for basis, is_last in _bases(self.scaled):
+            aim = max(self.gap / 2, FINEST)
+            if count * (len(basis) * channels) ** 3 > COSTLY:
+                self.gap = self.gap if self.incumbent.gap <= 0.9 * self.gap else self._loose
+                aim = max(0.9 * self.gap, FINEST)
+            if self.incumbent.gap <= aim:
+                return
+            self._solve_in(basis, aim, is_last)
+
+    def whole(self) -> Cut:
+        """The best D that was found, with all its rows."""
+        assert self.best is not None
+        return self._cut(self.best.point)
+
+    def with_rows(self, rows: int) -> Cut:
+        """The best D on the leading directions of the best responses."""
+        assert self.best is not None
+        costs, subspace, point = self.best
+        return self._cut(self._solve(costs, subspace @ _directions(point.w, point.Y)[1][:, :rows]))
+
+    def fewest_rows(self, allowed: float) -> Cut:
+        """The D of fewest rows whose metric is at most `allowed`, by bisection."""
+        best, too_few = self.whole(), 0
+        while len(best.D) - too_few > 1:
+            rows = min(2 * too_few + 1, (too_few + len(best.D)) // 2)
+            cut = self.with_rows(rows)
+            best, too_few = (cut, too_few) if cut.value <= allowed else (best, rows)
+        return best
+
+    def _solve_in(self, basis: Basis, aim: float, is_last: bool) -> None:
+        relaxed, restricted = responses(self.scaled, basis, self._tick)
+        count, _, channels = self._g.shape
+        # The bases are nested, so the last prices are still feasible.
+        g = self._g.reshape(count, self._rows, self._g.shape[1] // self._rows, channels)
+        g = np.pad(g, ((0, 0), (0, 0), (0, len(basis) - g.shape[2]), (0, 0))).reshape(relaxed.centers.shape)
+        width, incumbent = min(_width(self._rows), self._widest), self.incumbent
+        subspace = _directions(relaxed.centers - relaxed.yielded(g), self._Y)[1][:, :width]
+        self._g, bound = g, 0.0
+        for turn in range(MOST_ROUNDS):
+            point = self._solve(relaxed, subspace)
+            w = subspace @ point.w
+            g = relaxed.prices(w)
+            loads, directions = _directions(g, point.inverse_Y)
+            if (found := _bound(relaxed, w, g, point.Y, loads[0])) > bound:
+                bound, self._g, self._Y = found, g, point.Y
+            incumbent.bound = max(incumbent.bound, bound)
+            # `point.upper` is above any bound that this basis can prove.
+            unproven, needed = point.upper - bound, aim * point.upper
+            is_done = unproven < 0.1 * needed or turn == MOST_ROUNDS - 1 or len(subspace) == subspace.shape[1]
+            if is_done or unproven < max(needed, incumbent.value - point.upper):
+                self._offer(restricted, g, point.Y, _rank(point, self.gap) + 4)
+                basis_error = incumbent.value - point.upper
+                if is_done or incumbent.gap <= aim or (basis_error > max(needed, unproven) and not is_last):
+                    return
+            kept = (
+                subspace
+                @ _directions(point.w, point.Y)[1][:, : min(_rank(point, self.gap) + 6, self._widest)]
+            )
+            subspace = _enlarged(kept, relaxed, g, point.Y, directions[:, loads > 0.9])
+
+    def _offer(self, restricted: Responses, g: Array, Y: Array, width: int) -> None:
+        subspace = _directions(restricted.centers - restricted.yielded(g), Y)[1][
+            :, : min(width, self._widest)
+        ]
+        point = self._solve(restricted, subspace)
+        if self.best is None or point.upper < self.best.point.upper:
+            self.best = Candidate(restricted, subspace, point)
+            self.incumbent.offer(*self._cut(point))
+        self._tick()
+
+    def _solve(self, costs: Responses, subspace: Array) -> Point:
+        return saddle_point(costs.on(subspace), 0.02 * max(self.gap, FINEST), self._tick)
+
+    def _cut(self, point: Point) -> Cut:
+        real = np.arange(point.D.shape[2]) < self.scaled.population.measurements[:, None]
+        return Cut(transposed(point.D)[real].T, point.upper)
+
+    def _tick(self) -> None:
+        self.incumbent.watch(self.incumbent)
+
+
+def _width(rows: int) -> int:
+    """How many directions the subspace starts with, for so many rows of L."""
+    return 8 + 4 * rows
+
+
+def _rank(point: Point, gap: float) -> int:
+    """How many directions of Z matter at this gap."""
+    return int((np.linalg.eigvalsh(point.Z) > 0.1 * gap * point.upper).sum())
+
+
+def _bases(scaled: ScaledProblem) -> Iterator[tuple[Basis, bool]]:
+    """Nested bases, each with whether it is the last. Slow poles, which only weak rows of D have, come late."""
+    count, candidates, weights = len(scaled.population), [np.zeros(1)], [np.ones(1)]
+    for group in scaled.population.groups:
+        sample = group.take(np.arange(0, len(group), -(-len(group) // SAMPLE)))
+        for noise in NOISES:
+            found = filter_poles(sample, noise / count)
+            candidates.append(found * np.minimum(1, SURELY_STABLE / np.maximum(np.abs(found), 0.5)))
+            weights.append(np.full(len(found), max(noise, 1) ** -1.5))
+    growing = (basis for basis, _ in growing_bases(np.concatenate(candidates), np.concatenate(weights)))
+    most = int(np.sqrt(MOST_ENTRIES / count) / scaled.blocks.largest)
+    sizes = sorted({min(size, most) for size in SIZES})
+    for size in sizes:
+        yield next(basis for basis in growing if len(basis) >= size), size == sizes[-1]
+
+
+def _directions(w: Array, weights: Array) -> tuple[Array, Array]:
+    """The singular values and left singular vectors of all the w_i weights_i^1/2, side by side."""
+    columns = transposed(w @ spectral(weights, np.sqrt)).reshape(-1, w.shape[1])
+    _, values, vectors = np.linalg.svd(triangular_factor(columns), full_matrices=False)
+    return values, vectors.T
+
+
+def _bound(relaxed: Responses, w: Array, g: Array, Y: Array, load: float) -> float:
+    """The dual bound from the prices g of w, at their best scale. Y times `load` squared is feasible for them."""
+    paid = float(np.sum(relaxed.whitened(relaxed.centers - w) ** 2) + load**2 * np.einsum("ijj->", Y))
+    return (relaxed.least + float(np.vdot(g, relaxed.centers)) ** 2 / paid) * (1 - BOUND_ROUNDING)
+
+
+def _enlarged(kept: Array, relaxed: Responses, g: Array, Y: Array, binding: Array) -> Array:
+    """The kept directions, with those in which the dual constraint binds, and the moves of w that relieve it."""
+    missing = np.linalg.svd(binding - kept @ (kept.T @ binding), full_matrices=False)[0]
+    missing = missing[:, : max(6, kept.shape[1] // 3)]
+    moves = relaxed.yielded(missing @ (missing.T @ g))
+    moves = _directions(moves - kept @ (kept.T @ moves), Y)[1][:, : max(4, kept.shape[1] // 4)]
+    subspace: Array = np.linalg.qr(np.hstack([kept, missing, moves]))[0]
+    return subspace
