@@ -13,6 +13,7 @@ from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import form_of, read
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 from dpblocks.design.individual_share import best_share
+from dpblocks.design.noiseless_modes import with_rows_for_noiseless_modes, without_noiseless_agents
 from dpblocks.design.solve import Design, solve
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.aggregator_memory import with_memory
@@ -81,10 +82,10 @@ def _solved(
     """The solver's answer, and its D as it acts on the aggregator's folded input."""
     after = _matrix_after(context, next(iter(posed.served.routes.values())))
     caps = [max_rows, context.options.max_rows, after is not None and int(np.linalg.matrix_rank(after))]
+    options = replace(context.options, max_rows=min(filter(None, caps), default=None))
     try:
-        design = solve(
-            posed.problem, replace(context.options, max_rows=min(filter(None, caps), default=None))
-        )
+        design = solve(without_noiseless_agents(posed.problem, options), options)
+        design = with_rows_for_noiseless_modes(posed.problem, design, options)
     except ModeError as error:
         raise posed.name_the_mode(error) from None
     # Notes on the gap and on the rows are about the matrix, which a filter replaces.

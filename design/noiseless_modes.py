@@ -1,0 +1,98 @@
+"""Gives a steady-state design rows for the agents that have a constant, or another marginal mode with no process noise.
+
+A Kalman filter learns such a mode exactly in the limit, however faintly D shows it. So the steady-state optimum may
+give the agent a weight of 1e-10, and a real run never comes near the value. The budget that such an agent has left
+is its own, and more rows can only help. They come from a second design, in which these modes drift slowly.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dpblocks.base.errors import InputError
+from dpblocks.design.problem.block_diagonal import spectral
+from dpblocks.design.problem.definition import Problem
+from dpblocks.design.problem.evaluate import evaluate
+from dpblocks.design.solve import Design, Options, solve
+from dpblocks.theory.arrays import Array, Indices, covariance_root, ranges, starts, transposed
+from dpblocks.theory.linalg.detectability import hidden_modes, plainly_detectable
+from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.population import Population
+from dpblocks.theory.tolerances import SURELY_UNSTABLE
+
+UNSPENT = 0.5  # the share of an agent's budget, in some direction, that is worth another row
+DRIFT = 1e-4  # of P0, added to W at each step
+ROUGH_GAP = 1e-2  # the added rows affect only the transient
+
+
+def without_noiseless_agents(problem: Problem, options: Options) -> Problem:
+    """Agents with no process noise and no unstable mode add nothing to the optimum, but stall the search."""
+    if problem.horizon is not None or problem.premix is not None or problem.coupling or options.max_rows:
+        return problem
+    groups, marks = [], []
+    for group in problem.population.groups:
+        is_noiseless = ~group.W[0].any(axis=(1, 2))
+        is_noiseless[is_noiseless] = (
+            abs(np.linalg.eigvals(group.A[0, is_noiseless])).max(axis=1) < SURELY_UNSTABLE
+        )
+        groups.append(
+            replace(group, A=group.A * ~is_noiseless[:, None, None]) if is_noiseless.any() else group
+        )
+        marks.append(np.repeat(is_noiseless, group.A.shape[-1]))
+    if not (left_out := np.concatenate(marks)).any():
+        return problem
+    return replace(problem, population=Population(tuple(groups)), weights=problem.weights * ~left_out)
+
+
+def with_rows_for_noiseless_modes(problem: Problem, design: Design, options: Options) -> Design:
+    """The design, with the unspent budget of such agents put to use. Its bound still holds."""
+    if problem.horizon is not None or problem.premix is not None or design.interrupted:
+        return design
+    agents, unspent = _neglected_agents(problem, design.D)
+    room = None if options.max_rows is None else options.max_rows - len(design.D)
+    if not len(agents) or room == 0:
+        return design
+    population, groups, first = problem.population, [], 0
+    factors = []
+    for group in population.take(agents).groups:
+        factors.append(S := np.stack(unspent[first : first + len(group)]))
+        groups.append(replace(group, C=S @ group.C, V=S @ group.V @ S, W=group.W + DRIFT * group.P0))
+        first += len(group)
+    states, channels = (
+        ranges(starts(sizes)[agents], sizes[agents]) for sizes in (population.states, population.measurements)
+    )
+    drifting = Problem(Population(tuple(groups)), problem.weights[..., states], problem.multiplier)
+    with suppress(InputError):  # what is unspent does not observe the mode, so the first rows do
+        rows = solve(drifting, Options(gap=ROUGH_GAP, max_rows=room, reuse=options.reuse)).D
+        added = np.zeros((len(rows), design.D.shape[1]))
+        added[:, channels] = Operator.block_diagonal(factors).apply(rows)
+        _, lengths, directions = np.linalg.svd(
+            np.vstack([design.D[design.D.any(axis=1)], added]), full_matrices=False
+        )
+        D = problem.normalised(lengths[:, None] * directions)
+        D *= np.sign(np.take_along_axis(D, abs(D).argmax(axis=1)[:, None], axis=1))
+        value = max(evaluate(problem, D), design.lower_bound)
+        return replace(design, D=D, value=value, singular_values=np.linalg.norm(D, axis=1))
+    return design
+
+
+def _neglected_agents(problem: Problem, D: Array) -> tuple[Indices, list[Array]]:
+    """The agents with such a mode that count in the metric, and the square root of I - rho^2 D_i' D_i for each."""
+    population, agents, unspent = problem.population, [], []
+    first_channels, first = starts(population.measurements), 0
+    weighed = problem.weights.any(axis=(0, 1))[: population.states.sum()]
+    counts = np.logical_or.reduceat(weighed, starts(population.states))
+    for group in population.groups:
+        size, members = group.C.shape[-2], first + np.arange(len(group))
+        columns = D.T[first_channels[members, None] + np.arange(size)] * group.rho[:, None, None]
+        left = np.eye(size) - columns @ transposed(columns)
+        idle = np.flatnonzero((np.linalg.eigvalsh(left)[:, -1] > UNSPENT) & counts[members])
+        # A mode has no noise if the dual system does not observe it.
+        dual, noise = transposed(group.A[0, idle]), transposed(covariance_root(group.W[0, idle]))
+        for index in np.flatnonzero(~plainly_detectable(dual, noise)) if len(idle) else ():
+            if hidden_modes(dual[index], noise[index]).size:
+                agents.append(members[idle[index]])
+                unspent.append(spectral(left[idle[index]], lambda values: np.sqrt(np.maximum(values, 0))))
+        first += len(group)
+    return np.array(agents, dtype=np.intp), unspent
