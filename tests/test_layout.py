@@ -17,7 +17,7 @@ ORDER = {
     "blocks": ["parameters", "library"],
     "tabular": ["records"],
     "graphs": ["topology", "passes", "compile", "scenario"],
-    "runner": ["log", "engine", "monte_carlo", "audit", "release", "recorded"],
+    "runner": ["log", "kernel", "engine", "monte_carlo", "audit", "release", "recorded"],
     "analysis": ["style", "results", "plots", "diagrams"],
     "editor": [],
     "cli": [],
