@@ -87,9 +87,7 @@ class KalmanFilter(Estimator):
         super().check()
 
     def width(self, output: str, site: Site) -> Channels:
-        if output.startswith("disturbance"):
-            return site.estimated(output)
-        return site.layout() if output == "innovation" else site.estimated()
+        return site.layout() if output == "innovation" else site.estimated(output)
 
     def states(self, site: Site) -> Channels:
         return site.estimator().states

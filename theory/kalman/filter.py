@@ -9,21 +9,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.theory.arrays import (
+    Array,
     Indices,
     distinct,
     map_distinct,
 )
 from dpblocks.theory.kalman.dense import LARGEST_SPREAD, horizon_solutions, steady_solutions
-from dpblocks.theory.kalman.low_rank import STEADY_RADIUS, low_rank_horizon, low_rank_steady
-from dpblocks.theory.kalman.low_rank_covariance import MOST_APART, find_layout
+from dpblocks.theory.kalman.low_rank import low_rank_horizon, low_rank_steady
+from dpblocks.theory.kalman.low_rank_covariance import MOST_APART, STEADY_RADIUS, find_layout
+from dpblocks.theory.kalman.marginal_reduction import MarginalReduction, find_marginal_reduction
 from dpblocks.theory.kalman.types import (
     FilterModel,
+    Gains,
     Solution,
     Stacks,
     Weighed,
@@ -86,15 +90,18 @@ class Filter:
 
     def removes(self, P0: Operator) -> bool:
         """Whether these gains in the end remove an initial error of this covariance, wherever it is observable."""
+        rows = self._uncorrected()
+        terms = P0.apply(rows) * rows
+        return not (terms.sum(axis=1) > FACTORIZATION_ROUNDING * np.abs(terms).sum(axis=1)).any()
+
+    def _uncorrected(self) -> Array:
+        """See `Solution`. The systems of a batch are independent, so each row holds one of every system's."""
+        found = [np.zeros((0, self.steps[0].gain.shape[0]))]
         for batch, solution in self._parts:
-            if solution.uncorrected is not None and solution.uncorrected.any():
-                # The systems of a batch are independent, so their rows can be tried all at once.
-                rows = np.zeros((solution.uncorrected.shape[1], P0.shape[0]))
-                rows[:, batch.states] = solution.uncorrected.swapaxes(0, 1)
-                terms = P0.apply(rows) * rows
-                if (terms.sum(axis=1) > FACTORIZATION_ROUNDING * np.abs(terms).sum(axis=1)).any():
-                    return False
-        return True
+            if solution.uncorrected is not None:
+                found.append(np.zeros((solution.uncorrected.shape[1], found[0].shape[1])))
+                found[-1][:, batch.states] = solution.uncorrected.swapaxes(0, 1)
+        return np.vstack(found)
 
     def _weigh(self, L: Operator, step: int, prior: bool) -> Weighed:
         total = np.zeros(3)
@@ -111,21 +118,50 @@ class Filter:
         return Weighed(*map(float, total))
 
 
+@dataclass(frozen=True, eq=False)
+class _ReducedCovariance:
+    """The covariance of a reduced model's filter, weighed in terms of the whole state."""
+
+    reduction: MarginalReduction
+    inner: Filter
+    step: int
+    prior: bool
+
+    def weigh(self, L: Operator) -> Weighed:
+        try:
+            return self.inner._weigh(self.reduction.columns(L), self.step, self.prior)
+        except ModeError as error:
+            column = Operator.hstack(self.reduction.lift).columns(np.array([error.state]))
+            error.state = int(np.abs(column.dense()).argmax())
+            raise
+
+
 def steady_filter(model: FilterModel) -> Filter:
     """The limit of the Kalman filter from any positive definite P0, for all that can be estimated."""
 
     def low_rank(models: Sequence[FilterModel], _: Indices) -> Solution | None:
+        if reduction := find_marginal_reduction(models[0], SMALLEST_LOW_RANK):
+            return _lifted(reduction, steady_filter(reduction.model(models[0])))
         layout = find_layout([models[0].A], [models[0].W], STEADY_RADIUS)
         return low_rank_steady(models[0], layout) if layout else None
 
     return _filter([model], [], low_rank, lambda stacks, _: steady_solutions(stacks[0]))
 
 
-def horizon_filter(models: Sequence[FilterModel], P0: Operator) -> Filter:
-    """The Kalman filter over one model for each step. P0 is the covariance before the first measurement."""
+def horizon_filter(models: Sequence[FilterModel], P0: Operator, *, is_partial: bool = False) -> Filter:
+    """The Kalman filter over one model for each step. P0 is the covariance before the first measurement.
+
+    If it `is_partial`, it may leave out what the steady filter does: unobservable modes that do not decay.
+    """
 
     def low_rank(own: Sequence[FilterModel], states: Indices) -> Solution | None:
         first = P0.rows(states).columns(states)
+        may_reduce = (is_partial or len(states) > DENSE_LIMIT) and len(distinct(own)) == 1
+        if may_reduce and (
+            reduction := find_marginal_reduction(own[0], SMALLEST_LOW_RANK if is_partial else MOST_APART)
+        ):
+            inner = horizon_filter([reduction.model(own[0])] * len(own), reduction.covariance(first))
+            return _lifted(reduction, inner)
         As, covariances = distinct([one.A for one in own]), [first, *distinct([one.W for one in own])]
         layout = find_layout(As, covariances, 30 ** (1 / len(own))) or find_layout(As, covariances, np.inf)
         return low_rank_horizon(own, first, layout) if layout else None
@@ -134,6 +170,25 @@ def horizon_filter(models: Sequence[FilterModel], P0: Operator) -> Filter:
         return horizon_solutions(stacks, gather(P0, states, states))
 
     return _filter(models, [P0], low_rank, dense)
+
+
+def _lifted(reduction: MarginalReduction, inner: Filter) -> Solution:
+    """The filter of a reduced model, as that of the whole one."""
+    marginal, stable = reduction.lift
+
+    def lifted(gain: Operator) -> Array:
+        parts = np.split(gain.dense().T, [marginal.shape[1]], axis=1)
+        return (marginal.apply(parts[0]) + stable.apply(parts[1])).T[None]
+
+    gains = [
+        Gains(
+            lifted(one.gain), lifted(one.noise_gain) if one.noise_gain else None, one.whitener.dense()[None]
+        )
+        for one in inner.steps
+    ]
+    uncorrected = Operator.vstack(reduction.project).T.apply(inner._uncorrected())
+    covariance = partial(_ReducedCovariance, reduction, inner)
+    return Solution(np.arange(1), gains, covariance, reduction, None, uncorrected[None])
 
 
 def _filter(

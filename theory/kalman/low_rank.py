@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import (
@@ -27,7 +28,14 @@ from dpblocks.theory.arrays import (
     symmetric,
 )
 from dpblocks.theory.kalman.dense import reduced_steady
-from dpblocks.theory.kalman.low_rank_covariance import BlockPartition, Factored, Term, compressed, joined
+from dpblocks.theory.kalman.low_rank_covariance import (
+    BlockPartition,
+    Factored,
+    Term,
+    compressed,
+    joined,
+    symmetrised,
+)
 from dpblocks.theory.kalman.low_rank_shifts import ClosedLoop, Shifts, shifted_step
 from dpblocks.theory.kalman.types import (
     KEPT_ENTRIES,
@@ -43,16 +51,17 @@ from dpblocks.theory.linalg.detectability import Reduction, common_reduction
 from dpblocks.theory.linalg.operators import Base, Operator
 from dpblocks.theory.linalg.riccati import RiccatiError, solve_lyapunov
 
-STEADY_RADIUS = 1 - 1e-7  # a slower block has an open-loop covariance too large to subtract from
 MOST_STEPS = 20_000
 
 
 class _Model(NamedTuple):
-    """A `FilterModel` in its layout: A is `blocks`, but for `rows` at the states apart."""
+    """A `FilterModel` in its layout: A is `blocks + left @ right`, but for `rows` at the states apart."""
 
     layout: BlockPartition
     blocks: Base
     rows: Array
+    left: Array
+    right: Array
     C: Array
     W: Factored
     V: Array
@@ -61,12 +70,23 @@ class _Model(NamedTuple):
     def moved(self, columns: Array) -> Array:
         """A times the columns."""
         product: Array = self.blocks @ columns
+        if len(self.right):
+            product += self.left @ (self.right @ columns)
         product[self.layout.apart] = self.rows @ columns
         return product
 
     def border(self, blocks: Base) -> Term:
-        """What A P A' has at the states apart, for a P in the blocks."""
-        return self.layout.bordering(self.moved(blocks @ self.rows.T))
+        """What A P A' has beyond the blocks, for a P in the blocks."""
+        across = blocks @ self.right.T
+        partner = 2 * self.blocks @ across + self.left @ (self.right @ across)
+        used = partner.any(axis=0)
+        coupling = symmetrised(self.left[:, used], partner[:, used])
+        return joined([self.layout.bordering(self.moved(blocks @ self.rows.T)), coupling])
+
+    @property
+    def border_outputs(self) -> Array:
+        """All the ways in which the states apart act on anything else."""
+        return np.vstack([self.C, self.right])[:, self.layout.apart]
 
 
 class _Measured(NamedTuple):
@@ -103,7 +123,7 @@ def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, layout: BlockP
     except InputError as error:
         lost, different = error, distinct(laid)
         split = common_reduction(
-            [one.rows[:, apart] for one in different], [one.C[:, apart] for one in different]
+            [one.rows[:, apart] for one in different], [one.border_outputs for one in different]
         )
         if not split.size:
             raise
@@ -161,7 +181,10 @@ def _starting_point(model: _Model) -> tuple[Factored, Reduction, Array]:
     noise = joined(model.W.terms)
     driven = noise.factor[apart] * noise.signs @ noise.factor[apart].T + model.rows @ blocks @ model.rows.T
     white = model.V + model.C @ blocks @ model.C.T
-    steady, reduction = reduced_steady(model.rows[:, apart], model.C[:, apart], driven, white)
+    # What acts on the blocks counts as measured, about as precisely as it is driven.
+    sizes = model.right[:, apart] ** 2 @ np.abs(np.diag(driven))
+    white = block_diag(white, np.diag(np.where(sizes > 0, sizes, 1)))
+    steady, reduction = reduced_steady(model.rows[:, apart], model.border_outputs, driven, white)
     root = steady.prior[0]
     factor = np.zeros((layout.size, root.shape[1]))
     factor[apart] = root
@@ -219,7 +242,7 @@ def _increments(model: _Model, start: Factored) -> Iterator[Term]:
     (Y, signs), norm = compressed(factor, np.diag(signs), spread)
     floor, loop, shifts = (
         1e-15 * max(norm, 1),
-        ClosedLoop(model.layout, model.blocks, model.rows, model.C),
+        ClosedLoop(model.layout, model.blocks, model.rows, model.left, model.right, model.C),
         Shifts(spread),
     )
     for _ in range(MOST_STEPS):
@@ -243,7 +266,7 @@ def _spread(model: _Model, P: Factored) -> Array:
     """A positive size for each state, in its own units."""
     sizes, links = P.sizes() + model.W.sizes(), model.blocks.power(2)
     while True:
-        carried = links @ sizes
+        carried = links @ sizes + model.left**2 @ (model.right**2 @ sizes)
         carried[model.layout.apart] = model.rows**2 @ sizes
         filled = np.maximum(sizes, carried)
         if np.count_nonzero(filled) == np.count_nonzero(sizes):
@@ -296,6 +319,7 @@ def _checked(model: _Model, P: Factored, spread: Array) -> _Measured:
     """The steady measurement, once the Riccati equation has been tried on two vectors, from P alone."""
     probes = np.random.default_rng(0).standard_normal((len(spread), 2)) / spread[:, None]
     back = model.blocks.T @ probes + model.rows.T @ probes[model.layout.apart]
+    back += model.right.T @ (model.left.T @ probes)
     try:
         with np.errstate(all="ignore"):
             now, earlier, PC = np.split(P.times(np.hstack([probes, back, model.C.T])), [2, 4], axis=1)

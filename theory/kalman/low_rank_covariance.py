@@ -1,7 +1,8 @@
 """Covariances of many agents that few channels couple: block-diagonal, plus signed terms of low rank.
 
 A few states are kept out of the blocks: those of agents that grow, whose open-loop covariance would be huge
-or infinite, and those that many agents feed, such as a delay behind an aggregator.
+or infinite; those that many agents feed, such as a delay behind an aggregator; and those that feed many agents,
+such as a shared disturbance. They are the border states, and the last two kinds are hubs.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from dpblocks.theory.kalman.types import Weighed, term_sizes
 from dpblocks.theory.linalg.components import diagonal_blocks, gather, without_low_rank
 from dpblocks.theory.linalg.operators import Base, Operator
 
+STEADY_RADIUS = 1 - 1e-7  # a slower block has an open-loop covariance too large to subtract from
 LARGEST_BLOCK = 256
 MOST_APART = 1000  # states that can be kept out of the blocks
 
@@ -63,10 +65,7 @@ class Factored:
 
 @dataclass(frozen=True, eq=False)
 class BlockPartition:
-    """The blocks of a model (for each size, one row of states a block), and the states kept `apart`.
-
-    The states apart may be fed by the blocks, but never feed them.
-    """
+    """The blocks of a model (for each size, one row of states a block), and the states kept `apart`."""
 
     blocks: tuple[Indices, ...]
     apart: Indices
@@ -77,9 +76,15 @@ class BlockPartition:
         kept = sparse.diags_array(np.isin(np.arange(self.size), self.apart, invert=True).astype(np.float64))
         return sparse.csr_array(kept @ sparse.csr_array(operator.base) @ kept)
 
-    def dynamics(self, A: Operator) -> tuple[Base, Array]:
-        """A in the blocks, and its rows that are apart."""
-        return self.in_blocks(A), np.array(A.rows(self.apart).dense())
+    def dynamics(self, A: Operator) -> tuple[Base, Array, Array, Array]:
+        """A in the blocks, its rows that are apart, and `left` and `right`, whose product is the rest of it."""
+        from_apart = sparse.csr_array(A.base)[:, self.apart].toarray()
+        left = np.hstack([from_apart, A.left])
+        left[self.apart] = 0
+        used = left.any(axis=0)
+        feeding = self.apart[used[: len(self.apart)]]
+        right = np.vstack([Operator.selection(feeding, self.size).dense(), A.right[used[len(self.apart) :]]])
+        return self.in_blocks(A), np.array(A.rows(self.apart).dense()), left[:, used], right
 
     def covariance(self, P: Operator) -> Factored:
         blocks, base = self.in_blocks(P), sparse.csr_array(P.base)
@@ -111,9 +116,13 @@ def find_layout(
 ) -> BlockPartition | None:
     """The layout that keeps apart the blocks with an eigenvalue beyond the radius; None if there is none."""
     size = As[0].shape[0]
-    if not all(sparse.issparse(operator.base) for operator in (*As, *covariances)):
+    if any(
+        np.count_nonzero(one.base) > size**2 / 2
+        for one in (*As, *covariances)
+        if not sparse.issparse(one.base)
+    ):
         return None
-    apart = _fed_by_many(As)
+    apart = _hubs(As, covariances)
     if apart.sum() > MOST_APART:
         return None
     draft = BlockPartition((), np.flatnonzero(apart), size)
@@ -170,13 +179,38 @@ def compressed(factor: Array, core: Array, spread: Array, floor: float = 0) -> t
     return Term(factor @ mixing, np.sign(values[kept])), float(np.abs(values).max(initial=0))
 
 
-def _fed_by_many(As: Sequence[Operator]) -> Mask:
-    """The states with a long row of A, and those that they feed."""
-    apart = np.zeros(As[0].shape[0], dtype=bool)
+def without_hubs(A: Operator) -> tuple[Operator, Array, Array]:
+    """A as a sparse matrix with no long row or column, plus `left @ right`."""
+    base, size = sparse.csr_array(A.base), A.shape[0]
+    rows, columns = (np.flatnonzero(_is_long(one)) for one in (base, base.T))
+    other_rows, other_columns = (
+        sparse.diags_array(np.isin(np.arange(size), hubs, invert=True).astype(np.float64))
+        for hubs in (rows, columns)
+    )
+    rest = other_rows @ base
+    left = np.hstack([Operator.selection(rows, size).dense().T, rest[:, columns].toarray(), A.left])
+    right = np.vstack([base[rows].toarray(), Operator.selection(columns, size).dense(), A.right])
+    return without_low_rank(sparse.csr_array(rest @ other_columns)), left, right
+
+
+def _is_long(matrix: Base) -> Mask:
+    """The rows with too many entries for a block, beyond those that most rows have at the hubs."""
+    counts = (sparse.csr_array(matrix) != 0).sum(axis=1)
+    return np.asarray(counts > LARGEST_BLOCK + np.median(counts))
+
+
+def _hubs(As: Sequence[Operator], covariances: Sequence[Operator]) -> Mask:
+    """The states with a long row or column, and those that the short columns among them feed."""
+    apart, feeds_many = np.zeros((2, As[0].shape[0]), dtype=bool)
     for A in As:
-        apart |= A.left.any(axis=1) | (np.diff(A.base.indptr) > LARGEST_BLOCK)
+        narrow = np.count_nonzero(A.left, axis=0) <= LARGEST_BLOCK
+        apart |= A.left[:, narrow].any(axis=1) | _is_long(A.base)
+        feeds_many |= _is_long(A.base.T)
+    apart |= feeds_many
+    for P in covariances:
+        apart |= _is_long(P.base)
     while 0 < apart.sum() <= MOST_APART:
-        fed = apart | np.any([abs(A.base) @ apart > 0 for A in As], axis=0)
+        fed = apart | np.any([abs(A.base) @ (apart & ~feeds_many) > 0 for A in As], axis=0)
         if (fed == apart).all():
             break
         apart = fed

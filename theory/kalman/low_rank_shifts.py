@@ -26,16 +26,19 @@ PLAIN_RUN = 16
 
 
 class ClosedLoop:
-    """F = A - K C, for an A that is `blocks` but for `rows` at the states apart: `blocks + left @ right`."""
+    """F = A - K C, for an A that is `blocks + left @ right`, but for `rows` at the states apart."""
 
-    def __init__(self, layout: BlockPartition, blocks: Base, rows: Array, C: Array) -> None:
-        self._blocks, self._own = blocks, len(rows)
+    def __init__(
+        self, layout: BlockPartition, blocks: Base, rows: Array, left: Array, right: Array, C: Array
+    ) -> None:
+        self._blocks, self._own = blocks, len(rows) + len(right)
         self._stacks = [
             (gather(without_low_rank(blocks), states, states), states) for states in layout.blocks
         ]
-        self._left = np.zeros((layout.size, len(rows) + len(C)))
+        self._left = np.zeros((layout.size, self._own + len(C)))
         self._left[layout.apart, np.arange(len(rows))] = 1
-        self._right = np.vstack([rows, C])
+        self._left[:, len(rows) : self._own] = left
+        self._right = np.vstack([rows, right, C])
 
     def close(self, K: Array) -> None:
         np.negative(K, out=self._left[:, self._own :])

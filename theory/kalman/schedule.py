@@ -45,7 +45,7 @@ class GainSchedule:
                 f"its gain still varies after {len(known.steps):,} steps, and no more gains can be kept",
                 cure="Give every state some process noise, or use fewer steps.",
             )
-        found = horizon_filter([self._model] * steps, self._P0)
+        found = horizon_filter([self._model] * steps, self._P0, is_partial=True)
         last, earlier = found.steps[-1].gain, found.steps[steps // 2].gain
         self._is_settled = (last - earlier).squared_norm() <= SAME_VALUE**2 * last.squared_norm()
         return found

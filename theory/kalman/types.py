@@ -65,6 +65,14 @@ class Covariance(Protocol):
     def weigh(self, L: Operator) -> Weighed: ...
 
 
+class Unobservable(Protocol):
+    """The modes that a filter leaves out. See `Hidden` for what the methods give."""
+
+    def seen_by(self, L: Operator) -> tuple[int, int] | None: ...
+
+    def mode(self, L: Operator, row: int, system: int) -> tuple[complex, int]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Roots:
     """The block-diagonal covariance with a block G G' for each G of a stack."""
@@ -121,7 +129,7 @@ class Solution:
     items: Indices
     gains: Sequence[Gains]
     covariance: Callable[[int, bool], Covariance]
-    hidden: Hidden | None = None
+    hidden: Unobservable | None = None
     whole: Callable[[int, bool], Covariance] | None = None
     uncorrected: Array | None = None
 
