@@ -50,6 +50,7 @@ class Accuracy:
         ]
         self.scores = ("error", "coverage") if asked else ("error",)
         self.facts = {"truth": self._truth.digest, "noisy_sum_error": self._truth.noisy_sum_error(plan)}
+        self.facts["interval_level"] = float(np.nanmin(self._columns.levels[self._chosen])) if asked else None
         self.notes = []
         if skipped := int((~known.all(axis=1)).sum()):
             self.notes.append(

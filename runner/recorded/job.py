@@ -63,7 +63,10 @@ class RecordedJob(Job):
 
     @staticmethod
     def of(plan: Plan, records: Records, run: RunSettings, replay: int | None) -> RecordedJob:
-        steps, notes = len(records.times), [NOT_PRIVATE, *records.notes, *plan.notes]
+        steps, notes = len(records.times), [NOT_PRIVATE, *records.notes]
+        notes += (
+            plan.notes if plan.metric else plan.guarantee.caveats
+        )  # a table gives the metric that it lacks
         if run.burn_in >= steps:
             run = replace(run, burn_in=run.burn_in * steps // run.steps)
             notes.append(

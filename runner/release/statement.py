@@ -100,7 +100,7 @@ def _groups(guarantee: Guarantee) -> Iterator[str]:
 
 
 def _public(adapter: Adapter, data: DataFormat | None) -> str:
-    dropped = f" An agent was dropped from a step {adapter.dropped:,} time(s)."
+    dropped = f" An agent was dropped from a step {adapter.dropped:,} time(s)." * bool(adapter.dropped)
     if not (data and data.hides_rows):
         return f"The model, the list of agents, the times, and which measurements are missing.{dropped}"
     text = "The model, the list of agents and the steps. A step or an agent with no row counts as 0."
@@ -120,7 +120,7 @@ def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
         )
 
     alone = errors.noise_alone(name)
-    if name in header.accuracy and filters:
+    if name in header.accuracy and filters and set(filters) <= adapter.filters.keys():
         yield f"If the agents follow the model, the latest step has {within(*header.accuracy[name])} of the true state."
         yield "The model has not been checked against the table."
     elif alone is not None and set(filters) <= learning:
