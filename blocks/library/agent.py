@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -16,7 +16,7 @@ from dpblocks.blocks.parameters.agent_group import INPUT_MATRICES, GroupReader, 
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, require_shape
 from dpblocks.theory.linalg.operators import Operator
-from dpblocks.theory.population import Population, joined
+from dpblocks.theory.population import Group, Population, joined
 
 MAX_AGENTS = 20_000_000
 MAX_REPORTED = 10
@@ -166,12 +166,24 @@ class Agent(Block):
     def _readers(self) -> list[GroupReader]:
         return [GroupReader(self, index, group) for index, group in enumerate(self.agents or ({},))]
 
-    def roster(self, scope: Scope) -> Roster:
-        """The agents, read and checked."""
-        readers = self._readers()
-        counts = [reader.whole("count", scope, MAX_AGENTS) for reader in readers]
+    def counts(self, scope: Scope) -> list[int]:
+        """The number of agents in each group."""
+        counts = [reader.whole("count", scope, MAX_AGENTS) for reader in self._readers()]
         if sum(counts) > MAX_AGENTS:
             raise InputError(f"has {sum(counts):,} agents; the limit is {MAX_AGENTS:,}")
+        return counts
+
+    def first_groups(self, scope: Scope, most: int) -> Iterator[Group]:
+        """The arrays of the first so many agents, at a cost that does not depend on how many follow."""
+        first = 1
+        for reader, count in zip(self._readers(), self.counts(scope), strict=True):
+            if first <= most:
+                yield reader.group(replace(scope, agents=np.arange(first, min(first + count, most + 1))))
+            first += count
+
+    def roster(self, scope: Scope) -> Roster:
+        """The agents, read and checked."""
+        readers, counts = self._readers(), self.counts(scope)
         groups, errors = [], list[InputError]()
         for reader, end, count in zip(readers, np.cumsum(counts), counts, strict=True):
             try:
