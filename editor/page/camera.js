@@ -46,3 +46,13 @@ export function frame([left, top, right, bottom]) {
   camera.y = (height - MARGIN / 2 - camera.zoom * (top + bottom)) / 2;
   pan(0, 0);
 }
+
+/** When the canvas changes size, what was in its middle stays there. */
+export function keepCentred() {
+  const stage = byId("stage");
+  let [width, height] = [stage.clientWidth, stage.clientHeight];
+  new ResizeObserver(() => {
+    pan((stage.clientWidth - width) / 2, (stage.clientHeight - height) / 2);
+    [width, height] = [stage.clientWidth, stage.clientHeight];
+  }).observe(stage);
+}

@@ -110,7 +110,7 @@ function blockElement(block, wires) {
 function routeWires(isMeant) {
   const boxes = current().blocks.flatMap((block) => {
     const [body, whole] = [boxOf(block, block.body), boxOf(block)];
-    const name = whole[3] > body[3] ? [whole[0], body[3], whole[2], whole[3]] : [whole[0], whole[1], whole[2], body[1]];
+    const name = whole[3] > body[3] ? [whole[0], body[3], whole[2], whole[3] + 8] : [whole[0], whole[1] - 8, whole[2], body[1]];
     const count = block.is_population ? [[body[0], body[1] - 18, body[2], body[1]]] : [];
     return /** @type {Box[]} */ ([body, name, ...count]);
   });

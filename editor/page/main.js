@@ -1,6 +1,6 @@
 /** Starts the editor, and binds its buttons and keys. */
 
-import { zoom } from "./camera.js";
+import { keepCentred, zoom } from "./camera.js";
 import { fit, startCanvas } from "./canvas.js";
 import { copy, copyTopology, deleteSelection, nudge, paste, tidy } from "./commands.js";
 import { byId } from "./dom.js";
@@ -64,3 +64,4 @@ addEventListener("keydown", press);
 await openFile();
 if (!state.view) showPane("problems");
 fit();
+keepCentred();

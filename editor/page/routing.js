@@ -31,7 +31,8 @@ export function route(start, lead, net, blocks, others) {
     .filter((x) => x > x0 + 6 && (isFromSide || x < x1 - 10))
     .map((x) => [[x, y0], [x, y1]]);
   if (isFromSide && x1 > x0 && (y0 - y1) * (y1 - lead[1][1]) >= 0) shapes.push([[x1, y0]]);
-  for (const y of lanes(near, (y0 + y1) / 2)) {
+  const taken = segments.filter(({ a, b, isOwn }) => isOwn && a[1] === b[1]).map(({ a }) => a[1]);
+  for (const y of new Set([...taken, ...lanes(near, (y0 + y1) / 2)])) {
     for (const out of outs) {
       const turns = isFromSide && (y - y1) * (y1 - lead[1][1]) >= 0 ? [x1] : ins;
       for (const turn of turns) shapes.push([[out, y0], [out, y], [turn, y], [turn, y1]]);

@@ -268,3 +268,9 @@ def test_only_diagrams_are_drawn(subject):
 def test_the_readme_shows_what_the_product_draws():
     drawn = dpblocks("draw", "lqg", "--topology", "two_stage", "--out", "-").out
     assert texts(drawn) == texts((ROOT / "docs/images/lqg_diagram.svg").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("gain, shown", [("-1 / 8", "\N{MINUS SIGN}0.125"), ([[1, 2]], "K")])
+def test_a_scalar_gain_shows_its_value(gain, shown):
+    blocks = {"one": dp.Constant(value=[1, 2]), "gain": dp.Gain(K=gain), "out": dp.Publish()}
+    assert f">{shown}</text>" in dp.draw(dp.Diagram(blocks, ["one -> gain -> out"], private=False)).svg()

@@ -14,6 +14,7 @@ from dpblocks.analysis.results.selection import NothingToPlot
 from dpblocks.cli import analyzing
 
 from support.cases.logs import HOSTILE, NAMES, pair, run
+from support.cases.small_diagrams import TAIL, diagram
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:Glyph")]
 
@@ -169,3 +170,31 @@ def test_the_papers_figures(monkeypatch):
         len(agents) == 10 and average[0] == pytest.approx(20, abs=4 / 10**0.5) and abs(average[10:]).max() < 1
     )
     assert [flaw for picture in figures.values() for flaw in flaws(picture)] == []
+
+
+@pytest.mark.parametrize("kind", ["error", "paths", "bands"])
+def test_a_sample_time_puts_time_on_the_axis(kind, tmp_path):
+    study = dp.load("scalar", {"sample_time": 0.5, "time_unit": "min"}).only("two_stage")
+    with dp.open_log(dp.run(study, tmp_path / "log.h5", runs=3, steps=41, burn_in=10)) as log:
+        panel = log.plot(kind).axes[0]
+    assert panel.get_xlabel() == "time (min)"
+    assert [line.get_xdata()[-1] for line in panel.lines] == [20] * len(panel.lines)
+    assert 20 < panel.get_xlim()[1] < 21
+
+
+def test_the_frequency_response_of_a_first_stage_is_that_of_python_control(logs, tmp_path):
+    import control
+
+    plant = dp.Agent(count=2, A="0.95 - 0.2 * i", C=1, W=1, V=0.1, rho=1, adjacency="events")
+    study = diagram(
+        f"plant.y -> mix -> noise -> {TAIL}", plant=plant, mix=dp.Aggregator(D="optimal", memory=1)
+    )
+    with dp.open_log(dp.run(study, tmp_path / "log.h5", runs=2, steps=10)) as log:
+        picture, arrays = log.plot("frequency-response"), log.design()
+    system = control.ss(*(arrays[f"blocks/mix/memory_{letter}"] for letter in "ABCD"), dt=1)
+    assert len(picture.axes[0].lines) == 2 and flaws(picture) == []
+    for column, line in enumerate(picture.axes[0].lines):
+        response = system(np.exp(2j * np.pi * line.get_xdata()), squeeze=False)
+        np.testing.assert_allclose(line.get_ydata(), np.linalg.norm(response[:, column], axis=0))
+    with dp.open_log(logs("lqg")) as log, pytest.raises(dp.InputError, match="no Aggregator with memory"):
+        log.plot("frequency-response")
