@@ -8,6 +8,10 @@ class SEIR(Agent):
     """Areas of `people` each, where infections, beta I S / people, slow down as the susceptible S run out.
 
     The state is (infectious yesterday, newly recovered, E, I, R). Design uses A, which takes S to be everyone.
+
+    Parameters:
+        beta: The infections that one infectious person causes in a step, while everyone is susceptible.
+        people: The population of each area.
     """
 
     beta: float

@@ -1,5 +1,5 @@
 version: 1
-description: Track a non-linear epidemic with the linear private filter, until the susceptible run out.
+description: Track a non-linear epidemic with the linear private filter, and with the extended one.
 privacy: {epsilon: ln(3), delta: 0.02}
 parameters: {beta: 0.5, tau: 0.2, theta: 0.1, people: 1e7}
 
@@ -26,16 +26,21 @@ blocks:
     rho: sqrt(3)
     x0: [10, 1, 15, 12, 0]
   mix:        {type: Aggregator, D: optimal}
+  # The sum cannot tell how far each area's epidemic has come, so the extended filter gets a channel for each too.
+  mix_each:   {type: Aggregator, D: optimal, individual: 0.1}
   noise:      {type: GaussianMechanism}
   filter:     {type: KalmanFilter}
+  ekf:        {type: ExtendedKalmanFilter}
   infectious: {type: Readout, L: {each: [0, 0, 0, 1, 0]}}
   out:        {type: Publish}
 
 wires:
-  - noise -> filter -> infectious -> out
+  - infectious -> out
 
 topologies:
-  two_stage:          [areas.y -> mix -> noise]
-  input_perturbation: [areas.y -> noise]
+  two_stage:          [areas.y -> mix -> noise -> filter -> infectious]
+  input_perturbation: [areas.y -> noise -> filter -> infectious]
+  extended:           [areas.y -> mix_each -> noise -> ekf -> infectious]
 
-run: {steps: 22, burn_in: 16, runs: 1000, seed: 1, log: [out]}
+# The linear filter fails from about step 40. To see the whole epidemic, add --steps 91.
+run: {steps: 22, burn_in: 16, runs: 200, seed: 1, log: [out]}

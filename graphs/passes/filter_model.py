@@ -179,6 +179,3 @@ def _assumed(context: Context, agents: str, name: str, block: Estimator) -> Agen
     fold = queries.population(context, agents)[1]
     fold.require_alike(model.kinds())
     return AgentModel(agents, fold.population(model), queries.layout(context, agents, "x"))
-
-
-believed, true_subject = assumed_models, true_model

@@ -104,7 +104,8 @@ def upstream_model(context: Context, name: str) -> UpstreamModel:
         inexact += [other for other in view.blocks if queries.is_approximated(context, other)]
         inexact += [port.block for port in lossy_outputs(context.wiring, name)]
 
-    models = {model.name: model.population for model in agents}
+    # Where nothing is assumed, ask the block: a subclass of Agent may start in its own way.
+    models = {model.name: model.population for model in agents if block.own_model or block.assume is not None}
     mean, root = queries.joined_initial(
         [
             Initial(models[other].x0, models[other].root("P0"))

@@ -21,8 +21,6 @@ from dpblocks.graphs.passes.filter_upstream import (
     Readout,
     Upstream,
     UpstreamModel,
-    assumed_network,
-    linear_model,
     upstream_model,
 )
 from dpblocks.graphs.passes.interconnect import at_step, combine
@@ -34,18 +32,6 @@ from dpblocks.theory.arrays import Array
 from dpblocks.theory.kalman.filter import Filter, FilterStep, horizon_filter, steady_filter
 from dpblocks.theory.kalman.schedule import GainSchedule
 from dpblocks.theory.linalg.operators import Operator
-
-__all__ = [
-    "FilterDesign",
-    "assumed_network",
-    "design_filter",
-    "filter_obstacle",
-    "filter_terms",
-    "linear_model",
-    "terms_by_step",
-    "unfolded_gains",
-    "upstream_model",
-]
 
 
 @dataclass(frozen=True)
@@ -165,8 +151,12 @@ def filter_obstacle(context: Context, name: str) -> str | None:
     """The block that keeps an estimator from being the Kalman filter of the true system; None if it is that."""
     if not estimator(context, name).is_exact or _is_per_run(context, name):
         return name
-    is_stuck = _is_before_noise(context, name) and _must_start_from_P0(context, name)
-    return name if is_stuck else upstream_model(context, name).obstacle
+    model = upstream_model(context, name)
+    if _must_start_from_P0(context, name) and (
+        _is_before_noise(context, name) or not _schedule(model).reaches_steady_state()
+    ):
+        return name
+    return model.obstacle
 
 
 @remembered("its gain", needs_design=True)
@@ -216,9 +206,14 @@ def _realisation(context: Context, name: str) -> Realisation:
         return constant
     require_no_feedthrough(model)
     layouts = {port: queries.layout(context, name, port) for port in ("in", *model.readouts)}
-    schedule = GainSchedule(model.steps[0].model, model.covariance)
-    code = ScheduledFilter(model.steps[0], model.readouts, schedule, {**layouts, STATE: model.channels})
+    code = ScheduledFilter(
+        model.steps[0], model.readouts, _schedule(model), {**layouts, STATE: model.channels}
+    )
     return replace(constant, code=code)
+
+
+def _schedule(model: UpstreamModel) -> GainSchedule:
+    return GainSchedule(model.steps[0].model, model.covariance)
 
 
 def _is_per_run(context: Context, name: str) -> bool:

@@ -23,13 +23,11 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import Present, reached_by_agents
 from dpblocks.theory.arrays import Array, covariance_root, narrowed, row_norms
 from dpblocks.theory.kalman.filter import FilterStep
-from dpblocks.theory.kalman.online import MOST_COUPLED, StepModel, is_diffuse, time_update, without_diffuse
+from dpblocks.theory.kalman.online import MOST_COUPLED, StepModel, time_update, without_diffuse
 from dpblocks.theory.kalman.schedule import GainSchedule
 from dpblocks.theory.kalman.square_root import noise_roots, update_root
 from dpblocks.theory.linalg.components import Batch, components, gather, scatter
 from dpblocks.theory.linalg.operators import Operator
-
-__all__ = ["MOST_COUPLED", "OnlineFilter", "is_diffuse"]
 
 
 class OnlineFilter:

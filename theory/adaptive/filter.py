@@ -2,8 +2,10 @@
 
 Each channel is filtered alone (see `recursion`). Around that:
 
-- Where an agent is missing, its part of each channel is filled in: from the forecast of a channel that carries
-  that agent alone, or else as its share of the channel's own forecast. The doubt about the filling counts as noise.
+- A missing agent that has a channel of its own is filled in from that channel's forecast. Any other is left out:
+  a sum cannot know its size, so the estimate is of the sum of those that reported. For a brief gap the filter
+  still learns from that sum, with an equal share added for the missing agent and a variance to match.
+- A channel whose agents are all missing gets its forecast.
 - If some channels are sums of others, the estimates are made to add up, by weighted least squares.
 - A channel's error is partly noise that got through, and partly lag. The channels' noises are correlated as the
   wiring says. Their lags are given one common correlation, which is learnt from the corrections that were made.
@@ -15,12 +17,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from dpblocks.theory.adaptive.bank import AGE, FORECAST, INNOVATION_VARIANCE, Bank, bank_for, waves
-from dpblocks.theory.arrays import Array, Mask, row_norms, transposed
+from dpblocks.theory.arrays import Array, Indices, Mask, row_norms, transposed
 from dpblocks.theory.tolerances import SAME_VALUE, TINY
 
 UNKNOWN = 1e12  # the variance of a channel that has never been measured, in units of its noise
@@ -42,6 +45,28 @@ class NoisyInput:
     mixing: sparse.csr_array | None
     agents: Mapping[str, int]
     is_linear: bool
+
+
+class _Gap(NamedTuple):
+    """What is added to each channel for the missing agents, with axes (run, channel), in units of its noise.
+
+    The `filling` stays in the estimate. Its error is white if the gap is brief, and otherwise an offset. The `guess`
+    is only for learning, and is taken out again.
+    """
+
+    filling: Array
+    filling_variance: Array
+    offset_variance: Array
+    guess: Array
+    guess_variance: Array
+
+    def without_guess(self, z: Array, estimate: Array, variance: Array) -> tuple[Array, Array]:
+        """From the estimate of a channel with the guess in it, that of the channel without it."""
+        is_measured = np.isfinite(self.filling_variance)
+        noise = np.where(is_measured, 1 + self.filling_variance, 1.0)
+        share = noise / (noise + self.guess_variance)
+        variance = noise * (1 - share) + share**2 * variance + self.offset_variance
+        return z - self.guess - share * (z - estimate), variance
 
 
 class AdaptiveBank:
@@ -114,59 +139,70 @@ class AdaptiveBank:
 
         z, table = np.ascontiguousarray(inputs / self._unit), waves(self._bank, first, len(inputs))
         estimates, variances = np.empty_like(z), np.empty_like(z)
-        states, gaps = channels.reshape(-1, channels.shape[-1]), np.flatnonzero(missing.any(axis=1))
-        is_noiseless = np.tile(self._sigma == 0, (len(z), 1, 1))
+        states, has_gap = channels.reshape(-1, channels.shape[-1]), missing.any(axis=1)
+        gaps, none = np.flatnonzero(has_gap), np.zeros(len(states))
         for start, stop in pairwise(np.unique([0, *gaps, *(gaps + 1), len(z)]).tolist()):
-            extra = offset = np.zeros(z.shape[1:])
-            ages[:] = (ages + 1) * missing[start] if missing[start].any() else 0
-            if missing[start].any():
-                filling, extra, offset = self._filling(channels, z[start], ages)
-                z[start] += filling
-                is_noiseless[start] &= (extra + offset == 0).all(axis=0)
-            series = z[start:stop].reshape(stop - start, -1)
+            ages[:] = (ages + 1) * missing[start] if has_gap[start] else 0
+            gap = self._gap(channels, z[start], ages) if has_gap[start] else None
+            series = z[start:stop] + gap.filling + gap.guess if gap else z[start:stop]
+            extra = (gap.filling_variance + gap.guess_variance).ravel() if gap else none
             found = filter_steps(
-                self._bank, first + start, table[start:stop], states, series, extra.ravel(), learns
+                self._bank,
+                first + start,
+                table[start:stop],
+                states,
+                series.reshape(-1, len(states)),
+                extra,
+                learns,
             )
-            estimates[start:stop], variances[start:stop] = (one.reshape(-1, *z.shape[1:]) for one in found)
-            variances[start] += offset
-        estimates = np.where(is_noiseless, z, estimates)
-        variances = np.where(is_noiseless, 0.0, np.where(np.isinf(variances), UNKNOWN, variances))
-        corrections = z - estimates
-        corrections[gaps] = 0
+            estimates[start:stop], variances[start:stop] = (one.reshape(series.shape) for one in found)
+            if gap:
+                estimates[start], variances[start] = gap.without_guess(
+                    series[0], estimates[start], variances[start]
+                )
+        is_noiseless = self._sigma == 0
+        estimates[..., is_noiseless], variances[..., is_noiseless] = z[..., is_noiseless], 0
+        variances[np.isinf(variances)] = UNKNOWN
+        corrections = (z - estimates) * ~has_gap[:, None, None]
         return estimates * self._unit, variances * self._unit**2, corrections * self._unit
 
-    def _filling(self, channels: Array, z: Array, ages: Array) -> tuple[Array, Array, Array]:
-        """What to add to each channel for the missing agents, and its variance from brief gaps and from long ones."""
-        mixing, lost = self._signal.mixing, np.flatnonzero(ages)
-        assert mixing is not None
-        weights = self._columns(lost) / self._unit[:, None]
+    def _gap(self, channels: Array, z: Array, ages: Array) -> _Gap:
+        lost = np.flatnonzero(ages)
+        weights, is_brief = self._columns(lost), ages[lost] <= BRIEF_GAP
         forecast, is_new = channels[..., FORECAST], channels[..., AGE] == 0
         doubt = np.maximum(channels[..., INNOVATION_VARIANCE] - 1, 0)
         own = self._own_channels[lost]
-        is_known = (own >= 0) & ~is_new[0, own]
-        from_own = weights[:, is_known] / weights[own[is_known], is_known]
-        filling = forecast[:, own[is_known]] @ from_own.T
+        has_own = (own >= 0) & ~is_new[0, own]
+        scaled = weights[:, has_own] / self._unit[:, None]
+        from_own = (scaled / scaled[own[has_own], np.arange(scaled.shape[1])]).T
+        parts, doubts = forecast[:, own[has_own]], doubt[:, own[has_own]]
+        # A forecast that does not stand out of its own error is worse than nothing.
+        is_used, brief = parts**2 > 2 * doubts, is_brief[has_own]
+        filling = (is_used * parts) @ from_own
 
-        shares = weights[:, ~is_known] * self._unit[:, None] * self._inverse_totals[:, None]
-        rest = np.maximum(1 - shares.sum(axis=1), TINY)
-        whole = np.where(is_new, (z + filling) / rest, forecast)
-        filling += shares.sum(axis=1) * whole
-
-        def variance(chosen: Mask) -> Array:
-            # An agent's part is taken to be as uncertain as it is large.
-            found = (whole**2 + doubt) * (shares[:, chosen[~is_known]] ** 2).sum(axis=1)
-            return np.asarray(found + doubt[:, own[is_known & chosen]] @ from_own[:, chosen[is_known]].T ** 2)
-
-        is_useless = np.count_nonzero(weights, axis=1) == np.maximum(np.diff(mixing.indptr), 1)
-        is_useless |= weights[:, ~is_known].any(axis=1) & (self._inverse_totals == 0)
-        is_brief = ages[lost] <= BRIEF_GAP
-        return (
-            np.where(is_useless, 0.0, filling),
-            np.where(is_useless, np.inf, variance(is_brief)),
-            np.where(is_useless, 0.0, variance(~is_brief)),
+        guessed = weights[:, ~has_own & is_brief]
+        shares = guessed * self._inverse_totals[:, None]
+        share = shares.sum(axis=1)
+        whole = np.where(is_new, (z + filling) / np.maximum(1 - share, TINY), forecast)
+        # An agent's part is taken to be as uncertain as it is large.
+        unsure = (whole**2 + doubt) * (shares**2).sum(axis=1) + UNKNOWN * (guessed.any(axis=1) & (share == 0))
+        unsure += (~is_used * brief * (parts**2 + doubts)) @ from_own**2
+        is_empty = np.count_nonzero(weights, axis=1) == self._agents_per_channel
+        return _Gap(
+            np.where(is_empty, 0.0, filling),
+            np.where(is_empty, np.inf, (is_used * brief * doubts) @ from_own**2),
+            np.where(is_empty, 0.0, (is_used * ~brief * doubts) @ from_own**2),
+            np.where(is_empty, 0.0, share * whole),
+            np.where(is_empty, 0.0, unsure),
         )
 
-    def _columns(self, chosen: Array) -> Array:
+    @cached_property
+    def _agents_per_channel(self) -> Indices:
+        """At least 1, so that a channel which holds none is never taken for missing."""
+        assert self._signal.mixing is not None
+        return np.maximum(np.diff(self._signal.mixing.indptr), 1)
+
+    def _columns(self, chosen: Indices) -> Array:
         columns = self._by_column
         return np.asarray(columns[:, chosen].toarray() if sparse.issparse(columns) else columns[:, chosen])
 
@@ -177,7 +213,7 @@ class AdaptiveBank:
         return mixing.toarray() if np.prod(mixing.shape) <= ENTRIES else sparse.csc_array(mixing)
 
     @cached_property
-    def _own_channels(self) -> Array:
+    def _own_channels(self) -> Indices:
         """For each measurement, a channel that carries nothing else, or -1."""
         mixing = self._signal.mixing
         assert mixing is not None

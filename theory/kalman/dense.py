@@ -36,8 +36,10 @@ from dpblocks.theory.arrays import (
 )
 from dpblocks.theory.kalman.square_root import (
     Update,
+    changed_channels,
     noise_roots,
     predict_root,
+    separating,
     update_root,
 )
 from dpblocks.theory.kalman.types import (
@@ -191,6 +193,9 @@ def _rotated_root(model: Stacks) -> Array:
 def _steady_root(model: Stacks) -> Array:
     """Roots of the steady prior covariances of detectable systems."""
     root = np.zeros(model.A.shape)
+    if (change := separating(model.C, model.V, np.sqrt(typical_variances(*model[:4])[0]))) is not None:
+        C, V, cross = changed_channels(change, model.C, model.V, model.cross)
+        model = model._replace(C=C, V=V, cross=cross)
     for items, known in _undriven(model):
         part = model.take(items)
         if known is not None:

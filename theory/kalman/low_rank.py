@@ -37,6 +37,7 @@ from dpblocks.theory.kalman.low_rank_covariance import (
     symmetrised,
 )
 from dpblocks.theory.kalman.low_rank_shifts import ClosedLoop, Shifts, shifted_step
+from dpblocks.theory.kalman.square_root import changed_channels, separating
 from dpblocks.theory.kalman.types import (
     KEPT_ENTRIES,
     Checkpointed,
@@ -55,7 +56,10 @@ MOST_STEPS = 20_000
 
 
 class _Model(NamedTuple):
-    """A `FilterModel` in its layout: A is `blocks + left @ right`, but for `rows` at the states apart."""
+    """A `FilterModel` in its layout: A is `blocks + left @ right`, but for `rows` at the states apart.
+
+    If some channels nearly repeat each other, C, V and `cross` are for the channels `change` times those.
+    """
 
     layout: BlockPartition
     blocks: Base
@@ -66,6 +70,7 @@ class _Model(NamedTuple):
     W: Factored
     V: Array
     cross: Array | None
+    change: Array | None
 
     def moved(self, columns: Array) -> Array:
         """A times the columns."""
@@ -164,8 +169,11 @@ def _recursion(models: Sequence[_Model], P: Factored) -> Solution:
 
 def _laid_out(model: FilterModel, layout: BlockPartition) -> _Model:
     cross = None if model.cross is None else model.cross.dense()
-    W = layout.covariance(model.W)
-    return _Model(layout, *layout.dynamics(model.A), model.C.dense(), W, model.V.dense(), cross)
+    W, C, V = layout.covariance(model.W), model.C.dense(), model.V.dense()
+    std = np.sqrt(W.sizes())
+    if (change := separating(C, V, np.where(std > 0, std, std.max() or 1))) is not None:
+        C, V, cross = changed_channels(change, C, V, cross)
+    return _Model(layout, *layout.dynamics(model.A), C, W, V, cross, change)
 
 
 def _starting_point(model: _Model) -> tuple[Factored, Reduction, Array]:
@@ -287,8 +295,8 @@ def _measure(model: _Model, PC: Array) -> _Measured:
 
 
 def _gains(model: _Model, measured: _Measured) -> Gains:
-    whitener = measured.whitener
-    noise_gain = None if model.cross is None else (model.cross @ whitener.T @ whitener)[None]
+    whitener = measured.whitener if model.change is None else measured.whitener @ model.change
+    noise_gain = None if model.cross is None else (model.cross @ measured.whitener.T @ whitener)[None]
     return Gains((measured.now @ whitener)[None], noise_gain, whitener[None])
 
 

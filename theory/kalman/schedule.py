@@ -7,9 +7,12 @@ whenever it runs out, until the gains have stopped changing.
 from threading import Lock
 
 from dpblocks.base.errors import InputError
-from dpblocks.theory.kalman.filter import Filter, FilterModel, FilterStep, horizon_filter
+from dpblocks.theory.kalman.filter import DENSE_LIMIT, Filter, FilterModel, FilterStep, horizon_filter
+from dpblocks.theory.kalman.low_rank_covariance import spectral_radii
+from dpblocks.theory.linalg.components import diagonal_blocks, gather
+from dpblocks.theory.linalg.detectability import find_reduction
 from dpblocks.theory.linalg.operators import Operator
-from dpblocks.theory.tolerances import SAME_VALUE
+from dpblocks.theory.tolerances import SAME_VALUE, SURELY_UNSTABLE
 
 FIRST_STEPS = 32
 MOST_ENTRIES = 100_000_000  # of all the gains that are kept
@@ -24,19 +27,24 @@ class GainSchedule:
         self._is_settled = False
 
     def at(self, t: int) -> FilterStep:
-        gains, step = self._reaching(t)
-        return gains.steps[step]
-
-    def error(self, L: Operator, t: int, *, prior: bool) -> float:
-        """Tr(L P L') for the error covariance P at step t."""
-        gains, step = self._reaching(t)
-        return gains.step_error(L, step, prior=prior)
-
-    def _reaching(self, t: int) -> tuple[Filter, int]:
         with _growing:
             while self._filter is None or (t >= len(self._filter.steps) and not self._is_settled):
                 self._filter = self._longer(self._filter)
-            return self._filter, min(t, len(self._filter.steps) - 1)
+            return self._filter.steps[min(t, len(self._filter.steps) - 1)]
+
+    def reaches_steady_state(self) -> bool:
+        """False if an unstable mode is known exactly at first and has no noise. Its variance then stays 0."""
+        uncertain = self._model.W + self._P0
+        for states in diagonal_blocks([self._model.A, uncertain]):
+            if states.shape[1] > DENSE_LIMIT:
+                return bool((uncertain.base.diagonal() > 0).all())
+            growing = states[spectral_radii([self._model.A], states) > SURELY_UNSTABLE]
+            for A, P in zip(
+                *(gather(one, growing, growing) for one in (self._model.A, uncertain)), strict=True
+            ):
+                if find_reduction(A.T, P).size > find_reduction(A.T, P, marginal_only=True).size:
+                    return False
+        return True
 
     def _longer(self, known: Filter | None) -> Filter:
         steps = 2 * len(known.steps) if known else FIRST_STEPS

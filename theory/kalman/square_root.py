@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dpblocks.theory.arrays import EPS, Array, covariance_root, narrowed, row_norms, symmetric, transposed
+from dpblocks.theory.tolerances import PRODUCT_ROUNDING
 
+NEARLY_PARALLEL = 1e-4  # an angle between channels; their covariance then keeps only half its digits
 WELL_CONDITIONED = 1e3  # the largest entry of a whitener that may come from the normal equations
 
 
@@ -67,6 +69,34 @@ def update_root(G: Array, C: Array, noise_root: Array, *, triangular: bool = Fal
     return Update(gain, whitener, innovation, whitened, updated, cancellation)
 
 
+def separating(C: Array, V: Array, std: Array) -> Array | None:
+    """For each system, a change of channels after which none nearly repeats another; None if none did.
+
+    `std` is a typical size for each state. C P C' + V would lose the small difference between such channels to
+    rounding, although it may tell as much as either of them. A difference that is itself rounding is dropped.
+    """
+    if C.shape[-2] <= 1:
+        return None
+    rows = np.concatenate([C * std[..., None, :], covariance_root(V)], axis=-1)
+    lengths = row_norms(rows)
+    lengths = np.where(lengths > 0, lengths, 1)[..., None]
+    left, values, _ = np.linalg.svd(rows / lengths, full_matrices=False)
+    is_real = values > PRODUCT_ROUNDING * np.sqrt(rows.shape[-1])
+    if not (is_real & (values < NEARLY_PARALLEL)).any():
+        return None
+    inverse = np.divide(1, values, out=np.zeros_like(values), where=is_real)
+    change: Array = inverse[..., None] * transposed(left / lengths)
+    return change
+
+
+def changed_channels(
+    change: Array, C: Array, V: Array, cross: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """C, V and the cross-covariance for the channels `change` times the given ones."""
+    factor = change @ covariance_root(V)
+    return change @ C, factor @ transposed(factor), None if cross is None else cross @ transposed(change)
+
+
 def noise_roots(W: Array, V: Array, cross: Array | None) -> tuple[Array, Array]:
     """Roots of the process and the measurement noise. If these are correlated, they share their columns."""
     if cross is None:
@@ -87,7 +117,7 @@ def predict_root(update: Update, A: Array, noise_root: Array, noise_gain: Array 
 
 def _without_rounding(root: Array, terms: Array) -> Array:
     """With zeros for the rows that cancelled; a noiseless channel would read what is left as information."""
-    root[row_norms(root) <= 64 * EPS * row_norms(terms)] = 0
+    root[row_norms(root) <= PRODUCT_ROUNDING * row_norms(terms)] = 0
     return root
 
 
