@@ -13,7 +13,7 @@ from dpblocks.analysis.plots.aggregator import aggregators
 from dpblocks.analysis.plots.frequency_response import with_memory
 from dpblocks.analysis.plots.kinds import plot
 from dpblocks.analysis.plots.metric import varied
-from dpblocks.analysis.results import findings, notes
+from dpblocks.analysis.results import findings, notes, recorded
 from dpblocks.analysis.results.findings import Points, Table
 from dpblocks.analysis.results.reader import LogFile, Result, check_derived, describe
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
@@ -26,6 +26,7 @@ MOST_ROWS = 200
 MOST_SPANS = 12
 MOST_CHARACTERS = 50_000  # of the scenario
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CAPTION = "The metric, and the mean over the runs of each step's loss."
 _HIDDEN = {
     "energy": "any change to one agent's whole series of measurements whose 2-norm is at most its rho",
     "events": "any change to one agent's measurements whose sizes, summed over the steps, are at most its rho "
@@ -86,9 +87,9 @@ def _finding(study: LogFile, results: Sequence[Result], points: Points) -> Itera
     for key in varied(results)[:3]:
         yield _figure(Selection(study, results, against=key), "sweep", f"The metric against {key}.")
     yield _table(findings.metric_table(points))
-    yield _tag("p", _GLOSSARY, "quiet")
+    yield _tag("p", recorded.GLOSSARY if results[0].is_recorded else _GLOSSARY, "quiet")
     chosen = Selection(study, results)
-    yield _figure(chosen, "overview", "The metric, and the mean over the runs of each step's loss.")
+    yield _figure(chosen, "overview", recorded.CAPTION if results[0].is_recorded else _CAPTION)
     if (differences := findings.difference_table(points)).rows:
         yield _tag("p", "The topologies meet the same plant noise, so they are compared run by run.")
         yield _table(differences)

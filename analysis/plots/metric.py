@@ -46,8 +46,8 @@ def metric(chosen: Selection) -> Picture:
 
 def _draw_bars(panel: Axes, chosen: Selection, summaries: Sequence[Summary]) -> list[Entry]:
     results, places = [one.result for one in summaries], np.arange(len(summaries))
-    means, reach = _means([one.measured for one in summaries])
-    predicted = canvas.drawable([result.predicted for result in results])
+    means, reach = _means(shown := [_simulated(one) for one in summaries])
+    predicted = canvas.drawable([_predicted(result) for result in results])
     colours = [canvas.colour(chosen.style(result)) for result in results]
     panel.barh(
         places, means, 0.62, color=[GREY if colour == INK else colour for colour in colours]
@@ -56,12 +56,11 @@ def _draw_bars(panel: Axes, chosen: Selection, summaries: Sequence[Summary]) -> 
     (marks,) = panel.plot(predicted, places, **_PREDICTED, zorder=4)
     is_logarithmic = canvas.log_scale_if_wide(panel, "x", [*means, *predicted], span=300)
     ends = np.fmax(np.fmax(means + reach, means), predicted)
-    for place, one, end in zip(places, summaries, np.nan_to_num(ends), strict=True):
-        text = (
-            f"{one.measured.mean:.4g}"
-            if one.measured
-            else f"{one.failed_runs:,} of {one.result.runs:,} runs failed"
+    for place, one, value, end in zip(places, summaries, shown, np.nan_to_num(ends), strict=True):
+        why = (
+            f"{one.failed_runs:,} of {one.result.runs:,} runs failed" if one.failed_runs else "not comparable"
         )
+        text = f"{value.mean:.4g}" if value else why
         anchor: dict[str, Any] = (
             {"xy": (end, place)} if end else {"xy": (0, place), "xycoords": panel.get_yaxis_transform()}
         )
@@ -70,7 +69,7 @@ def _draw_bars(panel: Axes, chosen: Selection, summaries: Sequence[Summary]) -> 
     if not is_logarithmic:
         panel.set_xlim(left=0)
     panel.set_yticks(places, [literal(result.name, 28) for result in results])
-    panel.set(ylim=(len(places) - 0.5, -0.5), xlabel=findings.metric_name(results))
+    panel.set(ylim=(len(places) - 0.5, -0.5), xlabel=_axis_label(results))
     panel.grid(visible=False, axis="y")
     panel.tick_params(axis="y", length=0)
     entries: list[Entry] = [(marks, "predicted")] if np.isfinite(predicted).any() else []
@@ -101,8 +100,8 @@ def sweep(chosen: Selection) -> Picture:
                 (one for one in summaries if one.result.name == name), key=lambda one: values[one.result]
             )
             x, index = [values[one.result] for one in own], chosen.style(own[0].result)
-            predicted = canvas.drawable([one.result.predicted for one in own])
-            means, reach = _means([one.measured for one in own])
+            predicted = canvas.drawable([_predicted(one.result) for one in own])
+            means, reach = _means([_simulated(one) for one in own])
             panel.plot(
                 x,
                 predicted,
@@ -121,7 +120,7 @@ def sweep(chosen: Selection) -> Picture:
         )
         _setting_axis(panel, list(values.values()), labels, columns)
     for panel in axes[::columns]:
-        panel.set_ylabel(findings.metric_name(results))
+        panel.set_ylabel(_axis_label(results))
     if not canvas.log_scale_if_wide(axes[0], "y", heights):
         axes[0].set_ylim(bottom=0)
     entries = topology_entries(chosen, list({result.name: result for result in results}.values()))
@@ -129,7 +128,7 @@ def sweep(chosen: Selection) -> Picture:
         entries, {result.name: result for result in results}.values(), strict=True
     ):
         handle.set(marker=canvas.marker(chosen.style(result))["marker"])
-    if any(result.predicted is not None for result in results):
+    if any(_predicted(result) is not None for result in results):
         entries.append((Line2D([], [], color=GREY), "predicted"))
     entries.append((Line2D([], [], color=GREY, marker="o", linestyle="none"), SIMULATED))
     canvas.legend(picture, entries)
@@ -208,6 +207,19 @@ def _setting_axis(panel: Axes, values: Sequence[float], labels: Sequence[str] | 
             panel.set_xticks([], minor=True)
     elif all(type(one) is int for one in values):
         canvas.whole_numbers(panel.xaxis)
+
+
+def _simulated(summary: Summary) -> Estimate | None:
+    """On a recorded table only the error from the table's own value can be compared."""
+    return summary.ranked if summary.result.is_recorded else summary.measured
+
+
+def _predicted(result: Result) -> float | None:
+    return None if result.is_recorded else result.predicted
+
+
+def _axis_label(results: Sequence[Result]) -> str:
+    return "mean square error against the table" if results[0].is_recorded else findings.metric_name(results)
 
 
 def _means(estimates: Sequence[Estimate | None]) -> tuple[Array, Array]:

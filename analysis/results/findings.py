@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpblocks.analysis.results import recorded
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.statistics import CONFIDENCE, Estimate
 from dpblocks.analysis.results.summary import Summary
@@ -27,6 +28,10 @@ class Table(NamedTuple):
 def metric_name(results: Sequence[Result]) -> str:
     metrics = {str(result.metric) for result in results if result.metric}
     return " or ".join(METRICS[metric].label for metric in sorted(metrics)) or "no metric"
+
+
+def _ranked_name(result: Result) -> str:
+    return "error" if result.is_recorded else metric_name([result])
 
 
 def scope(results: Sequence[Result]) -> str:
@@ -51,6 +56,8 @@ def promise(guarantee: Mapping[str, Any]) -> str:
 
 def metric_table(points: Points) -> Table:
     summaries = [one for point in points for one in point]
+    if summaries[0].result.is_recorded:
+        return Table((*summaries[0].result.settings, *recorded.HEADERS), list(map(_recorded_row, summaries)))
     rows = [
         (
             *one.result.setting_cells,
@@ -66,6 +73,13 @@ def metric_table(points: Points) -> Table:
     ]
     headers = ("topology", "predicted", "expected", "simulated", HALF_WIDTH, "settles", "filter")
     return Table((*summaries[0].result.settings, *headers), rows)
+
+
+def _recorded_row(one: Summary) -> Sequence[Any]:
+    error, coverage, mean = (own.mean if own else None for own in (one.error, one.coverage, one.measured))
+    on_table = digits(error), _half_width(one.error), digits(one.relative_error, 3), digits(coverage, 3)
+    own = map(digits, (mean, one.expected, one.result.predicted))
+    return *one.result.setting_cells, one.result.name, *on_table, *own
 
 
 def difference_table(points: Points) -> Table:
@@ -121,6 +135,8 @@ def finding(points: Points) -> list[str]:
             sentences.append(contest + _unequal_promises(pairs))
     if not sentences and best:
         sentences.append(_alone([one for one in summaries if one.result.name == best and one.is_sound]))
+    if summaries[0].result.is_recorded:
+        sentences += recorded.sentences(summaries, best)
     if not any(one.result.metric for one in summaries):
         sentences.append("There is no metric. A Score block names one.")
     for name in dict.fromkeys(one.result.name for one in summaries if not one.is_sound):
@@ -139,17 +155,17 @@ def finding(points: Points) -> list[str]:
         price = ""
         if ratios and all(one.result.guarantee["private"] for one in summaries if one.result.name == best):
             times = span(ratios, "{:,.2f}" if min(ratios) >= 0.1 else "{:.2g}")
-            price = f": {best} has {times} times its {metric_name([summaries[0].result])}"
+            price = f": {best} has {times} times its {_ranked_name(summaries[0].result)}"
         sentences.append(f"{name} is not private{price}.")
     return sentences
 
 
 def _leader(points: Points) -> str | None:
     """The topology that is lowest at most points, among the private ones if any of those was measured."""
-    measured = [[one for one in point if one.measured and one.is_sound] for point in points]
+    measured = [[one for one in point if one.ranked and one.is_sound] for point in points]
     private = [[one for one in point if one.result.guarantee["private"]] for point in measured]
     winners = [
-        min(point, key=lambda one: one.measured.mean if one.measured else np.inf).result.name
+        min(point, key=lambda one: one.ranked.mean if one.ranked else np.inf).result.name
         for point in (private if any(private) else measured)
         if point
     ]
@@ -157,7 +173,7 @@ def _leader(points: Points) -> str | None:
 
 
 def _contest(best: Summary, other: Summary, level: float) -> str:
-    first, second, metric = best.result.name, other.result.name, metric_name([best.result])
+    first, second, metric = best.result.name, other.result.name, _ranked_name(best.result)
     paired = best.differences[second]
     chance, ratio = paired.difference.p_value(), paired.ratio
     if ratio is None or abs(ratio.mean - 1) < SAME_VALUE:
@@ -190,7 +206,7 @@ def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
         return f"These runs cannot tell {best.name} from {other.name} at any point."
     where = f"{len(savings)} of {len(pairs)}" if len(savings) < len(pairs) else f"all {len(pairs)}"
     sentence = f"{best.name} beats {other.name} at {where} points"
-    sentence += f": its {metric_name([best])} is {span(savings, '{:.1%}')} lower." if savings else "."
+    sentence += f": its {_ranked_name(best)} is {span(savings, '{:.1%}')} lower." if savings else "."
     sentence += f" It loses at {losses}." * (losses > 0)
     return sentence + f" It is unclear at {len(pairs) - len(clear)}." * (len(clear) < len(pairs))
 
@@ -210,13 +226,15 @@ def _unequal_promises(pairs: Sequence[tuple[Summary, Summary]]) -> str:
 
 
 def _alone(summaries: Sequence[Summary]) -> str:
-    result, means = summaries[0].result, [one.measured.mean for one in summaries if one.measured]
-    sentence = f"The {metric_name([result])} of {result.name} is {span(means, '{:.5g}')}"
+    result, means = summaries[0].result, [one.ranked.mean for one in summaries if one.ranked]
+    sentence = f"The {_ranked_name(result)} of {result.name} is {span(means, '{:.5g}')}"
     if len(summaries) > 1:
         return f"{sentence} over {len(means)} points."
-    reach = _half_width(summaries[0].measured)
+    reach = _half_width(summaries[0].ranked)
     sentence += " in this one run" if reach is None else f" +/- {reach:g}"
-    return sentence + ("." if result.predicted is None else f"; {result.predicted:.5g} was predicted.")
+    return sentence + (
+        "." if result.predicted is None or result.is_recorded else f"; {result.predicted:.5g} was predicted."
+    )
 
 
 def span(values: Sequence[float], form: str) -> str:
@@ -224,6 +242,8 @@ def span(values: Sequence[float], form: str) -> str:
 
 
 def _percent(fraction: float) -> str:
+    if 0.9995 <= fraction < 1:  # which would be rounded to all of it
+        return f"{100 - float(f'{100 * (1 - fraction):.2g}'):.10g}%"
     return f"{fraction:.1%}" if abs(fraction) >= 0.001 else f"{100 * fraction:.2g}%"
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from dpblocks.analysis.results import recorded
 from dpblocks.analysis.results.findings import Points
 from dpblocks.analysis.results.reader import describe
 from dpblocks.analysis.results.statistics import SETTLING_BAND
@@ -19,6 +20,7 @@ def notes(summary: Summary) -> list[str]:
 
 def alarms(summary: Summary) -> Iterator[str]:
     yield from summary.result.failures()
+    yield from recorded.alarms(summary)
     if summary.agrees is False:
         yield (
             "The simulated mean is further from the expected one than chance allows. "

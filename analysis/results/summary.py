@@ -1,6 +1,7 @@
 """What a log says of each topology: predicted, expected and measured, against the others, and its filters."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -41,6 +42,7 @@ class Summary:
 
     A run that only ran away keeps its huge metric, and counts in the mean.
     `tests` counts the results that were examined together, which share one budget of false alarms.
+    `ranked` is what topologies are compared by: the metric or, on a recorded table, the `error` from a shared truth.
     """
 
     result: Result
@@ -51,11 +53,20 @@ class Summary:
     settling: Settling | None
     filters: Mapping[str, Consistency]
     tests: int
+    error: Estimate | None
+    coverage: Estimate | None
+    ranked: Estimate | None
     differences: dict[str, Difference] = field(default_factory=dict)
 
     @property
     def is_sound(self) -> bool:
         return not (self.failed_runs or self.runaway_runs)
+
+    @property
+    def relative_error(self) -> float | None:
+        """The error on a recorded table, over that of the noisy sum."""
+        noisy_sum = self.result.facts.get("noisy_sum_error")
+        return self.error.mean / noisy_sum if self.error and noisy_sum else None
 
     @property
     def agrees(self) -> bool | None:
@@ -91,6 +102,12 @@ class Summary:
     def facts(self) -> dict[str, Any]:
         """As plain data, under the keys of `analyze --json`."""
         result, measured = self.result, self.measured
+        on_table = {
+            "error": self.error and self.error.mean,
+            "error_stderr": self.error and self.error.stderr,
+            "noisy_sum_error": result.facts.get("noisy_sum_error"),
+            "coverage": self.coverage and self.coverage.mean,
+        }
         return {
             "metric": result.metric,
             "predicted": result.predicted,
@@ -99,6 +116,7 @@ class Summary:
             "stderr": measured and measured.stderr,
             "interval": measured and measured.interval(),
             "agrees": self.agrees,
+            **(on_table if result.is_recorded else {}),
             "runs": result.runs,
             "failed_runs": self.failed_runs,
             "runaway_runs": self.runaway_runs,
@@ -124,7 +142,9 @@ def summarize(results: Sequence[Result]) -> list[list[Summary]]:
 
 
 def _point(results: Sequence[Result], tests: int) -> list[Summary]:
-    metrics = [result.metrics() for result in results]
+    truths = Counter(truth for result in results if (truth := result.facts.get("truth")))
+    shared = [truth for truth, count in truths.most_common(1) if count > 1 or len(results) == 1]
+    metrics = [_ranked_by(result, shared) for result in results]
     summaries = [_summary(result, own, tests) for result, own in zip(results, metrics, strict=True)]
     sound = [
         (one, own) for one, own in zip(summaries, metrics, strict=True) if one.is_sound and own is not None
@@ -138,7 +158,21 @@ def _point(results: Sequence[Result], tests: int) -> list[Summary]:
     return summaries
 
 
-def _summary(result: Result, metrics: Array | None, tests: int) -> Summary:
+def _ranked_by(result: Result, truths: Sequence[str]) -> Array | None:
+    if not result.is_recorded:
+        return result.metrics()
+    return result.read(f"{names.SCORES}/error") if result.facts.get("truth") in truths else None
+
+
+def _score(result: Result, name: str) -> Estimate | None:
+    path = f"{names.SCORES}/{name}"
+    return (
+        Estimate.of(values) if result.has(path) and np.isfinite(values := result.read(path)).all() else None
+    )
+
+
+def _summary(result: Result, ranked: Array | None, tests: int) -> Summary:
+    metrics = result.metrics() if result.is_recorded else ranked
     causes = result.read(f"{names.FAILURES}/cause")
     failed = names.has_failed(causes)
     if metrics is not None:
@@ -150,7 +184,17 @@ def _summary(result: Result, metrics: Array | None, tests: int) -> Summary:
     runaway = int(np.count_nonzero(causes[~failed]))
     filters = {name: test for name, test in tested.items() if test}
     return Summary(
-        result, _expected(result), measured, int(failed.sum()), runaway, _settling(result), filters, tests
+        result,
+        _expected(result),
+        measured,
+        int(failed.sum()),
+        runaway,
+        _settling(result),
+        filters,
+        tests,
+        error=_score(result, "error"),
+        coverage=_score(result, "coverage"),
+        ranked=None if ranked is None or measured is None else Estimate.of(ranked),
     )
 
 
