@@ -15,11 +15,11 @@ from dpblocks.design.problem.block_diagonal import spectral
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import evaluate
 from dpblocks.design.solve import Design, Options, solve
-from dpblocks.theory.arrays import Array, Indices, covariance_root, ranges, starts, transposed
+from dpblocks.theory.arrays import Array, Indices, Mask, covariance_root, ranges, starts, transposed
 from dpblocks.theory.linalg.detectability import hidden_modes, plainly_detectable
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
-from dpblocks.theory.tolerances import SURELY_UNSTABLE
+from dpblocks.theory.tolerances import SURELY_STABLE, SURELY_UNSTABLE
 
 UNSPENT = 0.5  # the share of an agent's budget, in some direction, that is worth another row
 DRIFT = 1e-4  # of P0, added to W at each step
@@ -27,29 +27,38 @@ ROUGH_GAP = 1e-2  # the added rows affect only the transient
 
 
 def without_noiseless_agents(problem: Problem, options: Options) -> Problem:
-    """Agents with no process noise and no unstable mode add nothing to the optimum, but stall the search."""
+    """Marginally stable agents with no process noise add nothing to the optimum, but stall the search."""
+    population, left_out = problem.population, _left_out(problem, options)
+    if not left_out.any():
+        return problem
+    by_group = np.split(left_out, np.cumsum([len(group) for group in population.groups])[:-1])
+    groups = [
+        replace(group, A=group.A * ~own[:, None, None])
+        for group, own in zip(population.groups, by_group, strict=True)
+    ]
+    weights = problem.weights * ~np.repeat(left_out, population.states)
+    return replace(problem, population=Population(tuple(groups)), weights=weights)
+
+
+def _left_out(problem: Problem, options: Options) -> Mask:
     if problem.horizon is not None or problem.premix is not None or problem.coupling or options.max_rows:
-        return problem
-    groups, marks = [], []
+        return np.zeros(len(problem.population), dtype=bool)
+    marks = []
     for group in problem.population.groups:
-        is_noiseless = ~group.W[0].any(axis=(1, 2))
-        is_noiseless[is_noiseless] = (
-            abs(np.linalg.eigvals(group.A[0, is_noiseless])).max(axis=1) < SURELY_UNSTABLE
-        )
-        groups.append(
-            replace(group, A=group.A * ~is_noiseless[:, None, None]) if is_noiseless.any() else group
-        )
-        marks.append(np.repeat(is_noiseless, group.A.shape[-1]))
-    if not (left_out := np.concatenate(marks)).any():
-        return problem
-    return replace(problem, population=Population(tuple(groups)), weights=problem.weights * ~left_out)
+        marks.append(is_noiseless := ~group.W[0].any(axis=(1, 2)))
+        radii = abs(np.linalg.eigvals(group.A[0, is_noiseless])).max(axis=1)
+        is_noiseless[is_noiseless] = (radii > SURELY_STABLE) & (radii < SURELY_UNSTABLE)
+    return np.concatenate(marks)
 
 
 def with_rows_for_noiseless_modes(problem: Problem, design: Design, options: Options) -> Design:
     """The design, with the unspent budget of such agents put to use. Its bound still holds."""
-    if problem.horizon is not None or problem.premix is not None or design.interrupted:
+    if problem.horizon is not None or problem.premix is not None:
         return design
-    agents, unspent = _neglected_agents(problem, design.D)
+    first_rows = design.D
+    if (left_out := _left_out(problem, options)).any():
+        first_rows = first_rows * ~np.repeat(left_out, problem.population.measurements)
+    agents, unspent = _neglected_agents(problem, first_rows)
     room = None if options.max_rows is None else options.max_rows - len(design.D)
     if not len(agents) or room == 0:
         return design
@@ -68,7 +77,7 @@ def with_rows_for_noiseless_modes(problem: Problem, design: Design, options: Opt
         added = np.zeros((len(rows), design.D.shape[1]))
         added[:, channels] = Operator.block_diagonal(factors).apply(rows)
         _, lengths, directions = np.linalg.svd(
-            np.vstack([design.D[design.D.any(axis=1)], added]), full_matrices=False
+            np.vstack([first_rows[first_rows.any(axis=1)], added]), full_matrices=False
         )
         D = problem.normalised(lengths[:, None] * directions)
         D *= np.sign(np.take_along_axis(D, abs(D).argmax(axis=1)[:, None], axis=1))
