@@ -27,6 +27,7 @@ from dpblocks.graphs.passes.filter_upstream import linear_model, upstream_model
 from dpblocks.graphs.passes.kalman_design import design_filter
 from dpblocks.graphs.passes.lqr_problem import lqr_problem, refuse_disturbance_as_control
 from dpblocks.graphs.passes.noisy_input import noisy_input
+from dpblocks.graphs.passes.population_limit import refuse_vast_populations
 from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
 from dpblocks.graphs.topology.diagram import Diagram
@@ -164,6 +165,7 @@ def checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[
         flow.refuse_leaks()
         for name in flow.released:
             flow.refuse_unknown_sensitivity(name)
+    refuse_vast_populations(wiring)
     rosters = _rosters(wiring)
     classes = {
         name: roster.population.kinds() if wiring.blocks[name].folds else np.arange(len(roster.population))
