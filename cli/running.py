@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from dpblocks.base.errors import InputError
 from dpblocks.cli import options, output
 
 Count = int | None
@@ -58,6 +57,7 @@ def run(
 ) -> None:
     """Simulate many runs, write a log, and hold the mean against the prediction."""
     from dpblocks.cli.analyzing import show_summary
+    from dpblocks.cli.releasing import run_on_table
     from dpblocks.runner.monte_carlo.request import Request
     from dpblocks.runner.monte_carlo.run import with_run_settings
     from dpblocks.runner.monte_carlo.study import conduct
@@ -68,13 +68,9 @@ def run(
     scenario = with_run_settings(scenario, given, output.warn)
     scenario.check()
     if data is not None:
-        from dpblocks.cli import releasing
-
-        unfit = {"replay": replay, "workers": workers, "scheduler": scheduler, "resume": resume or None}
-        if flags := [f"--{name}" for name, value in unfit.items() if value is not None]:
-            raise InputError(f"{flags[0]} does not go with --data")
         with output.design_options(solver, gap) as solving:
-            releasing.replay(scenario, data, out, force, as_json, solving)
+            request = Request(out, workers, scheduler, resume, force, replay, solving, data, output.warn)
+            run_on_table(scenario, data, request, as_json)
         return
     options.refuse_settings(scenario, "data", "there is no --data")
     try:
