@@ -81,6 +81,12 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
         context.note(
             f"'{name}' cannot hold every reference with its inputs, and settles as near as Q allows."
         )
+    for port in problem.ideal.steps[0] if problem.integral else ():
+        if getattr(context.wiring.blocks[port.block], "assume", None):
+            context.note(
+                f"'{name}' removes the offset of the estimate. With a wrong model in '{port.block}', the true output "
+                "keeps the estimate's bias, unless the model has a disturbance with a pole at 1 to absorb it."
+            )
     for other in model.omitted:
         if has_state(context.wiring.blocks[other]):
             context.note(

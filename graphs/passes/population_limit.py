@@ -16,9 +16,18 @@ from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import Scope, form_of
 from dpblocks.design.gradients.cost_model import MOST_STATES, SMALLER
+from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
+from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array
+
+
+def screen(diagram: Diagram) -> None:
+    """Raise a leak, or else refuse a population that is too large. Neither takes time with its size."""
+    if diagram.private:
+        PrivacyFlow(diagram.wiring).refuse_leaks()
+    refuse_vast_populations(diagram.wiring)
 
 
 def refuse_vast_populations(wiring: Wiring) -> None:

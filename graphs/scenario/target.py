@@ -162,7 +162,7 @@ def _present_value(scenario: Scenario, key: str) -> float:
     """The number that the scenario gives a setting. A search cannot start from 0, or from nothing, so then 1."""
     node: Any = scenario.document.tree
     for step in path_of(key, node):
-        node = node[step] if isinstance(node, list | tuple) else (node or {}).get(step)
+        node = node[step] if isinstance(step, int) else (node or {}).get(step)
     try:
         return 1.0 if node is None else number(node, scenario.contents.parameters) or 1.0
     except InputError:

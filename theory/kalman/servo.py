@@ -15,7 +15,7 @@ takes K and Kq from the LQR of the plant augmented with q, for the cost e'Qe + q
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -25,13 +25,12 @@ from scipy import sparse
 
 from dpblocks.base.errors import ModeError
 from dpblocks.theory.arrays import Array, Indices, covariance_root, starts
-from dpblocks.theory.kalman.low_rank_covariance import LARGEST_BLOCK, spectral_radii
+from dpblocks.theory.kalman.low_rank_covariance import spectral_radii
 from dpblocks.theory.kalman.lqr import LQRSolution, deflated, horizon_regulator, stabilising_regulator
 from dpblocks.theory.linalg.components import diagonal_blocks, gather, scatter
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import SOLVER_ROUNDING, SURELY_STABLE, SURELY_UNSTABLE
 
-LEAST_DECOUPLED = 400  # states; below this a dense Riccati equation is quick, and loses fewer digits
 LEAST_PIVOT = 1e-8  # of its column; smaller than usual, since pivoting on a dense row would fill the factors
 
 
@@ -98,40 +97,47 @@ def horizon_servo(steps: Sequence[ServoStep]) -> Servo:
 
 def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
     """The steady-state solution. `exogenous` lists the disturbance states, which no other state or input drives."""
-    size = int(problem.sizes[:2].sum())
-    whole, B, weights = problem.augmented()
-    A, B, C = whole.rows(slice(size)).columns(slice(size)), B.rows(slice(size)), weights.columns(slice(size))
-    to_decoupled = None
-    if problem.integral and size >= LEAST_DECOUPLED:
-        A, B, C, to_decoupled = _decoupled(A, B, C, problem.A.shape[0], exogenous)
-
-    # The disturbance may drive every agent. Leaving its columns out keeps the agents' diagonal blocks apart.
-    from_others = Operator.diagonal(np.isin(np.arange(size), exogenous, invert=True) * 1.0)
-    A = (
-        deflated(A @ from_others, B, C) + A @ (Operator.identity(size) - from_others)
-        if len(exogenous)
-        else deflated(A, B, C)
-    )
-    modes, F, stable_part = _persistent_modes(A, exogenous)
-    E = stable_part.apply(A.apply(modes.T)).T
-    A = stable_part @ A @ stable_part if len(F) else A
-
+    plant = _deflated_plant(problem, exogenous)
+    modes, F, decaying = _persistent_modes(plant, exogenous)
+    E = decaying.apply(plant.apply(modes.T)).T
+    whole, B, weights = replace(problem, A=decaying @ plant @ decaying if len(F) else plant).augmented()
+    states, tracked = int(problem.sizes[:2].sum()), problem.sizes[1]
+    whole, B = whole.rows(slice(states)), B.rows(slice(states))
+    if problem.integral:  # a running sum that has no weight is left out, as an unobservable mode is
+        factor, q = problem.integral.dense(), Operator.selection(np.arange(states - tracked, states), states)
+        unweighted = Operator.of(np.eye(tracked) - np.linalg.pinv(factor) @ factor)
+        whole = whole if np.linalg.matrix_rank(factor) == tracked else whole - q.T @ unweighted @ (q @ whole)
+    A, C = whole.columns(slice(states)), weights.columns(slice(states))
     lqr = stabilising_regulator(A, B, C, problem.R)
-    gain, error_weight, holding_cost, reaches = lqr.gains[0], lqr.error_weights[0], None, True
-    if problem.track or len(F):
-        loop = _ClosedLoop(A - B @ gain, B, C, gain, problem.R, lqr.dual.steps[0].whitener.dense())
-        if len(F):
-            gain = gain + Operator.of(loop.disturbance_gain(E, F)) @ Operator.of(modes.T)
-        gain = gain @ to_decoupled if to_decoupled else gain
-        if problem.track:
-            into_state = whole.rows(slice(size)).columns(slice(size, None)).dense()
-            N, holding_cost, reaches = loop.reference_gain(
-                into_state, weights.columns(slice(size, None)).dense()
-            )
-            gain = Operator.hstack([gain, Operator.of(-N)])
-        error_weight = Operator.of(np.linalg.inv(loop.whitener).T) @ gain
+    if not problem.track and not len(F):
+        return Servo(problem.sizes, lqr.gains, lqr.error_weights, lqr)
+
+    gain, holding_cost, reaches = lqr.gains[0], None, True
+    loop = _ClosedLoop(A - B @ gain, B, C, gain, problem.R, lqr.dual.steps[0].whitener.dense())
+    if len(F):
+        E, modes = (np.pad(matrix, ((0, tracked), (0, 0))) for matrix in (E, modes))
+        gain = gain + Operator.of(loop.disturbance_gain(E, F)) @ Operator.of(modes.T)
+    if problem.track:
+        from_reference = (matrix.columns(slice(states, None)).dense() for matrix in (whole, weights))
+        N, holding_cost, reaches = loop.reference_gain(*from_reference)
+        gain = Operator.hstack([gain, Operator.of(-N)])
+    error_weight = Operator.of(np.linalg.inv(loop.whitener).T) @ gain
     finite = None if problem.integral or len(F) else lqr
     return Servo(problem.sizes, [gain], [error_weight], finite, holding_cost, reaches)
+
+
+def _deflated_plant(problem: ServoStep, exogenous: Indices) -> Operator:
+    """A without the marginal modes that the cost observes neither directly nor through the integrator."""
+    observed = Operator.vstack([problem.Q, problem.integral]) if problem.integral else problem.Q
+    observed = observed @ problem.track if problem.track else observed
+    if not len(exogenous):
+        return deflated(problem.A, problem.B, observed)
+    # The disturbance may drive every agent. Setting its columns aside keeps the agents' diagonal blocks apart.
+    is_exogenous = np.isin(np.arange(problem.A.shape[0]), exogenous)
+    own, driven = (
+        problem.A @ Operator.diagonal(mask.astype(np.float64)) for mask in (~is_exogenous, is_exogenous)
+    )
+    return deflated(own, problem.B, observed) + driven
 
 
 @dataclass(frozen=True)
@@ -150,7 +156,7 @@ class _ClosedLoop:
 
     def disturbance_gain(self, E: Array, F: Array) -> Array:
         """The gain on a disturbance s that follows s(t+1) = F s, and adds E s to the next state."""
-        inverse = np.linalg.inv(F)
+        inverse = np.asarray(np.linalg.inv(F), dtype=np.float64)
         X = _stein(self.A, inverse, E @ inverse).T  # the state's forced response to s, as rows
         weighted_control = self.K.apply(X) @ self.R
         gradient = self.C.T.apply(self.C.apply(X)) + self.K.T.apply(weighted_control)
@@ -180,36 +186,6 @@ class _ClosedLoop:
 
 def _parts(sizes: Indices) -> list[Indices]:
     return [np.arange(first, first + size) for first, size in zip(starts(sizes), sizes, strict=True)]
-
-
-def _decoupled(
-    A: Operator, B: Operator, C: Operator, plant: int, exogenous: Indices
-) -> tuple[Operator, Operator, Operator, Operator]:
-    """The augmented system in coordinates where the stable agents do not drive the integrator, and the map to them.
-
-    q is replaced by q + T (I - A)^-1 z, summed over the stable agents. A is then nearly block-diagonal again, as
-    the low-rank Riccati solver needs.
-    """
-    size = A.shape[0]
-    own = np.setdiff1d(np.arange(plant), exogenous)
-    agents, T = A.rows(own).columns(own), A.rows(slice(plant, None)).dense()
-    shift, stable = np.zeros_like(T), np.zeros(size, dtype=bool)
-    for states in diagonal_blocks([agents]):
-        if states.shape[1] <= LARGEST_BLOCK:
-            states = own[states[spectral_radii([agents], states) < SURELY_STABLE]]
-            gap = np.eye(states.shape[1]) - gather(A, states, states)
-            shift[:, states] = np.moveaxis(np.linalg.solve(gap.mT, np.moveaxis(T[:, states], 0, -1)), -1, 0)
-            stable[states] = True
-    q = Operator.selection(np.arange(plant, size), size)
-    rows = np.where(stable, 0, T + A.T.apply(shift))
-    added = q.T @ Operator.of(shift)
-    forth, back = Operator.identity(size) + added, Operator.identity(size) - added
-    return (
-        Operator.vstack([A.rows(slice(plant)), Operator.of(sparse.csr_array(rows))]),
-        forth @ B,
-        C @ back,
-        forth,
-    )
 
 
 def _persistent_modes(A: Operator, exogenous: Indices) -> tuple[Array, Array, Operator]:

@@ -114,6 +114,6 @@ def _agree(given: Realization, smaller: Realization, radius: float) -> bool:
     states = [np.linalg.solve(z * np.eye(len(given.A)) - given.A, given.B) for z in points]
     found = [smaller.C @ np.linalg.solve(z * np.eye(len(smaller.A)) - smaller.A, smaller.B) for z in points]
     exact = np.array([given.C @ X for X in states])
-    rounding = np.max([np.outer(row_norms(given.C), row_norms(abs(X).T)) for X in states], axis=0)
+    rounding = np.max([np.outer(row_norms(given.C), np.linalg.norm(X, axis=0)) for X in states], axis=0)
     allowed = SOLVER_ROUNDING * abs(exact).max(axis=0) + SAME_VALUE * rounding
     return bool((abs(np.array(found) - exact) <= allowed).all())
