@@ -8,6 +8,7 @@ as a narrow signal between two wide matrices.
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,18 @@ from dpblocks.theory.arrays import Indices
 from dpblocks.theory.linalg.operators import Operator
 
 
+@dataclass(frozen=True)
+class _Remembering(Snapshot):
+    """Multiplies each output and state out only once, which takes seconds for a million agents."""
+
+    _targets: dict[Port, Form] = field(default_factory=dict)
+
+    def target(self, target: Port) -> Form:
+        if target not in self._targets:
+            self._targets[target] = super().target(target)
+        return self._targets[target]
+
+
 class Fused:
     """`probes` are read at every step. `places` gives each variable's rows, in the order in which they are set.
 
@@ -33,6 +46,9 @@ class Fused:
         self.program, parts = program, program.parts
         self.nonlinear = [name for name, part in parts.items() if not part.is_linear]
         self.linear = [name for name, part in parts.items() if part.is_linear]
+        self._stored: Any = set()  # a snapshot asks whether an output is a stage only once that is decided
+        self._view = View(program.network, self.linear, self._stored, self._stored)
+        self._first: Snapshot | None = _Remembering(self._view, 0)
         self.stages = self._choose_stages(probes)
         kinds = [(self.nonlinear, STATE), (self.linear, STATE), (list(parts), NOISE), (self.linear, KNOWN)]
         self.places: dict[Port, slice] = {}
@@ -55,7 +71,11 @@ class Fused:
 
     def at(self, t: int) -> Snapshot:
         """The signals and next states at a step, as forms in the variables."""
-        return View(self.program.network, self.linear, self.stages, frozenset(self.stages)).at(t)
+        return self._first if self._first and t == 0 else _Remembering(self._view, t)
+
+    def forget(self) -> None:
+        """Free the forms of step 0."""
+        self._first = None
 
     def phases(self, steps: int) -> tuple[Indices, Indices]:
         """Steps with the same matrices share a phase. Gives each phase's first step, and one period of phases."""
@@ -69,10 +89,7 @@ class Fused:
 
     def _choose_stages(self, probes: Sequence[Probe]) -> list[Port]:
         """In the order of evaluation, store each output unless substituting it costs its readers less."""
-        program, readers = self.program, self._readers(probes)
-        stages: list[Port] = []
-        stored: set[Port] = set()  # the snapshot looks an output up here only after it is decided
-        now = View(program.network, self.linear, stored, stored).at(0)  # type: ignore[arg-type]
+        program, readers, now = self.program, self._readers(probes), self.at(0)
         for port in program.order:
             is_stage = not program.parts[port.block].is_linear
             if not is_stage and port in readers:
@@ -80,9 +97,8 @@ class Fused:
                 storing = ROW_COST * program.width(port) + sum(map(_cost, (*form.values(), *readers[port])))
                 is_stage = storing < sum(_cost_through(reader, form) for reader in readers[port])
             if is_stage:
-                stages.append(port)
-                stored.add(port)
-        return stages
+                self._stored.add(port)
+        return [port for port in program.order if port in self._stored]
 
     def _readers(self, probes: Sequence[Probe]) -> dict[Port, list[Operator]]:
         """The matrices that multiply each output on its way to a state, a probe or a non-linear block."""

@@ -232,7 +232,7 @@ class Function:
             cure = "Allow Python to run code that it compiles (under SELinux, 'execmem')."
             raise DpblocksError("this system forbids the simulation's compiled kernel", cure=cure) from error
         target = llvm.Target.from_triple(module.triple)
-        machine = target.create_target_machine(llvm.get_host_cpu_name(), host_features(), opt=1, jit=True)
+        machine = target.create_target_machine(llvm.get_host_cpu_name(), host_features(), opt=2, jit=True)
         engine = llvm.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(self.arguments))

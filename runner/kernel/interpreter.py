@@ -10,7 +10,7 @@ kernel; a Python `for` is unrolled.
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 
 from dpblocks.runner.kernel.codegen import DOUBLE, INT, INT32, SINGLE, Function, Value, host_features
@@ -39,6 +39,16 @@ def kernel(lanes: int) -> Callable[..., None]:
     """
     with _compiling:
         return _compiled(lanes)
+
+
+def compile_ahead(lanes: int) -> None:
+    """Start compiling on another thread, so that a small study need not wait for it."""
+
+    def attempt() -> None:
+        with suppress(Exception):  # it is raised again where the kernel is needed
+            kernel(lanes)
+
+    threading.Thread(target=attempt).start()
 
 
 @cache

@@ -37,18 +37,15 @@ class Slots:
     slots: Mapping[str, Slot]
 
     @staticmethod
-    def of(group: h5py.Group, names: Iterable[str] | None = None) -> "Slots":
-        """Some of a group's datasets, or all."""
-        slots = {}
-
-        def note(name: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset) and (offset := item.id.get_offset()) is not None:
-                slots[name] = Slot(offset, item.shape, item.dtype)
-
-        if names is None:
-            group.visititems(note)
-        for name in names or ():
-            note(name, group[name])
+    def of(group: h5py.Group, names: Iterable[str]) -> "Slots":
+        """Some datasets of a group, and all those in some groups within it."""
+        datasets = {}
+        for name in filter(group.__contains__, names):
+            if isinstance(item := group[name], h5py.Group):
+                datasets |= {f"{name}/{member}": dataset for member, dataset in item.items()}
+            else:
+                datasets[name] = item
+        slots = {name: Slot(one.id.get_offset(), one.shape, one.dtype) for name, one in datasets.items()}
         return Slots(Path(group.file.filename).absolute(), slots)
 
     def write(self, pieces: Iterable[Piece]) -> None:

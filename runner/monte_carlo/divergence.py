@@ -12,9 +12,7 @@ from dpblocks.blocks.block import STATE
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.runner.engine.assembly import DYNAMICS, INPUTS
 from dpblocks.runner.engine.batch import Batch
-from dpblocks.runner.log.format import NOT_FINITE, ROUNDING, RUNAWAY, RUNAWAY_GROWTH
-from dpblocks.runner.log.format import describe as describe
-from dpblocks.runner.log.format import has_failed as has_failed
+from dpblocks.runner.log.format import NOT_FINITE, ROUNDING, RUNAWAY, RUNAWAY_GROWTH, has_failed
 from dpblocks.runner.monte_carlo.rounding import RoundingModel
 from dpblocks.runner.monte_carlo.run_statistics import LOSS
 from dpblocks.theory.arrays import Array, Mask

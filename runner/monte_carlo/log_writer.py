@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import llvmlite
 import numpy as np
+import scipy
 
 from dpblocks.graphs.compile import plan_json
 from dpblocks.graphs.compile.plan import Plan
@@ -136,6 +138,7 @@ class _Axes:
 
     def __init__(self, group: h5py.Group, taken: Sequence[str]) -> None:
         self.group, self.taken = group, set(taken)
+        self._scales: dict[str, h5py.Dataset] = {}
 
     def attach(self, dataset: h5py.Dataset, *axes: str | tuple[str, range]) -> h5py.Dataset:
         """Each axis is a kind, or a name with its values."""
@@ -143,14 +146,15 @@ class _Axes:
             name, values = (f"{axis}_{size}", None) if isinstance(axis, str) else axis
             while name in self.taken:
                 name += "_"
-            if name not in self.group:
+            if name not in self._scales:
                 # A scale lists its datasets in an attribute. Only with `track_order` may that exceed 64 kB.
                 scale = self.group.create_dataset(name, (size,), "int64", track_order=True)
+                self._scales[name] = scale
                 scale.make_scale(BARE_AXIS.format(size) if values is None else name)
                 for part in _slabs(0, len(values or ())):
                     own = (values or range(0))[part]
                     scale[part] = np.arange(own.start, own.stop, own.step)
-            dimension.attach_scale(self.group[name])
+            dimension.attach_scale(self._scales[name])
         return dataset
 
 
@@ -160,10 +164,9 @@ def _slabs(start: int, stop: int) -> Iterator[slice]:
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
-    for package in ("dpblocks", "numpy", "scipy", "h5py", "llvmlite"):
-        with suppress(PackageNotFoundError):
-            versions[package] = version(package)
-    return versions
+    with suppress(PackageNotFoundError):
+        versions["dpblocks"] = version("dpblocks")
+    return versions | {module.__name__: module.__version__ for module in (np, scipy, h5py, llvmlite)}
 
 
 def _storable(text: str) -> str:

@@ -48,10 +48,12 @@ class Simulation(Job):
         with np.errstate(all="ignore"):
             statistics = Statistics(self)
             assembly = Assembly(statistics.memory, steps, statistics.observers)
-        cut = batching(assembly, runs, steps)
-        return _Prepared(
-            statistics, assembly, cut, RoundingModel(assembly, statistics.loss, steps, cut.lanes)
-        )
+            cut = batching(assembly, runs, steps)
+            rounding = RoundingModel(assembly, statistics.loss, steps, cut.lanes)
+            if self.metric:
+                rounding.at(0)  # while the forms of step 0 are at hand
+        assembly.fused.forget()
+        return _Prepared(statistics, assembly, cut, rounding)
 
     @property
     def batch_runs(self) -> int:

@@ -16,8 +16,9 @@ from threadpoolctl import threadpool_limits
 from dpblocks.base.errors import DpblocksError, InputError, quote
 from dpblocks.base.files import check_destination
 from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.runner.kernel.interpreter import compile_ahead, lanes_for
 from dpblocks.runner.log.compression import pack
-from dpblocks.runner.log.format import FINISHED, open_checked
+from dpblocks.runner.log.format import FINISHED, FOUND, SCORES, open_checked
 from dpblocks.runner.log.raw_writes import Piece, Slots
 from dpblocks.runner.monte_carlo import dask_pool
 from dpblocks.runner.monte_carlo.checkpoints import Checkpoint
@@ -42,6 +43,7 @@ def conduct(scenario: Scenario, request: Request, make_job: MakeJob = simulation
         client = (
             None if request.scheduler is None else stack.enter_context(dask_pool.connected(request.scheduler))
         )
+        compile_ahead(lanes_for(scenario.run.runs, 1))
         entries = entries_of(scenario, request, make_job)
         stack.enter_context(threadpool_limits(1, "blas"))  # threads would change the rounding
         study = _Study(scenario, entries, request, space, client)
@@ -136,7 +138,7 @@ class _Study:
             space.checkpoints.save(self.start)
         try:
             with h5py.File(space.draft, "r", locking=False) as draft:
-                slots = [Slots.of(draft[entry.path]) for entry in self.entries]
+                slots = [Slots.of(draft[entry.path], (*FOUND, SCORES)) for entry in self.entries]
                 flag = Slots.of(draft, [FINISHED])
         except (OSError, KeyError, RuntimeError):
             raise space.damaged() from None
