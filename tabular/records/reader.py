@@ -23,7 +23,7 @@ from dpblocks.tabular.records.events import added_up, read_events
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.parsing import Parsed, Parser
 from dpblocks.tabular.records.rows import selected_rows
-from dpblocks.tabular.records.timeline import Timeline, lay_out, time_format
+from dpblocks.tabular.records.timeline import Timeline, grid_for, lay_out, time_format
 from dpblocks.theory.arrays import Array, Indices, starts
 
 
@@ -87,7 +87,7 @@ def read_records(
         raise InputError(cause, place=place)
     notes += [*who.notes, *line.notes, *data.caveats, *_missing_notes(y, sizes, data)]
     after = line.history.model_copy(update={"agents": who.codes})
-    return Records(line.labels, line.keys, y, " ".join(data.time), tuple(notes), after)
+    return Records(line.labels, line.keys, y, " ".join(data.time) or "time", tuple(notes), after)
 
 
 def place_in_time(
@@ -98,13 +98,14 @@ def place_in_time(
     history: History | None,
     place: Place | None = None,
 ) -> tuple[Timeline, History]:
-    """The steps of a column of times, whose rows belong to these `agents`, and the history with them added."""
-    times = read_times(cells, time_format(data, history, place))
-    line = lay_out(times, agents, np.zeros(len(agents), dtype=bool), channels, data, history)
-    if (line.row_steps < 0).any():
-        raise InputError(
-            "its time is not between 'from' and 'to'", place=cells.place(line.row_steps.argmin())
-        )
+    """The steps of a column of times, whose rows belong to these `agents`, and the history with them added.
+
+    The steps end with the last of these times, even if `to` is later.
+    """
+    times, blank = read_times(cells, time_format(data, history, place)), np.zeros(len(agents), dtype=bool)
+    if (data.start or data.end) and not (kept := grid_for(times, agents, blank, data, history).kept).all():
+        raise InputError("its time is not between 'from' and 'to'", place=cells.place(kept.argmin()))
+    line = lay_out(times, agents, blank, channels, data.model_copy(update={"end": None}), history)
     codes = data.agents if isinstance(data.agents, tuple) else ()
     return line, line.history if history else line.history.model_copy(update={"agents": codes})
 

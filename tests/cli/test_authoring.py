@@ -43,6 +43,12 @@ def test_list_describes_scenarios_and_blocks():
     assert "'Saturation'?" in dpblocks("list", "saturate").err
 
 
+def test_every_parameter_of_the_library_is_explained():
+    blocks = json.loads(dpblocks("list", "--json").out)["blocks"]
+    parameters = [(name, *entry) for name in LIBRARY for entry in blocks[name]["parameters"].items()]
+    assert [(name, key) for name, key, about in parameters if not about["meaning"]] == []
+
+
 def test_list_explains_parameters_from_docstrings_inherited_ones_too(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import dpblocks as dp\n"

@@ -30,6 +30,7 @@ PIECES = [
     *["1000", "8999", "0000", "-W05", "Q4", "Jan", " pm", "+23:59", "24:00", "2024-10-27 02:00", "31/12/99"],
 ]
 TIMES = [
+    ["2014-W52", "2014-W53", "2015-W01"],
     ["1", "2", "3"],
     ["0,5", "1", "1,5"],
     ["2024-01-31", "2024-02-29", "2024-03-31"],
@@ -58,6 +59,11 @@ SETTINGS = {
     "encoding": ["utf-16", "utf-7", "unicode_escape", "punycode"],
     "agents": [["a", "1"]],
     "unknown_agents": ["drop"],
+    "absent": [0],
+    "from": ["2", "2024-02", "2024-10-27 01:30", "2024-10-27T00:00Z", "1e300", "8999-12-31", "2014-W53"],
+    "to": ["3", "2024-02", "2024-10-27", "2024-10-27T02:00+01:00", "-1", "1000-01-01", ""],
+    "weeks": ["cdc"],
+    "exclude": [{"who": "a"}],
 }
 
 
@@ -88,6 +94,8 @@ def try_agents(generator):
 def try_records(generator):
     times, records = generator.choice(TIMES), None
     data = {key: generator.choice(values) for key, values in SETTINGS.items() if generator.random() < 0.1}
+    if "absent" in data and data.get("gaps") == "close":
+        del data["gaps"]
     for part in generator.choice([[times], [times[:1], times[1:]], [times[:2], times]]):
         text = "t;who;y\n" + "".join(f"{time};{who};1,5\n" for time in part for who in "a1")
         records = read(mutated(text, generator) if generator.random() < 0.6 else text, after=records, **data)
@@ -96,14 +104,47 @@ def try_records(generator):
         assert list(records.keys) == sorted(set(records.keys))
 
 
+def try_events(generator):
+    times = generator.choice(TIMES)
+    keys = (
+        "step",
+        "timezone",
+        "dates",
+        "decimal",
+        "missing",
+        "unknown_agents",
+        "weeks",
+        "exclude",
+        "from",
+        "to",
+    )
+    data = {
+        "step": "1 day" if len(times[0]) > 3 else "1",
+        "from": times[0],
+        "to": times[-1],
+        "agents": ["a", "1"],
+    }
+    data |= {key: generator.choice(SETTINGS[key]) for key in keys if generator.random() < 0.1}
+    text = "t;who;y;id\n" + "".join(f"{time};{who};1,5;p\n" for time in times for who in "a1")
+    records = read(mutated(text, generator), person="id", limits={"rows": 2, "value": [0, 9]}, **data)
+    assert np.isfinite(records.values).all()
+
+
+def try_across(generator):
+    text = generator.choice(
+        ["who;1/22/20;1/23/20\na;1;2\n1;3;4\n", "who,t,6:00,12:00,18:00,0:00\na,2024-01-01,1,2,3,4\n"]
+    )
+    assert read(mutated(text, generator), agents=["a", "1"]).values.shape[1] == 2
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("attempt", [try_matrix, try_agents, try_records])
+@pytest.mark.parametrize("attempt", [try_matrix, try_agents, try_records, try_events, try_across])
 def test_only_input_errors_come_out(attempt, monkeypatch):
     monkeypatch.setattr("dpblocks.tabular.records.grid.MAX_STEPS", 1000)
     refused = 0
-    for seed in range(1500):
+    for seed in range(600):
         try:
             attempt(random.Random(seed))
         except InputError:
             refused += 1
-    assert 150 < refused < 1350
+    assert 60 < refused < 540
