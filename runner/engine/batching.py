@@ -1,7 +1,7 @@
 """How a study is cut into batches of runs and time blocks of steps.
 
-The order in which statistics are summed depends on the cut, so the cut depends only on the diagram, the runs and the
-steps: never on the machine, the workers or what is logged.
+Sums are taken tile by tile and time block by time block. So the cut depends only on the diagram, the runs and the
+steps, and never on the machine or the workers.
 """
 
 from typing import NamedTuple

@@ -180,27 +180,23 @@ class Interpreter:
         self.set(target, *row.carried)
 
     def moments(self, means: Value, squares: Value, *_: Value) -> None:
-        """Merge each row's mean and squared deviations, over the runs that the windows hold, into this step's.
+        """Write each row's mean and sum of squared deviations, over this tile's runs that the windows hold.
 
-        This is `Moments.merged`, with the earlier tiles as the other batch.
+        These two windows have one entry for each tile, where others have one for each run.
         """
-        window = self._window(means)
-        means, squares = self._this_step(window), self._this_step(self._window(squares))
-        start, stop = self._runs_in(window)
-        with self.code.only_if(start < stop):
-            run = self.code.vector(DOUBLE, range(self.lanes)) + self.first_run.to(DOUBLE)
-            is_counted = (start.to(DOUBLE) <= run) & (run < stop.to(DOUBLE))
-            count, earlier = (stop - start).to(DOUBLE), (start - window.first_run).to(DOUBLE)
-            share = count / (earlier + count)
-            with self.code.loop(0, self.count) as row:
-                values = self.get(self.first + row.index)
-                mean = is_counted.choose(values, 0).sum() / count
-                deviations = is_counted.choose(values - mean, 0)
-                before = means.load(DOUBLE, row.index)
-                shift = mean - before
-                added = (deviations * deviations).sum() + earlier * share * shift * shift
-                means.store(before + share * shift, row.index)
-                squares.store(squares.load(DOUBLE, row.index) + added, row.index)
+        windows = self._window(means), self._window(squares)
+        means, squares = (
+            self._this_step(one) + self.first_run // self.lanes * one.run_bytes for one in windows
+        )
+        start, stop = (run.to(DOUBLE) for run in self._runs_in(windows[0]))
+        run = self.code.vector(DOUBLE, range(self.lanes)) + self.first_run.to(DOUBLE)
+        is_counted = (start <= run) & (run < stop)
+        with self.code.loop(0, self.count) as row:
+            values = self.get(self.first + row.index)
+            mean = is_counted.choose(values, 0).sum() / (stop - start)
+            deviations = is_counted.choose(values - mean, 0)
+            means.store(mean, row.index)
+            squares.store((deviations * deviations).sum(), row.index)
 
     def correlate(self, history: Value, sums: Value, *_: Value) -> None:
         """With e the rows, add e(t)' e(t - lag) to row `sums + lag`, and count the e that are not 0 in the next.

@@ -92,7 +92,6 @@ _RULES: dict[Any, Callable[..., Signal]] = {
     np.where: lambda tracer, holds, a, b: tracer.choose(0, holds, a, b),
     np.hstack: Tracer.joined,
     np.concatenate: lambda tracer, parts, axis=0: tracer.joined(parts, axis),
-    np.split: lambda _, a, at, axis=0: a.split(at, axis),
 }
 
 
@@ -110,11 +109,6 @@ class Signal(NDArrayOperatorsMixin):
         if np.dtype(dtype) != np.float64:
             raise TypeError("the kernel holds only float64")
         return self
-
-    def split(self, at: Any, axis: int) -> list[Signal]:
-        if axis not in (1, -1):
-            raise TypeError("only channels can be split")
-        return [Signal(self.tracer, rows) for rows in np.split(self.rows, at)]
 
     def __getitem__(self, index: tuple[slice, slice | Indices]) -> Signal:
         runs, channels = index

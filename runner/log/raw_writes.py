@@ -5,6 +5,7 @@ fills the slots, so any process may do it, in any order or twice, and no crash c
 """
 
 import math
+import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,9 @@ from typing import Any, BinaryIO, NamedTuple
 import h5py
 import numpy as np
 from numpy.typing import NDArray
+
+# The system lets one thread at a time write to a file, and the others would spin while they wait.
+_writing = threading.Lock()
 
 
 class Piece(NamedTuple):
@@ -49,7 +53,7 @@ class Slots:
         return Slots(Path(group.file.filename).absolute(), slots)
 
     def write(self, pieces: Iterable[Piece]) -> None:
-        with self.path.open("rb+", buffering=0) as file:
+        with _writing, self.path.open("rb+", buffering=0) as file:
             for name, corner, values in pieces:
                 if not values.size:
                     continue

@@ -67,7 +67,15 @@ class Job(ABC):
     @property
     @abstractmethod
     def batch_runs(self) -> int:
-        """The runs in a batch. Rounding depends on it, so it must not depend on the machine or on what is logged."""
+        """The runs in a batch: a multiple of `group_runs`, or all the runs."""
+
+    @property
+    def group_runs(self) -> int:
+        """Statistics are found for so many runs at a time, and merged in order.
+
+        Their rounding depends on it, so it must not depend on the machine or on what is logged.
+        """
+        return self.batch_runs
 
     @property
     def task_steps(self) -> int:

@@ -14,11 +14,11 @@ from dpblocks.theory.running_moments import Moments
 
 
 class Outcome(NamedTuple):
-    """A finished task. `moments` are over its wanted runs, of shape (steps, `Job.statistics`)."""
+    """A finished task. `moments` are over each group of its wanted runs, of shape (steps, `Job.statistics`)."""
 
     task: Task
     carried: Carried
-    moments: Moments
+    moments: list[Moments]
     pieces: list[Piece]
 
 
@@ -46,7 +46,8 @@ class Recorder:
         self._job, self._buffers = job, buffers
         self.runs, self.steps = job.runs_of(task.batch), range(task.first, task.end)
         self.wanted = self._positions(job.wanted)
-        self.moments = Moments(len(self.wanted), *np.zeros((2, len(self.steps), job.statistics)))
+        self._groups = range(0, len(self.runs), job.group_runs)
+        self.means, self.squares = np.zeros((2, len(self._groups), len(self.steps), job.statistics))
         logged = job.logged_runs, job.logged_steps, job.settings.precision
         self.signals = {
             name: self._recording(f"{SIGNALS}/{name}", job.program.width(port), *logged)
@@ -74,8 +75,9 @@ class Recorder:
             self.traces[name].take(first, traces[name])
         rows = slice(first - self.steps.start, first - self.steps.start + len(loss))
         for at, values in columns:
-            own = Moments.of(values[..., self.wanted.start : self.wanted.stop], axis=2)
-            self.moments.mean[rows, at], self.moments.squares[rows, at] = own.mean, own.squares
+            for group, runs in self._wanted_by_group().items():
+                own = Moments.of(values[..., runs.start : runs.stop], axis=2)
+                self.means[group, rows, at], self.squares[group, rows, at] = own.mean, own.squares
         for name, recording in self.signals.items():
             recording.take(first, signals[name])
 
@@ -85,9 +87,18 @@ class Recorder:
         self._by_run[dataset] = Piece(dataset, corner, values[self.wanted.start : self.wanted.stop])
 
     @property
+    def moments(self) -> list[Moments]:
+        groups = self._wanted_by_group().items()
+        return [Moments(len(runs), self.means[group], self.squares[group]) for group, runs in groups]
+
+    @property
     def pieces(self) -> list[Piece]:
         recorded = (recording.piece for recording in (*self.signals.values(), *self.traces.values()))
         return [piece for piece in (*recorded, *self._by_run.values()) if piece.values.size]
+
+    def _wanted_by_group(self) -> dict[int, range]:
+        spans = (overlap(self.wanted, range(first, first + self._groups.step)) for first in self._groups)
+        return {group: runs for group, runs in enumerate(spans) if runs}
 
     def _positions(self, runs: range) -> range:
         own = overlap(runs, self.runs)

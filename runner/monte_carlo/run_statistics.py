@@ -94,8 +94,8 @@ class Statistics:
 
     def attach(self, batch: Batch, recorder: Recorder) -> None:
         """Have the kernel write straight into the recorder's arrays."""
-        for window, array in zip(self._moment_windows, recorder.moments[1:], strict=True):
-            batch.attach(window, array[None], recorder.wanted, recorder.steps)
+        for window, array in zip(self._moment_windows, (recorder.means, recorder.squares), strict=True):
+            batch.attach(window, array, recorder.wanted, recorder.steps)
         for windows, recordings in (
             (self._trace_windows, recorder.traces),
             (self._signal_windows, recorder.signals),

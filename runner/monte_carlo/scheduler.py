@@ -5,6 +5,7 @@ The batches' statistics are merged in batch order, so that results do not depend
 
 from collections import deque
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -87,7 +88,8 @@ class Scheduler:
         rows = slice(start, start + end - first)
         earlier_runs = max(job.runs_of(batch).start - job.wanted.start, 0)
         with np.errstate(all="ignore"):
-            moments = Moments(earlier_runs, self._means[rows], self._squares[rows]).merged(outcome.moments)
+            earlier = Moments(earlier_runs, self._means[rows], self._squares[rows])
+            moments = reduce(Moments.merged, outcome.moments, earlier)
             if batch == job.batches[-1] and job.metric:
                 self._write_statistics(first, moments)
         self.is_consistent = False

@@ -24,7 +24,10 @@ from dpblocks.runner.monte_carlo.run_statistics import Statistics, first_tested_
 from dpblocks.theory.arrays import Array
 
 TASK_COST = 1 << 32  # multiply-adds in a task: a fraction of a second
-TASK_LOGGED_VALUES = 1 << 24  # whole runs are written in one piece, three times as fast as parts of them
+TASK_VALUES = 1 << 24  # that a task records, at most
+CACHED_VALUES = (
+    1 << 22
+)  # logged in a batch: whole runs, written while still in the cache, are three times as fast
 FIRST_LOOK = 256  # steps after which the watch looks at the latest, since start-up is when runs go wrong
 SETTLING_STEPS = 1 << 17  # within which the exact mean of a time-invariant diagram usually settles
 SETTLED = 1e-13  # its relative change from then on: rounding alone
@@ -55,19 +58,30 @@ class Simulation(Job):
         assembly.fused.forget()
         return _Prepared(statistics, assembly, cut, rounding)
 
-    @property
+    @cached_property
     def batch_runs(self) -> int:
-        return self.prepared.batching.runs
+        """Fewer if much is logged. In the kernel no run depends on its batch, but in a user's code it may."""
+        cut = self.prepared.batching
+        logged = self._logged_width * len(self.logged_steps) * len(self.logged_runs) // len(self.wanted)
+        cached = max(CACHED_VALUES // (logged + 1) // cut.lanes, 1) * cut.lanes
+        return min(cut.runs, cached) if self.is_compiled else cut.runs
+
+    @property
+    def group_runs(self) -> int:
+        return self.prepared.batching.lanes
 
     @cached_property
     def task_steps(self) -> int:
         """Whole time blocks."""
-        cut = self.prepared.batching
-        logged = sum(map(self.program.width, self.signals.values())) * min(cut.runs, len(self.logged_runs))
-        most = min(
-            TASK_COST // cut.step_cost, TASK_LOGGED_VALUES * self.settings.log_every // (logged + 1), SEGMENT
-        )
+        cut, runs = self.prepared.batching, self.batch_runs
+        logged = self._logged_width * min(runs, len(self.logged_runs)) // self.settings.log_every
+        recorded = 1 + logged + 2 * self.statistics * runs // cut.lanes
+        most = min(TASK_COST // cut.step_cost, TASK_VALUES // recorded, SEGMENT)
         return max(most // cut.steps, 1) * cut.steps
+
+    @property
+    def _logged_width(self) -> int:
+        return sum(map(self.program.width, self.signals.values()))
 
     @property
     def worker_bytes(self) -> int:
@@ -153,4 +167,4 @@ def _blank_mean_loss(recorder: Recorder, block: range, record: Array) -> None:
     own = record[:, recorder.wanted.start : recorder.wanted.stop]
     first = int(own[STEP, has_failed(own[CAUSE])].min(initial=block.stop))
     rows = slice(max(first, block.start) - recorder.steps.start, block.stop - recorder.steps.start)
-    recorder.moments.mean[rows, 0] = recorder.moments.squares[rows, 0] = np.nan
+    recorder.means[:, rows, 0] = recorder.squares[:, rows, 0] = np.nan

@@ -1,9 +1,13 @@
+import shlex
 from importlib import import_module
 from pathlib import Path
 
 import h5py
 import pytest
 
+import dpblocks as dp
+
+from support.cases.studies import differences
 from support.harness.cli import dpblocks, topologies
 
 QUICK = ["run", "lqg", "--runs", 4, "--steps", 12, "--burn-in", 2]
@@ -122,3 +126,38 @@ def test_runs_that_fail_give_no_mean_and_status_1():
 
 def test_a_topology_without_privacy_runs_alone():
     assert "no_privacy is not private." in dpblocks(*QUICK, "--topology", "no_privacy").out
+
+
+def assert_its_command_gives_the_same_bits(path):
+    with h5py.File(path) as log:
+        program, *command = shlex.split(log.attrs["command"])
+    assert program == "dpblocks" and dpblocks(*command, "--out", "again.h5").status == 0
+    assert differences(path, "again.h5") == []
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "lqg --steps 9 --runs 3 --seed 4 --log lqr,plant.y --log-every 2 --precision float32 --set plant.V=1e-5",
+        "lqg --steps 9 --topology no_privacy --replay 70 --compress --sweep plant.W=1,ln(3)",
+        "scalar --set n=3 --set 'mix.D=[[2, 2, 2]]' --runs 2 --log none --gap 0.01 --workers 2",
+        f"clinics --runs 2 --data {shlex.quote(str(Path(__file__).parents[2] / 'scenarios/clinics.csv'))}",
+    ],
+    ids=["settings", "replay", "matrix", "data"],
+)
+def test_the_stored_command_reproduces_the_study(command):
+    assert dpblocks("run", *shlex.split(command), "--out", "first.h5").status == 0
+    assert_its_command_gives_the_same_bits("first.h5")
+
+
+def test_so_does_that_of_a_study_run_from_python():
+    scenario = dp.load("scalar", {"n": 2}).only("two_stage")
+    assert_its_command_gives_the_same_bits(
+        dp.run(scenario, "first.h5", runs=3, steps=7, burn_in=0, log=["noise"], replay=1)
+    )
+
+
+def test_it_runs_where_nothing_can_be_cached(monkeypatch):
+    Path("file").touch()
+    monkeypatch.setenv("DPBLOCKS_CACHE", "file/cache")
+    assert dpblocks(*QUICK).status == 0 and names() == ["file", "lqg.h5"]

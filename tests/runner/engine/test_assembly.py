@@ -12,9 +12,11 @@ from dpblocks.runner.monte_carlo import job, simulation
 from support.cases.random_diagrams import random_diagram
 from support.cases.small_diagrams import agents, diagram
 from support.cases.studies import by_reference, prepared, simulated
+from support.cases.varied_diagrams import varied_diagram
 
 
 def assert_equal_to_reference(study, folder, runs, steps):
+    steps = steps if study.horizon is None else study.horizon + 1
     signals, loss = by_reference(dp.plan(study), runs, steps)
     found = simulated(study, folder, runs=runs, steps=steps, burn_in=2, log="all", workers=1)
     for name, signal in signals.items():
@@ -31,7 +33,7 @@ def assert_equal_to_reference(study, folder, runs, steps):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_diagrams(seed, linear, tmp_path):
     study = random_diagram(seed, linear=linear)
-    assert_equal_to_reference(study, tmp_path, 3, 12 if study.horizon is None else study.horizon + 1)
+    assert_equal_to_reference(study, tmp_path, 3, 12)
 
 
 @pytest.mark.parametrize("seed", range(12, 24))
@@ -48,7 +50,12 @@ def test_random_diagrams_taken_for_large_ones(seed, tmp_path, monkeypatch):
     ]:
         monkeypatch.setattr(module, name, value)
     study = random_diagram(seed, linear=seed % 3 > 0)
-    assert_equal_to_reference(study, tmp_path, 7, 12 if study.horizon is None else study.horizon + 1)
+    assert_equal_to_reference(study, tmp_path, 7, 12)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_diagrams_outside_the_papers_model(seed, tmp_path):
+    assert_equal_to_reference(varied_diagram(seed), tmp_path, 3, 12)
 
 
 @pytest.mark.parametrize("runs", [1, 2, 5, 16, 33, 70])

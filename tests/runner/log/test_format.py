@@ -1,8 +1,9 @@
+import errno
 import json
 import shutil
 import subprocess
 import sys
-from importlib.util import find_spec
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -12,15 +13,12 @@ import xarray
 
 import dpblocks as dp
 from dpblocks.runner.log.format import open_checked, topology_groups
+from dpblocks.runner.monte_carlo.log_writer import _Axes
 
 from support.cases.small_diagrams import diagram
 from support.harness.cli import topologies
 
 VERSION_1 = Path(__file__).parents[2] / "formats" / "log_v1.h5"
-ENGINES = [
-    "h5netcdf",
-    pytest.param("netcdf4", marks=pytest.mark.skipif(not find_spec("netCDF4"), reason="absent")),
-]
 
 
 def test_a_log_of_version_1_opens_whole():
@@ -36,7 +34,7 @@ def test_a_log_of_version_1_opens_whole():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
 @pytest.mark.parametrize("thinning", [{}, {"log_runs": 2, "log_every": 2, "compress": True}, {"log_runs": 0}])
 def test_xarray_reads_a_sweep_whose_blocks_are_named_like_axes(engine, thinning, tmp_path):
     blocks = {"run": dp.KalmanFilter(), "step": dp.Readout(L={"each": 1}), "D": dp.Aggregator(D="optimal")}
@@ -96,3 +94,40 @@ def test_what_is_not_a_whole_log_is_called_what_it_is(spoil, words, tmp_path):
     spoil(path)
     with pytest.raises(dp.InputError, match=words):
         open_checked(path)
+
+
+@pytest.mark.parametrize("options", [{"locking": False}, {"locking": True}, {"swmr": True}, {"mode": "r+"}])
+def test_a_log_that_this_program_has_open_in_another_way_opens(options, tmp_path):
+    path = Path(shutil.copyfile(VERSION_1, tmp_path / "log.h5"))
+    with h5py.File(path, **options) as theirs:
+        with open_checked(path) as ours:
+            assert ours["finished"][()]
+        assert theirs["finished"][()]
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [(errno.ENOSYS, None), (errno.ENOLCK, None), (errno.EAGAIN, "open for writing in another program")],
+)
+def test_a_lock_that_fails_is_never_called_damage(code, words, monkeypatch):
+    def opened(path, mode, locking, real=h5py.File, **options):
+        if locking is not False:
+            raise OSError(
+                code, f"Unable to synchronously open file (unable to lock file, errno = {code}, ...)"
+            )
+        return real(path, mode, locking=locking, **options)
+
+    monkeypatch.setattr(h5py, "File", opened)
+    with (
+        pytest.raises(dp.InputError, match=words) if words else nullcontext(),
+        open_checked(VERSION_1) as log,
+    ):
+        assert log["finished"][()]
+
+
+def test_more_datasets_share_an_axis_than_a_64_kB_attribute_can_list(tmp_path):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        axes = _Axes(file, ())
+        for index in range(131):
+            last = axes.attach(file.create_dataset(str(index), (1,) * 32, "float64"), *["channel"] * 32)
+        assert len(file["channel_1"].attrs["REFERENCE_LIST"]) > 4096 and last.dims[31][0].name == "/channel_1"

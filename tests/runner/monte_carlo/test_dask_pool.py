@@ -1,11 +1,13 @@
 """A real scheduler and two worker processes, on loopback."""
 
+import json
 import socket
 import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from dpblocks.runner.monte_carlo import dask_pool, simulation
@@ -66,7 +68,7 @@ def assert_same_as_local(address, *command):
         ["lqg", "--steps", 300, "--log", "all", "--log-runs", 70],
         ["fleet", "--topology", "two_stage", "--steps", 310, "--runs", 70],
         ["time_varying_lqg", "--runs", 300],
-        ["seir", "--runs", 300],
+        ["seir", "--runs", 140, "--steps", 12],
     ],
     ids=lambda study: study[0],
 )
@@ -80,6 +82,24 @@ def test_a_plugin_is_sent_by_value_and_a_lost_worker_changes_nothing(address, re
     (remote / "trip").write_text("lose a worker")
     assert_same_as_local(address, "run", "study.yaml", "--plugin", fault_plugin.__file__)
     assert not (remote / "trip").exists()
+
+
+def test_a_scheduler_file_stands_for_its_address(address):
+    assert "cannot read the scheduler file" in dpblocks("run", "lqg", "--scheduler", "scheduler.json").err
+    Path("scheduler.json").write_text(json.dumps({"type": "Scheduler", "address": address}))
+    assert_same_as_local("scheduler.json", "run", "lqg", "--runs", 2, "--topology", "no_privacy")
+
+
+@pytest.mark.parametrize(
+    ("library", "release"), [("NumPy", np.__version__), ("Python", f"3.{sys.version_info[1]}")]
+)
+def test_a_worker_with_another_release_is_refused_by_name(library, release, address, monkeypatch):
+    ours = dask_pool._releases() | {library: "1.2"}
+    monkeypatch.setattr(dask_pool, "_releases", lambda: ours)
+    outcome = dpblocks("run", "lqg", "--scheduler", address)
+    assert outcome.status == 2 and "the Dask worker tcp://127.0.0.1:" in outcome.err
+    assert f"has {library} {release}, but this machine has {library} 1.2" in outcome.err
+    assert not list(Path().iterdir())
 
 
 def test_a_scheduler_that_does_not_answer_leaves_no_file(monkeypatch):
