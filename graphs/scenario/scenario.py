@@ -15,6 +15,7 @@ from dpblocks.base.errors import InputError, PrivacyError, quote, raise_together
 from dpblocks.base.files import write_all
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.compiler import examine
+from dpblocks.graphs.passes.population_limit import screen
 from dpblocks.graphs.scenario import overrides as dotted
 from dpblocks.graphs.scenario.effects import require_effect
 from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, Sources, locate, read_bytes, read_document
@@ -161,7 +162,8 @@ class Scenario:
     def check(self) -> None:
         """Raise the first leak; or else, together, the mistakes that can be found without designing anything."""
         for _, point in self.points():
-            found = mistakes(point.topologies, examine)
+            refuse_leaks(point.topologies.values())
+            found = mistakes(point.topologies, screen) or mistakes(point.topologies, examine)
             raise_together([error for error in found if isinstance(error, PrivacyError)][:1] or found)
 
     @cached_property
