@@ -1,0 +1,149 @@
+"""`new --data`: a working scenario from a table's header, times and codes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dpblocks as dp
+from dpblocks.tabular.records.reader import read_records
+
+from support.harness.cli import dpblocks, topologies
+
+BUDGET = ("--epsilon", 0.1, "--delta", 1e-6)
+LONG = ("--time", "day", "--agent", "site", "--value", "count")
+
+
+def long_table(seed=0, days=150):
+    generator, steps = np.random.default_rng(seed), np.arange(days)
+    sites = {
+        f"{site:02}": 20 * site + 0.2 * steps + 9 * np.sin(steps * 2 * np.pi / 7) for site in range(1, 6)
+    }
+    frame = pd.DataFrame(sites, pd.date_range("2024-01-01", periods=days, name="day")).rename_axis(
+        columns="site"
+    )
+    return frame.stack().map(generator.poisson).rename("count").reset_index()
+
+
+def new(folder, text, *flags):
+    table, path = folder / "t.csv", folder / "s.yaml"
+    table.write_text(text if isinstance(text, str) else text.to_csv(index=False), encoding="utf-8")
+    return dpblocks("new", path, "--data", table, *BUDGET, "--force", *flags), path, table
+
+
+def read_back(folder, text, *flags):
+    outcome, path, table = new(folder, text, *flags)
+    assert outcome.status == 0, outcome.err
+    scenario = dp.load(path)
+    return scenario, read_records(table, scenario.data, dp.plan(scenario.topologies["noisy_sum"]).rosters)
+
+
+@pytest.mark.parametrize("kept", [1, 0.98])
+def test_three_commands_publish_a_table_and_beat_the_noisy_sum(tmp_path, kept):
+    outcome, path, table = new(tmp_path, long_table().sample(frac=kept, random_state=1), *LONG)
+    assert outcome.status == 0
+    assert ("missing: 0.02" in path.read_text()) == (kept < 1)
+    found = topologies("run", path, "--data", table, "--runs", 8)
+    assert list(found) == ["noisy_sum", "two_stage", "input_perturbation"]
+    assert found["two_stage"]["error"] < found["noisy_sum"]["error"]
+    for name, header in (("noisy_sum", "day,total"), ("two_stage", "day,total,total_low,total_high")):
+        out = tmp_path / f"{name}.csv"
+        assert dpblocks("release", path, "--data", table, "--topology", name, "--out", out).status == 0
+        assert out.read_text().splitlines()[0] == header
+
+
+def test_no_measured_value_is_used(tmp_path):
+    texts = []
+    for values in (long_table(1)["count"], long_table(2)["count"] / -7, "1.234,5"):
+        outcome, path, _ = new(tmp_path, long_table().assign(count=values), *LONG)
+        texts.append((outcome, path.read_text()))
+    assert texts[0] == texts[1] == texts[2]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "values", "period"),
+    [
+        (
+            "t,a,b,Total,remark\n1,1,2,3,x\n2,3,4,7,\n4,5,6,11,y\n5,0,0,0,\nSum,9,12,21,",
+            "--time t",
+            [[1, 2], [3, 4], [np.nan] * 2, [5, 6], [0, 0]],
+            None,
+        ),
+        ("t,a,b\n2024-01-01 00:00,1,2\n2024-01-01 00:15,3,4\n", "--time t --value b", [[2], [4]], 96),
+        (
+            "t,s,name,n\n13/01/24,10,x,1\n13/01/24,9,y,2\n13/01/24,Total,,3\n14/01/24,9,y,4\n",
+            "--time t --agent s",
+            [[2, 1], [4, np.nan]],
+            7,
+        ),
+        (
+            "t,s,p,q\n1,a,1,2\n1,b,3,4\n",
+            "--time t --agent s --value p --value q --period 5",
+            [[1, 2, 3, 4]],
+            5,
+        ),
+        ("s,2024-01,2024-02\na,1,2\nb,3,4\n", "--time month --agent s", [[1, 3], [2, 4]], 12),
+        ("year,week,a\n2014,52,1\n2014,53,2\n2015,1,3\n", "--time year --time week", [[1], [2], [3]], 52.18),
+        ("t,a,sex\n1,1,f\n1,2,m\n", "--time t --set data.where.sex=m", [[2]], None),
+    ],
+    ids=["wide", "chosen column", "long", "two values", "dates across", "weeks", "a setting"],
+)
+def test_each_kind_of_table_gets_a_scenario_that_reads_it(tmp_path, text, flags, values, period):
+    scenario, records = read_back(tmp_path, text, *flags.split())
+    np.testing.assert_array_equal(records.values, values)
+    assert scenario.topologies["two_stage"].blocks["filter"].period == period
+
+
+def test_a_table_of_events_gets_limits_that_give_the_rho(tmp_path):
+    rows = [f"{day:02}/01/2025 10:{day:02},{'ab'[day % 2]},p" for day in range(10, 20)]
+    flags = ("--time", "t", "--agent", "clinic", "--person", "id", "--rho", 2)
+    scenario, records = read_back(tmp_path, "\n".join(["t,clinic,id", *rows]), *flags)
+    assert (records.times[0], records.times[-1], records.values.sum()) == ("2025-01-10", "2025-01-19", 4)
+    assert dp.plan(scenario.topologies["two_stage"]).sigma == pytest.approx(
+        2 * dp.Privacy(0.1, 1e-6).multiplier
+    )
+
+
+def test_codes_and_headers_stay_text(tmp_path):
+    codes = [
+        "007",
+        "a: b",
+        "true",
+        "{x}",
+        "#1",
+        'say "é"',
+        "1,5",
+        "two\nlines",
+        "\x1b[31m",
+        "[",
+        "null",
+        "1e3",
+    ]
+    frame = pd.DataFrame({"t": 1, "file": codes, "n: #": range(len(codes))})
+    _, records = read_back(tmp_path, frame, "--time", "t", "--agent", "file")
+    assert dict(zip(records.agents, records.values[0], strict=True)) == {
+        code: k for k, code in enumerate(codes)
+    }
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--time t --agent s", "not clear which column holds the values"),
+        ("--time tt --agent s --value p", "Did you mean 't'"),
+        ("--time t --value p", "--set data.KEY=VALUE"),
+        ("--time t --agent s --value p --period 1", "must be from 2"),
+        ("--time t --agent s --value p --rho 0", "--rho must be above 0"),
+        ("--time t --agent s --value p --set data.gaps=maybe", "data.gaps: "),
+        ("--time t --set privacy.epsilon=1", "no setting"),
+        ("--time t --from lqg", "does not go with --data"),
+        ("", "--data needs --time"),
+    ],
+)
+def test_a_mistake_is_named_and_nothing_is_written(tmp_path, flags, words):
+    outcome, path, _ = new(tmp_path, "t,s,p,q\n1,a,1,2\n1,b,3,4\n", *flags.split())
+    assert (outcome.status, path.exists()) == (2, False)
+    assert words in outcome.err
+
+
+def test_a_flag_for_a_table_needs_one(tmp_path):
+    assert "--rho needs --data" in dpblocks("new", tmp_path / "s.yaml", "--rho", 2).err
