@@ -55,7 +55,7 @@ class Records:
 def read_records(
     source: Source,
     data: DataFormat,
-    rosters: Mapping[str, Roster] | Roster,
+    rosters: Mapping[str, Roster],
     place: Place | None = None,
     history: History | None = None,
     *,
@@ -67,7 +67,6 @@ def read_records(
     key is past `history.last` are new, and follow it with no gap but those that `data.gaps` allows.
     With `pattern_only` no value is read: each cell that holds one counts as 1.
     """
-    rosters = {"agents": rosters} if isinstance(rosters, Roster) else rosters
     is_by_block = isinstance(data.columns or data.agents, dict)
     data, roster = in_model_order(data, rosters, place), joined_roster(rosters)
     sizes = roster.population.measurements

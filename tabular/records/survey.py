@@ -137,7 +137,7 @@ def _with_pattern(source: Source, found: Survey) -> Survey:
     width = len(data.measurements or "1")
     group = {"count": len(found.agents), "name": tuple(found.agents)}
     roster = Agent(agents=[group], rho=1, measurements=width).roster(Scope())
-    records = read_records(source, data, roster, pattern_only=True)
+    records = read_records(source, data, {"agents": roster}, pattern_only=True)
     absent = np.isnan(records.values.reshape(len(records.keys), -1, width).sum(axis=2))
     silent, history = np.logical_and.reduce(absent, axis=1), records.history
     settings = {

@@ -78,7 +78,7 @@ def test_parquet_keeps_a_time_zone():
     "frame", [FRAME, FRAME.set_index(["t", "who"]), FRAME.set_index("t").rename_axis(None)]
 )
 def test_a_frame_reads_the_same_and_its_index_is_a_column(frame):
-    same(read_records(frame, DataFormat(**LONG), roster()))
+    same(read_records(frame, DataFormat(**LONG), {"agents": roster()}))
 
 
 @pytest.mark.parametrize(

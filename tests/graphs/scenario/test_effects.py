@@ -91,3 +91,10 @@ def test_a_layout_changes_nothing(tmp_path):
     )
     with pytest.raises(dp.InputError, match=r"expected a position \[x, y\]"):
         dp.load(written(tmp_path, TEXT + "layout: {out: left}"))
+
+
+@pytest.mark.parametrize("flag", [("--set", "data.gaps=missing"), ("--sweep", "data.gaps=missing,close")])
+def test_a_setting_for_a_table_is_refused_where_no_table_is_read(tmp_path, flag):
+    path = written(tmp_path, TEXT + "data: {time: t, columns: [a, b]}")
+    outcome = dpblocks("run", path, "--out", tmp_path / "log.h5", *flag)
+    assert (outcome.status, "has no effect: there is no --data" in outcome.err) == (2, True)

@@ -20,12 +20,13 @@ def read(text, model=None, after=None, **data):
     """A long table of two agents, unless `data` says otherwise. `after` is the table before, as a job saves it."""
     data = {"time": "t", **data} if "columns" in data else {**LONG, **data}
     model = model or roster(len(data["columns"]) if "columns" in data else 2)
+    blocks = model if isinstance(model, dict) else {"agents": model}
     history = after and History.model_validate_json(after.history.model_dump_json())
     with TemporaryDirectory() as folder:
         path = Path(folder, "d.csv")
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
         try:
-            return read_records(path, DataFormat(**data), model, history=history)
+            return read_records(path, DataFormat(**data), blocks, history=history)
         except InputError as error:
             # The folder's random name could hold any digits.
             raise InputError(str(error).replace(str(path), path.name)) from None

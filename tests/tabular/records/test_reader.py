@@ -171,7 +171,7 @@ def test_a_mistake_is_named(text, data, message):
 def test_a_file_that_cannot_be_opened_is_named(tmp_path):
     for path in (tmp_path, tmp_path / "absent.csv"):
         with pytest.raises(InputError, match="cannot be read"):
-            read_records(path, DataFormat(**LONG), roster())
+            read_records(path, DataFormat(**LONG), {"agents": roster()})
 
 
 @pytest.mark.parametrize("data", [{"agents": [1, "1"]}, {"timezone": "Mars/Olympus"}, {"timezone": "../x"}])
