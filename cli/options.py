@@ -65,9 +65,12 @@ def open_scenario(
     return scenario
 
 
-def refuse_settings(scenario: Scenario, section: str, why: str) -> None:
-    """For a command that ignores a section of the scenario, so that a setting in it would have no effect."""
-    for key in (*scenario.settings, *scenario.sweep):
+def refuse_settings(scenario: Scenario, section: str, why: str, *, swept: bool = True) -> None:
+    """For a command that ignores a section of the scenario, so that a setting in it would have no effect.
+
+    Without `swept` its sweeps are let through, as those of a file that is also meant for another command must be.
+    """
+    for key in (*scenario.settings, *(scenario.sweep if swept else ())):
         changes_rho = key.startswith(("data.limits", "data.person", "data.measurements"))
         if key.startswith(f"{section}.") and not (changes_rho and scenario.data and scenario.data.person):
             raise InputError(f"the setting {quote(key)} has no effect: {why}", cure="Remove it.")
