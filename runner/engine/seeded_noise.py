@@ -14,7 +14,7 @@ from dpblocks.runner.kernel.interpreter import kernel, lanes_for
 from dpblocks.runner.kernel.normal_draws import INITIAL as INITIAL
 from dpblocks.runner.kernel.normal_draws import split_mix
 from dpblocks.runner.kernel.tape import SPILL, Code, Window, packed
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, aligned
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class SeededNoise:
         if not draws.size:
             return draws
         lanes = self.lanes or lanes_for(len(self.runs), width)
-        memory = np.empty((-(-len(self.runs) // lanes), 2 + width + SPILL, lanes))
+        memory = aligned((-(-len(self.runs) // lanes), 2 + width + SPILL, lanes))
         memory[:, :2] = self.keys(block, lanes)
         tape = packed([(Code.NOISE, 2, width, 0, 0, 0), (Code.RECORD, 2, width, 0, 0, 0)])
         schedule = np.full(len(steps), tape.ctypes.data, np.int64)

@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -60,22 +61,28 @@ class WorkerProcesses:
         self.warned: dict[Any, Any] = {}  # the registry that shows each of their warnings once
 
     def submit(self, workers: int, *call: Any) -> "futures.Future[Any]":
-        import loky
-
+        if workers > self._count:
+            self._start(workers)
+        future: futures.Future[Any] = futures.Future()
         with _without_interrupts():
-            if workers > self._count:
-                self.stop()
-                self._lifeline = multiprocessing.Pipe(duplex=False)
-                self._executor = loky.ProcessPoolExecutor(
-                    workers, initializer=_begin, initargs=self._lifeline[:1]
-                )
-                self._count = workers
-            future: futures.Future[Any] = futures.Future()
             try:
                 future = self._executor.submit(*call)
             except futures.BrokenExecutor as error:
                 future.set_exception(error)
         return future
+
+    def _start(self, workers: int) -> None:
+        import loky
+
+        self.stop()
+        self._lifeline = multiprocessing.Pipe(duplex=False)  # which closes when this process ends, in any way
+        with _quiet_trackers():
+            self._executor = loky.ProcessPoolExecutor(
+                workers, initializer=_begin, initargs=self._lifeline[:1]
+            )
+            if os.name == "posix":  # started later, it would let Ctrl-C through to the workers
+                resource_tracker.ensure_running()
+        self._count = workers
 
     def stop(self) -> None:
         if self._count:
@@ -147,6 +154,18 @@ class ProcessPool:
             raise DpblocksError(f"{MOST_LOSSES} workers died on the same batch", cure=cure)
         for attempt in attempts:
             self._send(attempt._replace(losses=attempt.losses + 1), with_job=True)
+
+
+@contextmanager
+def _quiet_trackers() -> Iterator[None]:
+    """A tracker process frees the pool's semaphores after an abrupt end. It need not warn the user of that."""
+    before = os.environ.get("PYTHONWARNINGS")
+    os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"
+    try:
+        yield
+    finally:
+        del os.environ["PYTHONWARNINGS"]
+        os.environ.update({} if before is None else {"PYTHONWARNINGS": before})
 
 
 @contextmanager

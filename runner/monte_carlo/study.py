@@ -200,7 +200,11 @@ class _Study:
 
     def _require_same(self, found: str, seed: int) -> None:
         if found != self.start.fingerprint:
-            other = f"the seed {seed}" if seed != self.start.seed else "another scenario, design or settings"
+            other = (
+                f"the seed {seed}"
+                if seed != self.start.seed
+                else "another scenario, design, settings or release"
+            )
             raise InputError(
                 f"cannot resume {self.out}: it was started with {other}",
                 cure=f"Repeat the command as it was, or start again: --out {self.out} --force, without --resume.",
