@@ -26,10 +26,10 @@ TWISTS = {
         "unmeasured agents",
     ],
     "before": ["gain", "sensor noise", "clipping", "lost reports"],
-    "aggregator": ["individual", "missing", "max_rows", "weakened", "renamed"],
+    "aggregator": ["individual", "missing", "max_rows", "memory", "weakened", "renamed"],
     "noise": ["fixed sigma", "gain first", "side channel", "side channel on one agent", "shares"],
-    "after": ["gain", "first row", "delay", "link noise", "offset"],
-    "filter": ["prior", "assume", "observer", *SUBCLASSES],
+    "after": ["gain", "first row", "delay", "link noise", "offset", "adaptive tap"],
+    "filter": ["prior", "assume", "observer", "extended", *SUBCLASSES],
     "use": [
         "smoothed",
         "integrated",
@@ -78,32 +78,40 @@ class _VariedBuilder(Builder):
         super().__init__(rng, linear=True, optimal=True)
         self.twists, self.alike = twists, self.chance(0.8)
         self.is_loop = twists["use"] in LOOPS
+        self.timing = {"sample_time": 0.5} if twists["agents"] == "continuous" else {}
 
     def build(self):
         self.agents()
         self.surroundings()
         signal = self.after(self.noise(self.aggregator(self.before("plant.y"))))
         twist = self.twists["filter"]
-        kind = own_blocks.Observer if twist == "observer" else _kind("KalmanFilter", twist)
+        kinds = {"observer": own_blocks.Observer, "extended": "ExtendedKalmanFilter"}
+        kind = kinds.get(twist) or _kind("KalmanFilter", twist)
         estimator = self.add(kind, signal, **({"assume": {"W": 0.5}} if twist == "assume" else {}))
         if self.twists["before"] == "lost reports":
             self.wires.append(f"{self.link}.received -> {estimator}.received")
+        if self.twists["after"] == "adaptive tap":
+            self.add(
+                "Publish", self.add("AdaptiveFilter", signal, period=4), interval=0.9, lower=0, decimals=1
+            )
         estimate = estimator + (".prior" if twist == "prior" else "")
         published = self.add("Publish", self.control(estimate) if self.is_loop else self.readout(estimate))
         if self.is_loop:
             self.wires += [f"{published} -> plant.u", f"{published} -> {estimator}.u"]
         horizon = int(self.rng.integers(3, 7)) if self.chance(0.2) else None
-        return dp.Diagram(self.blocks, self.wires, dp.Privacy(float(self.rng.uniform(1, 4)), 0.01), horizon)
+        return dp.Diagram(
+            self.blocks, self.wires, dp.Privacy(float(self.rng.uniform(1, 4)), 0.01), horizon, **self.timing
+        )
 
     def agents(self):
         twist, around = self.twists["agents"], self.twists["surroundings"]
         self.port = "u" if around and around.endswith("at u") and not self.is_loop else "d"
         self.groups = [self.group(int(self.is_loop)) for _ in range(2)]
-        for group in self.groups:
+        for group, heed in zip(self.groups, [1, 0.01 if "coupling" in str(around) else 1], strict=True):
             states = len(group["A"])
             group["count"] = min(group["count"], 2)
             if around:
-                group["B" if self.port == "u" else "E"] = self.rng.normal(size=(states, 1))
+                group["B" if self.port == "u" else "E"] = heed * self.rng.normal(size=(states, 1))
             if twist == "continuous":
                 group["A"] = group["A"] - np.eye(states)
         if twist in ("no process noise", "random walk"):
@@ -111,6 +119,8 @@ class _VariedBuilder(Builder):
             self.groups[0] |= scalars | {"W": 0.1 * (twist == "random walk")}
             self.groups[0] |= {key: 1 for key in "BE" if key in self.groups[0]}
         options = {"continuous": {"continuous": True}, "events": {"adjacency": "events"}}.get(twist, {})
+        if self.twists["aggregator"] == "memory":
+            options["adjacency"] = "events"
         self.blocks["plant"] = _kind("Agent", twist)(agents=self.groups, **options)
 
     def surroundings(self):
@@ -119,7 +129,10 @@ class _VariedBuilder(Builder):
             return
         if twist.startswith("coupling"):
             port, key = ("y", "C") if twist == "coupling by y" else ("x", "A")
-            signal = self.add("Gain", f"plant.{port}", K=0.03 * self.matrix(1, key))
+            # The second group drives the first strongly. The rest is weak, so that the whole stays stable.
+            K, first = self.matrix(1, key), self.groups[0]["count"] * len(self.groups[0][key])
+            K[:, :first] *= 0.03
+            signal = self.add("Gain", f"plant.{port}", K=K)
         elif twist == "known disturbance":
             signal = self.add("Step", at=2, after=2)
         elif twist == "unmeasured agents":
@@ -150,7 +163,7 @@ class _VariedBuilder(Builder):
             "missing": {"missing": 0.1},
             "max_rows": {"max_rows": 1},
         }
-        options = options.get(twist, {})
+        options = (options | {"memory": {"memory": 1}}).get(twist, {})
         self.blocks["mix"] = _kind("Aggregator", twist)(D="optimal", **options)
         self.wires.append(f"{signal} -> mix")
         return "mix"
@@ -188,6 +201,8 @@ class _VariedBuilder(Builder):
         if twist == "scored against zero":
             self.add("Score", signal)
         if twist in ("smoothed", "integrated"):
+            if self.timing and twist == "smoothed":
+                return self.add("StateSpace", signal, A=-1, B=1, C=1, continuous=True)
             return self.add("StateSpace", signal, A=1 if twist == "integrated" else 0.4, B=0.6, C=1)
         return signal
 
