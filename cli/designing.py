@@ -106,6 +106,8 @@ def design(
             "--target and --vary go together", cure="For example: --target 1.5 --vary privacy.epsilon"
         )
     scenario = options.open_scenario(source, topologies, settings, plugins, sweeps)
+    options.refuse_settings(scenario, "run", "'design' simulates nothing", swept=sweeps is not None)
+    options.refuse_settings(scenario, "data", "'design' reads no table", swept=sweeps is not None)
     design_files.check_destinations(scenario, save, export, force)
     with output.design_options(solver, gap, max_rows) as solving:
         if target is not None and vary is not None:

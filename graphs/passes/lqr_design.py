@@ -5,7 +5,7 @@ an optimal D be designed for the cost, and bounded.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
@@ -29,6 +29,7 @@ from dpblocks.theory.arrays import Indices
 from dpblocks.theory.kalman.lqr import lqg_constant
 from dpblocks.theory.kalman.servo import Servo, ServoStep, horizon_servo, steady_servo
 from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.tolerances import SURELY_UNSTABLE
 
 
 @dataclass(frozen=True)
@@ -142,18 +143,33 @@ def _solve(context: Context, problem: LQRProblem, model: Plant) -> Servo:
         return horizon_servo(
             [*(at_step(steps, step) for step in range(horizon)), at(horizon, problem.Q_final)]
         )
+    steady, exogenous = at(0, problem.Q), _exogenous(context, problem, model)
     try:
-        return steady_servo(at(0, problem.Q), _exogenous(context, problem, model))
+        return steady_servo(steady, exogenous)
     except ModeError as error:
-        if error.state < size:
-            raise name_the_mode(
-                context, error, model.states, "cannot be controlled, yet counts in the cost"
-            ) from None
-        raise InputError(
-            "the inputs cannot hold every tracked output at a constant value, so the running sum would grow",
-            cure="Track no more outputs than there are inputs, and only ones that a constant input moves.",
-            at=("integral",),
-        ) from None
+        raise _uncontrollable(context, model, steady, exogenous, error) from None
+
+
+def _uncontrollable(
+    context: Context, model: Plant, problem: ServoStep, exogenous: Indices, error: ModeError
+) -> InputError:
+    """Whose fault a mode is. Its eigenvector spreads to the disturbance and the integrator, so try without them."""
+    if len(exogenous) or problem.integral:
+        own = Operator.diagonal(
+            np.isin(np.arange(problem.A.shape[0]), exogenous, invert=True).astype(np.float64)
+        )
+        try:
+            steady_servo(replace(problem, A=problem.A @ own, integral=None), np.arange(0))
+        except ModeError as of_agents:
+            error = of_agents
+        else:
+            if problem.integral and abs(error.eigenvalue) <= SURELY_UNSTABLE:
+                return InputError(
+                    "the inputs cannot hold every tracked output at a constant value, so the running sum would grow",
+                    cure="Track no more outputs than there are inputs, and only ones that a constant input moves.",
+                    at=("integral",),
+                )
+    return name_the_mode(context, error, model.states, "cannot be controlled, yet counts in the cost")
 
 
 def _exogenous(context: Context, problem: LQRProblem, model: Plant) -> Indices:

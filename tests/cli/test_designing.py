@@ -15,6 +15,86 @@ def test_check_states_the_guarantee():
     assert "NO" in dpblocks("check", "lqg").out
 
 
+def test_check_says_which_adjacency_holds():
+    assert topologies("check", "scalar")["two_stage"]["adjacency"] == "energy"
+    assert "(events adjacency)" in dpblocks("check", "lqg", "--set", "plant.adjacency=events").out
+
+
+def test_the_least_epsilon_that_meets_a_cost_is_the_papers():
+    arguments = ("design", "lqg", "--topology", "input_perturbation", "--set", "privacy.epsilon=30")
+    found = topologies(*arguments, "--target", 2.1711106, "--vary", "privacy.epsilon")["input_perturbation"]
+    assert found["settings"] == {"privacy.epsilon": pytest.approx(np.log(3), rel=1e-4)}
+    assert 2.171 < found["predicted"] <= 2.1711106
+
+
+def test_a_target_is_met_by_a_whole_number_at_each_point_of_a_sweep():
+    arguments = ("design", "scalar", "--topology", "input_perturbation", "--sweep", "privacy.delta=0.05,0.01")
+    first, second = topologies(*arguments, "--target", 20000, "--vary", "n")["input_perturbation"]["points"]
+    assert first["settings"] == {"privacy.delta": 0.05, "n": 20000 // 62.350118}
+    assert second["settings"]["n"] < first["settings"]["n"]
+
+
+def test_a_search_stays_inside_the_values_that_are_allowed(tmp_path):
+    path = written(tmp_path, altered())
+    target = topologies("design", path, "--set", "privacy.delta=0.9")["main"]["predicted"]
+    found = topologies("design", path, "--target", target, "--vary", "privacy.delta")["main"]
+    assert found["settings"]["privacy.delta"] == pytest.approx(0.9, rel=5e-3)
+
+
+def test_a_target_that_cannot_be_met_is_said():
+    arguments = ("design", "lqg", "--topology", "input_perturbation", "--vary", "privacy.epsilon")
+    outcome = dpblocks(*arguments, "--target", 0.3)
+    assert (outcome.status, outcome.out) == (2, "")
+    assert "The least cost found is 0.489" in outcome.err
+    found = topologies(*arguments, "--topology", "no_privacy", "--target", 2)["no_privacy"]
+    assert found["settings"] == {"privacy.epsilon": None}
+    assert "for every 'privacy.epsilon'" in found["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--target", 1], "go together"),
+        (["--target", "nan", "--vary", "lqr.R"], "above 0"),
+        (["--target", 1, "--vary", "epsilon"], "Did you mean 'privacy.epsilon'"),
+        (["--target", 1, "--vary", "mix.D"], "not one number"),
+        (["--target", 1, "--vary", "lqr.R", "--sweep", "lqr.R=1,2"], "is swept"),
+        (["--export", "design.csv"], ".npz or .mat"),
+        (
+            ["--export", "design.npz", "--topology", "no_privacy", "--topology", "input_perturbation"],
+            "--topology",
+        ),
+    ],
+)
+def test_a_request_that_makes_no_sense_is_refused(arguments, message):
+    outcome = dpblocks("design", "lqg", *arguments)
+    assert outcome.status == 2
+    assert message in outcome.err
+
+
+def test_a_gap_of_1_is_said_in_words(monkeypatch):
+    monkeypatch.setattr("dpblocks.graphs.compile.compiler.best_possible", lambda *_: -1.8e-11)
+    arguments = (
+        "design",
+        "lqg",
+        "--topology",
+        "two_stage",
+        "--set",
+        "mix.D={diag: [1, 1, 1, 1, 1, 1, 1, 1, 1, 1]}",
+    )
+    found, text = topologies(*arguments)["two_stage"], dpblocks(*arguments).out
+    assert (found["lower_bound"], found["gap"]) == (0, 1)
+    assert "no useful lower bound" in text
+    assert "e-11" not in text
+
+
+def test_a_vast_population_is_refused_before_it_is_read(monkeypatch):
+    monkeypatch.delattr("dpblocks.blocks.library.agent.Agent.roster")
+    outcome = dpblocks("design", "fleet", "--set", "n=5000000")
+    assert outcome.status == 2
+    assert "too large to design" in outcome.err
+
+
 def test_check_shows_agents_that_differ(tmp_path):
     path = written(tmp_path, altered(("{each: 1}", "[1, 2]")))
     first, second = topologies("check", path)["main"]["agents"]["plant"]

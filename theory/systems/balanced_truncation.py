@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dpblocks.theory.arrays import Array, row_norms
-from dpblocks.theory.systems.minimal_realization import gramian_root
+from dpblocks.theory.systems.minimal_realization import equilibrated, gramian_root
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SAME_VALUE, SOLVER_ROUNDING, SURELY_STABLE
 
 FASTEST_SPLIT = 0.99  # the split lies above this modulus; rounding moves even a sixfold pole at 1 by less
@@ -35,23 +35,31 @@ def minimal(system: Realization, *, continuous: bool = False) -> Realization:
         rate = float(abs(np.linalg.eigvals(system.A)).max()) or 1.0
         A, B, C = minimal(system._replace(A=np.eye(len(system.A)) + system.A / rate))
         return Realization((A - np.eye(len(A))) * rate, B, C) if len(A) < len(system.A) else system
-    from scipy.linalg import block_diag, matrix_balance
+    from scipy.linalg import block_diag
 
-    A, (scale, _) = matrix_balance(system.A, permute=False, separate=True)
-    B, C = system.B / scale[:, None], system.C * scale
-    inputs, outputs = _nonzero(row_norms(B.T)), _nonzero(row_norms(C))[:, None]
-    stable, others, radius = _split(Realization(A, B / inputs, C / outputs))
+    scaled, inputs, outputs = _in_natural_units(system)
+    stable, others, radius = _split(scaled)
     parts = _truncated(stable), _dual(_controllable(_dual(_controllable(others))))
-    smaller = Realization(
-        block_diag(*(part.A for part in parts)),
-        np.vstack([part.B for part in parts]) * inputs,
-        np.hstack([part.C for part in parts]) * outputs,
-    )
-    return smaller if len(smaller.A) < len(A) and _agree(system, smaller, radius) else system
+    A = block_diag(*(part.A for part in parts))
+    B, C = np.vstack([part.B for part in parts]), np.hstack([part.C for part in parts])
+    if len(A) < len(system.A) and _agree(scaled, Realization(A, B, C), radius):
+        return Realization(A, B * inputs, C * outputs)
+    return system
 
 
-def _nonzero(sizes: Array) -> Array:
-    return np.where(sizes > 0, sizes, 1)
+def _in_natural_units(system: Realization) -> tuple[Realization, Array, Array]:
+    """The system with its states equilibrated and each input and output of size 1, and the sizes that these had."""
+    A, B, C = system
+    inputs, outputs = np.ones(B.shape[1]), np.ones((len(C), 1))
+    for is_last in (False, False, True):
+        by_input, by_output = (
+            np.where(sizes > 0, sizes, 1) for sizes in (row_norms(B.T), row_norms(C)[:, None])
+        )
+        B, C, inputs, outputs = B / by_input, C / by_output, inputs * by_input, outputs * by_output
+        if not is_last:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                A, B, C = (stack[0] for stack in equilibrated(A[None], B[None], C[None]))
+    return Realization(A, B, C), inputs, outputs
 
 
 def _dual(system: Realization) -> Realization:
@@ -87,7 +95,7 @@ def _truncated(system: Realization) -> Realization:
     if not np.isfinite(reached).all() or not np.isfinite(seen).all():
         return system
     left, values, right = np.linalg.svd(seen.T @ reached, full_matrices=False)
-    kept = values > FACTORIZATION_ROUNDING * np.linalg.norm(abs(seen.T) @ abs(reached))
+    kept = values > FACTORIZATION_ROUNDING * max(float(np.linalg.norm(abs(seen.T) @ abs(reached))), 1)
     forth, back = (
         (seen @ left[:, kept] / np.sqrt(values[kept])).T,
         reached @ right[kept].T / np.sqrt(values[kept]),
@@ -110,10 +118,9 @@ def _controllable(system: Realization) -> Realization:
 
 def _agree(given: Realization, smaller: Realization, radius: float) -> bool:
     """Whether each entry of the transfer function is the same at some points just outside all the poles."""
-    points = CHECKED_RADIUS * max(radius, 1) * np.exp(1j * np.array(CHECKED_ANGLES))
-    states = [np.linalg.solve(z * np.eye(len(given.A)) - given.A, given.B) for z in points]
-    found = [smaller.C @ np.linalg.solve(z * np.eye(len(smaller.A)) - smaller.A, smaller.B) for z in points]
-    exact = np.array([given.C @ X for X in states])
-    rounding = np.max([np.outer(row_norms(given.C), np.linalg.norm(X, axis=0)) for X in states], axis=0)
-    allowed = SOLVER_ROUNDING * abs(exact).max(axis=0) + SAME_VALUE * rounding
-    return bool((abs(np.array(found) - exact) <= allowed).all())
+    for z in CHECKED_RADIUS * max(radius, 1) * np.exp(1j * np.array(CHECKED_ANGLES)):
+        X, Y = (np.linalg.solve(z * np.eye(len(A)) - A, B) for A, B, _ in (given, smaller))
+        allowed = SOLVER_ROUNDING * abs(given.C) @ abs(X) + SAME_VALUE * np.linalg.norm(X, axis=0)
+        if not (abs(given.C @ X - smaller.C @ Y) <= allowed).all():
+            return False
+    return True

@@ -50,7 +50,7 @@ def decaying_parts(
     Given `steps`, modes that grow little in that time are not worth removing.
     """
     finite = np.isfinite(np.concatenate([A, B, transposed(C)], axis=2)).all(axis=(1, 2))
-    A, B, C = _scaled(*(np.where(finite[:, None, None], stack, 0) for stack in (A, B, C)))
+    A, B, C = equilibrated(*(np.where(finite[:, None, None], stack, 0) for stack in (A, B, C)))
     radius = _radius(A)
     decays = (radius < SUMMABLE) & finite
     for i in np.flatnonzero(radius >= (HARMLESS_GROWTH ** (1 / steps) if steps else 1 - ON_UNIT_CIRCLE)):
@@ -82,7 +82,7 @@ def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     return strongest(links, B), strongest(transposed(links), transposed(C))
 
 
-def _scaled(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+def equilibrated(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     """Each state scaled by a power of 2, to be as controllable as it is observable; zero if it is not both."""
     reached, seen = _strengths(A, B, C)
     used = np.isfinite(reached + seen)[:, :, None]

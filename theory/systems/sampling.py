@@ -42,7 +42,9 @@ def _zero_order_hold(A: Array, h: float) -> tuple[Array, Array]:
     top = expm(block)[..., :size, :]
     # The computed exponential can have rounding where no chain of entries of A leads.
     pattern = _reachable(A)
-    return top[..., :size] * pattern, h * top[..., size:] * pattern
+    # A state on no cycle keeps its own pole, so an integrator's stays at exactly 1.
+    is_alone = np.eye(size, dtype=bool) & ((pattern & pattern.mT).sum(axis=-1, keepdims=True) == 1)
+    return np.where(is_alone, np.exp(A * h), top[..., :size] * pattern), h * top[..., size:] * pattern
 
 
 def _covariance(A: Array, W: Array, h: float) -> Array:

@@ -4,6 +4,7 @@ import pytest
 from scipy.linalg import solve_discrete_lyapunov
 
 import dpblocks as dp
+from dpblocks.graphs.compile.python_control import agents_from_control
 
 from support.cases.small_diagrams import TAIL, diagram
 
@@ -47,9 +48,58 @@ def test_a_cut_signal_becomes_the_input():
     assert dp.plan(built).sigma == pytest.approx(max(peaks) * built.privacy.multiplier, rel=1e-5)
 
 
+@pytest.mark.parametrize(("pole", "dt"), [(1.1, 1), (1, 1), (0.5, 1), (0, 0), (2, 0), (-300, 0)])
+def test_a_pole_that_entries_share_is_realised_once(pole, dt):
+    shared, own = [1, -pole], np.convolve([1, -pole], [1, 0.25])
+    system = control.tf([[[1], [2]], [[3], [6]]], [[shared, own], [shared, own]], dt)
+    block = dp.from_control(system)
+    assert np.sort(np.linalg.eigvals(block.A)) == pytest.approx(sorted([pole, -0.25]), abs=1e-9)
+    np.testing.assert_allclose(control.ss(block.A, block.B, block.C, block.D)(1j), system(1j), rtol=1e-9)
+
+
+def test_a_continuous_system_is_sampled_as_c2d_does():
+    system = control.tf([[[1], [2, 1]]], [[[1, 0.5, 4], [1, 3]]])
+    blocks = {"r": dp.Constant(value=[1, 1]), "g": dp.from_control(system)}
+    back = dp.to_control(dp.Diagram(blocks, "r -> g", sample_time=0.2), outputs=["g"])
+    assert back(1j)[0] == pytest.approx([control.c2d(system[0, k], 0.2)(1j) for k in range(2)])
+
+
+@pytest.mark.parametrize("disturbances", [1, ["weather"]])
+def test_systems_become_agents(disturbances):
+    systems = [control.ss(-a, [[1, 2]], 3, 0, inputs=["request", "weather"]) for a in (0.1, 0.4)]
+    plant = agents_from_control(systems, disturbances=disturbances, count=2, W=1, V=1, rho=1)
+    blocks = {"plant": plant, "u": dp.Step(), "d": dp.Step()}
+    back = dp.to_control(
+        dp.Diagram(blocks, ["u -> plant.u", "d -> plant.d"], sample_time=3), ["u", "d"], ["plant.y"]
+    )
+    expected = np.vstack([control.c2d(system, 3)(2) for system in systems])
+    np.testing.assert_allclose(back(2)[:, :2], np.repeat(expected, 2, axis=0))
+
+
+def test_a_diagram_with_no_input_converts():
+    blocks = {"s": dp.StateSpace(A=0.5, B=1, C=1, x0=1), "g": dp.Gain(K=0.2), "out": dp.Publish()}
+    system = dp.to_control(dp.Diagram(blocks, ["s -> g -> s", "s -> out"]))
+    assert control.initial_response(system, T=np.arange(3), X0=1).outputs.ravel() == pytest.approx(
+        [1, 0.7, 0.49]
+    )
+
+
+def test_the_minimal_form_has_the_states_that_matter():
+    designed = dp.plan(dp.load("demand_response").topologies["two_stage"])
+    whole, small = (dp.to_control(designed, ["noise"], minimal=minimal) for minimal in (False, True))
+    assert (whole.nstates, small.nstates) == (300, 3)
+    np.testing.assert_allclose(small(0.5j), whole(0.5j), rtol=1e-9)
+
+
 def test_what_cannot_be_converted_is_named():
-    with pytest.raises(dp.InputError, match="not in discrete time"):
-        dp.from_control(control.tf(1, [1, 1]))
+    with pytest.raises(dp.InputError, match="neither continuous nor discrete"):
+        dp.from_control(control.tf(1, [1, 1], dt=None))
+    with pytest.raises(dp.InputError, match="D must be 0"):
+        agents_from_control(STABLE)
+    with pytest.raises(dp.InputError, match=r"sample time of 0\.1, but a step here lasts 2"):
+        dp.plan(
+            dp.Diagram({"r": dp.Constant(value=[1, 1]), "g": dp.from_control(MIMO)}, "r -> g", sample_time=2)
+        )
     with pytest.raises(dp.InputError, match="no state-space form"):
         dp.from_control(control.tf([1, 0, 0], [1, 1], dt=1))
     with pytest.raises(dp.InputError, match="'clip' is not linear"):
