@@ -11,9 +11,17 @@ from dpblocks.runner.kernel.interpreter import lanes_for
 
 BATCH_VALUES = 1 << 17  # variables times runs, to stay in the cache when Python is called at each step
 BATCHES = 8  # into which a small study is cut, for the cores
-RUNS, RUNS_WITH_CALLS = range(64, 513), range(128, 1025)  # of a batch; a call costs the same for any number
-SHORT_STEPS, RUNS_WHEN_SHORT = 64, 4096
-BLOCK_COST, BLOCK_STEPS = 1 << 27, range(4, 4097)  # a time block's multiply-adds: a few milliseconds
+LARGE, LANES_WHEN_LARGE = (
+    1 << 15,
+    8,
+)  # with so many variables, more lanes are no quicker, and leave cores idle
+LEAST_RUNS, LEAST_RUNS_WITH_CALLS, MOST_RUNS = (
+    64,
+    128,
+    1024,
+)  # of a batch; a call costs the same for any number
+SHORT_STEPS, MOST_RUNS_WHEN_SHORT = 64, 4096
+BLOCK_COST, BLOCK_STEPS = 1 << 28, range(4, 4097)  # a time block's multiply-adds: about 15 ms
 CALL_COST = 1 << 19  # of calling a block in Python, in multiply-adds
 
 
@@ -27,10 +35,10 @@ class Batching(NamedTuple):
 
 
 def batching(assembly: Assembly, runs: int, steps: int) -> Batching:
-    size, allowed = max(assembly.fused.size, 1), RUNS_WITH_CALLS if assembly.calls else RUNS
-    lanes = lanes_for(runs, size)
-    most = min(RUNS_WHEN_SHORT if steps <= SHORT_STEPS else allowed[-1], BATCH_VALUES // size)
-    batch = max(min(most, max(-(-runs // BATCHES), allowed[0])), 1)
+    size, least = max(assembly.fused.size, 1), LEAST_RUNS_WITH_CALLS if assembly.calls else LEAST_RUNS
+    lanes = lanes_for(runs if size < LARGE else min(runs, LANES_WHEN_LARGE), size)
+    most = min(MOST_RUNS_WHEN_SHORT if steps <= SHORT_STEPS else MOST_RUNS, BATCH_VALUES // size)
+    batch = max(min(most, max(-(-runs // BATCHES), least)), 1)
     batch = -(-runs // -(-runs // batch))  # as even as can be
     batch += -batch % lanes
     step_cost = assembly.cost * max(batch, 8) + CALL_COST * assembly.calls  # fewer than 8 lanes save little
