@@ -55,7 +55,7 @@ class Solve:
         if solver == "sdp":
             sdp.refuse_if_large(problem, "Use the direct solver, which reaches thousands of agents.")
         self.problem, self.max_rows, self.asked = problem, max_rows, gap
-        self.scaled = prepare(problem)
+        self.scaled = prepare(problem, with_links=solver != "sdp")
         if self.scaled.overlaps is not None:
             cure = "Let each agent reach the optimal aggregator through one sum only, or through none."
             if solver == "direct":
@@ -88,7 +88,7 @@ class Solve:
                 if self._is_proven(incumbent):
                     break
             if self.problem.channels <= (self.max_rows or np.inf) and (
-                self.scaled.is_separable
+                self.problem.is_independent
                 or self.problem.states <= QUICK_STATES
                 or not self._is_proven(incumbent)
             ):
@@ -114,7 +114,7 @@ class Solve:
         if scaled.states <= SMALL:
             is_easy = min(most_sharing(scaled), len(scaled.population)) <= FEW_ROWS
         else:
-            is_easy = not scaled.unstable.any() and any(
+            is_easy = not (scaled.links or scaled.unstable.any()) and any(
                 (method.basis_size or np.inf) <= QUICK_BASIS for method in self.methods
             )
         return (

@@ -68,6 +68,9 @@ class Basis:
         return Basis(both, np.append(self.b, b * self.d), np.append(d * self.c, c), d * self.d)
 
 
+EMPTY = Basis(np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0)
+
+
 def likely_poles(scaled: ScaledProblem) -> Complex:
     """Where the filter's poles may lie: those of the agents, and of their own filters under some added noise."""
     found, least = [np.zeros(1)], 1 / len(scaled.blocks)  # the noise when D tells all it can of one agent
@@ -92,9 +95,9 @@ def filter_poles(group: Group, noise: float) -> Complex:
     return np.linalg.eigvals(A - A @ gain @ C).ravel()
 
 
-def growing_bases(candidates: Complex, weights: Array) -> Iterator[tuple[Basis, float]]:
+def growing_bases(candidates: Complex, weights: Array, basis: Basis = EMPTY) -> Iterator[tuple[Basis, float]]:
     """Ever larger bases, each with the largest weighted share of a candidate pole's response that it misses."""
-    basis, missed = Basis(np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0), weights.copy()
+    missed = weights.copy()
     while True:
         pole = complex(candidates[missed.argmax()])
         pole = complex(pole.real) if abs(pole.imag) < NEARLY_REAL * (1 - abs(pole)) else pole

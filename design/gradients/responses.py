@@ -13,13 +13,14 @@ from below. The restricted one makes w vanish outside the basis, and gives a fil
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dpblocks.design.gradients.galerkin_basis import Basis, against
+from dpblocks.design.gradients.shared_noise import SharedError
 from dpblocks.design.problem.scaling import ScaledProblem, poles
 from dpblocks.theory.arrays import Array, covariance_root, diagonals, transposed, triangular_factor
 from dpblocks.theory.linalg.riccati import joseph_update, solve_lyapunov, solve_riccati
@@ -36,11 +37,14 @@ class Costs(NamedTuple):
     """Agent i pays (w - a_i)' S_i^-1 (w - a_i) for a matrix w, and all together pay `least` more.
 
     `centers` holds the a_i, as (agent, coefficient, channel). `compliances` holds the S_i, for a flattened w.
+    Shared disturbances add |`target` - sum of C_i' w_i|^2, and `couplings` holds the C_i.
     """
 
     least: float
     centers: Array
     compliances: Array
+    couplings: Array
+    target: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +53,13 @@ class Responses:
 
     `centers`, like every w and g, has axes (agent, coefficient, channel). The coefficients run over the functions
     of the basis for each row of L in turn. A whitener G is lower triangular, and S^-1 = G'G.
+    The energy of the `shared` error is paid as well.
     """
 
     least: float
     centers: Array
     whiteners: Array
+    shared: SharedError
 
     def on(self, subspace: Array) -> Costs:
         """The costs of a w that lies in the span of some orthonormal columns, in their coordinates."""
@@ -66,14 +72,20 @@ class Responses:
         R = triangular_factor(np.pad(rows.reshape(count, -1, rows.shape[3]), ((0, 0), (0, 1), (0, 0))))
         inverse = np.asarray(np.linalg.inv(R[:, :-1, :-1]), np.float64)
         centers = (inverse @ R[:, :-1, -1:]).reshape(count, -1, channels)
-        return Costs(self.least + float(np.sum(R[:, -1, -1] ** 2)), centers, inverse @ transposed(inverse))
+        return Costs(
+            self.least + float(np.sum(R[:, -1, -1] ** 2)),
+            centers,
+            inverse @ transposed(inverse),
+            self.shared.on(subspace),
+            self.shared.target.ravel(),
+        )
 
     def whitened(self, w: Array) -> Array:
         """The whitener times each row of w, with axes (agent, row of L, entry)."""
         return self._by_row(w) @ transposed(self.whiteners)
 
     def prices(self, w: Array) -> Array:
-        """The g for which w makes the cost plus 2 <g, w> least."""
+        """The g for which w makes the agent's own cost plus 2 <g, w> least."""
         return (self.whitened(self.centers - w) @ self.whiteners).reshape(w.shape)
 
     def yielded(self, g: Array) -> Array:
@@ -88,20 +100,21 @@ class Responses:
 
 
 def responses(
-    scaled: ScaledProblem, basis: Basis, tick: Callable[[], None] = lambda: None
+    scaled: ScaledProblem, basis: Basis, shared: Sequence[SharedError], tick: Callable[[], None]
 ) -> tuple[Responses, Responses]:
-    """The relaxed and the restricted costs. Agents with fewer channels than others get idle ones.
+    """The relaxed and the restricted costs, given the shared error of each.
 
-    Raises LinAlgError if an agent's innovation has a singular covariance.
+    Agents with fewer channels than others get idle ones. Raises LinAlgError if
+    an agent's innovation has a singular covariance.
     """
-    weights, channels, count = scaled.weights[0], scaled.blocks.largest, len(scaled.population)
+    weights, channels, count = scaled.weights[0], scaled.blocks.largest, len(scaled.blocks)
     least, size = np.zeros(2), len(basis) * channels
     centers, whiteners = (
         np.empty((2, count, len(weights) * len(basis), channels)),
         np.empty((2, count, size, size)),
     )
     agent = state = 0
-    for whole in scaled.population.groups:
+    for whole in (group for group in scaled.population.groups if group.C.size):
         states = whole.A.shape[-1]
         stride = max(1, CHUNK // (size + states) ** 2)
         for first in range(0, len(whole), stride):
@@ -116,7 +129,9 @@ def responses(
             errors, centers[:, own], factors = _of_group(group, L, channels, basis)
             least, whiteners[:, own] = least + errors, [_whitener(factor) for factor in factors]
             agent, state = own.stop, state + len(group) * states
-    return Responses(least[0], centers[0], whiteners[0]), Responses(least[1], centers[1], whiteners[1])
+    return Responses(least[0], centers[0], whiteners[0], shared[0]), Responses(
+        least[1], centers[1], whiteners[1], shared[1]
+    )
 
 
 def _whitener(factors: Array) -> Array:

@@ -56,6 +56,11 @@ class Problem:
         coupled = max(len(self.coupling.A), len(self.coupling.W)) if self.coupling else 1
         return min(max(self.population.steps, coupled), self.steps)
 
+    @property
+    def is_independent(self) -> bool:
+        """Whether the agents meet only in D and in the metric."""
+        return self.premix is None and self.given is None and self.coupling is None
+
     def matrix(self, name: str, step: int = 0) -> Operator:
         """The whole system's A, C, W, V or P0."""
         if self.coupling is None or name == "V":

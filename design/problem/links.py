@@ -18,8 +18,8 @@ from dpblocks.theory.linalg.components import gather, without_low_rank
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Group, Population
 
-FEWEST_STATES = 65  # below this, dense matrices are as quick
-MOST_RANK = 60
+FEWEST_STATES = 16  # below this, dense matrices are as quick
+MOST_RANK = 60  # of a link, and at most an eighth of the states
 
 
 class Link(NamedTuple):
@@ -75,10 +75,10 @@ def _off_blocks(matrix: Operator, owner: Indices) -> Link | None:
     entries = sparse.coo_array(matrix.base)
     outside = (owner[entries.row] != owner[entries.col]) & (entries.data != 0)
     places, values = np.array([entries.row[outside], entries.col[outside]]), entries.data[outside]
-    factors = [[*matrix.left.T], [*matrix.right]]
+    most, factors = min(MOST_RANK, len(owner) // 8), [[*matrix.left.T], [*matrix.right]]
     while len(values):
         counts = np.stack([np.bincount(line, minlength=len(owner)) for line in places])
-        if counts.max() * (MOST_RANK - len(factors[0])) < len(values):
+        if counts.max() * (most - len(factors[0])) < len(values):
             return None
         axis, line = divmod(int(counts.argmax()), len(owner))
         covered = places[axis] == line
@@ -86,4 +86,4 @@ def _off_blocks(matrix: Operator, owner: Indices) -> Link | None:
         factors[1 - axis].append(np.bincount(places[1 - axis, covered], values[covered], len(owner)))
         places, values = places[:, ~covered], values[~covered]
     left, right = (np.reshape(vectors, (-1, len(owner))) for vectors in factors)
-    return Link(left.T, right) if len(right) <= MOST_RANK else None
+    return Link(left.T, right) if len(right) <= most else None

@@ -67,11 +67,6 @@ class ScaledProblem:
     links: Links = field(default_factory=dict)
 
     @property
-    def is_separable(self) -> bool:
-        """Whether the agents are independent, in steady state, and each has a block of D to itself."""
-        return self.horizon is None and not self.links and len(self.population) == len(self.blocks) > 1
-
-    @property
     def states(self) -> int:
         return int(self.weights.shape[2])
 
@@ -97,13 +92,12 @@ def unstable_agents(group: Group) -> Mask:
     return np.asarray((np.abs(poles(group)) > SURELY_STABLE).any(axis=1))
 
 
-def prepare(problem: Problem) -> ScaledProblem:
+def prepare(problem: Problem, *, with_links: bool = True) -> ScaledProblem:
     """Raises ModeError if the metric depends on a mode that is undetectable for every D."""
-    if (split := split_links(problem)) is not None:
+    if with_links and (split := split_links(problem)) is not None:
         with suppress(RiccatiError):  # an agent is detectable only through the others
             return _scaled(problem, *_separate(replace(problem, population=split[0])), split[1])
-    coupled = any(part is not None for part in (problem.premix, problem.given, problem.coupling))
-    return _scaled(problem, *(_coupled(problem) if coupled else _separate(problem)), {})
+    return _scaled(problem, *(_separate(problem) if problem.is_independent else _coupled(problem)), {})
 
 
 def _scaled(

@@ -1,4 +1,4 @@
-"""The solver for independent agents that are unstable or slow: it designs the filter's responses, not D.
+"""The solver for agents that are unstable, slow, or share a disturbance: it designs the filter's responses, not D.
 
 The filter is h D y, so its response to agent i is w_i = h d_i, and the privacy noise adds |h|^2 to the error.
 With Z = h h', the sensitivity constraint |d_i| <= 1 becomes w_i w_i' <= Z, and the noise adds Tr(Z). That
@@ -18,13 +18,15 @@ import numpy as np
 
 from dpblocks.design.gradients.galerkin_basis import Basis, filter_poles, growing_bases
 from dpblocks.design.gradients.responses import Responses, responses
+from dpblocks.design.gradients.shared_noise import Drive, drive_of, shared_error
 from dpblocks.design.problem.block_diagonal import spectral
-from dpblocks.design.problem.scaling import ScaledProblem
+from dpblocks.design.problem.scaling import ScaledProblem, poles
 from dpblocks.design.solvers.direct import Incumbent
 from dpblocks.design.solvers.dual_bound import BOUND_ROUNDING
 from dpblocks.design.solvers.interior_point import Point, saddle_point
 from dpblocks.design.solvers.rank_reduction import Cut
 from dpblocks.theory.arrays import Array, transposed, triangular_factor
+from dpblocks.theory.linalg.detectability import Complex
 from dpblocks.theory.tolerances import SURELY_STABLE
 
 SIZES = (8, 16, 32, 60, 96, 144, 200)  # of the bases that are tried in turn
@@ -35,6 +37,10 @@ WIDEST = 40  # the most directions that the subspace keeps from one round to the
 MOST_ROUNDS = 14  # in one basis
 NOISES = 4.0 ** np.arange(-1, 9)  # that an agent may meet, in units of its share of a sum's privacy noise
 FINEST = 1e-8  # the least gap that rounding lets this solver prove
+TAIL, MOST_TAIL = (
+    1e-3,
+    40,
+)  # the share of the shared error's tail that may be missed, and the functions to catch it
 SAMPLE = 200  # agents of a group whose filters suggest the poles
 
 
@@ -47,10 +53,12 @@ class Candidate(NamedTuple):
 
 
 def applies(scaled: ScaledProblem) -> bool:
-    """Whether the agents are independent, in steady state, and few enough for the smallest basis."""
-    count, rows, channels = len(scaled.population), scaled.weights.shape[1], scaled.blocks.largest
+    """Whether this is a steady state, of agents that share at most a few disturbances, and small enough."""
+    count, rows, channels = len(scaled.blocks), scaled.weights.shape[1], scaled.blocks.largest
     return (
-        scaled.is_separable
+        scaled.horizon is None
+        and np.count_nonzero(scaled.population.measurements) == count > 1
+        and drive_of(scaled) is not None
         and rows <= MOST_ROWS_OF_L
         and count * (channels * max(SIZES[0], min(_width(rows), rows * SIZES[0]))) ** 2 <= MOST_ENTRIES
     )
@@ -62,7 +70,7 @@ class ColumnGeneration:
     def __init__(self, scaled: ScaledProblem, incumbent: Incumbent, gap: float, loose: float) -> None:
         self.scaled, self.incumbent, self.gap, self._loose = scaled, incumbent, gap, loose
         self.best: Candidate | None = None
-        count, channels = len(scaled.population), scaled.blocks.largest
+        count, channels = len(scaled.blocks), scaled.blocks.largest
         self._rows = scaled.weights.shape[1]
         self._widest = min(WIDEST, int(np.sqrt(MOST_ENTRIES / count) / channels) * 2 // 3)
         self._g, self._Y = np.zeros((count, 0, channels)), np.tile(np.eye(channels), (count, 1, 1))
@@ -100,7 +108,13 @@ class ColumnGeneration:
         return best
 
     def _solve_in(self, basis: Basis, aim: float, is_last: bool) -> None:
-        relaxed, restricted = responses(self.scaled, basis, self._tick)
+        drive = drive_of(self.scaled)
+        assert drive is not None
+        shared = [
+            shared_error(self.scaled, drive, own, len(basis))
+            for own in (basis, _longer(self.scaled, drive, basis))
+        ]
+        relaxed, restricted = responses(self.scaled, basis, shared, self._tick)
         count, _, channels = self._g.shape
         # The bases are nested, so the last prices are still feasible.
         g = self._g.reshape(count, self._rows, self._g.shape[1] // self._rows, channels)
@@ -111,16 +125,20 @@ class ColumnGeneration:
         for turn in range(MOST_ROUNDS):
             point = self._solve(relaxed, subspace)
             w = subspace @ point.w
-            g = relaxed.prices(w)
+            own, error = relaxed.prices(w), relaxed.shared.at(w)
+            g = own + relaxed.shared.prices(error)
             loads, directions = _directions(g, point.inverse_Y)
-            if (found := _bound(relaxed, w, g, point.Y, loads[0])) > bound:
-                bound, self._g, self._Y = found, g, point.Y
+            paid = np.sum(relaxed.whitened(relaxed.centers - w) ** 2) + np.sum(error**2)
+            paid += loads[0] ** 2 * np.einsum("ijj->", point.Y)  # this multiple of Y is feasible with g
+            earned = np.vdot(own, relaxed.centers) + np.vdot(error, relaxed.shared.target)
+            if (found := float(relaxed.least + earned**2 / paid) * (1 - BOUND_ROUNDING)) > bound:
+                bound, self._g, self._Y = found, own, point.Y
             incumbent.bound = max(incumbent.bound, bound)
             # `point.upper` is above any bound that this basis can prove.
             unproven, needed = point.upper - bound, aim * point.upper
             is_done = unproven < 0.1 * needed or turn == MOST_ROUNDS - 1 or len(subspace) == subspace.shape[1]
             if is_done or unproven < max(needed, incumbent.value - point.upper):
-                self._offer(restricted, g, point.Y, _rank(point, self.gap) + 4)
+                self._offer(restricted, own, point.Y, _rank(point, self.gap) + 4)
                 basis_error = incumbent.value - point.upper
                 if is_done or incumbent.gap <= aim or (basis_error > max(needed, unproven) and not is_last):
                     return
@@ -144,7 +162,7 @@ class ColumnGeneration:
         return saddle_point(costs.on(subspace), 0.02 * max(self.gap, FINEST), self._tick)
 
     def _cut(self, point: Point) -> Cut:
-        real = np.arange(point.D.shape[2]) < self.scaled.population.measurements[:, None]
+        real = np.arange(point.D.shape[2]) < self.scaled.population.measurements[: len(point.D), None]
         return Cut(transposed(point.D)[real].T, point.upper)
 
     def _tick(self) -> None:
@@ -163,12 +181,12 @@ def _rank(point: Point, gap: float) -> int:
 
 def _bases(scaled: ScaledProblem) -> Iterator[tuple[Basis, bool]]:
     """Nested bases, each with whether it is the last. Slow poles, which only weak rows of D have, come late."""
-    count, candidates, weights = len(scaled.population), [np.zeros(1)], [np.ones(1)]
-    for group in scaled.population.groups:
+    count, candidates, weights = len(scaled.blocks), [np.zeros(1)], [np.ones(1)]
+    for group in (group for group in scaled.population.groups if group.C.size):
         sample = group.take(np.arange(0, len(group), -(-len(group) // SAMPLE)))
         for noise in NOISES:
             found = filter_poles(sample, noise / count)
-            candidates.append(found * np.minimum(1, SURELY_STABLE / np.maximum(np.abs(found), 0.5)))
+            candidates.append(_inside(found))
             weights.append(np.full(len(found), max(noise, 1) ** -1.5))
     growing = (basis for basis, _ in growing_bases(np.concatenate(candidates), np.concatenate(weights)))
     most = int(np.sqrt(MOST_ENTRIES / count) / scaled.blocks.largest)
@@ -177,17 +195,30 @@ def _bases(scaled: ScaledProblem) -> Iterator[tuple[Basis, bool]]:
         yield next(basis for basis in growing if len(basis) >= size), size == sizes[-1]
 
 
+def _longer(scaled: ScaledProblem, drive: Drive, basis: Basis) -> Basis:
+    """The basis and then functions for the tail of the shared error, which has the poles of the open loop."""
+    if not drive.G.size:
+        return basis
+    shared = np.linalg.eigvals(drive.A[len(drive.A) - drive.A.shape[1] :])
+    candidates = _inside(
+        np.concatenate([shared, *(poles(group).ravel() for group in scaled.population.groups)])
+    )
+    growing = growing_bases(candidates, np.ones(len(candidates)), basis)
+    return next(
+        longer for longer, missed in growing if missed < TAIL or len(longer) >= len(basis) + MOST_TAIL
+    )
+
+
+def _inside(values: Complex) -> Complex:
+    """Poles, with those on the unit circle moved just inside it."""
+    return values * np.minimum(1, SURELY_STABLE / np.maximum(np.abs(values), 0.5))
+
+
 def _directions(w: Array, weights: Array) -> tuple[Array, Array]:
     """The singular values and left singular vectors of all the w_i weights_i^1/2, side by side."""
     columns = transposed(w @ spectral(weights, np.sqrt)).reshape(-1, w.shape[1])
     _, values, vectors = np.linalg.svd(triangular_factor(columns), full_matrices=False)
     return values, vectors.T
-
-
-def _bound(relaxed: Responses, w: Array, g: Array, Y: Array, load: float) -> float:
-    """The dual bound from the prices g of w, at their best scale. Y times `load` squared is feasible for them."""
-    paid = float(np.sum(relaxed.whitened(relaxed.centers - w) ** 2) + load**2 * np.einsum("ijj->", Y))
-    return (relaxed.least + float(np.vdot(g, relaxed.centers)) ** 2 / paid) * (1 - BOUND_ROUNDING)
 
 
 def _enlarged(kept: Array, relaxed: Responses, g: Array, Y: Array, binding: Array) -> Array:

@@ -11,6 +11,9 @@ Any matrices g_i, with Y_i > 0 and sum of g_i Y_i^-1 g_i' <= I, prove that the o
 For given Z and Y, the best g_i is (S_i + Z kron Y_i^-1)^-1 a_i. What is left is convex in Z and concave in Y,
 and Newton's method follows the central path to its saddle point. Each Y_i is eliminated on its own, so a step
 is linear in the agents, and its linear system has one unknown for each entry of Z.
+
+Shared disturbances add the energy of an error e = t - sum of C_i' w_i. Its multiplier is e itself: it moves a_i
+to a_i + S_i C_i e, and is one more variable in which the problem is concave.
 """
 
 from __future__ import annotations
@@ -23,6 +26,7 @@ import numpy as np
 from dpblocks.design.gradients.responses import CHUNK, Costs
 from dpblocks.design.problem.block_diagonal import eigen, spectral
 from dpblocks.theory.arrays import Array, symmetric, transposed
+from dpblocks.theory.tolerances import TINY
 
 MOST_STEPS = 80
 PATIENCE = 8  # steps without a smaller gap, after which rounding has taken over
@@ -35,21 +39,25 @@ class Point:
 
     def __init__(self, costs: Costs, Z: Array, Y: Array) -> None:
         self.Z, self.Y, self.inverse_Y = Z, Y, spectral(Y, np.reciprocal)
-        a, S = costs.centers, costs.compliances
-        coupled = Z[:, None, :, None] * self.inverse_Y[:, None, :, None, :]
-        self.K = _inverse(S + coupled.reshape(S.shape))
-        flat = self.K @ a.reshape(len(a), -1, 1)
-        self.g = flat.reshape(a.shape)
-        self.u = self.g @ self.inverse_Y
+        shape, S, C = costs.centers.shape, costs.compliances, costs.couplings
+        a = costs.centers.reshape(len(S), -1, 1)
+        coupled = (Z[:, None, :, None] * self.inverse_Y[:, None, :, None, :]).reshape(S.shape)
+        self.K = _inverse(S + coupled)
+        self.moves = self.K @ (S @ C)  # of g, with e
+        self.stiffness = symmetric(np.eye(C.shape[2]) + _summed(C, coupled @ self.moves))
+        g = self.K @ a
+        error = np.linalg.solve(self.stiffness, costs.target - _summed(C, coupled @ g)[:, 0])
+        g += (self.moves @ error)[..., None]
+        self.u = g.reshape(shape) @ self.inverse_Y
         self.w = Z @ self.u
         self.loads = symmetric(transposed(self.u) @ self.w)  # w' Z^-1 w, which must be at most I
-        self.gram = symmetric(np.tensordot(self.u, self.g, ((0, 2), (0, 2))))  # which must be at most I too
-        excess = max(float(np.vdot(flat, S @ flat)), 0.0)
+        self.gram = symmetric(np.tensordot(self.u, g.reshape(shape), ((0, 2), (0, 2))))  # which must be too
+        prices = g - (C @ error)[..., None]
+        excess = max(float(np.vdot(prices, S @ prices)), 0.0) + float(error @ error)
         self.upper = costs.least + excess + float(np.trace(Z) * eigen(self.loads)[0].max())
-        price = float(np.linalg.eigvalsh(self.gram)[-1] * np.einsum("ijj->", Y))
-        self.lower = costs.least + float(np.vdot(self.g, a)) ** 2 / (
-            excess + price
-        )  # with g at its best scale
+        paid = excess + float(np.linalg.eigvalsh(self.gram)[-1] * np.einsum("ijj->", Y))
+        # The dual bound, with all multipliers scaled by the best common factor.
+        self.lower = costs.least + float(np.vdot(prices, a) + error @ costs.target) ** 2 / paid
 
     @cached_property
     def D(self) -> Array:
@@ -62,6 +70,10 @@ def saddle_point(costs: Costs, tolerance: float, tick: Callable[[], None] = lamb
     """The point of least duality gap found, once that is within this share of the optimum."""
     count, size, channels = costs.centers.shape
     scale = float(np.max(np.sum(costs.centers**2, axis=(1, 2))))
+    if costs.target.size:  # an agent may matter only for what it tells of the shared disturbances
+        scale = max(
+            scale, float(costs.target @ costs.target) / max(float(np.sum(costs.couplings**2)), TINY) / count
+        )
     X, R = np.eye(size), np.tile(np.eye(channels), (count, 1, 1))  # the slacks of the two constraints
     best = point = Point(costs, scale * X, R * scale * size / count / channels)
     target, idle = np.inf, 0
@@ -125,12 +137,26 @@ def _newton(
         vectors = transposed(u[part])
         outer = vectors[:, :, None, :, None] * vectors[:, None, :, None, :]
         hessian += own.reshape(-1, len(rows)).T @ outer.reshape(-1, size**2)
-    matrix = _packed(hessian.reshape(-1, size, size))
+    # Eliminate the shared error, which meets both dZ and every dY.
+    with_Y = 2 * transposed(J) @ point.moves
+    with_Z = (carried @ with_Y - 2 * point.moves).reshape(*u.shape, len(point.stiffness))
+    with_Z = np.tensordot(u, with_Z, ((0, 2), (0, 2)))
+    with_Z = with_Z[rows, columns] + with_Z[columns, rows]
+    stiffness = 2 * point.stiffness - _summed(with_Y, inverse @ with_Y)
+    response = np.linalg.solve(stiffness, np.hstack([with_Z.T, _summed(with_Y, inverse @ gradient)]))
+    matrix = _packed(hessian.reshape(-1, size, size)) + with_Z @ response[:, :-1]
+    step = cho_solve(
+        cho_factor(matrix, check_finite=False),
+        2 * known[rows, columns] - with_Z @ response[:, -1],
+        check_finite=False,
+    )
     dZ = np.zeros((size, size))
-    dZ[rows, columns] = cho_solve(cho_factor(matrix, check_finite=False), 2 * known[rows, columns])
+    dZ[rows, columns] = step
     dZ += dZ.T
-    steps = inverse @ (gradient + transposed(cross) @ (dZ @ u).reshape(count, -1, 1))
-    return dZ, np.tensordot(steps[..., 0], units, 1)
+    gradient += (
+        transposed(cross) @ (dZ @ u).reshape(count, -1, 1) + with_Y @ (response @ np.append(step, 1))[:, None]
+    )
+    return dZ, np.tensordot((inverse @ gradient)[..., 0], units, 1)
 
 
 def _packed(half: Array) -> Array:
@@ -158,6 +184,11 @@ def _room(matrix: Array, change: Array) -> Array:
     scale = spectral(matrix, lambda values: values**-0.5)
     fall = -eigen(scale @ change @ scale)[0][..., 0]
     return TO_BOUNDARY / np.maximum(fall, TO_BOUNDARY)
+
+
+def _summed(left: Array, right: Array) -> Array:
+    """The sum over the agents of left' right."""
+    return np.tensordot(left, right, ((0, 1), (0, 1)))
 
 
 def _inverse(stack: Array) -> Array:
