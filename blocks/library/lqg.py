@@ -40,7 +40,8 @@ class Regulator(Block):
         track: The outputs that should follow the input `reference`, as a matrix with a column for each state.
             `{each: 1}` sums agents that have one state. An unwired reference is 0.
         integral: The weight on the running sum of the estimated error, which adds integral action. The sum
-            is over steps, and is not multiplied by the sample time.
+            is over steps, and is not multiplied by the sample time. It shapes the gains, but the reported
+            cost leaves it out.
     """
 
     Q: Matrix

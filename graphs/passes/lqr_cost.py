@@ -16,10 +16,11 @@ from dpblocks.theory.linalg.operators import Operator
 
 
 def stage_cost(context: Context, name: str) -> Scoring | None:
-    """e'Qe + q'Qq q + u'Ru, with e = track x - reference. None, with a note, if x is not the agents' state.
+    """e'Qe + u'Ru, with e = track x - reference. None, with a note, if x is not the agents' state.
 
-    x is the true state, q is the regulator's own running sum, and u is the control as it is applied, after any
-    saturation or noise.
+    x is the true state, and u is the control as it is applied, after any saturation or noise. The weight on the
+    running sum shapes the gains, but is not counted. The sum of the true error is a random walk, with no finite
+    mean square, and that of the estimate shrinks as the filter gets worse, so it would reward a poor design.
     """
     wiring, problem, horizon = context.wiring, lqr_problem(context, name), context.horizon
     if not (true_state := truth(context, problem.ideal)):
@@ -50,8 +51,6 @@ def stage_cost(context: Context, name: str) -> Scoring | None:
     residual = [weighed(problem.Q, error, running), weighed(R, [u], running)]
     if horizon is not None:
         residual.append(weighed(problem.Q_final, error, [not counts for counts in running]))
-    if problem.integral and "integral" in wiring.blocks[name].outputs:
-        residual.append(weighed(problem.integral, [signal(Port(name, "integral"))], [True]))
     return Scoring(
         COST, residual, {"regulated": [weighed(problem.Q, error, [True])], "control": [Rows(R.rows, [u])]}
     )

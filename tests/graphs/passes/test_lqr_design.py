@@ -183,6 +183,14 @@ def test_no_bound_is_claimed_where_a_premise_fails(wires, changes, culprit):
     assert plan.predicted == pytest.approx(plan.expected_by_step(600)[-1], rel=1e-6)
 
 
+def test_the_running_sum_is_no_part_of_the_reported_cost():
+    built = loop(plant=stable_agents(), mix=dp.Aggregator(D="ones"), lqr={"integral": 3})
+    named = built.add(total=dp.Readout(L="ones"), error=dp.Score(), effort=dp.Score(weight=R)).wire(
+        "plant.x -> total -> error", "wanted -> error.target", "out -> effort"
+    )
+    assert dp.plan(built).predicted == pytest.approx(dp.plan(named).predicted)
+
+
 def test_a_subclass_gets_the_cost_of_its_own_law():
     built = loop(plant=stable_agents()).add(lqr=Timid(track={"each": 1}, Q=1, R=R))
     plan = dp.plan(built)
