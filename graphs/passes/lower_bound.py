@@ -14,11 +14,13 @@ from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.graphs.passes import privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import Aggregation
 from dpblocks.graphs.passes.aggregator_routes import behind_filter
+from dpblocks.graphs.passes.filter_model import known_input, observed_agents
 from dpblocks.graphs.passes.interconnect import scaled_permutation_inverse
 from dpblocks.graphs.passes.objective import objective
 from dpblocks.graphs.passes.predicted_metric import why_not_riccati
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 
 # The solver and the filter reach the metric by different methods, each good to a few digits less than this.
@@ -63,7 +65,10 @@ def _obstacles(context: Context, name: str, found: Aggregation) -> Iterator[str 
     if block.missing:
         yield f"'{name}' is designed for lost reports, and the predicted metric is for none"
     yield posed.obstacle
-    yield why_not_riccati(context, objective(context))
+    yield why_not_riccati(context, metric := objective(context))
+    for other in dict.fromkeys(goal.filter for goal in metric.goals):
+        if _drives_unannounced(context, name, other):
+            yield f"'{name}' drives agents that '{other}' estimates, other than through {other}.u"
     for other in sorted({goal.filter for goal in served.goals} - {served.filter}):
         yield f"'{name}' serves both '{served.filter}' and '{other}'"
     for mechanism, route in served.routes.items():
@@ -75,6 +80,12 @@ def _obstacles(context: Context, name: str, found: Aggregation) -> Iterator[str 
     for other in behind_filter(context, served.filter)[1]:
         if not blocks[other].is_static_gain:
             yield f"'{other}', between the noise and '{served.filter}', is not a matrix"
+
+
+def _drives_unannounced(context: Context, name: str, filter_name: str) -> bool:
+    wiring, told = context.wiring, known_input(context.wiring, filter_name)
+    states = [Port(agents, "x") for agents in observed_agents(wiring, filter_name)]
+    return name in wiring.upstream(states, lambda port: port == told)[0]
 
 
 def _why_noise_differs(context: Context, name: str, mechanism: str) -> str | None:

@@ -7,7 +7,7 @@ square error of what is published, where that stands for a known function of the
 from collections.abc import Callable, Sequence
 
 from dpblocks.base.metrics import MSE, SCORE
-from dpblocks.blocks.estimator import is_estimate
+from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
 from dpblocks.graphs.passes import queries
@@ -68,23 +68,33 @@ def published_estimates(context: Context) -> list[Port]:
 
 
 def is_control(context: Context, output: Port) -> bool:
-    """Whether a signal is, but for noise, lag and clipping, what drives some agents or a summand of that."""
+    """Whether a signal is part of a control law.
+
+    One that reaches the agents still counts as an estimate if it is a plain readout, with no reference in it and
+    no dynamics, and if some further block makes the control out of it.
+    """
     wiring = context.wiring
+    inputs = [port for name in context.rosters for port in wiring.feeding(name)]
 
     def passes_on(port: Port) -> bool:
-        block = wiring.blocks[port.block]
-        return bool(block.follows_input) and port.block not in context.rosters
+        return bool(wiring.blocks[port.block].follows_input)
 
     def only_routes(port: Port) -> bool:
         block = wiring.blocks[port.block]
         return passes_on(port) or (block.is_static_gain and len(block.inputs) > 1)
 
-    inputs = [port for name in context.rosters for port in wiring.feeding(name)]
-    routes, starts = wiring.upstream(inputs, lambda port: not only_routes(port))
-    _, origins = wiring.upstream([output], lambda port: not passes_on(port))
-    return any(
-        port.block not in context.rosters and (port.block in routes or port in starts) for port in origins
-    )
+    def is_origin(port: Port) -> bool:
+        return port.block in context.rosters or isinstance(wiring.blocks[port.block], Estimator)
+
+    source = next(iter(wiring.upstream([output], lambda port: not passes_on(port))[1]), output)
+    if source.block in context.rosters:
+        return False
+    routes, applied = wiring.upstream(inputs, lambda port: not only_routes(port))
+    if source.block in routes or source in applied:
+        return True
+    behind = (wiring.blocks[name] for name in wiring.upstream([source], is_origin)[0])
+    is_readout = all(block.is_static_gain or block.follows_input for block in behind)
+    return not is_readout and source.block in wiring.upstream(inputs, is_origin)[0]
 
 
 def _joined(parts: Sequence[Scoring]) -> Scoring:

@@ -40,6 +40,26 @@ def test_a_published_control_implies_no_metric(law):
     assert pytest.approx(plan(TWO_STAGE).D, abs=1e-3) == found.D
 
 
+@pytest.mark.parametrize("law", LAWS)
+def test_a_control_is_no_estimate_even_with_an_actuator_after_it(law):
+    wires = (*TRACKING[:2], "error -> law -> out -> actuator -> plant.u", "actuator -> filter.u")
+    blocks = {"error": dp.Sum(signs="+-"), "wanted": dp.Constant(value=10), "actuator": dp.Gain(K=0.5)}
+    assert plan(*wires, plant=agents(B=0.1), law=LAWS[law], **blocks).metric is None
+
+
+def test_there_is_no_bound_where_the_aggregate_disturbs_what_another_filter_estimates():
+    wires = (TWO_STAGE, "total -> half -> others.u", "others.y -> noise2 -> filter2 -> out2")
+    blocks = {
+        "others": dp.Agent(A=0.5, B=1, C=1, W=0.1, V=0.1, rho=1),
+        "filter2": dp.KalmanFilter(),
+        "half": dp.Gain(K=0.5),
+    }
+    told, untold = plan(*wires, "half -> filter2.u", **blocks), plan(*wires, **blocks)
+    assert told.lower_bound == pytest.approx(told.predicted, rel=1e-4)
+    assert untold.lower_bound is None
+    assert any("filter2.u" in note for note in untold.notes)
+
+
 def test_a_score_names_the_tracking_error():
     found = tracking(LAWS["pi"], *SCORED)
     signals = responses(found.program, 30)
