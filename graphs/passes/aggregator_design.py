@@ -17,12 +17,8 @@ from dpblocks.design.noiseless_modes import with_rows_for_noiseless_modes, witho
 from dpblocks.design.solve import Design, solve
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.aggregator_memory import with_memory
-from dpblocks.graphs.passes.aggregator_problem import (
-    PosedProblem,
-    first_dynamic_block,
-    measurement_path,
-    pose,
-)
+from dpblocks.graphs.passes.aggregator_posing import first_dynamic_block, measurement_path, pose
+from dpblocks.graphs.passes.aggregator_problem import PosedProblem
 from dpblocks.graphs.passes.aggregator_routes import nothing_to_optimise, routes_to_noise, served_by
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.passes.sensitivity import input_target, sensitivity
