@@ -1,4 +1,4 @@
-"""The reference: a program stepped block by block, one step at a time. The fused engine is held equal to it."""
+"""Steps a program block by block in plain NumPy. Audits use it, and the tests hold the kernel equal to it."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager

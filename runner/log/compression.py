@@ -8,15 +8,11 @@ import h5py
 from dpblocks.runner.log.format import SIGNALS
 
 CHUNK_VALUES = 1 << 17
-_OF_SCALES = (
-    "CLASS",
-    "NAME",
-    "DIMENSION_LIST",
-    "REFERENCE_LIST",
-)  # attributes that point into their own file
+# The attributes of dimension scales, which point into their own file.
+_OF_SCALES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 
 
-def pack(source: Path, target: Path) -> None:
+def compress(source: Path, target: Path) -> None:
     with h5py.File(source, "r", locking=False) as old, h5py.File(target, "w", locking=False) as new:
         datasets: list[h5py.Dataset] = []
 
@@ -24,7 +20,7 @@ def pack(source: Path, target: Path) -> None:
             if isinstance(item, h5py.Group):
                 new.create_group(name)
             elif item.parent.name.endswith(f"/{SIGNALS}") and item.ndim == 3 and item.size:
-                _compress(item, new)
+                _copy_signal(item, new)
             else:
                 old.copy(item, new, name, without_attrs=True)
             if isinstance(item, h5py.Dataset):
@@ -41,7 +37,7 @@ def pack(source: Path, target: Path) -> None:
                 new[dataset.name].dims[axis].attach_scale(new[dimension[0].name])
 
 
-def _compress(signal: h5py.Dataset, file: h5py.File) -> None:
+def _copy_signal(signal: h5py.Dataset, file: h5py.File) -> None:
     chunks: list[int] = []
     room = CHUNK_VALUES
     for size in reversed(signal.shape):

@@ -43,7 +43,7 @@ class Slots:
     @staticmethod
     def of(group: h5py.Group, names: Iterable[str]) -> "Slots":
         """Some datasets of a group, and all those in some groups within it."""
-        datasets = {}
+        datasets: dict[str, h5py.Dataset] = {}
         for name in filter(group.__contains__, names):
             if isinstance(item := group[name], h5py.Group):
                 datasets |= {f"{name}/{member}": dataset for member, dataset in item.items()}

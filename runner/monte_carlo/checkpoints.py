@@ -1,7 +1,7 @@
-"""Records of how far a study has come.
+"""Checkpoints: files that record which tasks of a study are done, for --resume.
 
-Waiting for the disk would halve the speed of a study that logs much, so most checkpoints do not. Such a one counts
-only until the machine restarts, since it may claim values that never reached the disk. A durable one counts always.
+Waiting for the disk would halve the speed of a study that logs much, so most checkpoints do not. Those are
+trusted only until the machine restarts, since the values may never have reached the disk. A durable one always holds.
 """
 
 import time
@@ -25,7 +25,7 @@ _DURABLE, _HEAD = "durable", ("fingerprint", "seed", "force", "job")
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The jobs before `job` are done, and `progress` is that one's. With `force`, the log may replace a file."""
+    """The jobs before `job` are done, and `progress` is that job's own. With `force`, the log may replace a file."""
 
     fingerprint: str
     seed: int

@@ -71,7 +71,7 @@ def _parts(value: Any) -> Sequence[Any]:
 
 
 def _constants(function: FunctionType) -> list[Any]:
-    """What a user's function reads from around it."""
+    """The plain globals and closure variables that a user's function reads."""
     if function.__module__.startswith("dpblocks."):
         return []
     around = inspect.getclosurevars(function)

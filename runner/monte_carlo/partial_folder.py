@@ -24,7 +24,7 @@ class Workspace:
     def __init__(self, name: Path) -> None:
         self.name, self._target = name, name.resolve()
         self.folder = partial_folder(self._target)
-        self.draft, self.packed = self.folder / "draft", self.folder / "packed"
+        self.draft, self.compressed = self.folder / "draft", self.folder / "compressed"
         self.checkpoints = Checkpoints(self.draft)
 
     @property
@@ -62,7 +62,7 @@ class Workspace:
 
     def clear(self) -> None:
         self.checkpoints.clear()
-        for path in (self.draft, self.packed):
+        for path in (self.draft, self.compressed):
             path.unlink(missing_ok=True)
 
     def require_room(self, size: int, copies: int) -> None:
@@ -72,16 +72,19 @@ class Workspace:
         cure = "Log less with --log, --log-runs or --log-every, or write to another disk."
         if needed > free:
             raise InputError(
-                f"the log needs {_amount(needed)}, and the disk has {_amount(free)} free", cure=cure
+                f"the log needs {_bytes_text(needed)}, and the disk has {_bytes_text(free)} free", cure=cure
             )
         if size > (limit := _largest_file()):
             raise InputError(
-                f"the log needs {_amount(size)}, and a file may take only {_amount(limit)}", cure=cure
+                f"the log needs {_bytes_text(size)}, and a file may take only {_bytes_text(limit)}", cure=cure
             )
 
 
 def default_name(stem: str, *, resume: bool, force: bool) -> Path:
-    """The next free name, reserved. To resume, the last that is unfinished, or else the last; by force, the first."""
+    """The first of STEM.h5, STEM-2.h5, ... that is free, which it reserves.
+
+    With `resume`, it is the last unfinished one, or else the last of all. With `force` alone, it is STEM.h5.
+    """
     taken: list[Path] = []
     for number in count(1):
         path = Path(f"{stem}.h5" if number == 1 else f"{stem}-{number}.h5")
@@ -111,6 +114,6 @@ def _largest_file() -> float:
     return np.inf if limit == resource.RLIM_INFINITY else limit
 
 
-def _amount(size: float) -> str:
+def _bytes_text(size: float) -> str:
     power = min(max(len(str(int(size))) - 1, 0) // 3, 5)
     return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

@@ -63,7 +63,7 @@ class RoundingModel:
     def _memory(self) -> float:
         """For how many steps a perturbation of the state lingers in the residual."""
         batch = Batch(self._assembly, PERTURBATIONS, min(self._lanes, PERTURBATIONS))
-        perturbations = SeededNoise(0, range(PERTURBATIONS))("nudge", 0, batch.fused.states)
+        perturbations = SeededNoise(0, range(PERTURBATIONS))("perturbation", 0, batch.fused.states)
         batch.write(batch.map.next_states, perturbations.T)
         total = peak = 0.0
         for t in range(self._steps):

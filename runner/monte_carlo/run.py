@@ -58,7 +58,7 @@ def run(
 def with_run_settings(
     scenario: Scenario, settings: Mapping[str, Any], tell: Callable[[str], None]
 ) -> Scenario:
-    """Apply the settings that are not None. Steps that would leave nothing to score shorten the burn-in in step."""
+    """Apply the settings that are not None. Steps that would leave nothing to score shorten the burn-in too."""
     given = {key: value for key, value in settings.items() if value is not None}
     steps, before = given.get("steps"), scenario.run
     if "burn_in" not in given and isinstance(steps, int) and 0 < steps <= before.burn_in:

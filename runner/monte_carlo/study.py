@@ -17,7 +17,7 @@ from dpblocks.base.errors import DpblocksError, InputError, quote
 from dpblocks.base.files import check_destination
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.kernel.interpreter import compile_ahead, lanes_for
-from dpblocks.runner.log.compression import pack
+from dpblocks.runner.log.compression import compress
 from dpblocks.runner.log.format import FINISHED, FOUND, SCORES, open_checked
 from dpblocks.runner.log.raw_writes import Piece, Slots
 from dpblocks.runner.monte_carlo import dask_pool
@@ -32,7 +32,7 @@ from dpblocks.runner.monte_carlo.scheduler import Pool, Scheduler
 from dpblocks.runner.monte_carlo.sweep import Entry, MakeJob, entries_of, simulation_job
 
 MAX_WORKERS = 1024
-WORTH_KEEPING = 60.0  # seconds of work
+WORTH_KEEPING = 60.0  # seconds of work, from which a study that a block stopped is kept
 
 
 def conduct(scenario: Scenario, request: Request, make_job: MakeJob = simulation_job) -> Path:
@@ -100,7 +100,7 @@ class _Study:
         self.start = Checkpoint(fingerprint(entries), scenario.run.seed, request.force, 0, {})
         self.workers = LocalWorkers(request.workers)
         self.began = time.monotonic()
-        self.is_packed = any(entry.job.settings.compress for entry in entries)
+        self.is_compressed = any(entry.job.settings.compress for entry in entries)
 
     def starting_point(self) -> Checkpoint | None:
         """Where to go on from; None if the log is finished already."""
@@ -121,20 +121,15 @@ class _Study:
             request.tell(
                 f"There is nothing to resume for {self.out}, so the study starts from the beginning."
             )
-        self.space.require_room(sum(map(size_of, self.entries)), 1 + self.is_packed)
+        self.space.require_room(sum(map(size_of, self.entries)), 1 + self.is_compressed)
         return checkpoint
 
     def finish(self, checkpoint: Checkpoint) -> None:
         space = self.space
         if checkpoint is self.start:
             space.clear()
-            lay_out(
-                space.draft,
-                self.scenario,
-                self.entries,
-                self.start.fingerprint,
-                command_of(self.scenario, self.request),
-            )
+            command = command_of(self.scenario, self.request)
+            lay_out(space.draft, self.scenario, self.entries, self.start.fingerprint, command)
             space.checkpoints.save(self.start)
         try:
             with h5py.File(space.draft, "r", locking=False) as draft:
@@ -147,11 +142,11 @@ class _Study:
             self._complete(index, Scheduler(self.entries[index].job, slots[index], saved))
         space.checkpoints.save(replace(self.start, job=len(self.entries)))
         flag.write([Piece(FINISHED, (), np.ones(1))])
-        if self.is_packed:
+        if self.is_compressed:
             self.request.show(1.0, "compressing")
-            pack(space.draft, space.packed)
+            compress(space.draft, space.compressed)
         check_destination(self.out, self.start.force)
-        space.publish(space.packed if self.is_packed else space.draft)
+        space.publish(space.compressed if self.is_compressed else space.draft)
 
     def _complete(self, index: int, scheduler: Scheduler) -> None:
         entry, sizes = self.entries[index], self._sizes
@@ -177,7 +172,7 @@ class _Study:
             with closing(self._pool(scheduler)) as pool:
                 scheduler.complete(pool, after_task)
         except BaseException as error:
-            # A block's own fault would only come again, so little work is not worth a folder left behind.
+            # A fault in a block would recur on resuming, so keep the folder only if it holds much work.
             is_fault = isinstance(error, DpblocksError) and (error.block or isinstance(error, InputError))
             if is_fault and not self.request.resume and time.monotonic() < self.began + WORTH_KEEPING:
                 self.space.clear()
@@ -200,11 +195,7 @@ class _Study:
 
     def _require_same(self, found: str, seed: int) -> None:
         if found != self.start.fingerprint:
-            other = (
-                f"the seed {seed}"
-                if seed != self.start.seed
-                else "another scenario, design, settings or release"
-            )
+            other = f"the seed {seed}" if seed != self.start.seed else "another scenario, design or release"
             raise InputError(
                 f"cannot resume {self.out}: it was started with {other}",
                 cure=f"Repeat the command as it was, or start again: --out {self.out} --force, without --resume.",
