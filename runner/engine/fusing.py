@@ -7,7 +7,7 @@ as a narrow signal between two wide matrices.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,10 +25,14 @@ from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
-class _Remembering(Snapshot):
-    """Multiplies each output and state out only once, which takes seconds for a million agents."""
+class _Forms(Snapshot):
+    """Stops at the `stages`, and multiplies each output out only once, which takes seconds for a million agents."""
 
+    stages: Container[Port] = ()
     _targets: dict[Port, Form] = field(default_factory=dict)
+
+    def signal(self, output: Port) -> Form:
+        return self._variable(output) if output in self.stages else self.target(output)
 
     def target(self, target: Port) -> Form:
         if target not in self._targets:
@@ -46,9 +50,8 @@ class Fused:
         self.program, parts = program, program.parts
         self.nonlinear = [name for name, part in parts.items() if not part.is_linear]
         self.linear = [name for name, part in parts.items() if part.is_linear]
-        self._stored: Any = set()  # a snapshot asks whether an output is a stage only once that is decided
-        self._view = View(program.network, self.linear, self._stored, self._stored)
-        self._first: Snapshot | None = _Remembering(self._view, 0)
+        self._view, self._stored = View(program.network, self.linear, (), frozenset()), set[Port]()
+        self._first: Snapshot | None = _Forms(self._view, 0, stages=self._stored)
         self.stages = self._choose_stages(probes)
         kinds = [(self.nonlinear, STATE), (self.linear, STATE), (list(parts), NOISE), (self.linear, KNOWN)]
         self.places: dict[Port, slice] = {}
@@ -71,7 +74,7 @@ class Fused:
 
     def at(self, t: int) -> Snapshot:
         """The signals and next states at a step, as forms in the variables."""
-        return self._first if self._first and t == 0 else _Remembering(self._view, t)
+        return self._first if self._first and t == 0 else _Forms(self._view, t, stages=self._stored)
 
     def forget(self) -> None:
         """Free the forms of step 0."""

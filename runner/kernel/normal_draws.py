@@ -65,7 +65,8 @@ def _negative_log(value: Value) -> Value:
 
 def _polynomial(x: Value, exact: Callable[[Array], Array], reach: tuple[float, float], degree: int) -> Value:
     """A function's Chebyshev interpolant on an interval, by Horner's rule. The degrees reach single precision."""
-    *lower, highest = Chebyshev.interpolate(exact, degree, reach).convert(kind=Polynomial).coef.tolist()
+    fit = Chebyshev.interpolate(exact, degree, reach).convert(kind=Polynomial)
+    *lower, highest = np.asarray(fit.coef, np.float64).tolist()
     total = x.times_plus(highest, lower.pop())
     for coefficient in reversed(lower):
         total = total.times_plus(x, coefficient)

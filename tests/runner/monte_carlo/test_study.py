@@ -199,6 +199,20 @@ def test_innovation_statistics_are_those_of_the_signal(runs, steps, tmp_path):
     assert found["innovations/filter"] == pytest.approx(np.transpose(direct))
 
 
+def test_the_innovations_of_a_filter_that_skips_reports_count_only_those_received(tmp_path):
+    wires, link = (
+        (f"plant.y -> noise -> link -> {TAIL}", "link.received -> filter.received"),
+        dp.Dropout(probability=0.3),
+    )
+    right, wrong = (
+        simulated(
+            diagram(*wires, link=link, filter=dp.KalmanFilter(assume=assume)), tmp_path, runs=60, steps=60
+        )
+        for assume in (None, {"W": 100})
+    )
+    assert score(right["innovations/filter"][:, 0], 1) < SIGMAS < score(wrong["innovations/filter"][:, 0], 1)
+
+
 def test_redundant_channels_do_not_shrink_the_innovations(tmp_path):
     twice = diagram("plant.y -> noise -> both.in1", "noise -> both.in2", f"both -> {TAIL}", both=dp.Concat())
     sizes = simulated(twice, tmp_path, runs=100, steps=100)["innovations/filter"][:, 0]
