@@ -1,4 +1,4 @@
-"""What every block states about itself, and what it may ask of the diagram around it."""
+"""The base class of all blocks: what a block states about itself, and the `Site` where it asks for its design."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ Terms: TypeAlias = Mapping[tuple[str, str], Operator]
 
 @dataclass(frozen=True)
 class Initial:
-    """The state at step 0: `mean`, plus `spread` times standard normal draws if it is random."""
+    """The state at step 0: `mean`, plus any square-root factor `spread` times standard normal draws."""
 
     mean: Array
     spread: Operator | None = None
@@ -42,7 +42,7 @@ class Initial:
 
 @dataclass(frozen=True)
 class Known:
-    """A signal fixed in advance: its `values` at some steps, one row each, and where it ends if it settles."""
+    """A signal fixed in advance: its `values` at some steps, one row each, and its `final` value if it settles."""
 
     width: int
     values: Callable[[Indices], Array]
@@ -51,9 +51,9 @@ class Known:
 
 @dataclass(frozen=True)
 class Moment:
-    """What a block is handed at step `t`. Arrays have shape (runs, channels), and must not be written to.
+    """The arguments of a block at step `t`. Arrays have shape (runs, channels), and must not be written to.
 
-    `output` gets the inputs that the port depends on at once; `update` gets them all. Both get the same `noise`.
+    `output` gets the inputs that feed through to the port; `update` gets them all. Both get the same `noise`.
     On recorded data, `present` marks the channels of y that were measured, for each Agent block that lacks any.
     """
 
@@ -90,16 +90,16 @@ class Site(Protocol):
         """The channels at one of this block's ports, or of its STATE or NOISE."""
 
     def width(self, port: str = "in") -> int:
-        """How many they are."""
+        """The number of those channels."""
 
     def sized_input(self) -> Channels:
-        """The channels of any input whose size does not hang on this block's own."""
+        """The channels of any input whose size does not depend on this block's own."""
 
     def population(self) -> tuple[Population, Fold]:
         """This Agent block's agents, one for each slot of its fold."""
 
     def aggregation(self) -> SignalMatrix:
-        """This Aggregator's optimal matrix."""
+        """This Aggregator's designed matrix, with any individual channels."""
 
     def aggregation_memory(self) -> Terms:
         """The terms of this Aggregator's designed filter that involve its state; none if it has no state."""
@@ -138,7 +138,7 @@ class Block:
     The defaults describe a block with one input, one output of the same width, no state and no noise.
     """
 
-    folds: ClassVar[bool] = False  # whether its matrices are written for folded channels (see `layout`)
+    folds: ClassVar[bool] = False  # whether its matrices are written for folded channels (see `channels.py`)
 
     def __init_subclass__(cls) -> None:
         if "gain_bound" in cls.__annotations__ and "gain_bound" not in vars(cls):
@@ -147,7 +147,8 @@ class Block:
         # What a library block promises says nothing about a subclass that steps differently.
         for promise in _PROMISES:
             maker = next(base for base in cls.__mro__ if promise in vars(base))
-            if maker.__module__.startswith("dpblocks.blocks.") and _overridden(cls, maker) & _STEPPING:
+            is_library = maker is not Block and maker.__module__.startswith("dpblocks.blocks.")
+            if is_library and _overridden(cls, maker) & _STEPPING:
                 setattr(cls, promise, vars(Block)[promise])
         # A user's subclass that sizes anything itself has made no promise about folding.
         if (
@@ -225,9 +226,11 @@ class Block:
         """Raise InputError if the parameters make no sense, whatever the wiring."""
 
     def width(self, output: str, site: Site) -> int | Channels:
+        """The channels of an output. By default, those of the input."""
         return site.sized_input()
 
     def states(self, site: Site) -> int | Channels:
+        """The size of the state."""
         return 0
 
     def draws(self, site: Site) -> int | Channels:
@@ -242,6 +245,7 @@ class Block:
         return None
 
     def known(self, site: Site) -> Known | None:
+        """A signal fixed in advance, which comes back as `step.known` and is the source KNOWN of its terms."""
         return None
 
     def matrices(self, site: Site) -> Sequence[Terms] | None:

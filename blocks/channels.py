@@ -206,7 +206,7 @@ class Channels:
         )
 
     def require_unfolded(self) -> None:
-        """For what cannot treat identical agents alike."""
+        """Restart the compilation with these agents unfolded, for a block that cannot treat identical agents alike."""
         if self.is_folded:
             folds = [segment.fold for segment in self.segments if segment.fold]
             raise Asymmetry({fold.block: np.arange(len(fold.classes)) for fold in folds})

@@ -1,4 +1,8 @@
-"""Compilation: cheap checks first, then each block's design, on demand."""
+"""Compiles a Diagram into a Plan.
+
+It refuses leaks first, then gathers every mistake that needs no design, and then designs each block on demand.
+Identical agents are folded; if the diagram turns out to tell some apart, it starts again with finer classes.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress

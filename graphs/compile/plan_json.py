@@ -15,6 +15,7 @@ from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.gaussian_dp import epsilon_at
+from dpblocks.theory.tolerances import SAME_VALUE
 
 
 def guarantee_facts(plan: Plan) -> dict[str, Any]:
@@ -38,7 +39,7 @@ def agent_facts(plan: Plan, most: int | None = None) -> dict[str, list[dict[str,
     """
     delta, facts = plan.guarantee.delta, {}
     for name, mu in plan.guarantee.agents.items():
-        firsts = np.flatnonzero(np.r_[True, ~np.isclose(mu[1:], mu[:-1], rtol=1e-9, atol=0)])
+        firsts = np.flatnonzero(np.r_[True, ~np.isclose(mu[1:], mu[:-1], rtol=SAME_VALUE, atol=0)])
         firsts = firsts[:: math.ceil(len(firsts) / most) if most else 1]
         largest = np.maximum.reduceat(mu, firsts).tolist()
         facts[name] = [

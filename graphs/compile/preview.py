@@ -1,4 +1,4 @@
-"""A diagram's structure without waiting for a long design, and even if it breaks its privacy promise."""
+"""Gives a diagram's blocks, wires and widths for a drawing, without a long design, and even if it leaks."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -57,7 +57,7 @@ def _is_quick(context: Context) -> bool:
 
 
 def _may_overspend(context: Context) -> bool:
-    """Mechanisms that are left to size their own noise cannot."""
+    """Only a mechanism with a fixed sigma or share can overspend the budget."""
     return any(
         one.sigma is not None or one.share is not None for one in privacy_flow(context).mechanisms.values()
     )

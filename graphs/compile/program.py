@@ -75,8 +75,8 @@ class Probe:
 class Program:
     """The parts, the order of their outputs within a step, and how to score them.
 
-    A run's metric is the mean, over the scored steps, of the squared length of `residual`. `traces` are what a
-    picture shows: "published" and "truth" for an mse; "regulated" (a root of Q times x) and "control" for a cost.
+    A run's metric is the mean, over the scored steps, of the squared length of `residual`. `traces` are the
+    signals that a plot shows, by the names that the `Metric` gives them.
     """
 
     wiring: Wiring

@@ -1,4 +1,4 @@
-"""From the folded design to a program on all the agents."""
+"""Expands a design, in which identical agents are folded, into a Program with a state for every agent."""
 
 from collections.abc import Sequence
 

@@ -1,6 +1,7 @@
-"""What each block says of itself, asked on demand and remembered: its sizes, its matrices, its first state.
+"""Memoised queries about a block: its widths, its matrices and its initial state. `Context` holds the memo.
 
-Blocks ask about their neighbours through a `Site`, so the order of the work follows from the wiring.
+A block asks about its neighbours through a `Site`, so the wiring decides the order of the work, and a query that
+depends on itself is reported.
 """
 
 from __future__ import annotations
@@ -30,11 +31,11 @@ Rest = ParamSpec("Rest")
 
 
 class Circular(InputError):
-    """An answer that hangs on itself."""
+    """A query whose answer depends on itself."""
 
 
 class NotYet(Exception):
-    """An answer that needs design, asked for while the cheap checks are still running."""
+    """Raised by a query that needs a design, while only the cheap checks are running."""
 
 
 @dataclass(eq=False)
@@ -73,7 +74,7 @@ def remembered(
 ) -> Callable[
     [Callable[Concatenate[Context, str, Rest], Result]], Callable[Concatenate[Context, str, Rest], Result]
 ]:
-    """Make a question about a block answer once, blame that block for its errors, and notice circles."""
+    """Memoises a query about a block, places its errors at that block, and detects circular queries."""
 
     def decorate(
         question: Callable[Concatenate[Context, str, Rest], Result],
@@ -119,13 +120,8 @@ def layout(context: Context, name: str, port: str) -> Channels:
     if port == KNOWN:
         signal = known(context, name)
         return Channels.of(signal.width if signal else 0)
-    return Channels.of(
-        block.states(site)
-        if port == STATE
-        else block.draws(site)
-        if port == NOISE
-        else block.width(port, site)
-    )
+    sizes = {STATE: block.states, NOISE: block.draws}
+    return Channels.of(sizes[port](site) if port in sizes else block.width(port, site))
 
 
 @remembered("its known signal")
@@ -149,7 +145,7 @@ def matrices(context: Context, name: str) -> Sequence[Terms] | None:
 
 
 def exact_terms(context: Context, name: str) -> Sequence[Terms] | None:
-    """The terms of a block that does nothing else."""
+    """The terms of a block that is exactly linear; None for any other."""
     return matrices(context, name) if context.wiring.blocks[name].steps_by_matrices else None
 
 
@@ -163,6 +159,7 @@ def design_terms(context: Context, name: str) -> Sequence[Terms] | None:
 
 
 def is_approximated(context: Context, name: str) -> bool:
+    """Whether the terms that design uses for a block differ from what it does."""
     return design_terms(context, name) is not exact_terms(context, name)
 
 
@@ -172,7 +169,7 @@ def gives_matrices(block: Block) -> bool:
 
 
 def joined_initial(firsts: Sequence[Initial]) -> tuple[Array, Operator]:
-    """The mean of some first states, end to end, and a root of their covariance."""
+    """The mean of some initial states, stacked, and a square-root factor of their covariance."""
     mean = np.concatenate([np.zeros(0), *(first.mean for first in firsts)])
     columns, row = [Operator.zeros(len(mean), 0)], 0
     for first in firsts:
