@@ -27,7 +27,7 @@ from dpblocks.design.gradients.objective import FAILURES, Objective
 from dpblocks.design.problem import baselines
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import filter_error
-from dpblocks.design.problem.scaling import ScaledProblem, prepare
+from dpblocks.design.problem.scaling import ScaledProblem, poles, prepare
 from dpblocks.design.solvers import column_generation, sdp
 from dpblocks.design.solvers.column_generation import ColumnGeneration
 from dpblocks.design.solvers.direct import REGULARIZATION_SHARE, SEARCHING, Incumbent, descend
@@ -43,6 +43,7 @@ AIM = 0.9  # of the gap, which leaves room to cut rows
 CUT_SHARE = 0.01  # of the gap: what cutting rows may always add to the metric
 CUT_BUDGET = 4e10  # the cost of one try at fewer rows
 FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
+SLOW_POLE = 0.997  # from which the descent needs many steps
 QUICK_BASIS = 20  # functions, up to which the descent by Galerkin's method is the first choice
 QUICK_STATES = 500  # up to which a Kalman filter is computed without a noticeable wait
 
@@ -114,8 +115,11 @@ class Solve:
         if scaled.states <= SMALL:
             is_easy = min(most_sharing(scaled), len(scaled.population)) <= FEW_ROWS
         else:
-            is_easy = not (scaled.links or scaled.unstable.any()) and any(
-                (method.basis_size or np.inf) <= QUICK_BASIS for method in self.methods
+            slowest = max(np.abs(poles(group)).max() for group in scaled.population.groups)
+            is_easy = (
+                not scaled.links
+                and slowest < SLOW_POLE
+                and any((method.basis_size or np.inf) <= QUICK_BASIS for method in self.methods)
             )
         return (
             [self._by_descent, self._by_responses] if is_easy else [self._by_responses, self._if_worthwhile]
@@ -129,9 +133,11 @@ class Solve:
             return []
         incumbent.enter("removing rows")
         self.gap, whole = solver.gap, solver.whole()
-        allowed = max(
-            whole.value * (1 + CUT_SHARE * self.gap), incumbent.bound / (1 - (1 + AIM) / 2 * self.gap)
+        # Rows are removed while the gap stays proven, at no more than the price of the gap first sought.
+        allowed = min(
+            incumbent.bound / (1 - (1 + AIM) / 2 * self.gap), whole.value * (1 + (self.asked or DEFAULT_GAP))
         )
+        allowed = max(allowed, whole.value * (1 + CUT_SHARE * self.gap))
         with np.errstate(all="ignore"):
             cut = solver.fewest_rows(allowed)
             if not self._fits(cut.D):
@@ -204,12 +210,12 @@ class Solve:
         return capped(Objective(self.scaled, method.evaluator), D, self.max_rows, 10 * _effort(method), tries)
 
     def _aligned(self, method: Method, D: Array, rows: int, effort: int) -> Iterator[Cut]:
-        """Choices of fewer than `rows` rows, the shortest first, if the problem is small and has unstable modes.
+        """Choices of fewer than `rows` rows, the shortest first, if the problem is small and unstable poles repeat.
 
         Agents that share such a mode can share a row only if it weighs them exactly as the metric does. A plain
         descent cannot find that row, but the search under a cap, which starts with a regularization, can.
         """
-        if self.scaled.unstable.any() and rows <= FEW_ROWS and method.cost < CUT_BUDGET / 500:
+        if most_sharing(self.scaled) > 1 and rows <= FEW_ROWS and method.cost < CUT_BUDGET / 500:
             objective = Objective(self.scaled, method.evaluator)
             for count in range(1, rows)[: self.max_rows]:
                 yield from self._checked(capped(objective, D, count, effort, tries=1))

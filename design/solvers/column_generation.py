@@ -31,7 +31,7 @@ from dpblocks.theory.tolerances import SURELY_STABLE
 
 SIZES = (8, 16, 32, 60, 96, 144, 200)  # of the bases that are tried in turn
 MOST_ENTRIES = 4.2e7  # in the agents' matrices for one basis, of which a few copies are held
-COSTLY = 2.5e8  # the agents times the cube of those matrices' size, from which a looser gap will do
+COSTLY = 5e8  # the agents times the cube of those matrices' size, from which a looser gap will do
 MOST_ROWS_OF_L = 8
 WIDEST = 40  # the most directions that the subspace keeps from one round to the next
 MOST_ROUNDS = 14  # in one basis
