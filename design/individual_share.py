@@ -17,6 +17,7 @@ from dpblocks.base.errors import InputError
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import filter_error
 from dpblocks.theory.arrays import Array, transposed
+from dpblocks.theory.kalman.filter import DENSE_LIMIT
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Group, Population
 
@@ -29,8 +30,13 @@ STEPS = 300
 HOPELESS = 1e12
 
 
-def best_share(problem: Problem, rows: Operator, own: Operator, missing: float) -> float:
-    """The s for which [sqrt(1 - s) rows; sqrt(s) own] has the least metric. Both act on the measurements."""
+def best_share(problem: Problem, rows: Operator, own: Operator, missing: float) -> float | None:
+    """The s for which [sqrt(1 - s) rows; sqrt(s) own] has the least metric. Both act on the measurements.
+
+    None if a filter with a channel for each agent cannot be computed.
+    """
+    if own.shape[1] > DENSE_LIMIT:
+        return None
     rows_matrix, own_matrix = rows.dense(), own.dense()
     own_matrix = own_matrix[own_matrix.any(axis=1)]
     gains = (1 - missing) * np.linalg.norm(own_matrix, axis=0) / problem.multiplier
@@ -57,12 +63,12 @@ def best_share(problem: Problem, rows: Operator, own: Operator, missing: float) 
             return filter_error(
                 replace(problem, population=Population(noisier), premix=None), (1 - missing) * stack
             )
-        except InputError:  # such as a filter that is too large, with a channel for each agent
+        except InputError:
             return np.inf
 
     index = SHARES.index(FIRST_SHARE)
     if metric(index) == np.inf:
-        return 0.0
+        return None
     while (better := min(index, index - 1, index + 1, key=metric)) != index:
         index = better
     return SHARES[index]

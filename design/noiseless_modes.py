@@ -45,7 +45,7 @@ def _left_out(problem: Problem, options: Options) -> Mask:
         return np.zeros(len(problem.population), dtype=bool)
     marks = []
     for group in problem.population.groups:
-        marks.append(is_noiseless := ~group.W[0].any(axis=(1, 2)))
+        marks.append(is_noiseless := np.asarray(~group.W[0].any(axis=(1, 2))))
         radii = abs(np.linalg.eigvals(group.A[0, is_noiseless])).max(axis=1)
         is_noiseless[is_noiseless] = (radii > SURELY_STABLE) & (radii < SURELY_UNSTABLE)
     return np.concatenate(marks)

@@ -134,25 +134,34 @@ def _with_individual_channels(
             f"its rows have a sensitivity of {size:g}, so there is no budget to share among channels"
         )
     own, share = _individual_rows(context, name), block.individual or 0.0
-    if block.missing and posed:
-        share = best_share(
-            posed.problem, posed.on_measurements(D) * (1 / size), posed.on_measurements(own), block.missing
-        )
-        context.note(
-            f"'{name}' takes 'individual: {share:g}', "
-            f"its best share when {100 * block.missing:g}% of the reports are lost."
-        )
-    elif block.missing:
-        context.note(
-            f"'{name}' has no individual channels: to choose their share, 'missing' needs a filter with a model of "
-            "the agents. To have some, set 'individual'."
-        )
+    if block.missing:
+        share = _share_for_losses(context, name, posed, D * (1 / size), own, block.missing)
     if share in (0, 1):
         return (SignalMatrix((own,), inputs) if share else rows), share
     # Rows that the user wrote keep their scale, so that a sum stays the sum.
     kept = np.sqrt(1 - share) if block.is_optimal else 1.0
     whole = Operator.vstack([D * kept, own * (kept * size * np.sqrt(share / (1 - share)))])
     return SignalMatrix((whole,), Channels.joined([rows.rows, inputs])), share
+
+
+def _share_for_losses(
+    context: Context, name: str, posed: PosedProblem | None, rows: Operator, own: Operator, missing: float
+) -> float:
+    """The share that `missing` chooses, with a note."""
+    if posed is None:
+        share, why = (
+            None,
+            "'missing' needs a filter with a model of the agents; to have some, set 'individual'",
+        )
+    else:
+        share = best_share(posed.problem, posed.on_measurements(rows), posed.on_measurements(own), missing)
+        why = "a filter with a channel for each of these agents is too large to compute"
+    if share is None:
+        context.note(f"'{name}' has no individual channels: {why}.")
+    else:
+        lost = f"{100 * missing:g}% of the reports are lost"
+        context.note(f"'{name}' takes 'individual: {share:g}', its best share when {lost}.")
+    return share or 0.0
 
 
 def _individual_rows(context: Context, name: str) -> Operator:

@@ -75,6 +75,7 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
         Operator.vstack(released) if side else None,
         around.plant,
         obstacle,
+        left_out is not None,
     )
 
 

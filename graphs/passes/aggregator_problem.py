@@ -37,7 +37,8 @@ class PosedProblem:
 
     `path` leads from the folded measurements of the `agents` to the aggregator's `inputs`. `side` leads to what
     other mechanisms release, in units of their noise. `plant` is the whole system, if the agents are coupled.
-    `obstacle` says why the problem is only an idealised form of the diagram's.
+    `obstacle` says why the problem is only an idealised form of the diagram's. If the estimator `has_other_channels`
+    that the problem lacks, the errors of agents that do not report here are left to those.
     """
 
     context: Context
@@ -48,6 +49,7 @@ class PosedProblem:
     side: Operator | None
     plant: Plant | None
     obstacle: str | None
+    has_other_channels: bool
 
     @cached_property
     def problem(self) -> Problem:
@@ -176,7 +178,12 @@ class PosedProblem:
         for (_, layout), is_used in zip(self._states, used, strict=True):
             if (is_used & layout.is_difference).any():
                 layout.require_unfolded()  # the metric tells identical agents apart
-        return whole.columns(self._kept)
+        whole = whole.columns(self._kept)
+        if self.has_other_channels:
+            return whole @ Operator.diagonal(
+                1.0 * (np.arange(len(self._kept)) < self._population.states.sum())
+            )
+        return whole
 
     def _one_step_earlier(self, weights: Sequence[Operator]) -> tuple[list[Operator], float]:
         """The prior's error is A times the last updated error, plus noise that no D can lessen."""

@@ -8,6 +8,7 @@ import networkx as nx
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import NOISE
 from dpblocks.blocks.estimator import Estimator
+from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter_model import known_input
 from dpblocks.graphs.passes.objective import Goal, goals_of_readers, objective
@@ -107,7 +108,10 @@ def nothing_to_optimise(context: Context, name: str) -> InputError:
     filters = [
         other for other in wiring.of_type(Estimator) if mechanisms & set(behind_filter(context, other)[0])
     ]
-    if filters:
+    if unmodelled := [other for other, agents in wiring.of_type(Agent).items() if not agents.has_model]:
+        why = f"the agents of '{unmodelled[0]}' have no model"
+        cure = "Write 'D: ones' for their sum, or give them A, C, W and V."
+    elif filters:
         why = f"the estimate of '{filters[0]}' is not published, scored or fed back"
         cure = f"Wire '{filters[0]}' through a Readout to a Publish or a Score block, or to a controller."
     else:

@@ -79,7 +79,7 @@ def _obstacles(context: Context, name: str, found: Aggregation) -> Iterator[str 
                 yield f"'{other}', between '{name}' and its noise, is not one constant matrix"
     for other in behind_filter(context, served.filter)[1]:
         if not blocks[other].is_static_gain:
-            yield f"'{other}', between the noise and '{served.filter}', is not a matrix"
+            yield f"'{other}' acts on the input of '{served.filter}', and is not a matrix"
 
 
 def _drives_unannounced(context: Context, name: str, filter_name: str) -> bool:

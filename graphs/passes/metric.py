@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 from dpblocks.base.metrics import MSE, SCORE
 from dpblocks.blocks.estimator import Estimator, is_estimate
+from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
 from dpblocks.graphs.passes import queries
@@ -24,7 +25,7 @@ NAME_A_METRIC = "To name a metric, wire a signal to a Score block, and what it s
 
 
 def score(context: Context) -> Scoring | None:
-    """None, with a note, where the diagram names no metric and implies none."""
+    """None where the diagram names no metric and implies none. A note says why, if the agents have a model."""
     wiring = context.wiring
     if scores := wiring.of_type(Score):
         return _joined([score_block(context, name) for name in scores])
@@ -32,7 +33,8 @@ def score(context: Context) -> Scoring | None:
         costs = [stage_cost(context, name) for name in regulators]
         return _joined([cost for cost in costs if cost]) if all(costs) else None
     errors, faults = [], []
-    for port in published_estimates(context) or _published(context, lambda cut: cut.block in context.rosters):
+    modelled = [name for name, agents in wiring.of_type(Agent).items() if agents.has_model]
+    for port in published_estimates(context) or _published(context, lambda cut: cut.block in modelled):
         error = _error(context, port)
         if isinstance(error, Scoring):
             errors.append(error)

@@ -121,3 +121,20 @@ def test_another_population_under_the_same_disturbance_counts_as_a_side_channel(
     found = plan(*wires, **blocks, **WEATHER)
     assert found.designs["mix"].value == pytest.approx(found.predicted)
     assert found.lower_bound == pytest.approx(found.predicted, rel=1e-4)
+
+
+def test_two_optimal_aggregators_under_one_disturbance_are_designed_with_no_bound():
+    found = plan(
+        "plant.y -> mix -> noise -> both.in1",
+        "walks.y -> mix2 -> noise2 -> both.in2",
+        f"both -> {TAIL}",
+        "gusts -> weather -> plant.d",
+        "weather -> walks.d",
+        plant=under_weather(),
+        walks=dp.Agent(count=2, A=1, E=1, C=1, W="i", V=1, rho=1),
+        mix2=dp.Aggregator(D="optimal"),
+        both=dp.Concat(),
+        **WEATHER,
+    )
+    assert found.predicted == pytest.approx(found.expected_by_step(300)[-1])
+    assert found.lower_bound is None

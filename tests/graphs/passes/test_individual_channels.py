@@ -32,7 +32,9 @@ def test_written_rows_keep_their_scale_and_need_no_model():
     assert found.sigma == pytest.approx(K * 2 / np.sqrt(0.8))
     unmodelled = plan("plant.y -> mix -> noise -> out", plant=plant, mix=dp.Aggregator(D="ones", missing=0.2))
     assert pytest.approx(np.ones((1, 3))) == unmodelled.D
-    assert "no individual channels" in unmodelled.notes[0]
+    assert ["no individual channels" in note for note in unmodelled.notes] == [True]
+    with pytest.raises(dp.InputError, match="have no model"):
+        plan("plant.y -> mix -> noise -> out", plant=plant)
 
 
 def test_a_million_identical_agents_stay_folded():
