@@ -134,7 +134,7 @@ def _systems(designed: Plan, notes: list[str]) -> Iterator[tuple[str, View, Sequ
             if other in estimators or any(one in estimators or one in flow.mechanisms for one in behind):
                 outputs += [port for port in wiring.feeding(other) if port not in outputs]
                 notes.append(
-                    f"'{other}' is random or not linear, so the {name} leaves it out. "
+                    f"'{other}' is not described by fixed matrices alone, so the {name} leaves it out. "
                     f"What it reads is an output of the {name}, and what it gives is an input."
                 )
     if outputs:

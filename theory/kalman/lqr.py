@@ -27,6 +27,7 @@ from dpblocks.theory.kalman.filter import (
     steady_filter,
 )
 from dpblocks.theory.kalman.low_rank_covariance import spectral_radii
+from dpblocks.theory.kalman.marginal_reduction import find_marginal_reduction
 from dpblocks.theory.linalg.components import diagonal_blocks, gather, scatter
 from dpblocks.theory.linalg.detectability import (
     Reduction,
@@ -37,6 +38,10 @@ from dpblocks.theory.linalg.detectability import (
 )
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import SURELY_STABLE
+
+MANY_MODES = (
+    500  # that do not decay; from here they are deflated agent by agent, as a dense search is too slow
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +84,14 @@ def steady_regulator(A: Operator, B: Operator, Q_root: Operator, R: ArrayLike) -
 
 def deflated(A: Operator, B: Operator, Q_root: Operator) -> Operator:
     """A without the modes that the cost does not observe, if they rule out a stabilising Riccati solution."""
+    outputs = Q_root.shape[0]
+    if outputs < MANY_MODES < A.shape[0]:
+        observed_system = FilterModel(A, Q_root, Operator.zeros(*A.shape), Operator.identity(outputs))
+        if shared := find_marginal_reduction(observed_system, MANY_MODES):
+            marginal, stable = (
+                lift @ project for lift, project in zip(shared.lift, shared.project, strict=True)
+            )
+            return (marginal + stable) @ A
     states = _unstable_blocks([A])
     if not len(states):
         return A

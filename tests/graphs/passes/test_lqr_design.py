@@ -65,6 +65,20 @@ def test_a_large_population_has_the_gain_of_its_classes():
     assert_allclose(arrays["lqr/integral_gain"], K[:, 3:], rtol=1e-7)
 
 
+@pytest.mark.parametrize("model", [{"A": [[1]], "B": [[1]]}, {"A": [[1, 1], [0, 0.9]], "B": [[0], [1]]}])
+def test_thousands_of_agents_that_do_not_settle_have_the_gain_of_their_mean(model):
+    def arrays(count):
+        position = np.eye(len(model["A"]))[0]
+        plant = dp.Agent(count=count, C=position, W="1 + i / 3000", V=1, rho=1, **model)
+        blocks = {"plant": plant, "lqr": dp.LQRGain(track={"each": position / count}, Q=2, R=3, integral=0.1)}
+        wires = ["plant.x -> lqr -> plant.u", "wanted -> lqr.reference"]
+        return dp.plan(dp.Diagram(blocks | {"wanted": dp.Step()}, wires, private=False)).arrays()
+
+    one, many = arrays(1), arrays(3000)
+    assert_allclose(many["lqr/gain"], np.tile(one["lqr/gain"], 3000) / 3000, rtol=1e-6)
+    assert_allclose(many["lqr/reference_gain"], one["lqr/reference_gain"], rtol=1e-6)
+
+
 def stable_agents(**more):
     return dp.Agent(
         **{"count": 3, "A": "0.5 + i / 10", "B": 1, "E": 1, "C": 1, "W": 0.1, "V": 0.1, "rho": 1} | more
