@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -68,8 +69,11 @@ def print_notes(notes: Mapping[str, Sequence[str]]) -> None:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[float | None, str], None]]:
-    """Yields show(fraction done or None, detail): a bar on a terminal, and otherwise a line now and then."""
+def progress(label: str, *, repeats: bool = False) -> Iterator[Callable[[float | None, str], None]]:
+    """Yields show(fraction done or None, detail): a bar on a terminal, and otherwise a line now and then.
+
+    If it `repeats`, the last detail is shown again while the work is silent.
+    """
     from rich.console import Console
     from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
     from rich.progress import Progress as Bar
@@ -84,8 +88,16 @@ def progress(label: str) -> Iterator[Callable[[float | None, str], None]]:
     )
     task, due = bar.add_task("", total=None), time.monotonic() + QUIET_SECONDS
 
+    last: tuple[float | None, str] = None, "working"
+    ended = threading.Event()
+
+    def repeat() -> None:
+        while not ended.wait(QUIET_SECONDS if sys.stderr.isatty() else LINE_SECONDS):
+            show(*last)
+
     def show(fraction: float | None, detail: str) -> None:
-        nonlocal due
+        nonlocal due, last
+        last = fraction, detail
         if time.monotonic() < due:
             return
         text = printable(detail if fraction is None else f"{fraction:.0%} {detail}")
@@ -96,21 +108,27 @@ def progress(label: str) -> Iterator[Callable[[float | None, str], None]]:
             warn(f"{label}: {text}")
             due = time.monotonic() + LINE_SECONDS
 
+    repeater = threading.Thread(target=repeat, daemon=True)
     try:
+        if repeats:
+            repeater.start()
         yield show
     finally:
+        ended.set()
+        if repeater.is_alive():
+            repeater.join()
         if bar.live.is_started:
             bar.stop()
 
 
 @contextmanager
 def design_options(
-    solver: str = "auto", gap: float | None = None, max_rows: int | None = None
+    solver: str = "auto", gap: float | None = None, max_rows: int | None = None, *, repeats: bool = False
 ) -> Iterator[Options]:
     """Solver options that show the falling gap."""
     from dpblocks.design.solve import Options
 
-    with progress("designing") as show:
+    with progress("designing", repeats=repeats) as show:
 
         def report(state: Progress) -> None:
             show(None, str(state))
