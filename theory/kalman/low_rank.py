@@ -39,7 +39,6 @@ from dpblocks.theory.kalman.low_rank_covariance import (
 from dpblocks.theory.kalman.low_rank_shifts import ClosedLoop, Shifts, shifted_step
 from dpblocks.theory.kalman.square_root import changed_channels, separating
 from dpblocks.theory.kalman.types import (
-    KEPT_ENTRIES,
     Checkpointed,
     FilterModel,
     Gains,
@@ -53,6 +52,7 @@ from dpblocks.theory.linalg.operators import Base, Operator
 from dpblocks.theory.linalg.riccati import RiccatiError, solve_lyapunov
 
 MOST_STEPS = 20_000
+KEPT_TERMS = 80_000_000  # entries of a steady covariance; 1,000 lightly damped oscillators need most of them
 
 
 class _Model(NamedTuple):
@@ -232,7 +232,7 @@ class _Terms:
             found, entries = list[Term](), 0
             for term in chain(self.start.terms, _increments(self.model, self.start)):
                 entries += term.factor.size
-                found = [*found, term] if entries <= KEPT_ENTRIES else []
+                found = [*found, term] if entries <= KEPT_TERMS else []
                 yield term
             self.kept = found or None
         else:
