@@ -22,8 +22,9 @@ def worst_events(rig: Rig, base: Array, suspects: Indices, memory: int) -> tuple
     found = []
     for index in np.argsort(-gains.max(axis=1), kind="stable")[:FINALISTS]:
         ranked = np.argsort(-gains[index], kind="stable")
+        direction = directions[index, ranked[0]] if gains[index].any() else np.ones(rig.widths.max())
         for shape in _shapes(len(base), starts[ranked], memory):
-            change = np.outer(shape, directions[index, ranked[0]])
+            change = np.outer(shape, direction)
             found += [rig.adjacent(agents[index], sign * change) for sign in (1, -1)]
     return found, len(agents)
 

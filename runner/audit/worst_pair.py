@@ -31,10 +31,7 @@ def worst_pair(rig: Rig) -> tuple[Pair, int]:
         level_or_noise = [np.ones(longest), -np.ones(longest), rng.normal(size=longest)]
         bases = np.hstack([bases, *(np.outer(shape, levels) for shape in level_or_noise)])
     trial = min(longest, 32 + rig.lag)
-    plain = [
-        one for agent in suspects[:2] for one in plain_shapes(rig, agent, trial, np.ones(rig.widths[agent]))
-    ]
-    base = bases[:, [_strongest(rig, bases[:trial], plain)[0]]]
+    base = bases[:, [_strongest(rig, bases[:trial], _plain(rig, suspects, trial))[0]]]
 
     memory = _memory(rig, base, suspects[:FINALISTS])
     steps = longest if horizon is not None else min(longest, max(12 * memory, 3 * rig.period, 64))
@@ -43,6 +40,7 @@ def worst_pair(rig: Rig) -> tuple[Pair, int]:
         if is_own.any():
             changes, count = search(rig, base[:steps], suspects[is_own[suspects]], memory)
             found, probed = found + changes, probed + count
+    found += [] if rig.is_linear else _plain(rig, suspects, steps)  # a clipper may hide the small probes
     level, index = _strongest(rig, bases[:steps], found)
     return Pair(found[index].agent, bases[:steps, level], found[index].values), probed
 
@@ -51,6 +49,12 @@ def _suspects(rig: Rig, rng: np.random.Generator) -> Indices:
     """All the agents, in turn by their stated mu and at random. The order matters only if not all are probed."""
     stated = np.concatenate([rig.plan.guarantee.agents[name] for name in rig.populations])
     return in_turn(np.argsort(-stated, kind="stable"), rng.permutation(len(stated)))
+
+
+def _plain(rig: Rig, suspects: Indices, steps: int) -> list[Change]:
+    return [
+        one for agent in suspects[:2] for one in plain_shapes(rig, agent, steps, np.ones(rig.widths[agent]))
+    ]
 
 
 def _strongest(rig: Rig, bases: Array, changes: Sequence[Change]) -> tuple[int, int]:

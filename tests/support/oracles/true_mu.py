@@ -1,7 +1,8 @@
 """The true mu of a linear program by brute force, with none of the reasoning of the privacy passes.
 
 What is seen is G y + H noise. One run for each measurement and each draw of privacy noise gives G and H, and
-an agent's mu is rho times the norm of its columns of G, whitened by H.
+an agent's mu is rho times the norm of its columns of G, whitened by H. Under the events adjacency it is the
+largest such norm among the columns of a single step.
 """
 
 import numpy as np
@@ -10,8 +11,11 @@ from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.graphs.topology.ports import Port
 
 
-def true_mu(plan, steps, seen):
-    """For each Agent block, the mu of each agent against one who sees these outputs for so many steps."""
+def true_mu(plan, steps, seen, adjacency=None):
+    """For each Agent block, the mu of each agent against one who sees these outputs for so many steps.
+
+    `adjacency` replaces the agents' own.
+    """
     program, rosters = plan.program, plan.rosters
     noisy = list(program.wiring.of_type(GaussianMechanism))
     sizes = {
@@ -39,8 +43,13 @@ def true_mu(plan, steps, seen):
     for name, roster in rosters.items():
         agents = roster.population
         owners = np.repeat(np.arange(len(agents)), agents.measurements)
-        columns = [units[name][1:, :, owners == agent].any(axis=(1, 2)) for agent in range(len(agents))]
-        found[name] = np.array([mu(*pair) for pair in zip(columns, agents.rho, strict=True)])
+        events = agents.events if adjacency is None else np.full(len(agents), adjacency == "events")
+        found[name] = np.zeros(len(agents))
+        for agent, rho in enumerate(agents.rho):
+            by_step = units[name][1:, :, owners == agent].any(axis=2).T
+            found[name][agent] = max(
+                mu(one, rho) for one in (by_step if events[agent] else [by_step.any(axis=0)])
+            )
     return found
 
 
@@ -52,6 +61,7 @@ def _outputs(program, rosters, units, seen):
     history = []
     for t in range(steps):
         signals = {Port(name, "y"): units[name][:, t] for name in rosters}
+        signals |= {Port(name, "x"): np.zeros((runs, program.width(Port(name, "x")))) for name in rosters}
 
         def moment(name, ports, t=t, signals=signals):
             noise = units[name][:, t] if name in units else np.zeros((runs, parts[name].widths["noise"]))
