@@ -22,6 +22,7 @@ from dpblocks.blocks.library.score import Score
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Options
+from dpblocks.graphs.compile.leaks import refuse_leaks
 from dpblocks.graphs.compile.plan import Plan, plan_of
 from dpblocks.graphs.passes import filter_model, lqr_design, metric, privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import design_aggregator
@@ -108,6 +109,7 @@ class BlockSite:
 
 def compile_diagram(diagram: Diagram, options: Options | None = None) -> Plan:
     """Check a diagram, design its noise, gains and aggregators, and state its guarantee and its metric."""
+    refuse_leaks([diagram])
     return compile_wiring(diagram, diagram.wiring, options or Options())
 
 

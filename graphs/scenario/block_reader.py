@@ -7,6 +7,7 @@ from dpblocks.base.errors import InputError, KeyPath, nearest_name, quote, sugge
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.library import LIBRARY
 from dpblocks.blocks.parameters.fields import parameter_types, required_parameters
+from dpblocks.graphs.compile.leaks import Misconfigured
 from dpblocks.graphs.scenario.plugins import BlockType, installed, load_installed
 from dpblocks.graphs.scenario.schema import SUBSYSTEM
 from dpblocks.graphs.scenario.validation import SURE, Sections
@@ -60,7 +61,9 @@ class BlockReader:
         given.pop("type", None)
         if missing := [parameter for parameter in required if parameter not in given]:
             sections.report(path, f"{name} needs {' and '.join(missing)}", f"See 'dpblocks list {name}'.")
-        return Broken() if sections.is_faulty(*path) else block_type(**given)
+        if sections.is_faulty(*path):
+            return Broken() if isinstance(block_type, Subsystem) else Misconfigured(block_type=block_type)
+        return block_type(**given)
 
     def _type(self, name: str, path: KeyPath) -> BlockType | None:
         """The type of this name, or None if it is unknown or faulty, which is reported once."""

@@ -13,9 +13,9 @@ from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.expressions import check_parameter_name, number, whole_number
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.graphs.compile.compiler import examine
+from dpblocks.graphs.compile.leaks import refuse_leaks
 from dpblocks.graphs.scenario import overrides, schema
 from dpblocks.graphs.scenario.block_reader import BlockReader
-from dpblocks.graphs.scenario.leaks import refuse_leaks
 from dpblocks.graphs.scenario.person_rho import require_person_covered, with_person_rho, with_rho
 from dpblocks.graphs.scenario.plugins import BlockType
 from dpblocks.graphs.scenario.run_settings import RunSettings, read_run_settings

@@ -15,11 +15,11 @@ from dpblocks.base.errors import InputError, PrivacyError, quote, raise_together
 from dpblocks.base.files import write_all
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.compiler import examine
+from dpblocks.graphs.compile.leaks import refuse_leaks
 from dpblocks.graphs.passes.population_limit import screen
 from dpblocks.graphs.scenario import overrides as dotted
 from dpblocks.graphs.scenario.effects import require_effect
 from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, Sources, locate, read_bytes, read_document
-from dpblocks.graphs.scenario.leaks import refuse_leaks
 from dpblocks.graphs.scenario.plugins import BlockType, Plugin, plugin_types
 from dpblocks.graphs.scenario.reader import Contents, mistakes, read_contents
 from dpblocks.graphs.scenario.run_settings import RunSettings
