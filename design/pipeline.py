@@ -6,6 +6,7 @@ SDP. Whatever they find, the result is no worse than a plain sum or input pertur
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -45,6 +46,7 @@ CUT_BUDGET = 4e10  # the cost of one try at fewer rows
 FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
 SLOW_POLE = 0.997  # from which the descent needs many steps
 QUICK_BASIS = 20  # functions, up to which the descent by Galerkin's method is the first choice
+QUICK_SECONDS = 1.5  # for the filters of the plain sums
 QUICK_STATES = 500  # up to which a Kalman filter is computed without a noticeable wait
 
 
@@ -66,6 +68,7 @@ class Solve:
         self.solver = "sdp" if solver == "sdp" or self.scaled.overlaps is not None else "direct"
         self.gap = gap or DEFAULT_GAP
         self._stages = self._chosen_stages() if _has_choice(self.scaled) else []
+        self.has_slow_filter = False  # judged by the clock, so it bears only on what follows Ctrl-C
         self._found: list[Cut] = []  # in the problem's terms, each with the metric of its Kalman filter
         self._start: Array | None = None  # the D of an interrupted solve, in scaled units
 
@@ -82,7 +85,9 @@ class Solve:
         incumbent = Incumbent(watch, bound=earlier.bound if earlier else 0.0)
         self._start = self._start_from(earlier)
         try:
+            began = time.monotonic()
             self._found += [Cut(D, value) for D, value in baselines.sums(self.problem) if self._fits(D)]
+            self.has_slow_filter = time.monotonic() - began > QUICK_SECONDS
             for stage in self._stages:
                 incumbent.stage = SEARCHING
                 self._found += stage(incumbent)

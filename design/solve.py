@@ -48,13 +48,17 @@ class Progress:
 
 @dataclass(frozen=True)
 class Options:
-    """How to solve. With `reuse` off, the cache of designs is neither read nor written."""
+    """How to solve. With `reuse` off, the cache of designs is neither read nor written.
+
+    If the caller `needs_filter` next, and that would be slow, Ctrl-C is raised again once the best D is stored.
+    """
 
     solver: str = "auto"
     gap: float | None = None
     max_rows: int | None = None
     reuse: bool = True
     progress: Callable[[Progress], None] | None = None
+    needs_filter: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, str) or self.solver not in SOLVERS:
@@ -98,7 +102,7 @@ def optimal_aggregator(
 ) -> Design:
     """The best D for a `filtering_problem` or a `control_problem`, with a proven bound on the optimum."""
     require_problem(problem)
-    return solve(problem, Options(solver, gap, max_rows, reuse, progress))
+    return solve(problem, Options(solver, gap, max_rows, reuse, progress, needs_filter=False))
 
 
 def solve(problem: Problem, options: Options | None = None) -> Design:
@@ -128,6 +132,8 @@ def solve(problem: Problem, options: Options | None = None) -> Design:
             solution = solver.run(watch, next((one for one in known if not one.finished), None))
         if options.reuse:
             cache.store(key, solution)
+        if not solution.finished and options.needs_filter and solver.has_slow_filter:
+            raise KeyboardInterrupt
         return _design(problem, smaller, solution, options, reused=False)
 
 
@@ -171,7 +177,8 @@ def _notes(solution: Solution, options: Options, constant: float, reused: bool) 
     notes = []
     if not solution.finished:
         onward = " Designing again goes on from it." if options.reuse else ""
-        notes.append(f"Interrupted: this is the best D so far, at a gap of {gap:.1e}.{onward}")
+        proven = f"at a gap of {gap:.1e}" if solution.bound > 0 else "with no lower bound yet"
+        notes.append(f"Interrupted: this is the best D so far, {proven}.{onward}")
     elif solution.bound <= 0 < gap:
         notes.append("No lower bound could be proven, so this D may be far from the best.")
     elif gap > max(wanted, solution.aim):

@@ -62,12 +62,13 @@ class Problem:
         return self.premix is None and self.given is None and self.coupling is None
 
     def matrix(self, name: str, step: int = 0) -> Operator:
-        """The whole system's A, C, W, V or P0."""
+        """The whole system's A, B, C, W, V or P0."""
         if self.coupling is None or name == "V":
             return self.population.matrix(name, step)
-        if name == "C":
-            C = self.population.matrix(name, step)
-            return Operator.hstack([C, Operator.zeros(C.shape[0], self.states - C.shape[1])])
+        if name in ("B", "C"):
+            own = Operator.selection(np.arange(self.population.states.sum()), self.states)
+            matrix = self.population.matrix(name, step)
+            return matrix @ own if name == "C" else own.T @ matrix
         matrices = {"A": self.coupling.A, "W": self.coupling.W, "P0": [self.coupling.P0]}[name]
         return matrices[min(step, len(matrices) - 1)]
 

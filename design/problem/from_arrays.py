@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from dpblocks.design.problem.evaluate import naming_agents
 from dpblocks.design.problem.validation import (
     Agents,
     read_array,
+    read_coupling,
     read_covariance,
     read_population,
     require_shape,
@@ -29,16 +31,22 @@ MOST_WEIGHED_STATES = 5000  # under a dense Q
 
 
 def filtering_problem(
-    agents: Agents, L: ArrayLike, privacy: Privacy, *, horizon: int | None = None
+    agents: Agents,
+    L: ArrayLike,
+    privacy: Privacy,
+    *,
+    horizon: int | None = None,
+    coupling: Mapping[str, Any] | None = None,
 ) -> Problem:
-    """The problem of estimating L x with the least mean square error. L may have a leading axis of steps."""
-    multiplier, population = _multiplier(privacy), read_population(agents, horizon)
+    """The problem of estimating L x with the least mean square error. L may have a leading axis of steps.
+
+    `coupling` adds its `A` to the dynamics, and its `G` times white noise to the process noise.
+    """
+    problem = _unweighted(read_population(agents, horizon), privacy, horizon, coupling)
     weights = read_array("L", L, 3)
-    require_shape(
-        "L", weights, None, int(population.states.sum()), "It has a column for each state of each agent."
-    )
+    require_shape("L", weights, None, problem.states, "It has a column for each state of each agent.")
     require_steps("L", weights, horizon)
-    return Problem(population, weights, multiplier, horizon)
+    return replace(problem, weights=weights)
 
 
 def control_problem(
@@ -49,10 +57,11 @@ def control_problem(
     *,
     horizon: int | None = None,
     Q_final: ArrayLike | None = None,
+    coupling: Mapping[str, Any] | None = None,
 ) -> Problem:
     """The problem of control with the least mean of x'Qx + u'Ru. Q and R may have a leading axis of steps."""
-    multiplier, population = _multiplier(privacy), _with_common_input(read_population(agents, horizon))
-    size, inputs = int(population.states.sum()), population.groups[0].B.shape[-1]
+    problem = _unweighted(_with_common_input(read_population(agents, horizon)), privacy, horizon, coupling)
+    size, inputs = problem.states, problem.population.groups[0].B.shape[-1]
     if size > MOST_WEIGHED_STATES:
         cause = f"Q would weigh {size:,} states, and the limit on plain arrays is {MOST_WEIGHED_STATES:,}"
         raise InputError(cause, cure="Use a diagram, whose LQRGain takes Q as {square_of: M}.")
@@ -65,7 +74,6 @@ def control_problem(
         raise InputError("R must be positive definite") from None
     if Q_final is not None and horizon is None:
         raise InputError("Q_final needs a horizon")
-    problem = Problem(population, np.zeros((1, 1, size)), multiplier, horizon)
     if horizon is None:
         return _steady(problem, Qs[0], Rs[0])
     return _on_horizon(
@@ -74,27 +82,35 @@ def control_problem(
 
 
 def _steady(problem: Problem, Q: Array, R: Array) -> Problem:
-    agents, cure = problem.population, "Let the input reach that mode, leave it out of Q, or set a horizon."
+    cure = "Let the input reach that mode, leave it out of Q, or set a horizon."
     with naming_agents(problem, np.arange(len(Q)), "the input cannot control it", cure, lack="stabilisable"):
-        regulator = steady_regulator(agents.matrix("A"), agents.matrix("B"), _root(Q), R)
+        regulator = steady_regulator(problem.matrix("A"), problem.matrix("B"), _root(Q), R)
     weights = regulator.error_weights[0].dense()[None]
-    return replace(problem, weights=weights, constant=lqg_constant(regulator, [agents.root("W")]))
+    return replace(problem, weights=weights, constant=lqg_constant(regulator, [_factor(problem, "W")]))
 
 
 def _on_horizon(problem: Problem, Qs: Array, Rs: Array, Q_final: Array) -> Problem:
-    agents, steps = problem.population, problem.steps
+    steps, given = problem.steps, problem.distinct_steps
 
     def by_step(make: Callable[[int], Operator], given: int) -> list[Operator]:
         return [make(step) for step in range(given)] * (steps // given)
 
-    As = by_step(lambda step: agents.matrix("A", step), agents.steps)
-    Bs = by_step(lambda step: agents.matrix("B", step), agents.steps)
-    noises = by_step(lambda step: agents.root("W", step), agents.steps)
+    As = by_step(lambda step: problem.matrix("A", step), given)
+    Bs = by_step(lambda step: problem.matrix("B", step), given)
+    noises = by_step(lambda step: _factor(problem, "W", step), given)
     roots = [*by_step(lambda step: _root(Qs[step]), len(Qs))[:-1], _root(Q_final)]
     regulator = horizon_regulator(As, Bs, roots, list(Rs) * (steps // len(Rs)))
-    constant = lqg_constant(regulator, noises, (agents.x0, agents.root("P0")))
+    x0 = np.pad(problem.population.x0, (0, problem.states - len(problem.population.x0)))
+    constant = lqg_constant(regulator, noises, (x0, _factor(problem, "P0")))
     weights = np.stack([weight.dense() for weight in regulator.error_weights])
     return replace(problem, weights=weights, constant=constant)
+
+
+def _factor(problem: Problem, name: str, step: int = 0) -> Operator:
+    """A square-root factor of the whole W or P0."""
+    if problem.coupling is None:
+        return problem.population.root(name, step)
+    return _root(problem.matrix(name, step).dense()).T
 
 
 def _root(Q: Array) -> Operator:
@@ -126,7 +142,11 @@ def _with_common_input(population: Population) -> Population:
     )
 
 
-def _multiplier(privacy: Privacy) -> float:
+def _unweighted(
+    population: Population, privacy: Privacy, horizon: int | None, coupling: Mapping[str, Any] | None
+) -> Problem:
     if not isinstance(privacy, Privacy):
         raise InputError(f"privacy must be a dpblocks.Privacy(epsilon, delta), not {privacy!r:.60}")
-    return privacy.multiplier
+    whole = None if coupling is None else read_coupling(population, coupling)
+    states = int(population.states.sum()) if whole is None else whole.P0.shape[0]
+    return Problem(population, np.zeros((1, 1, states)), privacy.multiplier, horizon, coupling=whole)

@@ -8,9 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from dpblocks.base.errors import InputError, suggest
+from dpblocks.design.problem.definition import Coupling
 from dpblocks.theory.arrays import Array, covariance_faults, symmetric
+from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import VARYING, Group, Population, joined
 
 Agents: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -39,6 +42,37 @@ def read_population(agents: Agents, horizon: int | None) -> Population:
         except InputError as error:
             raise InputError(f"agents[{index}]: {error.cause}", cure=error.cure) from None
     return joined(read)
+
+
+def read_coupling(population: Population, fields: Mapping[str, Any]) -> Coupling:
+    """The whole system, from the A and the noise factor G that are added to the agents' own."""
+    if not (isinstance(fields, Mapping) and fields and set(fields) <= {"A", "G"}):
+        raise InputError("coupling must be a dict of A, G or both")
+    own, given = (
+        int(population.states.sum()),
+        {name: _operator(name, value) for name, value in fields.items()},
+    )
+    size = max(own, *(matrix.shape[0] for matrix in given.values()))
+    A, G = given.get("A", Operator.zeros(size, size)), given.get("G", Operator.zeros(size, 1))
+    if A.shape != (size, size) or G.shape[0] != size:
+        cure = "The state is that of the agents in order, and then the shared states."
+        raise InputError(f"coupling's A must be {size} x {size}, and its G must have {size} rows", cure=cure)
+    agents = Operator.selection(np.arange(own), size)
+    shared = Operator.diagonal(np.repeat([0.0, 1.0], [own, size - own]))
+
+    def whole(name: str, added: Operator) -> list[Operator]:
+        steps = 1 if name == "P0" else population.steps
+        return [agents.T @ population.matrix(name, step) @ agents + added for step in range(steps)]
+
+    return Coupling(whole("A", A), whole("W", G @ G.T), whole("P0", shared)[0])
+
+
+def _operator(name: str, value: Any) -> Operator:
+    if not sparse.issparse(value):
+        return Operator.of(read_array(f"coupling's {name}", value, 2))
+    matrix = sparse.csr_array(value)
+    read_array(f"coupling's {name}", np.append(matrix.data, 0), 1)
+    return Operator.of(matrix)
 
 
 def read_array(name: str, value: ArrayLike, axes: int) -> Array:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
 MOST_COST = 6e11  # reached by about 57 scalar agents, which take some minutes and gigabytes
 COST_OF_A_STEP = 3e8
+POLL_SECONDS = 0.2
 
 
 def refuse_if_large(problem: Problem, cure: str) -> None:
@@ -145,9 +147,17 @@ def _solved(objective: Any, constraints: list[Any]) -> float:
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    with warnings.catch_warnings(), suppress(cp.SolverError):
+
+    def work() -> None:
+        with suppress(cp.SolverError):
+            problem.solve(solver=cp.CLARABEL, max_threads=1, accept_unknown=True)
+
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the answer is checked, so the solver's own doubts add nothing
-        problem.solve(solver=cp.CLARABEL, max_threads=1, accept_unknown=True)
+        worker = Thread(target=work, daemon=True)  # Clarabel is deaf to Ctrl-C, and this thread is not
+        worker.start()
+        while worker.is_alive():
+            worker.join(POLL_SECONDS)
     if problem.status not in cp.settings.SOLUTION_PRESENT:
         raise DpblocksError("the SDP solver failed on this problem", cure="Use the direct solver.")
     return float(problem.value)

@@ -29,8 +29,6 @@ from dpblocks.theory.tolerances import (
 
 Complex: TypeAlias = NDArray[Any]
 
-MARGIN, NEARLY_LASTING, ROUNDING = ON_UNIT_CIRCLE, SURELY_STABLE, FACTORIZATION_ROUNDING  # former names
-
 CLEAR_RANK = 3e-3  # the least relative singular value with which the quick Hautus test passes
 LOOSEST_RANK = 1e-8  # a relative singular value above this always counts, however ill-conditioned the cluster
 GROUNDING = 1e-9  # makes the Laplacian of the balancing problem invertible
