@@ -13,8 +13,7 @@ from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.privacy_guarantee import Guarantee as Guarantee
-from dpblocks.graphs.passes.privacy_guarantee import caveats
+from dpblocks.graphs.passes.privacy_guarantee import Guarantee, caveats
 from dpblocks.graphs.passes.queries import Circular, Context, remembered
 from dpblocks.graphs.passes.sensitivity import ByClass, input_target, own_columns, sensitivity
 from dpblocks.graphs.topology.ports import Port

@@ -158,8 +158,5 @@ def privacy_flow(context: Context) -> PrivacyFlow:
     return found
 
 
-Exposure = PrivacyFlow
-
-
 def _reached(flow: nx.DiGraph, sources: Iterable[Port]) -> set[Port]:
     return {port for layer in nx.bfs_layers(flow, list(sources)) for port in layer}

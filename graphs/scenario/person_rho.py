@@ -21,7 +21,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.graphs.passes.privacy_flow import Exposure
+from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.population import Population
@@ -88,7 +88,7 @@ def _populations(wiring: Wiring) -> dict[str, Population]:
 
 def _before_the_noise(wiring: Wiring) -> list[str]:
     """The blocks between the agents' y and a mechanism."""
-    flow, agents = Exposure(wiring), wiring.of_type(Agent)
+    flow, agents = PrivacyFlow(wiring), wiring.of_type(Agent)
     inputs = [port for name in flow.mechanisms for port in wiring.feeding(name)]
     return wiring.upstream(inputs, lambda port: port not in flow.raw or port.block in agents)[0]
 
