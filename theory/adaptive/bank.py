@@ -18,11 +18,13 @@ PROFILES = ((100.0, False), (5.0, False), (100.0, True), (5.0, True))
 # How long a forecaster's errors count in its weight, in steps.
 MEMORIES = (10.0, 60.0, 1000.0)
 # The chance in a step that the size of the forecast's error changes: for a calm series, and for a restless one.
-SWITCHING = (0.001, 0.1)
+SWITCHING = (0.0005, 0.05)
 
-# The first entries of a channel's state.
+# The first entries of a channel's state: the steps since its first measurement; the forecast of the next one; the
+# part of that forecast's variance which the bank itself shows; by what factor a gap has raised that variance; the
+# bank's own innovation variance at the last measurement; and the typical variance of the next innovation.
 AGE, FORECAST, SPREAD, GROWTH, LAST_VARIANCE, INNOVATION_VARIANCE, HEAD = range(7)
-# Each forecaster's entries: its level and its second state, their covariance, and its seasonal term.
+# Each forecaster's entries: its level, its second state, and their covariance.
 LEVEL, SECOND, P11, P12, P22, FORECASTER = range(6)
 
 
@@ -35,6 +37,11 @@ class Bank(NamedTuple):
 
     `scales` has a row (constant, linear, quadratic) for each hypothesis about the variance of the forecast's
     error, as a polynomial in the size of the forecast.
+
+    After its first entries a state holds, from the offsets `at_...` on: the probability of each hypothesis in each
+    regime; the forecasters; their scores for each memory, and each memory's own score; each memory's forecast; for
+    each profile and period, its next value, its information and its noise; the Fourier coefficients; and each
+    period's latest samples.
     """
 
     dynamics: Array
@@ -55,13 +62,10 @@ class Bank(NamedTuple):
     at_harmonics: int
     at_samples: int
     size: int
-    tuning: Array
-
-
-TUNING = np.array([25.0, 1.5, 1.0, 0.99, 0.25, 0.5, 0.0, 0.0])
 
 
 def _dynamics() -> Array:
+    """The noises run from none to so much that a forecaster just repeats the last value, or the last slope."""
     levels = [(0, 0, noise, 0) for noise in (0, 1e-4, 1e-3, 1e-2, 0.1, 1, 100)]
     trends = [(1, 1, 0, noise) for noise in (0, 1e-7, 1e-5, 1e-3, 0.1, 100)]
     damped = [(1, 0.9, level, slope) for level, slope in ((0.01, 1e-3), (0.1, 0.03), (1, 1))]
@@ -70,6 +74,7 @@ def _dynamics() -> Array:
 
 
 def _scales() -> tuple[Array, Array]:
+    """A constant variance, one like that of counts, or a constant relative error; and the prior of each."""
     constant = np.concatenate([[0.0], np.geomspace(0.03, 300, 11), np.geomspace(3e3, 3e27, 13)])
     linear, quadratic = np.geomspace(0.003, 30, 11), np.geomspace(1e-5, 1, 13)
     families = (constant, linear, quadratic)
@@ -113,7 +118,6 @@ def bank_for(periods: Sequence[float]) -> Bank:
         starts(np.array([*counts, 0], dtype=np.intp)),
         starts(np.array([*windows, 0], dtype=np.intp)),
         *map(int, np.cumsum(sizes)),
-        TUNING,
     )
 
 
@@ -122,7 +126,4 @@ def waves(bank: Bank, first: int, steps: int) -> Array:
     counts = np.diff(bank.first_harmonics)
     lags, t = np.repeat(np.diff(bank.first_samples) // 2, counts), first + np.arange(steps)[:, None]
     ahead, behind = (2 * np.pi * (bank.frequencies * at % 1) for at in (t + 1, t - lags))
-    order = np.concatenate([np.zeros(0), *(np.log(np.arange(count) + 1) for count in counts)])
-    return np.stack(
-        [np.cos(ahead), np.sin(ahead), np.cos(behind), np.sin(behind), order + 0 * ahead], axis=-1
-    )
+    return np.stack([np.cos(ahead), np.sin(ahead), np.cos(behind), np.sin(behind)], axis=-1)

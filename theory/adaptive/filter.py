@@ -28,7 +28,8 @@ from dpblocks.theory.tolerances import SAME_VALUE, TINY
 
 UNKNOWN = 1e12  # the variance of a channel that has never been measured, in units of its noise
 BRIEF_GAP = 3  # steps; the error of a longer filling is an offset, which filtering cannot remove
-CORRELATION_MEMORY = 100.0  # steps
+DRIFT = 0.05  # by how much of itself a missing series is taken to change in a step
+CORRELATION_MEMORY = 8.0  # steps
 MOST_RECONCILED = 500  # channels
 ENTRIES = 2_000_000  # of the largest array in one pass
 
@@ -176,8 +177,10 @@ class AdaptiveBank:
         scaled = weights[:, has_own] / self._unit[:, None]
         from_own = (scaled / scaled[own[has_own], np.arange(scaled.shape[1])]).T
         parts, doubts = forecast[:, own[has_own]], doubt[:, own[has_own]]
+        # The forecast is used twice, here and in its own channel, and the series may have drifted since the gap began.
+        doubts = 2 * doubts + (DRIFT * ages[lost][has_own] * parts) ** 2
         # A forecast that does not stand out of its own error is worse than nothing.
-        is_used, brief = parts**2 > 2 * doubts, is_brief[has_own]
+        is_used, brief = parts**2 > doubts, is_brief[has_own]
         filling = (is_used * parts) @ from_own
 
         guessed = weights[:, ~has_own & is_brief]

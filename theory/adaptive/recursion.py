@@ -35,8 +35,20 @@ from dpblocks.theory.arrays import Array
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
-WARM_UP = 16.0  # steps
+# These were chosen on generated series and on public counts. The error changes by about 1% if one is doubled.
+WARM_UP = 8.0  # steps over which the correction is phased in
+BREAK = 30.0  # a squared error of this many variances restarts a forecaster
+OUTLIER = 10.0  # errors count in full up to about this many variances
+SHRINKAGE = 1.3  # a harmonic is dropped if its power is under this many times its noise
+OWN_NOISE = 0.6  # the variance that noise leaves in a forecast, as a share of the forecaster's gain
+OVERALL_MEMORY = 300.0  # steps, for choosing among the memories
+REGIME_CHANGE = 0.001  # the chance in a step that a calm series turns restless, or the reverse
+# An error variance under RESOLUTION cannot be measured beside the noise, and the prior overstates it by this share.
+OVERSTATEMENT, RESOLUTION = 0.4, 0.07
+
 NEGLIGIBLE = 12.0  # a forecaster whose log weight is this far below the best is left out
+IMPOSSIBLE = 50.0  # likewise for a hypothesis's log likelihood
+IMPLAUSIBLE = 0.003  # a hypothesis less likely than this does not count in the typical variance
 
 
 @compiled
@@ -98,15 +110,16 @@ def _estimate(bank: Bank, state: Array, z: float, extra: float, likelihoods: Arr
     count, residual, noise = len(bank.scales), z - state[FORECAST], 1 + extra
     if extra == np.inf:
         return state[FORECAST], _typical_variance(bank, state) - 1
-    total = first = second = 0.0
+    total = first = second = std = 0.0
     for index in range(count):
         precision = 1 / (_excess(bank, state, index) + noise)
         exponent = residual**2 * precision / 2
-        likelihoods[index] = math.sqrt(precision) * math.exp(-exponent) if exponent < 50 else 0.0
+        likelihoods[index] = math.sqrt(precision) * math.exp(-exponent) if exponent < IMPOSSIBLE else 0.0
         weight = likelihoods[index] * (state[bank.at_scales + index] + state[bank.at_scales + count + index])
         total += weight
         first += weight * precision
         second += weight * precision**2
+        std += weight * math.sqrt(max(noise - noise**2 * precision, 0.0))
     if not total > 0:
         likelihoods[:] = 1
         return z, noise
@@ -115,7 +128,10 @@ def _estimate(bank: Bank, state: Array, z: float, extra: float, likelihoods: Arr
     doubt = max(noise**2 * second / total - shrinkage**2, 0.0)
     # The first few forecasts rest on the prior, which would do harm on a series that moves by a few sigma a step.
     caution = max(1 - state[AGE] / WARM_UP, 0.0) / noise
-    variance = noise * (1 - shrinkage) + (doubt + (caution * shrinkage) ** 2) * residual**2
+    # The mean of the standard deviations suits an interval. That of the variances would follow the heavy tail.
+    variance = (std / total) ** 2
+    variance *= 1 - OVERSTATEMENT * math.exp(-variance / RESOLUTION)
+    variance += (doubt + (caution * shrinkage) ** 2) * residual**2
     return z - (1 - caution) * shrinkage * residual, variance
 
 
@@ -125,7 +141,7 @@ def _typical_variance(bank: Bank, state: Array) -> float:
     count, total, logarithm = len(bank.scales), 0.0, 0.0
     for index in range(count):
         weight = state[bank.at_scales + index] + state[bank.at_scales + count + index]
-        if weight > 0.003:
+        if weight > IMPLAUSIBLE:
             total += weight
             logarithm += weight * math.log(1 + _excess(bank, state, index))
     return math.exp(logarithm / total)
@@ -142,9 +158,9 @@ def _weigh_scales(bank: Bank, state: Array, likelihoods: Array) -> None:
         for index in range(count):
             own[index] *= likelihoods[index]
             total += own[index]
-        fresh = switching * total * 0.999 + 0.001 / len(bank.switching)
+        fresh = switching * total * (1 - REGIME_CHANGE) + REGIME_CHANGE / len(bank.switching)
         for index in range(count):
-            own[index] = own[index] * (1 - switching) * 0.999 + fresh * bank.scale_prior[index]
+            own[index] = own[index] * (1 - switching) * (1 - REGIME_CHANGE) + fresh * bank.scale_prior[index]
 
 
 @compiled
@@ -165,11 +181,11 @@ def _correct(bank: Bank, state: Array, z: float, extra: float) -> None:
     count = kinds * (1 + len(bank.profiles))
     usual = state[INNOVATION_VARIANCE] + extra
     # Measuring errors against the present one too keeps an outlier from deciding the weights.
-    unit = bank.tuning[5] / (usual + bank.tuning[4] * (z - state[FORECAST]) ** 2)
+    unit = 0.5 / (usual + (z - state[FORECAST]) ** 2 / OUTLIER)
     noise = 1 + extra / state[INNOVATION_VARIANCE]
     for memory in range(memories):
         at = bank.at_scores + count * memories + memory
-        state[at] = bank.tuning[3] * state[at] + unit * (z - state[bank.at_forecasts + memory]) ** 2
+        state[at] += unit * (z - state[bank.at_forecasts + memory]) ** 2 - state[at] / OVERALL_MEMORY
     for profile in range(1 + len(bank.profiles)):
         factor, term = _seasonal(bank, state, profile)
         for kind in range(kinds):
@@ -177,12 +193,12 @@ def _correct(bank: Bank, state: Array, z: float, extra: float) -> None:
             at, drift = bank.at_forecasters + index * FORECASTER, bank.dynamics[kind, 0]
             c1, c2 = factor, factor * (1 - drift)
             residual = z - term - c1 * state[at + LEVEL] - c2 * state[at + SECOND]
-            loss = min(unit * residual**2, 12.0)
+            loss = min(unit * residual**2, NEGLIGIBLE)
             for memory in range(memories):
                 score = bank.at_scores + memory * count + index
                 state[score] += loss - state[score] / bank.memories[memory]
             p11, p12, p22 = state[at + P11], state[at + P12], state[at + P22]
-            if residual**2 > bank.tuning[0] * usual:  # a break in the series: start afresh
+            if residual**2 > BREAK * usual:  # a break in the series: start afresh
                 p11, p22 = p11 + residual**2, p22 + drift * residual**2
             g1, g2 = p11 * c1 + p12 * c2, p12 * c1 + p22 * c2
             precision = 1 / (c1 * g1 + c2 * g2 + noise)
@@ -231,10 +247,7 @@ def _learn_seasons(bank: Bank, state: Array, t: int, waves: Array, sample: float
                 cosine = state[first + 2 * h] + share * step * waves[h, 2]
                 sine = state[first + 2 * h + 1] + share * step * waves[h, 3]
                 state[first + 2 * h], state[first + 2 * h + 1] = cosine, sine
-                power, threshold = (
-                    cosine**2 + sine**2,
-                    noise * (bank.tuning[1] + bank.tuning[6] * waves[h, 4]),
-                )
+                power, threshold = cosine**2 + sine**2, SHRINKAGE * noise
                 if power > threshold:
                     value += (1 - threshold / power) * (cosine * waves[h, 0] + sine * waves[h, 1])
             state[at], state[at + 1], state[at + 2] = value, information, noise
@@ -282,9 +295,7 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
     mean, variance = mean / total, total / gain
     if was_measured:
         state[LAST_VARIANCE] = variance
-        state[SPREAD] = bank.tuning[2] * (1 - 1 / variance) + bank.tuning[7] * max(
-            square / total - mean**2, 0.0
-        )
+        state[SPREAD] = OWN_NOISE * (1 - 1 / variance) + max(square / total - mean**2, 0.0)
     state[AGE] += 1
     state[FORECAST], state[GROWTH] = centre + mean, max(variance / state[LAST_VARIANCE], 1.0)
     state[INNOVATION_VARIANCE] = _typical_variance(bank, state)
