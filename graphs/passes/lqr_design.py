@@ -48,12 +48,7 @@ class RegulatorDesign:
     constant: float | None
     obstacle: str | None
 
-    @property
-    def gains(self) -> SignalMatrix:
-        """K, with u = -K in."""
-        return self.matrix("in", -1)
-
-    def matrix(self, source: str, sign: int) -> SignalMatrix:
+    def _matrix(self, source: str, sign: int) -> SignalMatrix:
         steps = tuple(terms["out", source] * sign for terms in self.terms)
         return SignalMatrix(steps, Channels.of(steps[0].shape[0]))
 
@@ -67,7 +62,7 @@ class RegulatorDesign:
             "reference": "reference_gain",
         }
         return {
-            name: (self.matrix(source, 1 if source == "reference" else -1), source)
+            name: (self._matrix(source, 1 if source == "reference" else -1), source)
             for source, name in names.items()
             if ("out", source) in self.terms[0]
         }

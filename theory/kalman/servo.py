@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dpblocks.base.errors import ModeError
+from dpblocks.base.errors import InputError, ModeError
 from dpblocks.theory.arrays import Array, Indices, covariance_root, starts
 from dpblocks.theory.kalman.low_rank_covariance import spectral_radii
 from dpblocks.theory.kalman.lqr import LQRSolution, deflated, horizon_regulator, stabilising_regulator
@@ -225,7 +225,11 @@ def _stein(M: Operator, F: Array, Z: Array) -> Array:
         corner = sparse.eye_array(M.shape[0]) - value * sparse.csr_array(M.base)
         bordered = [[corner, -value * M.left * scale.T], [M.right / scale, -np.eye(M.rank)]]
         matrix = sparse.block_array(bordered, format="csc") if M.rank else corner.tocsc()
-        return splu(matrix.astype(complex), permc_spec="NATURAL", diag_pivot_thresh=LEAST_PIVOT).solve
+        try:
+            return splu(matrix.astype(complex), permc_spec="NATURAL", diag_pivot_thresh=LEAST_PIVOT).solve
+        except RuntimeError:  # exactly singular
+            cause = "the closed loop keeps a pole on the unit circle, so there is no feed-forward gain"
+            raise InputError(cause, cure="Use fewer kinds of agents, or set a horizon.") from None
 
     def times(vector: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(M.apply(vector[None])[0])
