@@ -162,14 +162,6 @@ def run_on_table(scenario: Scenario, data: Path, request: Request, as_json: bool
         output.warn(f"The log is {request.out}.")
 
 
-def replay(
-    scenario: Scenario, data: Path, out: Path | None, force: bool, as_json: bool, solving: Any
-) -> None:
-    from dpblocks.runner.monte_carlo.request import Request
-
-    run_on_table(scenario, data, Request(out, force=force, solving=solving), as_json)
-
-
 def _audit_facts(result: Audit) -> dict[str, Any]:
     facts = {key: value for key, value in vars(result).items() if key != "change"}
     return facts | {"steps": None if result.change is None else len(result.change)}

@@ -135,7 +135,7 @@ class RecordedJob(Job):
             "predicted": predicted_score(adapter.plan, self.baseline.adapter.plan),
             "lower_bound": None,
             "gap": None,
-            "notes": [*self.notes, *adapter.notes, *adapter.errors.notes, *self.accuracy.notes],
+            "notes": [*self.notes, *adapter.gains.notes, *adapter.errors.notes, *self.accuracy.notes],
             **self.accuracy.facts,
         }
 
@@ -176,13 +176,26 @@ class RecordedJob(Job):
         self, steps: range, seed: int | None, runs: range, carried: Carried
     ) -> Iterator[tuple[TimeBlock, Stepped, Array, Array]]:
         """For each time block: the topology's signals, its scored outputs, and those of the baseline."""
+        blocks = self._blocks(steps)
+        if is_random(self.baseline.adapter.half):
+            played = self.baseline.play(blocks, seed, runs, carried, "baseline")
+            baselines = (stepped.joined(self.outputs) for _, stepped in played)
+        else:
+            baselines = (self._fixed_baseline[own.start : own.stop] for own in blocks)
+        for (block, stepped), baseline in zip(
+            self.own.play(blocks, seed, runs, carried, "own"), baselines, strict=True
+        ):
+            yield block, stepped, stepped.joined(self.outputs), baseline
+
+    @cached_property
+    def _fixed_baseline(self) -> Array:
+        """Where it has no noise of its own, it is the same in every run."""
+        played = self.baseline.play(self._blocks(range(self.settings.steps)), None, range(1), {}, "")
+        return np.concatenate([stepped.joined(self.outputs) for _, stepped in played])
+
+    def _blocks(self, steps: range) -> list[range]:
         length = self.task_steps // TASK_BLOCKS
-        blocks = [steps[start : start + length] for start in range(0, len(steps), length)]
-        own = self.own.play(blocks, seed, runs, carried, "own")
-        bare_runs = runs if is_random(self.baseline.adapter.half) else range(1)
-        baseline = self.baseline.play(blocks, seed, bare_runs, carried, "baseline")
-        for (block, stepped), (_, bare) in zip(own, baseline, strict=True):
-            yield block, stepped, stepped.joined(self.outputs), bare.joined(self.outputs)
+        return [steps[start : start + length] for start in range(0, len(steps), length)]
 
     def _loss(self, block: TimeBlock, published: Array, baseline: Array) -> Array:
         errors = published - baseline

@@ -21,7 +21,7 @@ class Playback:
 
     def __init__(self, plan: Plan, y: Array, times: Sequence[str], logged: Collection[Port] = ()) -> None:
         self.adapter, self._y, self._times = Adapter(plan, logged), y, times
-        self._first_memory, self._room = self.adapter.memory(), KEPT_BYTES
+        self._first_memory, self._room = self.adapter.gains.memory(), KEPT_BYTES
         self._kept: dict[range, tuple[TimeBlock, dict[str, Array]]] = {}
 
     def play(
@@ -48,14 +48,14 @@ class Playback:
             yield block, stepped
 
     def _adapted(self, steps: range, memory: Mapping[str, Array]) -> tuple[TimeBlock, dict[str, Array]]:
-        self.adapter.recall(memory, steps.start)
+        self.adapter.gains.recall(memory, steps.start)
         block = self.adapter.adapt(steps.start, self._y[steps.start : steps.stop])
         matrices = [matrix for name in self.adapter.filters for matrix in block.terms[name].values()]
         self._room -= sum(
             KEPT_BYTES if isinstance(one, list) else getattr(one, "nbytes", 0) for one in matrices
         )
         self._room -= sum(y.nbytes for y in block.y.values())
-        found = block, self.adapter.memory()
+        found = block, self.adapter.gains.memory()
         if self._room > 0:
             self._kept[steps] = found
         return found

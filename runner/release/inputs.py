@@ -37,7 +37,7 @@ def time_format(data: DataFormat | None, interval: str | float | None) -> DataFo
 
 
 def one_row(y: Array, time: object, data: DataFormat, history: History | None) -> Records:
-    """A table of one row. If `data` allows gaps, the steps since the last one come before it, as missing."""
+    """A table of one row. If `data` allows gaps, the steps since the last one come before it, empty."""
     cells = Cells("time", ",", ("time",), np.ones(1, np.intp), [str(time).strip()])
     try:
         line, after = place_in_time(
@@ -47,7 +47,7 @@ def one_row(y: Array, time: object, data: DataFormat, history: History | None) -
         raise InputError(
             f"time, as a row of a table: {error.cause}", cure=error.cure.replace(SET_STEP, SET_INTERVAL)
         ) from None
-    values = np.full((len(line.keys), len(y)), np.nan)
+    values = np.full((len(line.keys), len(y)), np.nan if data.absent is None else 0.0)
     values[line.row_steps[0]] = y
     return Records(line.labels, line.keys, values, "time", (), after)
 

@@ -50,11 +50,11 @@ class Publisher:
         """The groups of arrays in a state that change from step to step."""
         return {
             "blocks": {name: np.array(one) for name, one in self._stepper.states.items()},
-            "gaps": self.adapter.memory(),
+            "gaps": self.adapter.gains.memory(),
         }
 
     def recall(self, arrays: Mapping[str, Mapping[str, Array]], steps: int) -> None:
-        self.adapter.recall(arrays["gaps"], steps)
+        self.adapter.gains.recall(arrays["gaps"], steps)
         shapes = {name: state.shape for name, state in self._stepper.states.items()}
         self._stepper.states = {
             name: arrays["blocks"][name].reshape(shape).copy() for name, shape in shapes.items()

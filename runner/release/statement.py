@@ -4,7 +4,7 @@ It is made of the design, the times and the pattern of missing measurements alon
 """
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 from importlib.metadata import version
@@ -12,7 +12,7 @@ from importlib.metadata import version
 from scipy.special import ndtri
 
 from dpblocks.blocks.library.publish import Publish
-from dpblocks.graphs.passes.privacy_guarantee import Guarantee
+from dpblocks.graphs.passes.privacy_guarantee import GroupGuarantee, Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.release.intervals import input_filters
 from dpblocks.runner.release.missing_data import Adapter
@@ -35,7 +35,7 @@ def statement(adapter: Adapter, header: Header, scenario: Scenario, topology: st
             f", and so (epsilon, delta)-differentially private with epsilon = {upward(guarantee.epsilon)} "
             f"and delta = {guarantee.delta!r}"
         )
-    caveats = (*guarantee.caveats, *(data.caveats if data else ()), *adapter.notes)
+    caveats = (*guarantee.caveats, *(data.caveats if data else ()), *adapter.gains.notes)
     lines = [
         f"Published: {signals}, for {header.steps:,} step(s){span}.",
         f"Guarantee: The whole series, all its steps together, is {promise}.",
@@ -71,7 +71,7 @@ def hidden(guarantee: Guarantee, data: DataFormat | None) -> str:
         return f"{data.protection} These limits are enforced, and give rho = {rho} ({guarantee.adjacency} adjacency)."
     what = (
         groups[0].hidden
-        if len(groups) == 1
+        if _are_alike(groups)
         else "a change to one agent's measurements of at most its rho, below"
     )
     return (
@@ -85,9 +85,15 @@ def upward(value: float) -> str:
     return f"{float(Context(prec=7, rounding=ROUND_CEILING).create_decimal(repr(float(value)))):.7g}"
 
 
+def _are_alike(groups: Sequence[GroupGuarantee]) -> bool:
+    return len({(one.hidden, upward(one.mu)) for one in groups}) == 1
+
+
 def _groups(guarantee: Guarantee) -> Iterator[str]:
     """Each group's own rho and mu. Many groups are joined by block and adjacency."""
     groups = guarantee.groups
+    if _are_alike(groups):
+        return
     if len(groups) > MOST_GROUPS:
         for block, adjacency in dict.fromkeys((one.block, one.adjacency) for one in groups):
             own = [one for one in groups if (one.block, one.adjacency) == (block, adjacency)]
@@ -95,12 +101,14 @@ def _groups(guarantee: Guarantee) -> Iterator[str]:
             joined = replace(own[0], rho=rho, mu=max(one.mu for one in own))
             count = sum(one.last - one.first + 1 for one in own)
             yield f"- {count:,} agent(s) of '{block}': {joined.hidden}, at mu = {upward(joined.mu)}."
-    elif len(groups) > 1:
+    else:
         yield from (f"- {one.label}: {one.hidden}, at mu = {upward(one.mu)}." for one in groups)
 
 
 def _public(adapter: Adapter, data: DataFormat | None) -> str:
-    dropped = f" An agent was dropped from a step {adapter.dropped:,} time(s)." * bool(adapter.dropped)
+    dropped = f" An agent was dropped from a step {adapter.gains.dropped:,} time(s)." * bool(
+        adapter.gains.dropped
+    )
     if not (data and data.hides_rows):
         return f"The model, the list of agents, the times, and which measurements are missing.{dropped}"
     text = "The model, the list of agents and the steps. A step or an agent with no row counts as 0."
@@ -136,7 +144,7 @@ def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
         yield f"It has no interval{f', because {errors.reasons[name]}' * known}."
     elif block.interval is not None:
         yield f"The columns ending in _low and _high give a {100 * level:.10g}% interval for each value."
-    if not filters and name in errors.filters and adapter.dropped:
+    if not filters and name in errors.filters and adapter.gains.dropped:
         yield "Where an agent is missing, a sum lacks its part, and has no interval."
     if block.lower is not None:
         yield f"Values are raised to at least {block.lower:g}, which biases small ones upward."

@@ -147,3 +147,60 @@ def test_its_log_is_an_ordinary_one_and_may_hold_a_sweep():
     loud, quiet = found["two_stage"]["points"]
     assert loud["mean"] > quiet["mean"]
     assert topologies("analyze", "log.h5") == found
+
+
+def test_a_daily_job_given_only_today_keeps_the_history_that_it_would_replace():
+    daily = (*RELEASE, "--state", "s", "--out", "o.csv", "--force")
+    dpblocks(*daily, *days(0, 5))
+    before, outcome = rows_of("o.csv"), dpblocks(*daily, *days(5, 6))
+    assert (rows_of("o.csv")[:-1], rows_of("o.csv")[-1][0]) == (before, "2025-01-06")
+    assert "--no-history" in outcome.err
+    dpblocks(*daily, *days(6, 7), "--no-history")
+    assert len(rows_of("o.csv")) == 2
+
+
+def test_a_state_belongs_to_its_selection_of_rows():
+    Path("both.csv").write_text("t,sex,a,b\n1,m,1,2\n1,f,5000,5000\n")
+    own = ("own.yaml", "--plugin", "own.py", "--topology", "honest", "--data", "both.csv", "--state", "s")
+    assert dpblocks("release", *own, "--out", "m.csv", "--set", "data.where={sex: m}").status == 0
+    refused = dpblocks("release", *own, "--out", "f.csv", "--set", "data.where={sex: f}")
+    assert (refused.status, "'where' under 'data' changed" in refused.err) == (2, True)
+
+
+def test_rounded_values_are_written_without_more_digits():
+    shaped = ("--set", "out.decimals=0", "--set", "out.interval=0.95")
+    dpblocks(*RELEASE, *days(0, 3), *shaped, "--out", "o.csv")
+    header, *rows = rows_of("o.csv")
+    assert header == ["day", "out", "out_low", "out_high"]
+    assert all(int(low) < int(value) < int(high) for _, value, low, high in rows)
+
+
+RANKED = """
+privacy: {epsilon: 1, delta: 1e-6}
+blocks:
+  plant: {type: Agent, count: 6, A: 1, C: 1, W: 0.01, V: 900, x0: 80, rho: 1}
+  sum: {type: Aggregator, D: ones}
+  noise: {type: GaussianMechanism}
+  filter: {type: KalmanFilter}
+  total: {type: Readout, L: ones}
+  out: {type: Publish}
+topologies:
+  smooth: [plant.y -> sum -> noise -> filter -> total -> out]
+  plain: [plant.y -> sum -> noise -> out]
+data: {time: day, agent: clinic, measurements: [visits]}
+run: {runs: 10}
+"""
+
+
+def test_topologies_are_ranked_by_their_distance_from_the_table_and_by_nothing_else():
+    Path("ranked.yaml").write_text(RANKED)
+    said = dpblocks("run", "ranked.yaml", *days(0, 30), "--out", "log.h5").out
+    found = topologies("analyze", "log.h5")
+    assert found["smooth"]["mean"] < found["plain"]["mean"] < found["smooth"]["error"]
+    assert "plain beats smooth" in said
+    assert "smooth: It is worse than the noisy sum" in said
+    with dp.open_log("log.h5") as log:
+        log.report("r.html")
+    assert "--data days.csv" in Path("r.html").read_text()
+    unlike = dpblocks("run", "ranked.yaml", *days(0, 30), "--set", "total.L={each: 2}").out
+    assert ("beats" in unlike, "not ranked" in unlike) == (False, True)

@@ -1,5 +1,6 @@
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import dpblocks as dp
@@ -104,3 +105,31 @@ def test_rounding_that_rivals_the_noise_names_the_step_and_leaves_no_log(tmp_pat
     with pytest.raises(dp.InputError, match=r"at 3\d, .* rounding"):
         replayed(tmp_path, TOPOLOGIES["inputs"], np.outer(2.7 ** np.arange(40), np.ones(3)))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["study.yaml", "y.csv"]
+
+
+def test_the_error_is_from_the_tables_own_total_wherever_it_has_one(log):
+    errors = (log["two_stage/signals/out"][..., 0] - Y.sum(axis=1))[:, 5:] ** 2
+    assert log["two_stage/scores/error"] == pytest.approx(np.nanmean(errors, axis=1))
+
+
+def test_the_noisy_sum_has_the_error_that_is_stated_for_it_and_its_interval_covers():
+    wired = diagram("plant.y -> total -> noise -> out", out=dp.Publish(interval=0.9))
+    found, count = dp.replay(wired, pd.DataFrame(Y), runs=200).loc["main"], 200 * 38
+    assert found.noisy_sum_error == pytest.approx((2 * K) ** 2)
+    assert found.error == pytest.approx(found.noisy_sum_error, rel=4 * np.sqrt(2 / count))
+    assert found.coverage == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / count))
+
+
+@pytest.mark.parametrize(("L", "has_truth"), [([1, 0], True), ([0, 1], False)])
+def test_a_level_has_a_value_in_the_table_and_a_slope_has_none(L, has_truth):
+    plant = dp.Agent(count=3, A=[[1, 1], [0, 1]], C=[2, 0], W=1, V=1, rho=1)
+    wired = diagram(f"plant.y -> noise -> {TAIL}", plant=plant, total=dp.Readout(L={"each": L}))
+    found = dp.replay(wired, pd.DataFrame(Y), runs=2).loc["main"]
+    assert found.noisy_sum_error == pytest.approx((K / 2) ** 2 if has_truth else np.nan, nan_ok=True)
+    assert np.isfinite(found.error) == has_truth
+
+
+def test_a_study_cut_into_many_tasks_gives_the_same_results(log, tmp_path, monkeypatch):
+    monkeypatch.setattr("dpblocks.runner.release.missing_data.LONGEST_BLOCK", 3)
+    for name, values in replayed(tmp_path, {"two_stage": TOPOLOGIES["two_stage"]}).items():
+        assert name.endswith("facts") or values == pytest.approx(log[name], rel=1e-9), name

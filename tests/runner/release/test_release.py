@@ -2,6 +2,7 @@ import datetime
 import shutil
 import sys
 import traceback
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from scipy import stats
 
 import dpblocks as dp
+from dpblocks.runner.release import state as release_state
 from dpblocks.runner.release.guarded_file import locked
 from dpblocks.runner.release.opendp_noise import with_noise
 
@@ -253,3 +255,46 @@ def test_a_state_of_format_version_1_goes_on(tmp_path, monkeypatch):
     release = dp.Release(wired, state=shutil.copy(kept, tmp_path))
     found = [release.step(row, time)["out"] for time, row in enumerate([[0] * 3] * 3 + [[np.nan, 5, 6]])]
     assert np.ravel(found) == pytest.approx([3.2542729, 5.0258629, 8.2948578, 9.4738478])
+
+
+def test_a_release_keeps_its_noise_when_a_later_version_finds_that_less_is_enough(tmp_path, monkeypatch):
+    calls, path = known_noise(monkeypatch), tmp_path / "s"
+    wired = diagram("plant.y -> noise -> out", "plant.y -> total -> noise2 -> out2")
+    dp.Release(wired, state=path).step(Y[0], 0)
+    state = release_state.load(path)
+    for day, factor in ((1, 2), (2, 0.5)):
+        sigmas = {name: factor * sigma for name, sigma in state.arrays["sigma"].items()}
+        release_state.save(replace(state, arrays={**state.arrays, "sigma": sigmas}), path)
+        with pytest.raises(dp.PrivacyError, match="overspent") if factor < 1 else nullcontext():
+            dp.Release(wired, state=path).step(Y[0], day)
+    assert np.hstack([sigma for _, sigma in calls[2:]]) == pytest.approx(
+        2 * np.hstack([s for _, s in calls[:2]])
+    )
+
+
+def test_the_statement_has_each_groups_rho_and_every_caveat():
+    blocks = {"battery": dp.Agent(A=0, B=100, C=1, W=1, V=1, rho=7), "total": dp.Readout(L="ones")}
+    release = dp.Release(diagram("plant.y -> total -> battery.u", "battery.y -> noise -> out", **blocks))
+    statement = " ".join(release.statement.split())
+    assert release.guarantee.caveats
+    assert all(text in statement for text in (*release.guarantee.caveats, "rho = 7 ", "rho = 0.5 "))
+
+
+def test_a_state_of_format_version_1_with_no_gap_yet_goes_on_from_its_true_error(tmp_path, monkeypatch):
+    """Its steady gain was zero, so it had published 0 three times. A constant level is then found at once."""
+    known_noise(monkeypatch)
+    kept = Path(__file__).parents[2] / "formats" / "release_state_v1_no_gap.npz"
+    wired = TWO_STAGE.add(plant=dp.Agent(count=3, A=1, C=1, W=0, V=1, P0=1e6, rho=1))
+    release = dp.Release(wired, state=shutil.copy(kept, tmp_path))
+    found = [release.step([1, 2, 3], f"2025-01-0{day}")["out"][0] for day in (3, 4)]
+    assert found == pytest.approx([0, 6], abs=1e-4)
+    assert release_state.load(tmp_path / kept.name).published.popitem()[1].label == "2025-01-04"
+
+
+def test_a_state_of_format_version_2_goes_on(tmp_path, monkeypatch):
+    """It was saved after the first three of these steps, with no noise."""
+    known_noise(monkeypatch)
+    y, kept = with_gaps(Y[:4], (1, 1)), Path(__file__).parents[2] / "formats" / "release_state_v2.npz"
+    release = dp.Release(TWO_STAGE, state=shutil.copy(kept, tmp_path))
+    found = [release.step(row, time)["out"] for time, row in enumerate([[0] * 3] * 3 + [y[3]])]
+    assert np.array(found) == pytest.approx(released(TWO_STAGE, y), rel=1e-2)
