@@ -20,6 +20,7 @@ from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SAME_VALUE
 
 LEAST_ROOM = SAME_VALUE  # the share of c^2 that is always left, so that the recursion stays finite
 WINDOW = 32  # the latest impulses, which are followed one by one
+SURPLUS = 0.5  # of a rise in c^2, added to it: with no room to spare, an old impulse would keep c raised
 LONGEST_TAIL = 4096  # steps of the designed response for which room is kept
 
 
@@ -103,7 +104,8 @@ class ImpulseGain:
             now * form.squares + transposed(form.update) @ tail[:, None, None] @ form.update
             for form in self._forms
         )
-        return float(np.max([_eigen(total)[0].max() for total in totals]))
+        least = float(np.max([_eigen(total)[0].max() for total in totals]))
+        return least + SURPLUS * (least - 1)
 
     def advance(self, variance: float) -> None:
         if len(self._forms) > 1:
