@@ -250,5 +250,6 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - by_name.keys():
         sys.exit(f"There is no part {unknown.pop()}. Choose from: {', '.join(by_name)}.")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        os.environ["DPBLOCKS_CACHE"] = str(Path(folder, "designs"))
         for name in sys.argv[1:] or by_name:
             by_name[name]()

@@ -31,6 +31,7 @@ def lqg_loop():
     agents, design = diagram.blocks["plant"].agents, dp.plan(diagram).arrays()
     a, B = (np.array([agent[key] for agent in agents], dtype=float) for key in "AB")
     designed = (np.ascontiguousarray(design[key]) for key in ("D", "filter/gain", "lqr/gain", "sigma"))
+    assert design["D"].shape == (4, 10)  # the peers are written for these sizes
     return Loop(a, B, *designed)
 
 

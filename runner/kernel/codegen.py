@@ -67,6 +67,8 @@ class Value:
 
     def to(self, kind: str) -> Value:
         """The same number in another kind. Integers are signed."""
+        if kind == self.kind:
+            return self
         how = _CONVERSIONS.get((self.kind, kind), "sitofp")
         return self.function.emit(kind, self.lanes, f"{how} {self} to {_type(kind, self.lanes)}")
 
@@ -115,6 +117,11 @@ class Value:
     def store(self, value: Value, index: Value | int = 0) -> None:
         self.function.write(f"store {value}, {self._element(value.type, index)}, align {_BYTES[value.kind]}")
 
+    def prefetch(self) -> None:
+        """Ask for this address to be brought into the second-level cache. It need not be a valid one."""
+        self.function.declare("void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        self.function.write(f"call void @llvm.prefetch.p0({self._element(INT, 0)}, i32 0, i32 2, i32 1)")
+
     def _element(self, element_type: str, index: Value | int) -> Value:
         start = self.function.emit("ptr", 0, f"inttoptr {self} to ptr")
         offset = self.function.alike(self, index)[1]
@@ -140,6 +147,9 @@ class Function:
 
     def write(self, line: str) -> None:
         self._lines.append(line)
+
+    def declare(self, signature: str) -> None:
+        self._declarations[f"declare {signature}"] = None
 
     def emit(self, kind: str, lanes: int, instruction: str) -> Value:
         result = self._fresh(kind, lanes)
@@ -169,7 +179,7 @@ class Function:
         first, *_ = values = self.alike(*operands)
         suffix = f"v{first.lanes}" * bool(first.lanes) + f"f{8 * _BYTES[first.kind]}"
         callee = f"{first.type} @llvm.{name}.{suffix}"
-        self._declarations[f"declare {callee}({', '.join(one.type for one in values)})"] = None
+        self.declare(f"{callee}({', '.join(one.type for one in values)})")
         return self.emit(first.kind, first.lanes, f"call {callee}({', '.join(map(str, values))})")
 
     @contextmanager

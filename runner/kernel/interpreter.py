@@ -20,6 +20,7 @@ from dpblocks.runner.log.format import LAGS
 
 MOST_LANES = 32  # four of the widest vector registers, which hides the latency of a multiply-add
 TILE_VALUES = 1 << 24  # rows times lanes: 130 MB
+PREFETCH_BYTES = 192  # ahead in each run's record; they are too many for the processor to foresee
 CACHED_ROWS = 64  # that are read many times in a row, and must stay in the first-level cache
 
 _compiling = threading.Lock()
@@ -163,14 +164,27 @@ class Interpreter:
         out = self._window(window)
         is_due = (out.first_step <= self.t) & (self.t < out.end_step)
         with self.code.only_if(is_due & ((self.t - out.first_step) % out.every).equals(0)):
-            start, runs = self._this_step(out), self._runs_in(out)
-            with self._cached_spans(self.count) as rows, self.code.loop(*runs) as run:
-                place = start + (run.index - out.first_run) * out.run_bytes
-                lane = self.memory + (self.first * self.lanes + run.index - self.first_run) * 8
-                for item_bytes in (8, 4):
-                    with self.code.only_if(out.item_bytes.equals(item_bytes)), self.code.loop(*rows) as row:
-                        value = lane.load(DOUBLE, row.index * self.lanes)
-                        place.store(value if item_bytes == 8 else value.to(SINGLE), row.index)
+            values, (start, stop) = self._this_step(out), self._runs_in(out)
+            together = min(self.lanes, 4)  # runs, which share a loop over the rows
+            rest = stop - (stop - start).maximum(0) % together
+            with self._cached_spans(self.count) as rows:
+                for kind, item_bytes in ((DOUBLE, 8), (SINGLE, 4)):
+                    with self.code.only_if(out.item_bytes.equals(item_bytes)):
+                        for size, runs in ((together, (start, rest)), (1, (rest, stop))):
+                            with self.code.loop(*runs, size) as run:
+                                self._record_runs(out, values, run.index, size, rows, kind)
+
+    def _record_runs(
+        self, out: Window, values: Value, run: Value, runs: int, rows: tuple[Value, Value], kind: str
+    ) -> None:
+        places = [values + (run + lane - out.first_run) * out.run_bytes for lane in range(runs)]
+        for place in places:
+            (place + PREFETCH_BYTES).prefetch()
+        source = self.memory + (self.first * self.lanes + run - self.first_run) * 8
+        with self.code.loop(*rows) as row:
+            own = (source + row.index * (8 * self.lanes)).load(DOUBLE, 0, runs).to(kind)
+            for lane, place in enumerate(places):
+                place.store(own.shuffled([lane]), row.index)
 
     def squares(self, target: Value, *_: Value) -> None:
         """Row `target` = the sum of the rows' squares."""

@@ -71,7 +71,7 @@ def test_few_steps_shorten_the_burn_in_and_say_so():
         (["--gap", -1], "gap"),
         (["--out", "absent/log.h5"], "no folder"),
         (["--out", "."], "is a folder"),
-        (["--data", "table.csv", "--resume"], "does not go with --data"),
+        (["--data", "table.csv", "--resume"], "--resume needs --out"),
         (["--runs", 10**8, "--steps", 10**8], "the log needs"),
     ],
 )
