@@ -195,6 +195,8 @@ def _design_facts(plan: Plan, solving: Options, bound: bool) -> dict[str, Any]:
         (facts.setdefault("blocks", {}).setdefault(block, {}) if block else facts)[name] = array
     if (shape := plan.D_shape) is not None:
         facts["rows"] = shape[0]
+    elif len(plan.designs) == 1:  # a filter has rows too, but no D
+        facts["rows"] = plan.channels(next(iter(plan.designs)), "out").width
     return facts
 
 
