@@ -90,7 +90,7 @@ def _neglected_agents(problem: Problem, D: Array) -> tuple[Indices, list[Array]]
     """The agents with such a mode that count in the metric, and the square root of I - rho^2 D_i' D_i for each."""
     population, agents, unspent = problem.population, [], []
     first_channels, first = starts(population.measurements), 0
-    weighed = problem.weights.any(axis=(0, 1))[: population.states.sum()]
+    weighed = abs(problem.weights[..., : population.states.sum()]).sum(axis=(0, 1)) > 0
     counts = np.logical_or.reduceat(weighed, starts(population.states))
     for group in population.groups:
         size, members = group.C.shape[-2], first + np.arange(len(group))

@@ -81,13 +81,13 @@ def goals_of_readers(context: Context) -> list[Goal]:
     for name in context.wiring.of_type(Estimator):
         for port in _controller_inputs(context, name) or _inputs_of_readers(context, name, published):
             view = network.view([port], lambda one: not _is_plain_gain(context, one.block))
-            weights = queries.layout(context, *port).weights
-            steps = [combine([(weights, view.at(t).signal(port))]) for t in view.steps(context.horizon)]
-            goals += [
-                _goal(context, cut, steps)
-                for cut in view.cuts
-                if cut.block == name and is_estimate(blocks[name], cut.name)
-            ]
+            for cut in view.cuts:
+                if cut.block == name and is_estimate(blocks[name], cut.name):
+                    weights = queries.layout(context, *port).weights
+                    steps = [
+                        combine([(weights, view.at(t).signal(port))]) for t in view.steps(context.horizon)
+                    ]
+                    goals.append(_goal(context, cut, steps))
     return goals
 
 
