@@ -56,12 +56,7 @@ class Privacy:
 
     def admits(self, mu: float) -> bool:
         """Whether a release with this ratio of sensitivity to sigma keeps the guarantee."""
-        return _log_delta(mu, self.epsilon) <= math.log(self.delta)
-
-
-def delta_at(mu: float, epsilon: float) -> float:
-    """The least delta that a release with this mu achieves at this epsilon, erring upward."""
-    return max(math.exp(_log_delta(mu, epsilon)), math.ulp(0.0)) if mu else 0.0
+        return log_delta(mu, self.epsilon) <= math.log(self.delta)
 
 
 def epsilon_at(mu: float, delta: float) -> float:
@@ -72,7 +67,7 @@ def epsilon_at(mu: float, delta: float) -> float:
         return math.inf
 
     def enough(epsilon: float) -> bool:
-        return _log_delta(mu, epsilon) <= math.log(delta)
+        return log_delta(mu, epsilon) <= math.log(delta)
 
     return 0.0 if enough(0.0) else _least(enough)
 
@@ -100,8 +95,8 @@ def _mills(x: float) -> float:
     return math.sqrt(math.pi / 2) * float(erfcx(x / math.sqrt(2)))
 
 
-def _log_delta(mu: float, epsilon: float) -> float:
-    """An upper bound on the logarithm of delta. A mu that is negative, infinite or NaN gives delta = 1."""
+def log_delta(mu: float, epsilon: float) -> float:
+    """An upper bound on the logarithm of the least delta at this epsilon. An infinite or invalid mu gives 0."""
     if mu == 0:
         return -math.inf
     mu = float(mu) * (1 + MU_ALLOWANCE)

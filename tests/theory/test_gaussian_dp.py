@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dpblocks.base.errors import InputError
-from dpblocks.theory.gaussian_dp import Privacy, delta_at, epsilon_at
+from dpblocks.theory.gaussian_dp import Privacy, epsilon_at, log_delta
 
 LN3 = math.log(3)
 EPSILONS = [1e-12, 1e-6, 1e-2, 1, 30, 1000, 1e6]
@@ -45,7 +45,7 @@ def check_private_and_tight(epsilon, delta):
     assert true_delta(mu * (1 + 1e-12), epsilon) <= delta < true_delta(mu * (1 + 3e-12), epsilon)
     assert privacy.admits(mu * (1 + 1e-12))
     assert not privacy.admits(mu * (1 + 3e-12))
-    assert delta_at(mu, epsilon) <= delta
+    assert log_delta(mu, epsilon) <= math.log(delta)
     assert epsilon_at(mu, delta) <= epsilon
     assert true_delta(mu, epsilon_at(mu, delta)) <= delta
     kappa = Privacy(epsilon, delta, "kappa").multiplier
@@ -67,7 +67,7 @@ def test_any_budget_ends_on_the_private_side(log_epsilon, log_log_delta):
 def test_delta_errs_upward_by_little(log_mu, ratio):
     mu = 10**log_mu
     epsilon = mu * (ratio + mu / 2)
-    assert 1 <= delta_at(mu, epsilon) / true_delta(mu, epsilon) < 1 + 1e-7
+    assert 1 <= math.exp(log_delta(mu, epsilon)) / true_delta(mu, epsilon) < 1 + 1e-7
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), list(product([0.1, 1, 8], [1e-9, 1e-3])))
@@ -80,11 +80,11 @@ def test_agrees_with_dp_accounting(epsilon, delta):
 
 
 def test_no_signal_and_no_noise():
-    assert (delta_at(0, 1), epsilon_at(0, 1e-5)) == (0, 0)
-    assert (delta_at(math.inf, 1), epsilon_at(math.inf, 1e-5)) == (1, math.inf)
+    assert (log_delta(0, 1), epsilon_at(0, 1e-5)) == (-math.inf, 0)
+    assert (log_delta(math.inf, 1), epsilon_at(math.inf, 1e-5)) == (0, math.inf)
     assert epsilon_at(0.01, 0.05) == 0
     assert epsilon_at(0.01, 0) == math.inf
-    assert delta_at(1e-3, 1) > 0
+    assert log_delta(1e-3, 1) > -math.inf
     admitted = [Privacy(1, 0.5).admits(mu) for mu in (0, math.inf, math.nan, -1)]
     assert admitted == [True, False, False, False]
 
