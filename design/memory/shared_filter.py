@@ -103,7 +103,7 @@ def _starts(spectrum: Spectrum, current: SharedFilter) -> list[SharedFilter]:
     order = len(current.parameters)
     if current.parameters.any():
         return [current]
-    centre = np.arctanh(np.clip(spectrum.weights @ spectrum.points.real, -0.999, 0.999))
+    centre = float(np.arctanh(np.clip(spectrum.weights @ spectrum.points.real, -0.999, 0.999)))
     poles: list[list[float]] = [[0.5], [1.5], [3.0], [-1.5], [centre, -1.0], [centre, -2.5], [2.5, -0.5, 0.5]]
     taps = np.append(np.full(order, 0.1 / order), 1)
     return [SharedFilter(np.pad(one, (0, order - len(one))), taps) for one in poles if len(one) <= order]
@@ -126,5 +126,6 @@ def _minimum_phase(parameters: Array, taps: Array, points: Complex) -> SharedFil
 
 def _basis(update: Array, points: Complex) -> tuple[Complex, Complex]:
     """(zI - E)^-1 at each point, and the responses of the states and of the input itself."""
-    resolvents = np.linalg.inv(points[:, None, None] * np.eye(len(update)) - update[:, :-1])
+    shifted: Complex = points[:, None, None] * np.eye(len(update), dtype=complex) - update[:, :-1]
+    resolvents = np.linalg.inv(shifted)
     return resolvents, np.column_stack([resolvents @ update[:, -1], np.ones(len(points))])

@@ -35,6 +35,7 @@ EXTRA_ROWS = 2  # beyond those of the matrix: a filter lowers the noise, so more
 SPARE_ROW = 1e-5  # a row that is worth less than this share of the error is dropped
 WORK = 1.5e11  # for the search, in multiplications: about ten seconds
 CALL = 1e5  # the overhead of one call to NumPy, in multiplications
+RICCATI = 1e9  # the overhead of one solve by the low-rank Riccati solver
 FEWEST_STEPS, MOST_STEPS = 15, 1000
 FULL_SEARCH = 500  # steps that must be affordable, for each agent to get poles of its own
 
@@ -153,7 +154,7 @@ def _method(best: _Best, order: int) -> _Method | None:
         unstable = sum((spectral_radii(one.A[0]) > SURELY_STABLE).sum() * one.A.shape[-1] for one in groups)
         lags, width = sum(1 for _ in best.found.lags()), problem.weights.shape[1] + outputs * (order + 1)
         each_lag = 30 * problem.states * outputs * width + 50 * CALL
-        work = min(dense, lags * each_lag + 300 * float(unstable + order * rows) ** 3)
+        work = min(dense, RICCATI + lags * each_lag + 300 * float(unstable + order * rows) ** 3)
     steps = min(WORK / work, MOST_STEPS)
     return _Method(False, work == dense, int(steps)) if steps >= FEWEST_STEPS else None
 
