@@ -3,9 +3,11 @@
     python benchmarks/design.py [CASE ...]
 
 Each measurement has a process of its own and an empty cache. A time is the whole of `dpblocks.plan` or of
-`optimal_aggregator`, without imports; for a command it includes start-up. All cases take about five minutes.
+`optimal_aggregator`, without imports; for a command it includes start-up. All cases take about six minutes.
 """
 
+import copy
+import json
 import multiprocessing
 import os
 import resource
@@ -14,7 +16,8 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -88,8 +91,9 @@ def by_arrays(problem):
 
 def by_command(*arguments):
     def work():
-        subprocess.run([*COMMAND, "design", *arguments], check=True, capture_output=True)
-        return None, None
+        done = subprocess.run([*COMMAND, "design", *arguments, "--json"], check=True, capture_output=True)
+        facts = json.loads(done.stdout)["topologies"]["two_stage"]
+        return facts["predicted"], facts["gap"]
 
     return work
 
@@ -124,11 +128,81 @@ def regulated(n, unstable):
     return by_arrays(control_problem(agents, np.ones((n, n)), 1, PRIVACY))
 
 
-def vehicles(n):
-    random = np.random.default_rng(0)
-    W, V = random.uniform(0.5, 2, (2, n, 1, 1))
-    agents = {"A": [[1, 1], [0, 1]], "C": [[1, 0]], "W": W * [[0.25, 0.5], [0.5, 1]], "V": V}
-    return by_arrays(filtering_problem(agents | {"rho": random.uniform(50, 150, n)}, [0, 1 / n] * n, PRIVACY))
+def total_of(agent, readout, blocks=None, wires=()):
+    """A scenario that publishes the agents' total, with an optimal D."""
+    chain = {
+        "mix": {"type": "Aggregator", "D": "optimal"},
+        "noise": {"type": "GaussianMechanism"},
+        "filter": {"type": "KalmanFilter"},
+        "total": {"type": "Readout", "L": {"each": readout}},
+        "out": {"type": "Publish"},
+    }
+    return {
+        "version": 1,
+        "privacy": {"epsilon": 1, "delta": 1e-5},
+        "blocks": {"pop": {"type": "Agent", "V": between(0.05, 0.2, 2), "rho": 1} | agent}
+        | chain
+        | (blocks or {}),
+        "topologies": {"two_stage": ["pop.y -> mix -> noise -> filter -> total -> out", *wires]},
+    }
+
+
+def between(low, high, sequence):
+    """An expression in the agent's number i, which spreads evenly over a range."""
+    step = (0.6180339887498949, 0.41421356237309515, 0.7320508075688772, 0.2360679774997898)[sequence]
+    return f"({low} + {high - low:.6g} * (i * {step} % 1))"
+
+
+def seasons(period):
+    """A level and a dummy season."""
+    A, C = np.eye(period, k=-1), [1, 1] + [0] * (period - 2)
+    A[1], A[:, 0] = -1, np.eye(period)[0]
+    return total_of({"A": A.tolist(), "C": [C], "W": {"diag": [LEVEL, between(0.002, 0.01, 0), *C[2:]]}}, C)
+
+
+LEVEL, DECAY, ANGLE = between(0.01, 0.05, 1), between(0.998, 0.988, 3), between(0.1, 1.5, 0)
+COS, SIN, PUSH = f"{DECAY} * cos({ANGLE})", f"{DECAY} * sin({ANGLE})", between(0.5, 2, 1)
+TREND = {"A": [[1, 1], [0, 1]], "C": [[1, 0]]}
+VEHICLE = {
+    "W": [[f"{PUSH} / 4", f"{PUSH} / 2"], [f"{PUSH} / 2", PUSH]],
+    "V": between(0.5, 2, 2),
+    "rho": between(50, 150, 3),
+}
+WEATHER = {
+    "gusts": {"type": "Noise", "covariance": 0.1},
+    "weather": {"type": "StateSpace", "A": 0.95, "B": 1, "C": 1},
+}
+FAMILIES = {  # the scenario, the agents, and the seconds allowed
+    "walks": (total_of({"A": 1, "C": 1, "W": LEVEL}, 1), 10_000, 60),
+    "trends": (total_of(TREND | {"W": {"diag": [LEVEL, between(1e-4, 5e-4, 0)]}}, [1, 0]), 1000, 60),
+    "vehicles": (total_of(TREND | VEHICLE, [0, 1]), 1000, 60),
+    "weekly": (seasons(7), 300, 60),
+    "daily": (seasons(24), 30, 60),
+    "slow": (total_of({"A": between(0.9999, 0.999, 0), "C": 1, "W": LEVEL}, 1), 3000, 60),
+    "oscillators": (
+        total_of({"A": [[COS, SIN], [f"-{SIN}", COS]], "C": [[1, 0]], "W": LEVEL}, [1, 0]),
+        1000,
+        60,
+    ),
+    "weather": (
+        total_of(
+            {"A": between(0.6, 0.98, 0), "E": between(0.025, 0.075, 3), "C": 1, "W": LEVEL},
+            1,
+            WEATHER,
+            ["gusts -> weather -> pop.d"],
+        ),
+        1000,
+        30,
+    ),
+}
+
+
+def by_file(name, n):
+    scenario = copy.deepcopy(FAMILIES[name][0])
+    scenario["blocks"]["pop"]["count"] = n
+    path = Path(os.environ["DPBLOCKS_CACHE"], "scenario.yaml")
+    path.write_text(json.dumps(scenario))
+    return by_command(str(path))
 
 
 def in_child(setup):
@@ -180,7 +254,21 @@ def large():
 def unstable():
     measure("100 agents of 4 states, 10 unstable", four_states, 100, aim=60)
     measure("LQG of 500 agents, 5 not stable", regulated, 500, 5)
-    measure("50 unlike vehicles of constant velocity", vehicles, 50)
+
+
+@cache
+def peer():
+    """What the families are held against: the SDP, on as few agents as it solves in seconds."""
+    return measure("fleet, n = 25: the smaller SDP", by_peer, "smaller_sdp", 25)
+
+
+def family(name):
+    _, n, aim = FAMILIES[name]
+    sdp, ours = peer(), measure(f"dpblocks design, {name}, n = {n:,}", by_file, name, n, aim=aim)
+    met = ours.gap <= 1e-3 and ours.megabytes < 2000
+    print(
+        f"  {ours.seconds / sdp.seconds:.2f} times the SDP's time {verdict('a gap of 1e-3, under 2 GB', met)}"
+    )
 
 
 def horizon():
@@ -198,6 +286,7 @@ def bundled():
 
 
 CASES = {case.__name__: case for case in (small, thousand, large, unstable, horizon, million, bundled)}
+CASES |= {name: partial(family, name) for name in FAMILIES}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(CASES):

@@ -30,7 +30,7 @@ from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import filter_error
 from dpblocks.design.problem.scaling import ScaledProblem, poles, prepare
 from dpblocks.design.solvers import column_generation, sdp
-from dpblocks.design.solvers.column_generation import ColumnGeneration
+from dpblocks.design.solvers.column_generation import AIM, ColumnGeneration
 from dpblocks.design.solvers.direct import REGULARIZATION_SHARE, SEARCHING, Incumbent, descend
 from dpblocks.design.solvers.dual_bound import lower_bound
 from dpblocks.design.solvers.rank_reduction import Cut, capped, fewest_rows, ranked
@@ -40,7 +40,6 @@ from dpblocks.theory.tolerances import SAME_VALUE, SOLVER_ROUNDING
 DEFAULT_GAP = 1e-4
 LOOSE_GAP = 1e-3  # the default for a large problem, such as one whose evaluations cost more than LARGE
 LARGE = 2e10
-AIM = 0.9  # of the gap, which leaves room to cut rows
 CUT_SHARE = 0.01  # of the gap: what cutting rows may always add to the metric
 CUT_BUDGET = 4e10  # the cost of one try at fewer rows
 FEW_ROWS = 4  # up to which each row fewer is worth a search of its own

@@ -67,7 +67,7 @@ class Responses:
         by_row = np.kron(subspace, np.eye(channels)).reshape(
             -1, self.whiteners.shape[1], subspace.shape[1] * channels
         )
-        targets = self.whitened(self.centers)[..., None]
+        targets = self._whitened(self.centers)[..., None]
         rows = np.concatenate([self.whiteners[:, None] @ by_row, targets], axis=3)
         R = triangular_factor(np.pad(rows.reshape(count, -1, rows.shape[3]), ((0, 0), (0, 1), (0, 0))))
         inverse = np.asarray(np.linalg.inv(R[:, :-1, :-1]), np.float64)
@@ -80,13 +80,13 @@ class Responses:
             self.shared.target.ravel(),
         )
 
-    def whitened(self, w: Array) -> Array:
+    def _whitened(self, w: Array) -> Array:
         """The whitener times each row of w, with axes (agent, row of L, entry)."""
         return self._by_row(w) @ transposed(self.whiteners)
 
     def prices(self, w: Array) -> Array:
         """The g for which w makes the agent's own cost plus 2 <g, w> least."""
-        return (self.whitened(self.centers - w) @ self.whiteners).reshape(w.shape)
+        return (self._whitened(self.centers - w) @ self.whiteners).reshape(w.shape)
 
     def yielded(self, g: Array) -> Array:
         """S g: how far the prices g move the best w from the centre."""

@@ -35,6 +35,8 @@ COSTLY = 5e8  # the agents times the cube of those matrices' size, from which a 
 MOST_ROWS_OF_L = 8
 WIDEST = 40  # the most directions that the subspace keeps from one round to the next
 MOST_ROUNDS = 14  # in one basis
+PATIENCE = 3  # rounds in which what is unproven must fall by a fifth
+AIM = 0.9  # of the gap, which leaves room to cut rows
 NOISES = 4.0 ** np.arange(-1, 9)  # that an agent may meet, in units of its share of a sum's privacy noise
 FINEST = 1e-8  # the least gap that rounding lets this solver prove
 TAIL, MOST_TAIL = (
@@ -72,17 +74,18 @@ class ColumnGeneration:
         self.best: Candidate | None = None
         count, channels = len(scaled.blocks), scaled.blocks.largest
         self._rows = scaled.weights.shape[1]
-        self._widest = min(WIDEST, int(np.sqrt(MOST_ENTRIES / count) / channels) * 2 // 3)
+        self._widest = min(WIDEST, int(np.sqrt(MOST_ENTRIES / count) / channels) // 2)
+        self._kept = np.zeros((0, 0))  # the directions that the last solution uses
         self._g, self._Y = np.zeros((count, 0, channels)), np.tile(np.eye(channels), (count, 1, 1))
 
     def run(self) -> None:
         """Enlarge the basis until the gap is proven, with room to spare where that is cheap."""
         count, _, channels = self._g.shape
         for basis, is_last in _bases(self.scaled):
-            aim = max(self.gap / 2, FINEST)
-            if count * (len(basis) * channels) ** 3 > COSTLY:
-                self.gap = self.gap if self.incumbent.gap <= 0.9 * self.gap else self._loose
-                aim = max(0.9 * self.gap, FINEST)
+            cost = count * (max(len(basis), 2 * _width(self._rows)) * channels) ** 3
+            if cost > COSTLY and self.incumbent.gap > AIM * self.gap and self.best is not None:
+                self.gap = self._loose
+            aim = max(self.gap * (AIM if cost > COSTLY / 20 else 0.5), FINEST)
             if self.incumbent.gap <= aim:
                 return
             self._solve_in(basis, aim, is_last)
@@ -115,38 +118,51 @@ class ColumnGeneration:
             for own in (basis, _longer(self.scaled, drive, basis))
         ]
         relaxed, restricted = responses(self.scaled, basis, shared, self._tick)
-        count, _, channels = self._g.shape
-        # The bases are nested, so the last prices are still feasible.
-        g = self._g.reshape(count, self._rows, self._g.shape[1] // self._rows, channels)
-        g = np.pad(g, ((0, 0), (0, 0), (0, len(basis) - g.shape[2]), (0, 0))).reshape(relaxed.centers.shape)
-        width, incumbent = min(_width(self._rows), self._widest), self.incumbent
-        subspace = _directions(relaxed.centers - relaxed.yielded(g), self._Y)[1][:, :width]
-        self._g, bound = g, 0.0
+        # The bases are nested, so the last prices and the last subspace are a good start.
+        self._g, incumbent, bound = self._extended(self._g, basis), self.incumbent, 0.0
+        fresh = _directions(relaxed.centers - relaxed.yielded(self._g), self._Y)[1]
+        known = self._extended(self._kept[None], basis)[0]
+        subspace = np.linalg.qr(np.hstack([fresh[:, : min(_width(self._rows), self._widest)], known]))[0]
+        history = [np.inf] * PATIENCE
         for turn in range(MOST_ROUNDS):
             point = self._solve(relaxed, subspace)
             w = subspace @ point.w
+            self._kept = (
+                subspace
+                @ _directions(point.w, point.Y)[1][:, : min(_rank(point, self.gap) + 6, self._widest)]
+            )
             own, error = relaxed.prices(w), relaxed.shared.at(w)
             g = own + relaxed.shared.prices(error)
             loads, directions = _directions(g, point.inverse_Y)
-            paid = np.sum(relaxed.whitened(relaxed.centers - w) ** 2) + np.sum(error**2)
-            paid += loads[0] ** 2 * np.einsum("ijj->", point.Y)  # this multiple of Y is feasible with g
-            earned = np.vdot(own, relaxed.centers) + np.vdot(error, relaxed.shared.target)
-            if (found := float(relaxed.least + earned**2 / paid) * (1 - BOUND_ROUNDING)) > bound:
-                bound, self._g, self._Y = found, own, point.Y
+            # Two ways to make g feasible: raise Y, or shrink g along the directions that exceed their limit.
+            excess = directions * (1 - 1 / np.maximum(loads, 1)) @ (directions.T @ g)
+            for prices, load in ((own, loads[0]), (own - excess, min(loads[0], 1))):
+                if (found := _dual_bound(relaxed, prices, error, load**2 * point.Y)) > bound:
+                    bound, self._g, self._Y = found, own, point.Y
             incumbent.bound = max(incumbent.bound, bound)
             # `point.upper` is above any bound that this basis can prove.
             unproven, needed = point.upper - bound, aim * point.upper
-            is_done = unproven < 0.1 * needed or turn == MOST_ROUNDS - 1 or len(subspace) == subspace.shape[1]
+            history.append(unproven)
+            is_stalled = unproven > 0.8 * history[-1 - PATIENCE] and unproven < needed * 10
+            is_done = (
+                is_stalled
+                or unproven < 0.1 * needed
+                or turn == MOST_ROUNDS - 1
+                or len(subspace) == subspace.shape[1]
+            )
             if is_done or unproven < max(needed, incumbent.value - point.upper):
                 self._offer(restricted, own, point.Y, _rank(point, self.gap) + 4)
                 basis_error = incumbent.value - point.upper
                 if is_done or incumbent.gap <= aim or (basis_error > max(needed, unproven) and not is_last):
                     return
-            kept = (
-                subspace
-                @ _directions(point.w, point.Y)[1][:, : min(_rank(point, self.gap) + 6, self._widest)]
-            )
-            subspace = _enlarged(kept, relaxed, g, point.Y, directions[:, loads > 0.9])
+            subspace = _enlarged(self._kept, relaxed, g, point.Y, directions[:, loads > 0.9])
+
+    def _extended(self, w: Array, basis: Basis) -> Array:
+        """Coefficients in an earlier basis, with zeros for the further functions of this one."""
+        count, size, columns = w.shape
+        by_row = w.reshape(count, self._rows, size // self._rows, columns)
+        longer = np.pad(by_row, ((0, 0), (0, 0), (0, len(basis) - by_row.shape[2]), (0, 0)))
+        return longer.reshape(count, self._rows * len(basis), columns)
 
     def _offer(self, restricted: Responses, g: Array, Y: Array, width: int) -> None:
         subspace = _directions(restricted.centers - restricted.yielded(g), Y)[1][
@@ -219,6 +235,13 @@ def _directions(w: Array, weights: Array) -> tuple[Array, Array]:
     columns = transposed(w @ spectral(weights, np.sqrt)).reshape(-1, w.shape[1])
     _, values, vectors = np.linalg.svd(triangular_factor(columns), full_matrices=False)
     return values, vectors.T
+
+
+def _dual_bound(relaxed: Responses, prices: Array, error: Array, Y: Array) -> float:
+    """The dual function at feasible multipliers, all scaled by the best common factor."""
+    earned = np.vdot(prices, relaxed.centers) + np.vdot(error, relaxed.shared.target)
+    paid = np.vdot(prices, relaxed.yielded(prices)) + np.vdot(error, error) + np.einsum("ijj->", Y)
+    return float(relaxed.least + earned**2 / paid) * (1 - BOUND_ROUNDING)
 
 
 def _enlarged(kept: Array, relaxed: Responses, g: Array, Y: Array, binding: Array) -> Array:

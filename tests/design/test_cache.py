@@ -1,4 +1,5 @@
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -41,6 +42,18 @@ def test_a_change_to_the_solvers_meets_no_stale_design(monkeypatch):
     optimal_aggregator(fleet(3))
     monkeypatch.setattr(cache, "_source", lambda: b"a later release")
     assert not optimal_aggregator(fleet(3)).reused
+
+
+@pytest.mark.parametrize("package", ["design", "theory"])
+def test_the_key_covers_every_file_that_a_design_depends_on(package, tmp_path, monkeypatch):
+    source = tmp_path / "source" / "inner" / "module.py"
+    source.parent.mkdir(parents=True)
+    monkeypatch.setattr(import_module(f"dpblocks.{package}"), "__path__", [str(tmp_path / "source")])
+    digests = set()
+    for text in ("x = 1", "x = 2"):
+        source.write_text(text)
+        digests.add(cache._source.__wrapped__())
+    assert len(digests) == 2
 
 
 def test_a_design_serves_only_the_requests_that_it_meets():

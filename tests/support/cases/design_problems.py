@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
+from dpblocks import Privacy
+from dpblocks.design import filtering_problem
 from dpblocks.design.problem.definition import Coupling, Problem
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Group, Population, joined
@@ -147,3 +149,50 @@ def rescaled(problem, states, measurements):
         A, C, W, P0 = group.A * s / across, group.C * by / across, group.W * s * across, group.P0 * s * across
         groups.append(replace(group, A=A, C=C, W=W, V=group.V * by**2, P0=P0, rho=group.rho * m))
     return replace(problem, population=Population(tuple(groups)), weights=problem.weights / states)
+
+
+def _seasonal(period):
+    A = np.eye(period, k=-1)
+    A[1], A[:, 0] = -1, np.eye(period)[0]
+    return A
+
+
+def family(name, n, rho=1.0):
+    """Distinct agents of a kind whose poles are on or near the unit circle. The metric is their total output."""
+    i = np.arange(1, n + 1)
+    a, w, v = (i * step % 1 for step in (0.6180339887498949, 0.41421356237309515, 0.7320508075688772))
+    W, zero, one = 0.01 + 0.04 * w, np.zeros(n), np.ones(n)
+    cos, sin = 0.99 * np.cos(0.1 + 1.4 * a), 0.99 * np.sin(0.1 + 1.4 * a)
+    A, C, noises = {
+        "walks": (1, [[1]], [W]),
+        "slow": ((1 - 1e-3 * (0.1 + 0.9 * a))[:, None, None], [[1]], [W]),
+        "trends": ([[1, 1], [0, 1]], [[1, 0]], [W, 1e-4 * (1 + 4 * a)]),
+        "drag": (np.moveaxis([[one, one], [zero, 0.7 + 0.25 * a]], 2, 0), [[1, 0]], [W, W]),
+        "seasons": (_seasonal(4), [[1, 1, 0, 0]], [W, 0.002 + 0.008 * a, zero, zero]),
+        "oscillators": (np.moveaxis([[cos, sin], [-sin, cos]], 2, 0), [[1, 0]], [W, W]),
+        "planar walks": (np.eye(2), np.eye(2), [W, 0.01 + 0.1 * a]),
+    }[name]
+    V = (0.05 + 0.15 * v)[:, None, None] * np.eye(len(C))
+    numbers = {
+        "A": A,
+        "C": C,
+        "W": np.transpose(noises)[:, :, None] * np.eye(len(noises)),
+        "V": V,
+        "rho": rho,
+    }
+    return filtering_problem(numbers, np.tile(C, n), Privacy(1, 1e-5))
+
+
+def disturbed(problem, pole=0.95, feedback=0.0):
+    """With a disturbance on every state, white if `pole` is None, and `feedback` times the mean state."""
+    size = problem.states
+    E = np.random.default_rng(0).uniform(-0.03, 0.1, (size, 1))
+    mean = Operator.of(np.full((size, 1), feedback)) @ Operator.of(np.full((1, size), 1 / size))
+    A, W = problem.matrix("A") + mean, problem.matrix("W")
+    if pole is None:
+        return replace(
+            problem, coupling=Coupling([A], [W + Operator(0 * W.base, E, E.T)], Operator.identity(size))
+        )
+    A = Operator.vstack([Operator.hstack([A, Operator.of(E)]), Operator.of(pole * np.eye(1, size + 1, size))])
+    coupling = Coupling([A], [Operator.of(block_diag(W.dense(), 0.1))], Operator.identity(size + 1))
+    return replace(problem, weights=np.pad(problem.weights, ((0, 0), (0, 0), (0, 1))), coupling=coupling)
