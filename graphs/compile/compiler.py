@@ -161,7 +161,25 @@ def compile_wiring(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
         _ask_everything(context)
         return plan_of(diagram, context)
 
-    return checked(diagram, wiring, options, design)
+    return _unless_a_matrix_is_better(checked(diagram, wiring, options, design), options)
+
+
+def _unless_a_matrix_is_better(found: Plan, options: Options) -> Plan:
+    """A filter beats the best matrix in the problem that it solved. If that is not the diagram's, compare them here."""
+    blocks, value = found.wiring.blocks, found.predicted
+    filters = {name: design for name, design in found.designs.items() if getattr(blocks[name], "memory", 0)}
+    if (
+        value is None
+        or found.interrupted
+        or all(np.isclose(one.value, value, atol=0) for one in filters.values())
+    ):
+        return found
+    plain = {name: replace(blocks[name], memory=None) for name in filters}  # type: ignore[call-arg]
+    other = compile_wiring(found.diagram, replace(found.wiring, blocks={**blocks, **plain}), options)
+    if other.predicted is None or other.predicted >= value:
+        return found
+    note = f"'{min(filters)}' is the best matrix: in this diagram its filter would give {value:.7g}, which is worse."
+    return replace(other, lower_bound=None, notes=(*other.notes, note))
 
 
 def checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[Context], Result]) -> Result:
