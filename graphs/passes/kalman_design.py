@@ -25,8 +25,8 @@ from dpblocks.graphs.passes.filter_upstream import (
 )
 from dpblocks.graphs.passes.interconnect import at_step, combine
 from dpblocks.graphs.passes.per_run_filter import per_run_filter, require_no_feedthrough
+from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context, remembered
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.kalman.filter import Filter, FilterStep, horizon_filter, steady_filter
@@ -226,7 +226,7 @@ def _must_start_from_P0(context: Context, name: str) -> bool:
 
 def _is_before_noise(context: Context, name: str) -> bool:
     """Whether a mechanism's noise is sized from this filter's matrices."""
-    flow, output = exposure(context), Port(name, estimator(context, name).default_output)
+    flow, output = privacy_flow(context), Port(name, estimator(context, name).default_output)
     if output not in flow.raw:
         return False
     outputs = [Port(name, port) for port in context.wiring.blocks[name].outputs]

@@ -9,8 +9,8 @@ from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import NOISE, STATE, Terms
 from dpblocks.blocks.channels import Channels, unfold
 from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context, remembered
-from dpblocks.graphs.passes.sensitivity import exposure
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.adaptive.filter import NoisyInput
 from dpblocks.theory.linalg.operators import Operator
@@ -23,7 +23,7 @@ def noisy_input(context: Context, name: str) -> NoisyInput:
 
 def _noise(context: Context, name: str) -> sparse.csr_array:
     """The matrix from the draws of the nearest mechanisms upstream to the block's input."""
-    privacy, source = exposure(context), context.wiring.drivers[Port(name, "in")]
+    privacy, source = privacy_flow(context), context.wiring.drivers[Port(name, "in")]
     outputs = [Port(mechanism, "out") for mechanism in privacy.mechanisms]
     noisy = {*outputs, *(port for output in outputs for port in nx.descendants(privacy.flow, output))}
     view = context.network(queries.exact_terms).view(
@@ -49,7 +49,7 @@ def _mixing(context: Context, name: str) -> tuple[sparse.csr_array | None, dict[
     wiring, source = context.wiring, context.wiring.drivers[Port(name, "in")]
 
     def is_matrix(other: str) -> bool:
-        return wiring.blocks[other].is_static_gain or other in exposure(context).mechanisms
+        return wiring.blocks[other].is_static_gain or other in privacy_flow(context).mechanisms
 
     def terms(context: Context, other: str) -> Sequence[Terms] | None:
         block = wiring.blocks[other]
