@@ -1,11 +1,11 @@
 """`ledger`: starts a running total of the privacy budget, or shows what is spent and what is left."""
 
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from dpblocks.base.digits import rounded_down, rounded_up
 from dpblocks.base.errors import InputError
 from dpblocks.cli import options, output
 
@@ -43,17 +43,12 @@ def ledger(
         output.print_table(("charged", "release", "steps", "epsilon alone", "mu"), rows)
         output.say()
     output.say(
-        f"Spent: epsilon {_digits(book.spent, ROUND_CEILING)} (mu {book.mu:.4g}), by {len(releases):,} release(s)."
+        f"Spent: epsilon {rounded_up(book.spent):g} (mu {book.mu:.4g}), by {len(releases):,} release(s)."
     )
     output.say(
-        f"Left: one more release of up to epsilon {_digits(book.left, ROUND_FLOOR)} (mu {book.mu_left:.4g})."
+        f"Left: one more release of up to epsilon {rounded_down(book.left):g} (mu {book.mu_left:.4g})."
     )
     if len({entry.hidden for entry in book.releases}) > 1:
         output.say(
             "The releases hide different changes. The total holds for a change that each of them hides."
         )
-
-
-def _digits(value: float, rounding: str) -> str:
-    """To four digits, in the safe direction. The digits past the tenth are only the margin for rounding."""
-    return f"{float(Context(prec=4, rounding=rounding).create_decimal(f'{value:.10g}')):g}"

@@ -6,11 +6,11 @@ It is made of the design, the times and the pattern of missing measurements alon
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from decimal import ROUND_CEILING, Context
 from importlib.metadata import version
 
 from scipy.special import ndtri
 
+from dpblocks.base.digits import rounded_up
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.passes.privacy_guarantee import GroupGuarantee, Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario
@@ -29,10 +29,10 @@ def statement(adapter: Adapter, header: Header, scenario: Scenario, topology: st
     signals = ", ".join(f"'{port.block}' ({half.width(port):,} channel(s))" for port in adapter.published)
     span = f", from {header.span[0]} to {header.span[1]}" if header.span else ""
     noises = [f"sigma = {_range(one.min(), one.max())} in '{name}'" for name, one in adapter.sigmas.items()]
-    promise = f"mu-Gaussian differentially private with mu = {upward(guarantee.mu)}"
+    promise = f"mu-Gaussian differentially private with mu = {_upward(guarantee.mu)}"
     if guarantee.epsilon is not None:
         promise += (
-            f", and so (epsilon, delta)-differentially private with epsilon = {upward(guarantee.epsilon)} "
+            f", and so (epsilon, delta)-differentially private with epsilon = {_upward(guarantee.epsilon)} "
             f"and delta = {guarantee.delta!r}"
         )
     caveats = (*guarantee.caveats, *(data.caveats if data else ()), *adapter.gains.notes)
@@ -80,13 +80,12 @@ def hidden(guarantee: Guarantee, data: DataFormat | None) -> str:
     )
 
 
-def upward(value: float) -> str:
-    """To seven digits, on the side that claims no more privacy than there is."""
-    return f"{float(Context(prec=7, rounding=ROUND_CEILING).create_decimal(repr(float(value)))):.7g}"
+def _upward(value: float) -> str:
+    return f"{rounded_up(value, 7):.7g}"
 
 
 def _are_alike(groups: Sequence[GroupGuarantee]) -> bool:
-    return len({(one.hidden, upward(one.mu)) for one in groups}) == 1
+    return len({(one.hidden, _upward(one.mu)) for one in groups}) == 1
 
 
 def _groups(guarantee: Guarantee) -> Iterator[str]:
@@ -100,9 +99,9 @@ def _groups(guarantee: Guarantee) -> Iterator[str]:
             rho = min(one.rho[0] for one in own), max(one.rho[1] for one in own)
             joined = replace(own[0], rho=rho, mu=max(one.mu for one in own))
             count = sum(one.last - one.first + 1 for one in own)
-            yield f"- {count:,} agent(s) of '{block}': {joined.hidden}, at mu = {upward(joined.mu)}."
+            yield f"- {count:,} agent(s) of '{block}': {joined.hidden}, at mu = {_upward(joined.mu)}."
     else:
-        yield from (f"- {one.label}: {one.hidden}, at mu = {upward(one.mu)}." for one in groups)
+        yield from (f"- {one.label}: {one.hidden}, at mu = {_upward(one.mu)}." for one in groups)
 
 
 def _public(adapter: Adapter, data: DataFormat | None) -> str:
@@ -146,6 +145,8 @@ def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
         yield f"The columns ending in _low and _high give a {100 * level:.10g}% interval for each value."
     if not filters and name in errors.filters and adapter.gains.dropped:
         yield "Where an agent is missing, a sum lacks its part, and has no interval."
+    if learning and adapter.gains.dropped:
+        yield "Where a missing agent has no channel of its own, the value and its interval lack its part."
     if block.lower is not None:
         yield f"Values are raised to at least {block.lower:g}, which biases small ones upward."
     if block.decimals is not None:
