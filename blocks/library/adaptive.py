@@ -1,7 +1,9 @@
 """A filter for series that have no model."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
+
+import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import Moment, Site
@@ -54,15 +56,15 @@ class AdaptiveFilter(FilterBlock):
         return AdaptiveBank(site.noisy_input(), self._periods(site))
 
     def output(self, step: Moment, port: str) -> Array:
-        return self._step(step, None, learns=False)[0][0]
+        return np.asarray(self._step(step, None, learns=False)[0][0])
 
     def update(self, step: Moment) -> Array:
         return self._step(step, None, learns=True)[2]
 
     def error_variances(self, step: Moment, port: str, L: Array) -> Array:
-        return self._step(step, L, learns=False)[1][0]
+        return np.asarray(self._step(step, L, learns=False)[1][0])
 
-    def _step(self, step: Moment, L: Array | None, *, learns: bool) -> tuple[Any, Any, Array]:
+    def _step(self, step: Moment, L: Array | None, *, learns: bool) -> tuple[Array, Array, Array]:
         bank: AdaptiveBank = step.prepared
         return bank.run(step.t, step.state, step.input[None], step.present, L, learns=learns)
 

@@ -115,7 +115,7 @@ class PerRunFilter:
             model = StepModel(A, measured.matrices[index], process[..., own], measured.noises[index], False)
             update = measured.updates[index]
             if process[..., shared].any():  # the measurement tells of the process noise too
-                update = _with_columns(update, np.count_nonzero(own))
+                update = _with_columns(update, int(own.sum()))
                 process = np.concatenate([process[..., shared], model.process], axis=-1)
                 model = model._replace(process=process, is_correlated=True)
             else:

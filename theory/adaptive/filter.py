@@ -140,7 +140,7 @@ class AdaptiveBank:
 
         z, table = np.ascontiguousarray(inputs / self._unit), waves(self._bank, first, len(inputs))
         estimates, variances = np.empty_like(z), np.empty_like(z)
-        states, has_gap = channels.reshape(-1, channels.shape[-1]), missing.any(axis=1)
+        states, has_gap = channels.reshape(-1, channels.shape[-1]), np.asarray(missing.any(axis=1))
         gaps, none = np.flatnonzero(has_gap), np.zeros(len(states))
         for start, stop in pairwise(np.unique([0, *gaps, *(gaps + 1), len(z)]).tolist()):
             ages[:] = (ages + 1) * missing[start] if has_gap[start] else 0
@@ -203,11 +203,13 @@ class AdaptiveBank:
     def _agents_per_channel(self) -> Indices:
         """At least 1, so that a channel which holds none is never taken for missing."""
         assert self._signal.mixing is not None
-        return np.maximum(np.diff(self._signal.mixing.indptr), 1)
+        return np.asarray(np.maximum(np.diff(self._signal.mixing.indptr), 1))
 
     def _columns(self, chosen: Indices) -> Array:
         columns = self._by_column
-        return np.asarray(columns[:, chosen].toarray() if sparse.issparse(columns) else columns[:, chosen])
+        return np.asarray(
+            columns[:, chosen] if isinstance(columns, np.ndarray) else columns[:, chosen].toarray()
+        )
 
     @cached_property
     def _by_column(self) -> sparse.csc_array | Array:
@@ -274,7 +276,7 @@ class AdaptiveBank:
         weights = L
         if len(N := self._constraints):
             VN = variances[..., None] * N.T
-            gain = transposed(np.linalg.solve(N @ VN, transposed(VN)))
+            gain = np.linalg.solve(N @ VN, transposed(VN)).swapaxes(-1, -2)
             estimates = estimates - (gain @ (estimates @ N.T)[..., None])[..., 0]
             weights = L - L @ gain @ N
         passed, lagging = weights * noise[..., None, :], weights * lag[..., None, :]

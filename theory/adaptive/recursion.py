@@ -36,7 +36,7 @@ from dpblocks.theory.arrays import Array
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 # These were chosen on generated series and on public counts. The error changes by about 1% if one is doubled.
-WARM_UP = 8.0  # steps over which the correction is phased in
+WARM_UP = 14.0  # steps over which the correction is phased in
 BREAK = 30.0  # a squared error of this many variances restarts a forecaster
 OUTLIER = 10.0  # errors count in full up to about this many variances
 SHRINKAGE = 1.3  # a harmonic is dropped if its power is under this many times its noise
@@ -44,7 +44,7 @@ OWN_NOISE = 0.6  # the variance that noise leaves in a forecast, as a share of t
 OVERALL_MEMORY = 300.0  # steps, for choosing among the memories
 REGIME_CHANGE = 0.001  # the chance in a step that a calm series turns restless, or the reverse
 # An error variance under RESOLUTION cannot be measured beside the noise, and the prior overstates it by this share.
-OVERSTATEMENT, RESOLUTION = 0.4, 0.07
+OVERSTATEMENT, RESOLUTION = 0.45, 0.055
 
 NEGLIGIBLE = 12.0  # a forecaster whose log weight is this far below the best is left out
 IMPOSSIBLE = 50.0  # likewise for a hypothesis's log likelihood
@@ -130,7 +130,7 @@ def _estimate(bank: Bank, state: Array, z: float, extra: float, likelihoods: Arr
     caution = max(1 - state[AGE] / WARM_UP, 0.0) / noise
     # The mean of the standard deviations suits an interval. That of the variances would follow the heavy tail.
     variance = (std / total) ** 2
-    variance *= 1 - OVERSTATEMENT * math.exp(-variance / RESOLUTION)
+    variance *= 1 - OVERSTATEMENT * math.exp(-((variance / RESOLUTION) ** 2))
     variance += (doubt + (caution * shrinkage) ** 2) * residual**2
     return z - (1 - caution) * shrinkage * residual, variance
 

@@ -81,7 +81,7 @@ class BlockPartition:
         from_apart = sparse.csr_array(A.base)[:, self.apart].toarray()
         left = np.hstack([from_apart, A.left])
         left[self.apart] = 0
-        used = left.any(axis=0)
+        used = np.asarray(left.any(axis=0))
         feeding = self.apart[used[: len(self.apart)]]
         right = np.vstack([Operator.selection(feeding, self.size).dense(), A.right[used[len(self.apart) :]]])
         return self.in_blocks(A), np.array(A.rows(self.apart).dense()), left[:, used], right

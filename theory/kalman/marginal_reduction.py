@@ -118,7 +118,7 @@ def find_marginal_reduction(model: FilterModel, fewest: int) -> MarginalReductio
         if len(chosen):
             coordinates[chosen], counts = _split(gather(own, states[chosen], states[chosen]))
             is_marginal[states[chosen]] = np.arange(states.shape[1]) < counts[:, None]
-        forth.append((np.linalg.inv(coordinates), states, states))
+        forth.append((np.linalg.inv(coordinates).astype(np.float64), states, states))
         back.append((coordinates, states, states))
     marginal, stable = np.flatnonzero(is_marginal), np.flatnonzero(~is_marginal)
     if len(marginal) < fewest:
@@ -173,7 +173,10 @@ def _observable_rows(A: Operator, C: Array, most: int) -> Array | None:
         tolerance = min(max(tolerance, PRODUCT_ROUNDING * size / values.min(initial=np.inf)), SOLVER_ROUNDING)
         rows = rows - rows @ basis.T @ basis
         basis, fresh = np.vstack([basis, rows]), onward.apply(rows)
-    return basis
+    # Rounding would let noise into modes that have none.
+    return np.where(
+        np.abs(basis) > FACTORIZATION_ROUNDING * np.abs(basis).max(axis=1, keepdims=True), basis, 0
+    )
 
 
 def _without_rounding(matrix: Operator, size: Array | float) -> Operator:

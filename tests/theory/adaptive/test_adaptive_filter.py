@@ -1,0 +1,144 @@
+"""The adaptive filter on arrays: against the noisy input, against the Kalman filter of a known model, and in gaps."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from dpblocks.theory.adaptive.filter import AdaptiveBank, NoisyInput
+
+
+def bank(mixing=((1.0,),), periods=(), noise=None):
+    mixing = np.array(mixing, dtype=float)
+    noise = np.eye(len(mixing)) if noise is None else noise
+    signal = NoisyInput(sparse.csr_array(noise), sparse.csr_array(mixing), {"a": mixing.shape[1]}, True)
+    return AdaptiveBank(signal, periods)
+
+
+def filtered(one, clean, runs, present=None, L=None):
+    """The noisy input, the estimates and the variances of L times them, for a signal with axes (step, channel)."""
+    z = clean[:, None] + np.random.default_rng(0).normal(size=(len(clean), runs, clean.shape[1]))
+    L = np.eye(clean.shape[1]) if L is None else L
+    return z, *one.run(0, np.zeros((runs, one.size)), z, {} if present is None else {"a": present}, L)[:2]
+
+
+def ratio(y, periods=(7,), runs=20, start=0):
+    z, estimates, _ = filtered(bank(periods=periods), y[:, None], runs)
+    return np.mean((estimates[start:, :, 0].T - y[start:]) ** 2) / np.mean(
+        (z[start:, :, 0].T - y[start:]) ** 2
+    )
+
+
+def hard_series(steps):
+    t, rng = np.arange(steps), np.random.default_rng(1)
+    return {
+        "cumulative": np.cumsum(rng.poisson(5, steps)),
+        "surge": np.exp(-(((t - steps / 2) / (steps / 20 + 0.5)) ** 2)),
+        "step": t >= steps / 2,
+        "white": rng.normal(size=steps),
+        "walk": np.cumsum(rng.normal(size=steps)),
+        "spikes": t % 11 == 1,
+        "alternating": (-1.0) ** t,
+        "exponential": 1.1**t,
+        "bursts": (t // 10 % 4 == 3) * rng.normal(size=steps),
+    }
+
+
+@pytest.mark.parametrize("steps", [2, 5, 20, 150])
+def test_it_is_never_much_worse_than_its_input(steps):
+    for name, series in hard_series(steps).items():
+        for size in (0, 1.5, 3, 5, 30, 1e6):
+            assert ratio(size * series.astype(float), runs=max(1500 // steps, 15)) < 1.05, (name, size)
+
+
+def test_a_fixed_smoother_would_be_far_worse_on_those_series():
+    y = 30.0 * hard_series(150)["step"]
+    assert np.mean((np.convolve(y, np.ones(5) / 5)[:150] - y) ** 2) > 5
+
+
+@pytest.mark.parametrize("W", [0.01, 0.3])
+def test_on_a_random_walk_it_nears_the_kalman_filter_and_its_intervals_hold(W):
+    y = np.cumsum(np.random.default_rng(2).normal(size=(1500, 8)) * np.sqrt(W), axis=0)
+    _, estimates, variances = filtered(bank(np.eye(8)), y, 1)
+    errors, best = (estimates[:, 0] - y)[200:], (np.sqrt(W**2 + 4 * W) - W) / 2
+    assert best * 0.9 < np.mean(errors**2) < best * 1.35
+    assert 0.92 < np.mean(np.abs(errors) < 1.96 * np.sqrt(variances[200:, 0])) < 0.98
+
+
+@pytest.mark.parametrize("periods", [(7,), (96,), (24, 168), (52.18,)])
+def test_it_learns_the_seasons_that_it_is_told_of(periods):
+    t = np.arange(int(12 * max(periods)) + 300)
+    y = 20 + sum(4 * np.sin(2 * np.pi * t / p) + 3 * np.cos(6 * np.pi * t / p) for p in periods)
+    start = len(t) // 2
+    assert ratio(y, periods, 3, start) < 0.25 < 0.4 < ratio(y, (), 3, start)
+
+
+def test_it_is_causal_and_gives_the_same_in_pieces_as_at_once():
+    one, rng = bank([[1, 1], [1, 0], [0, 1]], (7,)), np.random.default_rng(3)
+    z, present, L = 20 + rng.normal(size=(60, 2, 3)), rng.random((60, 2)) > 0.15, np.ones((1, 3))
+    state = np.zeros((2, one.size))
+    estimates, variances, last = one.run(0, state, z, {"a": present}, L)
+    for t in range(60):
+        now = (t, state, z[t : t + 1], {"a": present[t]}, L)
+        peeked, (estimate, variance, state) = one.run(*now, learns=False), one.run(*now)
+        for found in (estimate, peeked[0]):
+            np.testing.assert_allclose(found[0], estimates[t], rtol=1e-10)
+        for found in (variance, peeked[1]):
+            np.testing.assert_allclose(found[0], variances[t], rtol=1e-8)
+    np.testing.assert_allclose(state, last, rtol=1e-8, atol=1e-12)
+
+
+def test_subtotals_add_up_and_improve_on_their_total():
+    mixing, y = np.array([[1.0, 1], [1, 0], [0, 1]]), np.random.default_rng(4).normal(size=(200, 2)) * 1e4
+    _, estimates, variances = filtered(bank(mixing), y @ mixing.T, 20)
+    np.testing.assert_allclose(estimates[..., 0], estimates[..., 1:].sum(axis=-1), atol=1e-8)
+    assert np.mean((estimates - (y @ mixing.T)[:, None]) ** 2) == pytest.approx(
+        2 / 3, rel=0.05
+    )  # least squares
+    assert variances.mean() == pytest.approx(2 / 3, rel=0.01)
+
+
+def test_the_variance_of_a_sum_allows_for_channels_that_lag_together():
+    common = np.cumsum(np.random.default_rng(5).normal(size=600)) * 0.5
+    y, L = np.tile(common[:, None], 10), np.vstack([np.ones(10), np.eye(10)])
+    _, estimates, variances = filtered(bank(np.eye(10)), y, 3, L=L)
+    errors = np.abs(estimates.sum(axis=-1) - y.sum(axis=1)[:, None])
+    assert np.mean(errors < 1.96 * np.sqrt(variances[..., 0])) > 0.92
+    assert np.mean(errors < 1.96 * np.sqrt(variances[..., 1:].sum(axis=-1))) < 0.85
+
+
+def test_channels_that_share_their_noise_do_not_average_it_away():
+    one = bank([[1.0], [1.0]], noise=np.ones((2, 1)))
+    z = np.repeat(1e4 * np.random.default_rng(6).normal(size=(50, 1, 1)), 2, axis=2)
+    variances = one.run(0, np.zeros((1, one.size)), z, {}, np.eye(2))[1]
+    np.testing.assert_allclose(variances[10:], 1, rtol=0.01)
+
+
+@pytest.mark.parametrize("pattern", ["random", "small agent gone", "large agent now and then"])
+def test_without_channels_of_their_own_missing_agents_are_left_out(pattern):
+    rng, y = np.random.default_rng(7), np.tile([0.5, 20, 20, 200.0], (300, 1))
+    present = rng.random(y.shape) > {"random": 0.1, "small agent gone": 0}.get(
+        pattern, np.array([0, 0, 0, 0.2])
+    )
+    present[50:, 0] &= pattern != "small agent gone"
+    reported = (y * present).sum(axis=1, keepdims=True)
+    _, estimates, variances = filtered(bank(np.ones((1, 4))), reported, 10, present)
+    errors = (estimates - reported[:, None])[present.any(axis=1)]
+    assert np.mean(errors**2) < 0.7
+    assert np.mean(np.abs(errors) < 1.96 * np.sqrt(variances[present.any(axis=1)])) > 0.92
+
+
+def test_an_agent_with_a_channel_of_its_own_is_filled_in():
+    mixing, y = np.vstack([np.ones(3), 0.2 * np.eye(3)]), np.tile([50, 100, 400.0], (200, 1))
+    present = np.random.default_rng(8).random(y.shape) > 0.1
+    present[:20] = True
+    z, estimates, _ = filtered(bank(mixing), (y * present) @ mixing.T, 5, present)
+    assert np.mean((estimates[..., 0] - 550) ** 2) < 10 < 1000 < np.mean((z[..., 0] - 550) ** 2)
+
+
+def test_through_a_gap_it_forecasts_and_its_interval_widens():
+    y = 50 + 0.5 * np.arange(120.0)[:, None]
+    present = ~np.isin(np.arange(120), [0, *range(100, 110)])[:, None]
+    _, estimates, variances = filtered(bank(), y * present, 10, present)
+    assert np.abs(estimates[100:110] - y[100:110, None]).max() < 3
+    assert (variances[0] > 1e10).all()
+    assert variances[109].mean() > variances[100].mean() > variances[99].mean()
