@@ -15,6 +15,7 @@ from dpblocks.graphs.passes.aggregator_routes import Served, behind_filter, is_d
 from dpblocks.graphs.passes.filter_model import (
     AgentModel,
     assumed_models,
+    estimator,
     true_model,
 )
 from dpblocks.graphs.passes.filter_upstream import assumed_network
@@ -32,6 +33,12 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
     if (block := first_dynamic_block(own)) is not None:
         may_approximate = getattr(context.wiring.blocks[block], "approximate", True) is False
         hint = f", or set 'approximate: true' on '{block}'" * may_approximate
+        if "received" in set(context.wiring.blocks[block].outputs) & set(
+            estimator(context, served.filter).inputs
+        ):
+            hint += (
+                f". Better, tell the filter what is lost: wire '{block}.received -> {served.filter}.received'"
+            )
         raise InputError(
             f"'D: optimal' needs its input to be a constant matrix times the measurements, and '{block}' is not one",
             cure=f"Move '{block}' after the aggregator, or give D as a matrix{hint}.",

@@ -214,9 +214,19 @@ def test_ignoring_an_agent_can_free_budget_so_there_is_no_bound_without_shares()
     [
         (["plant.y -> mix -> noise -> out"], "no block estimates", "KalmanFilter"),
         (["plant.y -> mix -> noise -> filter", "noise -> out"], "'filter' is not published", "Wire 'filter'"),
+        (
+            ["plant.y -> mix -> noise -> filter", "filter.innovation -> out"],
+            "is not published",
+            "Wire 'filter'",
+        ),
+        (
+            [f"plant.y -> link -> mix -> noise -> {TAIL}"],
+            "'link' is not one",
+            "link.received -> filter.received",
+        ),
     ],
 )
 def test_the_advice_fits_the_diagram(wires, cause, cure):
     with pytest.raises(dp.InputError, match=cause) as refusal:
-        plan(*wires)
+        plan(*wires, link=dp.Dropout(probability=0.1))
     assert cure in refusal.value.cure
