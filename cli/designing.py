@@ -47,7 +47,7 @@ def check(
     from dpblocks.graphs.compile.plan_json import agent_facts, guarantee_facts
 
     scenario = options.open_scenario(source, topologies, settings, plugins)
-    with output.design_options() as solving:
+    with output.design_options(repeats=True) as solving:
         plans = {one.name: one.plan for one in _planned([({}, scenario)], solving)}
     facts: dict[str, dict[str, Any]] = {
         name: guarantee_facts(plan) | {"agents": agent_facts(plan), "notes": list(plan.notes)}
@@ -109,7 +109,7 @@ def design(
     options.refuse_settings(scenario, "run", "'design' simulates nothing", swept=sweeps is not None)
     options.refuse_settings(scenario, "data", "'design' reads no table", swept=sweeps is not None)
     design_files.check_destinations(scenario, save, export, force)
-    with output.design_options(solver, gap, max_rows) as solving:
+    with output.design_options(solver, gap, max_rows, repeats=True) as solving:
         if target is not None and vary is not None:
             rows = _searched(scenario, vary, target, solving, bound)
         else:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dpblocks.base.errors import InputError, nearest_name, quote, raise_together, suggest
 from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.agent import INPUT_MATRICES, Agent
 
 MAX_NAME = 200
 
@@ -101,7 +102,9 @@ def _split(link: str, blocks: Mapping[str, Block]) -> tuple[str, str | None]:
         raise InputError(f"there is no block {quote(name)}", cure=cure)
     ports = (*blocks[name].inputs, *blocks[name].outputs)
     if port not in ports and not isinstance(blocks[name], Broken):
-        raise InputError(f"'{name}' has no port {quote(port)}", cure=suggest(port, ports))
+        matrix = INPUT_MATRICES.get(port) if isinstance(blocks[name], Agent) else None
+        cure = f"Give it the matrix {matrix}." if matrix else suggest(port, ports)
+        raise InputError(f"'{name}' has no port {quote(port)}", cure=cure)
     return name, port
 
 
