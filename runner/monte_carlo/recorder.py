@@ -86,6 +86,10 @@ class Recorder:
         corner = (self.runs[self.wanted.start] - self._job.wanted.start,)
         self._by_run[dataset] = Piece(dataset, corner, values[self.wanted.start : self.wanted.stop])
 
+    def by_step(self, dataset: str, first: int, values: Array) -> None:
+        """Take a result that all the runs share, for some steps from `first` on."""
+        self._by_run[f"{dataset} {first}"] = Piece(dataset, (first,), values)
+
     @property
     def moments(self) -> list[Moments]:
         groups = self._wanted_by_group().items()
