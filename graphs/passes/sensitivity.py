@@ -90,9 +90,6 @@ def private_view(context: Context, outputs: Sequence[Port], *, periodic: bool = 
     )
 
 
-exposure = privacy_flow
-
-
 def own_columns(fold: Fold, slot_widths: Indices) -> tuple[Operator, Indices]:
     """The folded image of one agent's channels for each class, side by side, and how many each has."""
     widths = slot_widths[~fold.is_difference]
