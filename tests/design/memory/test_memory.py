@@ -80,7 +80,8 @@ def test_an_oscillator_gets_a_resonant_filter():
     assert found.value < 0.7 * found.matrix_value
 
 
-def test_many_agents_share_the_poles_of_the_rows():
+def test_many_agents_share_the_poles_of_the_rows(monkeypatch):
+    monkeypatch.setattr("dpblocks.design.memory.solve.MOST_STEPS", 15)
     problem = filtering_problem(
         {**THREE, "A": np.linspace(0.3, 0.8, 60)[:, None, None], "W": 0.1, "V": 0.1, "rho": 1},
         np.ones(60),

@@ -251,3 +251,52 @@ def test_growth_over_a_horizon_is_finite_until_it_overflows():
     truth = np.linalg.norm(linalg.toeplitz(1.5 ** np.arange(600), np.zeros(600)), 2)
     assert_bounds(gain(system_of(1.5, 1, 1.5, 1), 600), truth)
     assert gain(system_of(1.5, 1, 1), 2000) == gain(system_of(1e3, 1, 1), 200) == np.inf
+
+
+def impulse_norm(systems, columns, starts, steps):
+    """The largest norm of the response to an impulse at one of the first steps, by simulation."""
+    norms = [0]
+    for start in range(starts if len(columns) else 0):
+        _, B, _, D = matrices_of(systems[start % len(systems)])
+        state, rows = B[:, columns], [D[:, columns]]
+        for t in range(start + 1, steps):
+            A, _, C, _ = matrices_of(systems[t % len(systems)])
+            state, rows = A @ state, [*rows, C @ state]
+        norms.append(np.linalg.norm(np.vstack(rows), 2))
+    return max(norms)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("steps", [None, 9])
+def test_gains_from_events_are_those_of_the_worst_impulse(seed, steps):
+    rng = np.random.default_rng(seed)
+    states, sizes = 1 + seed % 4, np.array([1, 0, 3, 1])
+    systems = [random_system(rng, states, 5, 2, 0.5 if seed < 6 else 0.2) for _ in range(1 + seed // 6 * 2)]
+    truth = [impulse_norm(systems, group, steps or 3, steps or 90) for group in groups_of(sizes)]
+    assert_bounds(input_gains(systems, sizes, steps, "events"), truth)
+
+
+@pytest.mark.parametrize("pole", [0, -0.5, 1 - 1e-7])
+@pytest.mark.parametrize("scale", [1, 1e-120, 1e120])
+def test_the_h2_norm_of_one_pole(pole, scale):
+    found = input_gains([system_of(pole, scale, scale)], np.array([1]), None, "events")
+    assert_bounds(found, scale**2 / np.sqrt((1 - pole) * (1 + pole)), slack=1e-7)
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(4, 0.2), (6, 0.05), (8, 0.05), (5, 0.01)])
+def test_h2_norms_of_badly_conditioned_filters_err_upward(order, cutoff):
+    A, B, C, D = signal.tf2ss(*signal.cheby1(order, 1, cutoff))
+    with mpmath.workdps(80):
+        power, gramian = mpmath.matrix(A), mpmath.matrix(C).T * mpmath.matrix(C)
+        for _ in range(17):
+            gramian, power = gramian + power.T * gramian * power, power * power
+        truth = float(mpmath.sqrt(gramian[0, 0] + D[0, 0] ** 2))
+    assert_bounds(input_gains([system_of(A, B, C, D)], np.array([1]), None, "events"), truth, slack=0.05)
+
+
+def test_three_integrators_grow_even_if_they_cancel():
+    def cancelled(count):
+        A = np.kron(np.eye(2), np.eye(count) + np.eye(count, k=-1))
+        return system_of(A, np.tile(np.eye(count, 1), (2, 1)), np.kron([1, -1], np.eye(count)[-1]), 1)
+
+    assert (gain(cancelled(2)), gain(cancelled(3))) == pytest.approx((1, np.inf))
