@@ -91,7 +91,6 @@ class NoiseVariance:
         self._group = Group.of(
             self._half, [name for name in self._half.parts if name not in adapter.plan.rosters]
         )
-        self._covariance = np.zeros((self._group.size, self._group.size))
 
     @staticmethod
     def suits(adapter: Adapter, steps: int) -> bool:
@@ -104,8 +103,8 @@ class NoiseVariance:
             and steps * size**3 <= MOST_WORK
         )
 
-    def advance(self, block: TimeBlock) -> Array:
-        """At each step of a time block."""
+    def over(self, block: TimeBlock, first: Array | None) -> tuple[Array, Array]:
+        """The variance at each step of a time block, and S after it. `first` is S before it, or None at step 0."""
         group, steps = self._group, len(block.steps)
         draws = {name: self._half.parts[name].widths[NOISE] for name in group.blocks}
         size = group.size + sum(draws.values())
@@ -121,9 +120,9 @@ class NoiseVariance:
             np.broadcast_to(values[port], (steps, size, self._half.width(port))) for port in self._outputs
         ]
         C, D = np.split(np.concatenate(responses, axis=2), [group.size], axis=1)
-        covariances = np.concatenate([self._covariance[None], transposed(B) @ B])
+        first = np.zeros((group.size, group.size)) if first is None else first
+        covariances = np.concatenate([first[None], transposed(B) @ B])
         for covariance, transition, following in zip(covariances, A, covariances[1:], strict=False):
             following += transition.T.dot(covariance).dot(transition)
-        self._covariance = covariances[-1]
         variances: Array = np.einsum("tij,tij->t", C, covariances[:-1] @ C) + np.einsum("tij,tij->t", D, D)
-        return variances
+        return variances, covariances[-1]

@@ -7,7 +7,7 @@ Neither these nor the log are private.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,8 +21,9 @@ from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.run_settings import RunSettings
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.subprogram import behind
-from dpblocks.runner.log.format import METRICS, SCORES
+from dpblocks.runner.log.format import EXPECTED, METRICS, SCORES
 from dpblocks.runner.monte_carlo.job import Carried, Job
 from dpblocks.runner.monte_carlo.recorder import Recorder
 from dpblocks.runner.monte_carlo.sweep import selection
@@ -35,8 +36,8 @@ from dpblocks.runner.recorded.baseline import (
     without_privacy,
 )
 from dpblocks.runner.recorded.playback import Playback
+from dpblocks.runner.release.missing_data import Adapter
 from dpblocks.runner.release.pinned_design import pinned_plan
-from dpblocks.runner.release.record_stepper import Stepped
 from dpblocks.runner.release.time_block import TimeBlock
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
@@ -81,7 +82,7 @@ class RecordedJob(Job):
         job = RecordedJob(
             plan.program, "mse", run, signals, wanted, plan.diagram, plan.designed_matrices, *table
         )
-        job.own.adapter.require_within_horizon(steps)
+        job.own.require_within_horizon(steps)
         if not job.outputs:
             raise InputError(
                 "nothing that is published has a counterpart without privacy, to be scored against"
@@ -89,34 +90,32 @@ class RecordedJob(Job):
         return job
 
     @cached_property
-    def own(self) -> Playback:
+    def own(self) -> Adapter:
         """The topology, compiled as a release compiles it."""
-        return Playback(
-            pinned_plan(self.diagram, self.matrices, {}), self.y, self.times, self.signals.values()
-        )
+        return Adapter(pinned_plan(self.diagram, self.matrices, {}), self.signals.values())
 
     @cached_property
-    def baseline(self) -> Playback:
-        return Playback(without_privacy(self.own.adapter.plan), self.y, self.times)
+    def baseline(self) -> Adapter:
+        return Adapter(without_privacy(self.own.plan))
 
     @cached_property
     def outputs(self) -> list[Port]:
-        return scored_outputs(self.own.adapter.plan, self.baseline.adapter.plan)
+        return scored_outputs(self.own.plan, self.baseline.plan)
 
     @cached_property
     def accuracy(self) -> Accuracy:
-        return Accuracy(self.own.adapter, self.outputs, self.y, self.settings.burn_in)
+        return Accuracy(self.own, self.outputs, self.y, self.settings.burn_in)
 
     @cached_property
     def batch_runs(self) -> int:
-        half = behind(self.program, self.own.adapter.published)
+        half = behind(self.program, self.own.published)
         size = sum(map(half.width, half.order)) + sum(part.widths[STATE] for part in half.parts.values())
         batches = -(-self.settings.runs * size // STEP_VALUES)
         return -(-self.settings.runs // batches)
 
     @cached_property
     def task_steps(self) -> int:
-        return TASK_BLOCKS * self.own.adapter.block_steps(self.batch_runs)
+        return TASK_BLOCKS * self.own.block_steps(self.batch_runs)
 
     @property
     def trace_widths(self) -> Mapping[str, int]:
@@ -128,11 +127,11 @@ class RecordedJob(Job):
 
     @property
     def facts(self) -> Mapping[str, Any]:
-        adapter = self.own.adapter
+        adapter = self.own
         return {
             "recorded": True,
             "metric": self.metric,
-            "predicted": predicted_score(adapter.plan, self.baseline.adapter.plan),
+            "predicted": predicted_score(adapter.plan, self.baseline.plan),
             "lower_bound": None,
             "gap": None,
             "notes": [*self.notes, *adapter.gains.notes, *adapter.errors.notes, *self.accuracy.notes],
@@ -141,61 +140,54 @@ class RecordedJob(Job):
 
     @property
     def identity(self) -> Any:
-        blocks = self.own.adapter.plan.wiring.of_type(Publish)
+        blocks = self.own.plan.wiring.of_type(Publish)
         return self.y, list(blocks.items())
 
+    @cached_property
+    def has_exact_mean(self) -> bool:
+        return not is_random(self.baseline.half) and NoiseVariance.suits(self.own, self.settings.steps)
+
     def expected(self, plan: Plan) -> Array | None:
-        adapter, steps = self.own.adapter, range(self.settings.steps)
-        if is_random(self.baseline.adapter.half) or not NoiseVariance.suits(adapter, len(steps)):
-            return None
-        variance, losses = NoiseVariance(adapter, self.outputs), []
-        with np.errstate(all="ignore"):
-            for block, _, mean, baseline in self._play(steps, None, range(1), {}):
-                losses.append(self._loss(block, mean, baseline)[:, 0] + variance.advance(block))
-        return np.concatenate(losses)
+        """A placeholder. The first batch fills it in, since it has the filters' gains at hand."""
+        return np.full(1, np.nan) if self.has_exact_mean else None
 
     def simulate(self, recorder: Recorder, carried: Carried) -> Carried:
-        run, runs = self.settings, len(recorder.runs)
-        sums = carried.setdefault("sums", np.zeros((1 + Accuracy.SUMS, runs)))
-        for block, stepped, published, baseline in self._play(
-            recorder.steps, run.seed, recorder.runs, carried
-        ):
-            loss = np.broadcast_to(self._loss(block, published, baseline), (len(block.steps), runs))
-            sums[0] += loss[max(run.burn_in - block.steps.start, 0) :].sum(axis=0)
+        run, runs, outputs = self.settings, len(recorder.runs), self.outputs
+        noise = SeededNoise(run.seed, recorder.runs)
+        own = Playback(self.own, noise, self.times, carried, "own")
+        bare = Playback(
+            self.baseline, noise if is_random(self.baseline.half) else None, self.times, carried, "bare"
+        )
+        mean, variance = (
+            Playback(self.own, None, self.times, carried, "mean"),
+            NoiseVariance(self.own, outputs),
+        )
+        sums, length = (
+            carried.setdefault("sums", np.zeros((1 + Accuracy.SUMS, runs))),
+            self.task_steps // TASK_BLOCKS,
+        )
+        for start in range(0, len(recorder.steps), length):
+            steps = recorder.steps[start : start + length]
+            stepped = own.advance(block := own.adapt(steps, self.y))
+            published, baseline = (
+                stepped.joined(outputs),
+                bare.advance(bare.adapt(steps, self.y)).joined(outputs),
+            )
+            loss = np.broadcast_to(self._loss(block, published, baseline), (len(steps), runs))
+            sums[0] += loss[max(run.burn_in - steps.start, 0) :].sum(axis=0)
             finished = self.accuracy.add(block, stepped, sums[1:])
             logged = {name: finished.get(port, stepped.signals[port]) for name, port in self.signals.items()}
             traces = {"published": published, "truth": baseline}
-            recorder.add(block.steps.start, loss, _runs_last(traces, runs), _runs_last(logged, runs))
+            recorder.add(steps.start, loss, _runs_last(traces, runs), _runs_last(logged, runs))
+            if self.has_exact_mean and self.wanted[0] in recorder.runs:
+                bias = self._loss(block, mean.advance(block).joined(outputs), baseline)[:, 0]
+                variances, carried["covariance"] = variance.over(block, carried.get("covariance"))
+                recorder.by_step(EXPECTED, steps.start, bias + variances)
         if recorder.is_last:
             recorder.by_run(f"{METRICS}/{self.metric}", sums[0] / (run.steps - run.burn_in))
             for name, values in self.accuracy.results(sums[1:]).items():
                 recorder.by_run(f"{SCORES}/{name}", values)
         return carried
-
-    def _play(
-        self, steps: range, seed: int | None, runs: range, carried: Carried
-    ) -> Iterator[tuple[TimeBlock, Stepped, Array, Array]]:
-        """For each time block: the topology's signals, its scored outputs, and those of the baseline."""
-        blocks = self._blocks(steps)
-        if is_random(self.baseline.adapter.half):
-            played = self.baseline.play(blocks, seed, runs, carried, "baseline")
-            baselines = (stepped.joined(self.outputs) for _, stepped in played)
-        else:
-            baselines = (self._fixed_baseline[own.start : own.stop] for own in blocks)
-        for (block, stepped), baseline in zip(
-            self.own.play(blocks, seed, runs, carried, "own"), baselines, strict=True
-        ):
-            yield block, stepped, stepped.joined(self.outputs), baseline
-
-    @cached_property
-    def _fixed_baseline(self) -> Array:
-        """Where it has no noise of its own, it is the same in every run."""
-        played = self.baseline.play(self._blocks(range(self.settings.steps)), None, range(1), {}, "")
-        return np.concatenate([stepped.joined(self.outputs) for _, stepped in played])
-
-    def _blocks(self, steps: range) -> list[range]:
-        length = self.task_steps // TASK_BLOCKS
-        return [steps[start : start + length] for start in range(0, len(steps), length)]
 
     def _loss(self, block: TimeBlock, published: Array, baseline: Array) -> Array:
         errors = published - baseline

@@ -1,71 +1,63 @@
 """Plays a record through one plan, a time block at a time, with seeded noise."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
-from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import SeededNoise
+from dpblocks.runner.monte_carlo.job import Carried
 from dpblocks.runner.release.missing_data import Adapter, require_precision
 from dpblocks.runner.release.record_stepper import RecordStepper, Stepped
 from dpblocks.runner.release.time_block import TimeBlock
 from dpblocks.theory.arrays import Array
 
-KEPT_BYTES = 1 << 25  # of time blocks, so that the gains of a small filter are computed once for all passes
-
 
 class Playback:
-    """The record `y`, with axes (step, channel), has these `times`."""
+    """Some runs of an adapter's half, or with no `noise` a single run without any. `times` label the steps.
 
-    def __init__(self, plan: Plan, y: Array, times: Sequence[str], logged: Collection[Port] = ()) -> None:
-        self.adapter, self._y, self._times = Adapter(plan, logged), y, times
-        self._first_memory, self._room = self.adapter.gains.memory(), KEPT_BYTES
-        self._kept: dict[range, tuple[TimeBlock, dict[str, Array]]] = {}
+    Its memory is kept in `carried`, under names that start with `key`, so that another task can go on from there.
+    """
 
-    def play(
-        self, blocks: Sequence[range], seed: int | None, runs: range, carried: dict[str, Array], key: str
-    ) -> Iterator[tuple[TimeBlock, Stepped]]:
-        """Some runs over consecutive blocks of steps; with no seed, there is no noise.
-
-        What the next call needs to go on is kept in `carried`, under names that start with `key`.
-        """
-        draws = partial(_draws, seed, runs)
-
-        def perturb(name: str, steps: range, signal: Array, sigma: Array) -> Array:
-            require_precision(name, signal, sigma, self._times[steps.start : steps.stop])
-            return signal + sigma[:, None] * draws(name, steps, signal.shape[2])
-
-        stepper = RecordStepper(self.adapter, len(runs), draws, perturb)
-        stepper.states |= _under(carried, f"{key} state ")
-        memory = _under(carried, f"{key} gains ") or self._first_memory
-        for steps in blocks:
-            block, memory = self._kept.get(steps) or self._adapted(steps, memory)
-            stepped = stepper.advance(block)
-            carried |= {f"{key} state {name}": state for name, state in stepper.states.items()}
-            carried |= {f"{key} gains {name}": array for name, array in memory.items()}
-            yield block, stepped
-
-    def _adapted(self, steps: range, memory: Mapping[str, Array]) -> tuple[TimeBlock, dict[str, Array]]:
-        self.adapter.gains.recall(memory, steps.start)
-        block = self.adapter.adapt(steps.start, self._y[steps.start : steps.stop])
-        matrices = [matrix for name in self.adapter.filters for matrix in block.terms[name].values()]
-        self._room -= sum(
-            KEPT_BYTES if isinstance(one, list) else getattr(one, "nbytes", 0) for one in matrices
+    def __init__(
+        self, adapter: Adapter, noise: SeededNoise | None, times: Sequence[str], carried: Carried, key: str
+    ) -> None:
+        self._adapter, self._noise, self._times, self._carried, self._key = (
+            adapter,
+            noise,
+            times,
+            carried,
+            key,
         )
-        self._room -= sum(y.nbytes for y in block.y.values())
-        found = block, self.adapter.gains.memory()
-        if self._room > 0:
-            self._kept[steps] = found
-        return found
+        self._runs = len(noise.runs) if noise else 1
+        self._stepper = RecordStepper(adapter, self._runs, self._draws, self._perturb)
+        self._stepper.states |= self._recalled("state")
 
+    def adapt(self, steps: range, y: Array) -> TimeBlock:
+        """The next time block, from the whole record y."""
+        self._adapter.gains.recall(self._recalled("gains"), steps.start)
+        block = self._adapter.adapt(steps.start, y[steps.start : steps.stop])
+        self._keep("gains", self._adapter.gains.memory())
+        return block
 
-def _draws(seed: int | None, runs: range, name: str, steps: range, width: int) -> Array:
-    if seed is None or not width:
-        return np.zeros((len(steps), len(runs), width))
-    return np.ascontiguousarray(SeededNoise(seed, runs).over(name, steps, width).transpose(1, 0, 2))
+    def advance(self, block: TimeBlock) -> Stepped:
+        stepped = self._stepper.advance(block)
+        self._keep("state", self._stepper.states)
+        return stepped
 
+    def _draws(self, name: str, steps: range, width: int) -> Array:
+        if self._noise is None or not width:
+            return np.zeros((len(steps), self._runs, width))
+        return np.ascontiguousarray(self._noise.over(name, steps, width).transpose(1, 0, 2))
 
-def _under(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+    def _perturb(self, name: str, steps: range, signal: Array, sigma: Array) -> Array:
+        require_precision(name, signal, sigma, self._times[steps.start : steps.stop])
+        return signal + sigma[:, None] * self._draws(name, steps, signal.shape[2])
+
+    def _keep(self, kind: str, arrays: Carried) -> None:
+        self._carried |= {f"{self._key} {kind} {name}": array for name, array in arrays.items()}
+
+    def _recalled(self, kind: str) -> Carried:
+        prefix = f"{self._key} {kind} "
+        return {
+            name.removeprefix(prefix): one for name, one in self._carried.items() if name.startswith(prefix)
+        }

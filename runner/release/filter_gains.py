@@ -23,7 +23,13 @@ from dpblocks.runner.release.intervals import ErrorModel
 from dpblocks.runner.release.missing_data_filter import OnlineFilter
 from dpblocks.runner.release.missing_data_noise import NoiseInflation
 from dpblocks.runner.release.steady_gain import SteadyGain
-from dpblocks.runner.release.time_block import MOST_STATES, VaryingTerms, present_at, terms_over_steps
+from dpblocks.runner.release.time_block import (
+    MOST_STATES,
+    VaryingTerms,
+    present_at,
+    terms_at,
+    terms_over_steps,
+)
 from dpblocks.theory.arrays import Array, Indices, Mask
 from dpblocks.theory.linalg.operators import Operator
 
@@ -66,7 +72,7 @@ class FilterGains:
         self.dropped, self.raised = 0, 1.0
         self._bulk: dict[str, BulkFilter] = {}
         self._steady: dict[str, SteadyGain] = {}
-        if not self._inflation and not any(
+        if not (self._inflation and late) and not any(
             _models_another(plan, name, self.filters) for name in self.filters
         ):
             for name, online in self.filters.items():
@@ -75,7 +81,7 @@ class FilterGains:
                     continue
                 if online.is_optimal and max(part.widths[STATE], part.widths["in"]) <= MOST_STATES:
                     self._bulk[name] = BulkFilter(online, owners)
-                if part.is_linear and part.terms and half.horizon is None:
+                if part.is_linear and part.terms and half.horizon is None and not self._inflation:
                     rows = {port: own[0].shape[0] for port, own in readouts.items()}
                     self._steady[name] = SteadyGain(online, part.terms[0], rows)
 
@@ -110,7 +116,7 @@ class FilterGains:
             if at_once := self._bulk[name].advance(absent, readouts):
                 found.terms[name] = at_once[0]
                 found.variances.update(at_once[1])
-        if remaining := [name for name in varying if name not in found.terms]:
+        if (remaining := [name for name in varying if name not in found.terms]) or self._inflation:
             self._step_by_step(remaining, steps, present, found)
         for name in () if has_gap else self._steady.keys() & varying:
             self._steady[name].watch(found.terms[name], found.variances)
@@ -128,8 +134,9 @@ class FilterGains:
         return kept | {"counts": np.array([self.dropped, self.raised])}
 
     def recall(self, memory: Mapping[str, Array], steps: int) -> None:
-        """Go on after so many steps. A state of format 1 has no covariances before its first gap."""
-        self.dropped, self.raised = int(memory["counts"][0]), float(memory["counts"][1])
+        """Go on after so many steps. There is no memory at step 0, and format 1 has none before a gap."""
+        dropped, raised = memory["counts"] if steps else (0, 1)
+        self.dropped, self.raised = int(dropped), float(raised)
         for i, follower in enumerate(self._followers):
             if f"{i}.0" in memory or (self.dropped and follower is self._inflation):
                 own = enumerate(follower.memory)
@@ -149,14 +156,14 @@ class FilterGains:
     def _step_by_step(
         self, names: Sequence[str], steps: range, present: Mapping[str, Mask], found: Gains
     ) -> None:
-        """Add these filters to what has been `found`."""
+        """Add these filters, and the noise, to what has been `found`."""
         readouts = self._readouts(names)
         found.variances.update(
             {port: np.empty((len(steps), own[0].shape[0])) for port, own in readouts.items()}
         )
-        by_step: list[dict[str, Terms]] = []
+        known, by_step = found.terms if self._inflation else {}, list[dict[str, Terms]]()
         for row, t in enumerate(steps):
-            now, changed = present_at(present, row), dict[str, Terms]()
+            now, changed = present_at(present, row), {name: terms_at(one, row) for name, one in known.items()}
             # The filters before the noise decide the noise, and that decides the filters after it.
             for is_early in (True, False):
                 for name in names:

@@ -41,7 +41,7 @@ class Publisher:
                 time = own[int(is_finite.argmin())]
                 raise DpblocksError(f"at {time}, a value to be published has overflowed, or is not a number")
             found.append(np.where(adapter.unmeasured(block), np.nan, [values, variances]))
-            if progress:
+            if progress and start + length < len(y):
                 progress((start + len(own)) / len(y))
         values, variances = np.concatenate(found, axis=1)
         return values, variances

@@ -150,7 +150,7 @@ class Release:
             release_state.require_selection(self._state.header, selection, self._path)
             return records_for(self._scenario, self._plan, path, earlier, self._times.step)
 
-        found = self._publish(read, {"selection": selection}, _progress, whole=history)
+        found = self._publish(read, {"selection": selection} if selection else {}, _progress, whole=history)
         return found.to_frame() if frames.is_frame(frames.as_frame(path)) else found
 
     def _publish(

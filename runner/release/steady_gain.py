@@ -46,7 +46,7 @@ class SteadyGain:
         """Look at the end of some steps without a gap, which the filter took itself."""
         latest = [variances[port][-2:] for port in self._rows]
         if not all(
-            len(two) == 2 and np.allclose(*two, rtol=FACTORIZATION_ROUNDING, atol=0, equal_nan=True)
+            len(two) == 2 and np.allclose(two[0], two[1], rtol=FACTORIZATION_ROUNDING, atol=0, equal_nan=True)
             for two in latest
         ):
             return

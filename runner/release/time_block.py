@@ -66,6 +66,12 @@ def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
     }
 
 
+def terms_at(terms: VaryingTerms, row: int) -> Terms:
+    """Those at one row of the time block."""
+    chosen = {key: one if isinstance(one, Operator) else one[row] for key, one in terms.items()}
+    return {key: one if isinstance(one, Operator) else Operator.of(one) for key, one in chosen.items()}
+
+
 def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array:
     """The matrix at some rows of the time block, times a signal at the same rows."""
     if isinstance(matrix, Operator):

@@ -10,7 +10,7 @@ from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding, sigma_of
 from dpblocks.runner.release import missing_data_filter
 from dpblocks.runner.release.missing_data import Adapter
-from dpblocks.theory.linalg.operators import Operator
+from dpblocks.runner.release.time_block import terms_at
 
 from support.cases.random_diagrams import random_diagram
 from support.cases.releases import known_noise, released, textbook, with_gaps
@@ -124,9 +124,7 @@ def program_at(adapter, program, t, pattern):
     block = adapter.adapt(t, np.array([pattern]))
     parts = dict(program.parts)
     for name in adapter.filters:
-        terms = {
-            key: M if isinstance(M, Operator) else Operator.of(M[0]) for key, M in block.terms[name].items()
-        }
+        terms = terms_at(block.terms[name], 0)
         parts[name] = replace(parts[name], terms=[terms], is_linear=True)
     for name, factor in block.inflation.items():
         terms = parts[name].terms[0]
