@@ -55,9 +55,8 @@ class Chandrasekhar:
         moved[len(dynamics.right) :] += BlockDiagonal(self.W.stacks).after(picked) - picked
         left, right = np.vstack([self.Ut, noise.left.T]), np.vstack([moved, noise.right])
         balance = np.sqrt((row_norms(left) + TINY) / (row_norms(right) + TINY))[:, None]
-        self.rise = _compressed(
-            np.vstack([left / balance, right * balance]), np.kron([[0, 0.5], [0.5, 0]], np.eye(len(left)))
-        )
+        swap = np.roll(np.eye(2 * len(left)), len(left), axis=0)
+        self.rise = _compressed(np.vstack([left / balance, right * balance]), swap / 2)
 
     def __call__(self, D: Array) -> Evaluation:
         H, DV = self.C.after(D), self.V.after(D)

@@ -22,7 +22,7 @@ import numpy as np
 from dpblocks.design.gradients.galerkin_basis import Basis, against
 from dpblocks.design.gradients.shared_noise import SharedError
 from dpblocks.design.problem.scaling import ScaledProblem, poles
-from dpblocks.theory.arrays import Array, covariance_root, diagonals, transposed, triangular_factor
+from dpblocks.theory.arrays import Array, covariance_root, diagonals, row_norms, transposed, triangular_factor
 from dpblocks.theory.linalg.riccati import joseph_update, solve_lyapunov, solve_riccati
 from dpblocks.theory.population import Group
 from dpblocks.theory.tolerances import SURELY_STABLE
@@ -148,7 +148,7 @@ def _of_group(
     A, C, W, V = (group.at(name, 0) for name in "ACWV")
     count, size, idle = len(A), len(basis) * channels, channels - C.shape[1]
     C, V = np.pad(C, ((0, 0), (0, idle), (0, 0))), np.pad(V, ((0, 0), (0, idle), (0, idle)))
-    V = V + np.eye(channels) * ~(C.any(axis=2) | V.any(axis=2))[:, None]
+    V = V + np.eye(channels) * (row_norms(C) + row_norms(V) == 0)[:, None]
     P = solve_riccati(transposed(A), transposed(C), W, V)
     innovation = np.linalg.cholesky(C @ P @ transposed(C) + V)
     whitener = np.linalg.inv(innovation)
@@ -183,7 +183,9 @@ def _energy_factor(group: Group, B: Array) -> Array:
 
     A, values = group.A[0], poles(group)
     unstable = np.abs(values) > SURELY_STABLE
-    held = ((np.abs(values[:, :, None] - values[:, None]) < SPLIT) & unstable[:, None]).any(axis=2)
+    held = (
+        np.where(unstable[:, None], np.abs(values[:, :, None] - values[:, None]), np.inf).min(axis=2) < SPLIT
+    )
     projector = held.all(axis=1)[:, None, None] * np.eye(A.shape[-1])
     for i in np.flatnonzero(held.any(axis=1) & ~held.all(axis=1)):
         own, chosen = values[i], held[i]
