@@ -1,12 +1,12 @@
-"""Kalman filters for batches of small or middling systems, in steady state and on a horizon.
+"""Dense Kalman filters for batches of small or middling systems, in steady state and over a horizon.
 
-In steady state two kinds of mode are taken out before the Riccati equation is solved. Those that are never
-seen have no steady covariance, and nothing else depends on them. Those on the unit circle that no noise
-drives are in the end known exactly, but the recursion gets there too slowly to be followed. If some mode is
-seen so weakly that its variance swamps the others, the equation is solved again with that mode along an axis.
+In steady state, two kinds of mode are removed before the algebraic Riccati equation is solved. Undetectable modes
+have no steady covariance, and no other mode depends on them. Modes on the unit circle that no noise drives are in
+the end known exactly, but an iteration approaches that too slowly. If a mode is so weakly observable that its
+variance swamps the others, the equation is solved again in coordinates that have that mode along an axis.
 
-On a horizon the recursion runs on square roots. If cancellation shows that a hidden mode is growing, it runs
-again with the hidden modes last, where triangular roots keep them from touching the others.
+Over a horizon, the Riccati recursion runs on square-root factors. If cancellation shows that an undetectable mode
+is growing, it runs again with those modes last, where triangular factors keep them from touching the others.
 """
 
 from __future__ import annotations
@@ -43,12 +43,12 @@ from dpblocks.theory.kalman.square_root import (
     update_root,
 )
 from dpblocks.theory.kalman.types import (
+    BlockFactors,
     Checkpointed,
     Gains,
-    Hidden,
-    Roots,
     Solution,
     Stacks,
+    UndetectableModes,
     precision_lost,
 )
 from dpblocks.theory.linalg.detectability import (
@@ -65,9 +65,11 @@ from dpblocks.theory.linalg.riccati import (
 )
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, ON_UNIT_CIRCLE, SOLVER_ROUNDING
 
-SOME_CANCELLATION = 1e3  # of spreads; variances lose the square of it
-FATAL_CANCELLATION = 1e11
-LARGEST_SPREAD = 1e120
+SOME_CANCELLATION = 1e3  # the terms of an innovation over its standard deviation; variances lose the square
+FATAL_CANCELLATION = 1e11  # the same ratio, at which five digits are left
+LARGEST_STD = 1e120  # factors are clipped here, so that their squares do not overflow
+SMALL_VARIANCE = 1e-6  # of a typical one; below it, a computed variance does not set the scale of its row
+DITHER = 1e-10  # of typical variances: a process noise that makes a noiseless channel useful, and changes nothing else
 
 
 class Steady(NamedTuple):
@@ -88,23 +90,23 @@ class Steady(NamedTuple):
 
 
 def reduced_steady(A: Array, C: Array, W: Array, V: Array) -> tuple[Steady, Reduction]:
-    """The steady filter of one system, as a batch of one, right for all but the modes that are hidden."""
+    """The steady filter of one system, as a batch of one, right for all but the undetectable modes."""
     reduction = find_reduction(A, C)
     return _steady_without(Stacks(A[None], C[None], W[None], V[None]), reduction), reduction
 
 
 def steady_solutions(model: Stacks) -> Iterator[Solution]:
-    """The steady filters of a batch, in groups that hide the same modes."""
+    """The steady filters of a batch, in groups that have the same undetectable modes."""
     for items, reduction in _reductions(model.A, model.C, marginal_only=False):
         part = model.take(items) if len(items) < len(model.A) else model
         steady = _steady_without(part, reduction)
-        covariances = Roots(steady.updated), Roots(steady.prior)
-        hidden = _hidden(reduction, part.A)
-        yield Solution(items, [steady.gains], _constant(*covariances), hidden, None, steady.uncorrected)
+        covariances = BlockFactors(steady.updated), BlockFactors(steady.prior)
+        undetectable = _undetectable_modes(reduction, part.A)
+        yield Solution(items, [steady.gains], _constant(*covariances), undetectable, None, steady.uncorrected)
 
 
 def horizon_solutions(models: Sequence[Stacks], P0: Array) -> Iterator[Solution]:
-    """The time-varying filters of a batch, in groups that hide the same growing modes."""
+    """The time-varying filters of a batch, in groups that have the same undetectable modes."""
     run = _Recursion(models, P0)
     risky = run.cancellation.max(axis=0) > SOME_CANCELLATION
     if not risky.any():
@@ -178,7 +180,7 @@ def _lone_root(model: Stacks) -> Array:
 
 
 def _rotated_root(model: Stacks) -> Array:
-    """The prior root of one system, solved along the singular vectors of its observability matrix."""
+    """The prior's factor of one system, solved along the singular vectors of its observability matrix."""
     states, outputs = (np.sqrt(variances[0]) for variances in typical_variances(*model[:4]))
     A, rows = model.A[0] * states / states[:, None], [model.C[0] * states / outputs[:, None]]
     A = A / max(float(np.abs(np.linalg.eigvals(A)).max()), 1.0)
@@ -191,7 +193,7 @@ def _rotated_root(model: Stacks) -> Array:
 
 
 def _steady_root(model: Stacks) -> Array:
-    """Roots of the steady prior covariances of detectable systems."""
+    """Factors of the steady prior covariances of detectable systems."""
     root = np.zeros(model.A.shape)
     if (change := separating(model.C, model.V, np.sqrt(typical_variances(*model[:4])[0]))) is not None:
         C, V, cross = changed_channels(change, model.C, model.V, model.cross)
@@ -202,14 +204,16 @@ def _steady_root(model: Stacks) -> Array:
             part = _changed(part, known.lift.T, known.project.T)
         P = solve_riccati(transposed(part.A), transposed(part.C), part.W, part.V, part.cross)
         found = (
-            _root_above(P, 1e-6 * typical_variances(*part[:4])[0]) if P.shape[-1] > 1 else covariance_root(P)
+            _root_above(P, SMALL_VARIANCE * typical_variances(*part[:4])[0])
+            if P.shape[-1] > 1
+            else covariance_root(P)
         )
         root[items, :, : found.shape[-1]] = found if known is None else known.project.T @ found
     return root
 
 
 def _root_above(P: Array, floor: Array) -> Array:
-    """Roots of computed covariances. A variance far under the floor is rounding, with wild correlations."""
+    """Factors of computed covariances. A variance far under the floor is rounding, with wild correlations."""
     scale = np.sqrt(np.maximum(diagonals(P), floor))[:, :, None]
     values, vectors = np.linalg.eigh(P / scale / transposed(scale))
     values[values < 8 * EPS * P.shape[-1]] = 0
@@ -223,7 +227,7 @@ def _trust_exact_channels(gains: Gains, items: Indices, model: Stacks, rank: Arr
     Any gain is then optimal in steady state, but only such a one removes the initial error.
     """
     states, _ = typical_variances(*model[:4])
-    disturbed = model._replace(W=model.W + 1e-10 * states[:, :, None] * np.eye(states.shape[1]))
+    disturbed = model._replace(W=model.W + DITHER * states[:, :, None] * np.eye(states.shape[1]))
     process, noise = noise_roots(*disturbed[2:])
     used = np.flatnonzero(_rank(update_root(covariance_root(disturbed.W), model.C, noise)) > rank + 0.5)
     with suppress(RiccatiError):
@@ -242,7 +246,9 @@ def _reductions(A: Array, C: Array, *, marginal_only: bool) -> Iterator[tuple[In
         items = doubtful[alike]
         first = find_reduction(A[items[0]], C[items[0]], marginal_only=marginal_only)
         shared = np.zeros(len(items), dtype=bool)
-        if first.size and len(items) > 1:  # systems with the same zeros tend to hide the same modes
+        if (
+            first.size and len(items) > 1
+        ):  # systems with the same zeros tend to have the same undetectable modes
             shared = _suits(first, A[items], C[items], marginal_only)
             if shared.any():
                 yield items[shared], first
@@ -260,13 +266,13 @@ def _reductions(A: Array, C: Array, *, marginal_only: bool) -> Iterator[tuple[In
 
 
 def _suits(reduction: Reduction, A: Array, C: Array, marginal_only: bool) -> Mask:
-    """For each system, whether the reduction surely removes its hidden modes and no others."""
-    unseen = (
+    """For each system, whether the reduction surely removes its undetectable modes and no others."""
+    is_unobserved = (
         np.abs(C @ reduction.hidden) <= FACTORIZATION_ROUNDING * np.abs(C) @ np.abs(reduction.hidden)
     ).all(axis=(1, 2))
     moduli = np.abs(np.linalg.eigvals(clean_product(reduction.reveal, A, reduction.hidden)))
-    lasting = (moduli >= 1 - ON_UNIT_CIRCLE) & ((moduli <= 1 + ON_UNIT_CIRCLE) | (not marginal_only))
-    suits: Mask = unseen & reduction.kept_by(A) & lasting.all(axis=1)
+    is_removed = (moduli >= 1 - ON_UNIT_CIRCLE) & ((moduli <= 1 + ON_UNIT_CIRCLE) | (not marginal_only))
+    suits: Mask = is_unobserved & reduction.kept_by(A) & is_removed.all(axis=1)
     if reduction.lift.size:
         rest = clean_product(reduction.project, A, reduction.lift), clean_product(C, reduction.lift)
         suits &= plainly_detectable(*rest)
@@ -285,7 +291,7 @@ class _Recursion:
         root = narrowed(covariance_root(P0))
         for step in range(len(models)):
             self._priors.record(step, root)
-            overflow = np.abs(root).max(axis=(1, 2), initial=0) >= LARGEST_SPREAD
+            overflow = np.abs(root).max(axis=(1, 2), initial=0) >= LARGEST_STD
             update, gains, root = self._step(step, root)
             self.gains.append(gains)
             # A noiseless channel may be predicted exactly, and then all of it cancels.
@@ -299,18 +305,18 @@ class _Recursion:
         update = update_root(root, model.C, noise)
         gains = _gains(update, process, model)
         following = predict_root(update, model.A, process, gains.noise_gain)
-        # A hidden mode that overflowed would spoil the others.
-        return update, gains, np.clip(following, -LARGEST_SPREAD, LARGEST_SPREAD)
+        # An undetectable mode that overflowed would spoil the others.
+        return update, gains, np.clip(following, -LARGEST_STD, LARGEST_STD)
 
-    def covariance(self, step: int, prior: bool) -> Roots:
+    def covariance(self, step: int, prior: bool) -> BlockFactors:
         root = self._priors[step]
-        return Roots(
+        return BlockFactors(
             root if prior else update_root(root, self._models[step].C, self._noises[step][1]).updated
         )
 
 
 def _split_solution(items: Indices, models: Sequence[Stacks], P0: Array) -> Solution:
-    """The filter of systems with the same A and C, in coordinates that end with their hidden modes."""
+    """The filter of systems with the same A and C, in coordinates that end with their undetectable modes."""
     different = distinct(models)
     split = common_reduction([model.A[0] for model in different], [model.C[0] for model in different])
     forth, back = np.vstack([split.project, split.reveal]), np.hstack([split.lift, split.hidden])
@@ -328,9 +334,9 @@ def _split_solution(items: Indices, models: Sequence[Stacks], P0: Array) -> Solu
     return Solution(
         items,
         [_lifted(gains, back) for gains in run.gains],
-        lambda step, prior: Roots(split.lift @ run.covariance(step, prior).stack[:, :seen]),
-        _hidden(split, models[0].A),
-        lambda step, prior: Roots(back @ run.covariance(step, prior).stack),
+        lambda step, prior: BlockFactors(split.lift @ run.covariance(step, prior).stack[:, :seen]),
+        _undetectable_modes(split, models[0].A),
+        lambda step, prior: BlockFactors(back @ run.covariance(step, prior).stack),
     )
 
 
@@ -351,19 +357,19 @@ def _lifted(gains: Gains, lift: Array) -> Gains:
     )
 
 
-def _hidden(reduction: Reduction | None, A: Array) -> Hidden | None:
-    return Hidden(reduction, A, np.arange(A.shape[-1])) if reduction and reduction.size else None
+def _undetectable_modes(reduction: Reduction | None, A: Array) -> UndetectableModes | None:
+    return UndetectableModes(reduction, A, np.arange(A.shape[-1])) if reduction and reduction.size else None
 
 
-def _constant(updated: Roots, prior: Roots) -> Callable[[int, bool], Roots]:
+def _constant(updated: BlockFactors, prior: BlockFactors) -> Callable[[int, bool], BlockFactors]:
     return lambda _, is_prior: prior if is_prior else updated
 
 
 def _cancellation(model: Stacks, root: Array) -> Array:
-    """How many times larger than its spread the terms of an innovation are, at worst, in each system."""
+    """How many times larger than its standard deviation the terms of an innovation are, at worst, in each system."""
     terms = row_norms(np.abs(model.C) @ np.abs(root))
-    spread = np.sqrt(row_norms(model.C @ root) ** 2 + np.abs(diagonals(model.V)))
-    worst: Array = np.divide(terms, spread, out=np.zeros_like(terms), where=spread > 0).max(axis=1, initial=0)
+    std = np.sqrt(row_norms(model.C @ root) ** 2 + np.abs(diagonals(model.V)))
+    worst: Array = np.divide(terms, std, out=np.zeros_like(terms), where=std > 0).max(axis=1, initial=0)
     return worst
 
 

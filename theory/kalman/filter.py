@@ -1,7 +1,8 @@
-"""Kalman filters, in steady state and on a horizon, by the cheapest method that the model's zeros allow.
+"""Computes a Kalman filter, in steady state or over a horizon, by the cheapest method that the model allows.
 
 The model is cut into independent components. Those of equal dimensions are solved together, densely. A large
-one whose agents few channels couple is solved in low-rank form. Any other is solved densely, up to
+one whose agents few channels couple is solved in low-rank form, after `marginal_reduction`.
+Any other is solved densely, up to
 `DENSE_LIMIT` states and as many channels.
 """
 
@@ -21,9 +22,9 @@ from dpblocks.theory.arrays import (
     distinct,
     map_distinct,
 )
-from dpblocks.theory.kalman.dense import LARGEST_SPREAD, horizon_solutions, steady_solutions
+from dpblocks.theory.kalman.dense import LARGEST_STD, horizon_solutions, steady_solutions
 from dpblocks.theory.kalman.low_rank import low_rank_horizon, low_rank_steady
-from dpblocks.theory.kalman.low_rank_covariance import MOST_APART, STEADY_RADIUS, find_layout
+from dpblocks.theory.kalman.low_rank_covariance import MOST_BORDER, STEADY_RADIUS, find_partition
 from dpblocks.theory.kalman.marginal_reduction import MarginalReduction, find_marginal_reduction
 from dpblocks.theory.kalman.types import (
     FilterModel,
@@ -45,6 +46,10 @@ DENSE_ENTRIES = 100_000_000  # of one component's matrices, over all the steps a
 LOW_RANK_CHANNELS = 500
 SMALLEST_LOW_RANK = 150  # states
 SMALLEST_SPLIT = 8  # states; below this, looking for components costs more than it saves
+CLIPPED = (
+    1e-20 * LARGEST_STD**2
+)  # a variance so near the dense solver's clipping that it may have been clipped
+TOLERATED = 1e-6  # the share of a predicted error that may be rounding
 
 Part: TypeAlias = tuple[Batch, Solution]
 
@@ -77,9 +82,7 @@ class Filter:
         usual = next((one.terms for one in weighed if one.terms), 0)
         sound = 0.0
         for step, (value, terms, rounding) in enumerate(weighed):
-            if terms > 1e-20 * LARGEST_SPREAD**2 or (
-                terms > 1e6 * usual and rounding > 1e-6 * (sound + value)
-            ):
+            if terms > CLIPPED or (terms > usual / TOLERATED and rounding > TOLERATED * (sound + value)):
                 raise precision_lost(step)
             sound += value
         return sound / len(weights)
@@ -109,9 +112,9 @@ class Filter:
             if batch.states.size:
                 own = L if batch.states.shape == (1, L.shape[1]) else L.columns(batch.states.ravel())
                 covariance = solution.covariance
-                if solution.hidden and (seen := solution.hidden.seen_by(own)):
+                if solution.undetectable and (seen := solution.undetectable.seen_by(own)):
                     if solution.whole is None:
-                        eigenvalue, state = solution.hidden.mode(own, *seen)
+                        eigenvalue, state = solution.undetectable.mode(own, *seen)
                         raise _undetectable(eigenvalue, int(batch.states[seen[1], state]))
                     covariance = solution.whole
                 total += covariance(step, prior).weigh(own)
@@ -142,8 +145,8 @@ def steady_filter(model: FilterModel) -> Filter:
     def low_rank(models: Sequence[FilterModel], _: Indices) -> Solution | None:
         if reduction := find_marginal_reduction(models[0], SMALLEST_LOW_RANK):
             return _lifted(reduction, steady_filter(reduction.model(models[0])))
-        layout = find_layout([models[0].A], [models[0].W], STEADY_RADIUS)
-        return low_rank_steady(models[0], layout) if layout else None
+        partition = find_partition([models[0].A], [models[0].W], STEADY_RADIUS)
+        return low_rank_steady(models[0], partition) if partition else None
 
     return _filter([model], [], low_rank, lambda stacks, _: steady_solutions(stacks[0]))
 
@@ -158,13 +161,15 @@ def horizon_filter(models: Sequence[FilterModel], P0: Operator, *, is_partial: b
         first = P0.rows(states).columns(states)
         may_reduce = (is_partial or len(states) > DENSE_LIMIT) and len(distinct(own)) == 1
         if may_reduce and (
-            reduction := find_marginal_reduction(own[0], SMALLEST_LOW_RANK if is_partial else MOST_APART)
+            reduction := find_marginal_reduction(own[0], SMALLEST_LOW_RANK if is_partial else MOST_BORDER)
         ):
             inner = horizon_filter([reduction.model(own[0])] * len(own), reduction.covariance(first))
             return _lifted(reduction, inner)
         As, covariances = distinct([one.A for one in own]), [first, *distinct([one.W for one in own])]
-        layout = find_layout(As, covariances, 30 ** (1 / len(own))) or find_layout(As, covariances, np.inf)
-        return low_rank_horizon(own, first, layout) if layout else None
+        partition = find_partition(As, covariances, 30 ** (1 / len(own))) or find_partition(
+            As, covariances, np.inf
+        )
+        return low_rank_horizon(own, first, partition) if partition else None
 
     def dense(stacks: Sequence[Stacks], states: Indices) -> Iterator[Solution]:
         return horizon_solutions(stacks, gather(P0, states, states))
@@ -292,6 +297,6 @@ def _too_large(states: int, channels: int) -> InputError:
         "which is too large to solve",
         detail=f"The limit is {DENSE_LIMIT:,} of each, and lower if the matrices vary over a long horizon.\n"
         f"It is lifted for independent agents that at most {LOW_RANK_CHANNELS} channels couple,\n"
-        f"if at most {MOST_APART:,} of their states do not decay.",
+        f"if at most {MOST_BORDER:,} of their states do not decay.",
         cure="Use fewer channels or agents, or keep the agents' signals apart.",
     )

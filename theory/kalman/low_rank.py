@@ -1,8 +1,8 @@
 """Kalman filters for many agents that few channels couple, in time and memory linear in the agents.
 
 Steady state. At the open-loop covariance of the agents, the residual of the Riccati equation has low rank,
-and Chandrasekhar's recursion keeps it so while it shrinks. Its steps are shifted (see `shifts`), so that tens
-do the work of thousands.
+and Chandrasekhar's recursion keeps it so while it shrinks. Its steps are shifted (see `low_rank_shifts`),
+as in the ADI method, so that tens do the work of thousands.
 
 Horizon. The covariance is the open-loop one less a term whose rank grows by the channels at each step, and
 which is compressed whenever its width has doubled.
@@ -42,26 +42,30 @@ from dpblocks.theory.kalman.types import (
     Checkpointed,
     FilterModel,
     Gains,
-    Hidden,
     Solution,
+    UndetectableModes,
     precision_lost,
 )
 from dpblocks.theory.linalg.components import gather, scatter, without_low_rank
 from dpblocks.theory.linalg.detectability import Reduction, common_reduction
 from dpblocks.theory.linalg.operators import Base, Operator
 from dpblocks.theory.linalg.riccati import RiccatiError, solve_lyapunov
+from dpblocks.theory.tolerances import SOLVER_ROUNDING
 
 MOST_STEPS = 20_000
+NEGLIGIBLE = 1e-15  # an eigenvalue of a term, beside the variances; a few units in the last place
+REDUNDANT = 1e-13  # an eigenvalue of the innovations' correlations that is rounding, for each channel
+WORST_RESIDUAL = 1e-10  # of the Riccati equation; beyond it the dense solver is tried
 KEPT_TERMS = 80_000_000  # entries of a steady covariance; 1,000 lightly damped oscillators need most of them
 
 
 class _Model(NamedTuple):
-    """A `FilterModel` in its layout: A is `blocks + left @ right`, but for `rows` at the states apart.
+    """A `FilterModel` in its partition: A is `blocks + left @ right`, but for `rows` at the border states.
 
     If some channels nearly repeat each other, C, V and `cross` are for the channels `change` times those.
     """
 
-    layout: BlockPartition
+    partition: BlockPartition
     blocks: Base
     rows: Array
     left: Array
@@ -77,21 +81,21 @@ class _Model(NamedTuple):
         product: Array = self.blocks @ columns
         if len(self.right):
             product += self.left @ (self.right @ columns)
-        product[self.layout.apart] = self.rows @ columns
+        product[self.partition.border] = self.rows @ columns
         return product
 
-    def border(self, blocks: Base) -> Term:
+    def beyond_blocks(self, blocks: Base) -> Term:
         """What A P A' has beyond the blocks, for a P in the blocks."""
         across = blocks @ self.right.T
         partner = 2 * self.blocks @ across + self.left @ (self.right @ across)
         used = partner.any(axis=0)
         coupling = symmetrised(self.left[:, used], partner[:, used])
-        return joined([self.layout.bordering(self.moved(blocks @ self.rows.T)), coupling])
+        return joined([self.partition.bordering(self.moved(blocks @ self.rows.T)), coupling])
 
     @property
     def border_outputs(self) -> Array:
-        """All the ways in which the states apart act on anything else."""
-        return np.vstack([self.C, self.right])[:, self.layout.apart]
+        """All the ways in which the border states act on anything else."""
+        return np.vstack([self.C, self.right])[:, self.partition.border]
 
 
 class _Measured(NamedTuple):
@@ -102,33 +106,38 @@ class _Measured(NamedTuple):
     later: Array
 
 
-def low_rank_steady(model: FilterModel, layout: BlockPartition) -> Solution:
+def low_rank_steady(model: FilterModel, partition: BlockPartition) -> Solution:
     """The steady filter. RiccatiError if the recursion does not settle on an accurate one."""
-    laid = _laid_out(model, layout)
-    start, reduction, uncorrected = _starting_point(laid)
-    laid = _stilled(laid, reduction)
-    terms = _Terms(laid, start)
+    parted = _partitioned(model, partition)
+    start, reduction, uncorrected = _starting_point(parted)
+    parted = _deflated(parted, reduction)
+    terms = _Terms(parted, start)
     prior = Factored(start.blocks, terms)
-    measured = _checked(laid, prior, _spread(laid, start))
-    updated = Factored(start.blocks, _Terms(laid, start, _negative(measured.now), terms.kept))
-    gains, hidden = [_gains(laid, measured)], _hidden(reduction, model, layout)
+    measured = _checked(parted, prior, _scale(parted, start))
+    updated = Factored(start.blocks, _Terms(parted, start, _negative(measured.now), terms.kept))
+    gains, undetectable = [_gains(parted, measured)], _undetectable_modes(reduction, model, partition)
     return Solution(
-        np.arange(1), gains, lambda _, is_prior: prior if is_prior else updated, hidden, None, uncorrected
+        np.arange(1),
+        gains,
+        lambda _, is_prior: prior if is_prior else updated,
+        undetectable,
+        None,
+        uncorrected,
     )
 
 
-def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, layout: BlockPartition) -> Solution:
+def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, partition: BlockPartition) -> Solution:
     """The time-varying filter. InputError, naming the step, if it loses its precision.
 
-    If hidden modes are to blame, they are left out, and only a weight that sees them meets that error.
+    If undetectable modes are to blame, they are left out, and only a weight that sees them meets that error.
     """
-    laid, apart = map_distinct(lambda model: _laid_out(model, layout), models), layout.apart
+    parted, border = map_distinct(lambda model: _partitioned(model, partition), models), partition.border
     try:
-        return _recursion(laid, layout.covariance(P0))
+        return _recursion(parted, partition.covariance(P0))
     except InputError as error:
-        lost, different = error, distinct(laid)
+        lost, different = error, distinct(parted)
         split = common_reduction(
-            [one.rows[:, apart] for one in different], [one.border_outputs for one in different]
+            [one.rows[:, border] for one in different], [one.border_outputs for one in different]
         )
         if not split.size:
             raise
@@ -136,9 +145,9 @@ def low_rank_horizon(models: Sequence[FilterModel], P0: Operator, layout: BlockP
     def whole(step: int, prior: bool) -> Factored:
         raise lost
 
-    first = _stilled(laid[0]._replace(W=layout.covariance(P0)), split).W
-    solution = _recursion(map_distinct(lambda model: _stilled(model, split), laid), first)
-    return replace(solution, hidden=_hidden(split, models[0], layout), whole=whole)
+    first = _deflated(parted[0]._replace(W=partition.covariance(P0)), split).W
+    solution = _recursion(map_distinct(lambda model: _deflated(model, split), parted), first)
+    return replace(solution, undetectable=_undetectable_modes(split, models[0], partition), whole=whole)
 
 
 def _recursion(models: Sequence[_Model], P: Factored) -> Solution:
@@ -160,62 +169,68 @@ def _recursion(models: Sequence[_Model], P: Factored) -> Solution:
         priors.record(step, P)
         measured = measure(step, P)
         rounding = EPS * measured.whitener**2 @ (model.C**2 @ P.sizes())
-        if not rounding.max(initial=0) < 1e-7:
+        if not rounding.max(initial=0) < SOLVER_ROUNDING:
             raise precision_lost(step)
         gains.append(_gains(model, measured))
         P = _predicted(model, P, measured)
     return Solution(np.arange(1), gains, covariance)
 
 
-def _laid_out(model: FilterModel, layout: BlockPartition) -> _Model:
+def _partitioned(model: FilterModel, partition: BlockPartition) -> _Model:
     cross = None if model.cross is None else model.cross.dense()
-    W, C, V = layout.covariance(model.W), model.C.dense(), model.V.dense()
+    W, C, V = partition.covariance(model.W), model.C.dense(), model.V.dense()
     std = np.sqrt(W.sizes())
     if (change := separating(C, V, np.where(std > 0, std, std.max() or 1))) is not None:
         C, V, cross = changed_channels(change, C, V, cross)
-    return _Model(layout, *layout.dynamics(model.A), C, W, V, cross, change)
+    return _Model(partition, *partition.dynamics(model.A), C, W, V, cross, change)
 
 
 def _starting_point(model: _Model) -> tuple[Factored, Reduction, Array]:
-    """A covariance to start from, and the hidden modes, which it leaves out.
+    """A covariance to start from, and the undetectable modes, which it leaves out.
 
-    The blocks start at their open-loop covariance, and the states apart where they would be if the blocks
+    The blocks start at their open-loop covariance, and the border states where they would be if the blocks
     were white noise.
     """
-    layout, apart = model.layout, model.layout.apart
+    partition, border = model.partition, model.partition.border
     A, W = without_low_rank(model.blocks), without_low_rank(model.W.blocks)
-    stacks = [(solve_lyapunov(gather(A, s, s), gather(W, s, s)), s, s) for s in layout.blocks]
+    stacks = [(solve_lyapunov(gather(A, s, s), gather(W, s, s)), s, s) for s in partition.blocks]
     blocks = sparse.csr_array(scatter(stacks, A.shape).base)
     noise = joined(model.W.terms)
-    driven = noise.factor[apart] * noise.signs @ noise.factor[apart].T + model.rows @ blocks @ model.rows.T
+    driven = noise.factor[border] * noise.signs @ noise.factor[border].T + model.rows @ blocks @ model.rows.T
     white = model.V + model.C @ blocks @ model.C.T
     # What acts on the blocks counts as measured, about as precisely as it is driven.
-    sizes = model.right[:, apart] ** 2 @ np.abs(np.diag(driven))
+    sizes = model.right[:, border] ** 2 @ np.abs(np.diag(driven))
     white = block_diag(white, np.diag(np.where(sizes > 0, sizes, 1)))
-    steady, reduction = reduced_steady(model.rows[:, apart], model.border_outputs, driven, white)
+    steady, reduction = reduced_steady(model.rows[:, border], model.border_outputs, driven, white)
     root = steady.prior[0]
-    factor = np.zeros((layout.size, root.shape[1]))
-    factor[apart] = root
-    uncorrected = np.zeros((*steady.uncorrected.shape[:2], layout.size))
-    uncorrected[..., apart] = steady.uncorrected
+    factor = np.zeros((partition.size, root.shape[1]))
+    factor[border] = root
+    uncorrected = np.zeros((*steady.uncorrected.shape[:2], partition.size))
+    uncorrected[..., border] = steady.uncorrected
     return Factored(blocks, (Term(factor, np.ones(factor.shape[1])),)), reduction, uncorrected
 
 
-def _stilled(model: _Model, reduction: Reduction) -> _Model:
-    """The model in which nothing moves the hidden modes, which all lie in the states apart."""
+def _deflated(model: _Model, reduction: Reduction) -> _Model:
+    """The model with its undetectable modes deflated, so that nothing moves them. They all lie in the border."""
     if not reduction.size:
         return model
-    still, apart = reduction.lift @ reduction.project, model.layout.apart
+    deflation, border = reduction.lift @ reduction.project, model.partition.border
     noise, cross = joined(model.W.terms), None if model.cross is None else model.cross.copy()
     for columns in (noise.factor, cross):
         if columns is not None:
-            columns[apart] = still @ columns[apart]
-    return model._replace(rows=still @ model.rows, W=Factored(model.W.blocks, (noise,)), cross=cross)
+            columns[border] = deflation @ columns[border]
+    return model._replace(rows=deflation @ model.rows, W=Factored(model.W.blocks, (noise,)), cross=cross)
 
 
-def _hidden(reduction: Reduction, model: FilterModel, layout: BlockPartition) -> Hidden | None:
-    apart = layout.apart
-    return Hidden(reduction, gather(model.A, apart[None], apart[None]), apart) if reduction.size else None
+def _undetectable_modes(
+    reduction: Reduction, model: FilterModel, partition: BlockPartition
+) -> UndetectableModes | None:
+    border = partition.border
+    return (
+        UndetectableModes(reduction, gather(model.A, border[None], border[None]), border)
+        if reduction.size
+        else None
+    )
 
 
 @dataclass(eq=False)
@@ -243,15 +258,15 @@ class _Terms:
 
 def _increments(model: _Model, start: Factored) -> Iterator[Term]:
     """What each step of the shifted recursion adds, until nothing is left of the residual."""
-    spread, PC = _spread(model, start), start.times(model.C.T)
+    scale, PC = _scale(model, start), start.times(model.C.T)
     measured = _measure(model, PC)
     undone = [Term(factor, -signs) for factor, signs in start.terms]
     factor, signs = joined([*_next_terms(model, start, measured), *undone])
-    (Y, signs), norm = compressed(factor, np.diag(signs), spread)
+    (Y, signs), norm = compressed(factor, np.diag(signs), scale)
     floor, loop, shifts = (
-        1e-15 * max(norm, 1),
-        ClosedLoop(model.layout, model.blocks, model.rows, model.left, model.right, model.C),
-        Shifts(spread),
+        NEGLIGIBLE * max(norm, 1),
+        ClosedLoop(model.partition, model.blocks, model.rows, model.left, model.right, model.C),
+        Shifts(scale),
     )
     for _ in range(MOST_STEPS):
         if not Y.size:
@@ -264,18 +279,18 @@ def _increments(model: _Model, start: Factored) -> Iterator[Term]:
         N, mixing, core = shifted_step(shift, signs, white.T @ white)
         values, vectors = np.linalg.eigh(N)
         yield Term(Z @ (vectors * np.sqrt(np.abs(values))), np.sign(values))
-        (Y, signs), _ = compressed(Y @ mixing[: len(signs)] + FZ @ mixing[len(signs) :], core, spread, floor)
+        (Y, signs), _ = compressed(Y @ mixing[: len(signs)] + FZ @ mixing[len(signs) :], core, scale, floor)
         PC += Z @ (N @ CZ.T)
         measured = _measure(model, PC)
     raise _unsettled()
 
 
-def _spread(model: _Model, P: Factored) -> Array:
-    """A positive size for each state, in its own units."""
+def _scale(model: _Model, P: Factored) -> Array:
+    """A positive scale for each state: roughly its standard deviation."""
     sizes, links = P.sizes() + model.W.sizes(), model.blocks.power(2)
     while True:
         carried = links @ sizes + model.left**2 @ (model.right**2 @ sizes)
-        carried[model.layout.apart] = model.rows**2 @ sizes
+        carried[model.partition.border] = model.rows**2 @ sizes
         filled = np.maximum(sizes, carried)
         if np.count_nonzero(filled) == np.count_nonzero(sizes):
             return np.sqrt(np.where(filled > 0, filled, 1))
@@ -284,10 +299,10 @@ def _spread(model: _Model, P: Factored) -> Array:
 
 def _measure(model: _Model, PC: Array) -> _Measured:
     S = symmetric(model.C @ PC + model.V)
-    spread = np.sqrt(np.maximum(np.diag(S), 0))
-    inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    scale = np.sqrt(np.maximum(np.diag(S), 0))
+    inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
     values, vectors = np.linalg.eigh(S * np.outer(inverse, inverse))
-    kept = values > 1e-13 * len(S)
+    kept = values > REDUNDANT * len(S)
     whitener = vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T * inverse
     now = PC @ whitener.T
     later = model.moved(now)
@@ -307,7 +322,7 @@ def _negative(factor: Array) -> Term:
 def _next_terms(model: _Model, P: Factored, measured: _Measured) -> list[Term]:
     """The terms of the next prior covariance, the oldest first."""
     moved = [Term(model.moved(factor), signs) for factor, signs in P.terms]
-    return [*moved, joined([model.border(P.blocks), *model.W.terms, _negative(measured.later)])]
+    return [*moved, joined([model.beyond_blocks(P.blocks), *model.W.terms, _negative(measured.later)])]
 
 
 def _predicted(model: _Model, P: Factored, measured: _Measured) -> Factored:
@@ -319,14 +334,14 @@ def _predicted(model: _Model, P: Factored, measured: _Measured) -> Factored:
         return following
     factor, signs = joined(following.terms)
     sizes = following.sizes()
-    term, _ = compressed(factor, np.diag(signs), np.sqrt(np.where(sizes > 0, sizes, 1)), 1e-15)
+    term, _ = compressed(factor, np.diag(signs), np.sqrt(np.where(sizes > 0, sizes, 1)), NEGLIGIBLE)
     return Factored(blocks, (term,))
 
 
-def _checked(model: _Model, P: Factored, spread: Array) -> _Measured:
+def _checked(model: _Model, P: Factored, scale: Array) -> _Measured:
     """The steady measurement, once the Riccati equation has been tried on two vectors, from P alone."""
-    probes = np.random.default_rng(0).standard_normal((len(spread), 2)) / spread[:, None]
-    back = model.blocks.T @ probes + model.rows.T @ probes[model.layout.apart]
+    probes = np.random.default_rng(0).standard_normal((len(scale), 2)) / scale[:, None]
+    back = model.blocks.T @ probes + model.rows.T @ probes[model.partition.border]
     back += model.right.T @ (model.left.T @ probes)
     try:
         with np.errstate(all="ignore"):
@@ -335,8 +350,8 @@ def _checked(model: _Model, P: Factored, spread: Array) -> _Measured:
     except np.linalg.LinAlgError as error:
         raise _unsettled() from error
     following = model.moved(earlier) + model.W.times(probes) - measured.later @ (measured.later.T @ probes)
-    size = np.linalg.norm(now / spread[:, None]) + np.sqrt(len(spread))
-    if not np.linalg.norm((following - now) / spread[:, None]) <= 1e-10 * size:
+    size = np.linalg.norm(now / scale[:, None]) + np.sqrt(len(scale))
+    if not np.linalg.norm((following - now) / scale[:, None]) <= WORST_RESIDUAL * size:
         raise _unsettled()
     return measured
 

@@ -1,8 +1,8 @@
-"""Covariances of many agents that few channels couple: block-diagonal, plus signed terms of low rank.
+"""Covariances of many agents that few channels couple, stored as a block-diagonal matrix plus terms of low rank.
 
-A few states are kept out of the blocks: those of agents that grow, whose open-loop covariance would be huge
-or infinite; those that many agents feed, such as a delay behind an aggregator; and those that feed many agents,
-such as a shared disturbance. They are the border states, and the last two kinds are hubs.
+Each agent's states form a block. A few border states are kept out of the blocks: those that are not asymptotically
+stable, whose open-loop covariance would be huge or infinite; and the hubs, which many agents feed (a delay behind
+an aggregator) or which feed many agents (a shared disturbance).
 """
 
 from __future__ import annotations
@@ -20,8 +20,9 @@ from dpblocks.theory.linalg.components import diagonal_blocks, gather, without_l
 from dpblocks.theory.linalg.operators import Base, Operator
 
 STEADY_RADIUS = 1 - 1e-7  # a slower block has an open-loop covariance too large to subtract from
+WELL_SEPARATED = 1e-4  # the least eigenvalue of a Gram matrix from which a factor keeps twelve digits
 LARGEST_BLOCK = 256
-MOST_APART = 1000  # states that can be kept out of the blocks
+MOST_BORDER = 1000  # states that can be kept out of the blocks
 
 
 class Term(NamedTuple):
@@ -65,56 +66,56 @@ class Factored:
 
 @dataclass(frozen=True, eq=False)
 class BlockPartition:
-    """The blocks of a model (for each size, one row of states a block), and the states kept `apart`."""
+    """The blocks of a model (for each size, one row of states a block), and its `border` states."""
 
     blocks: tuple[Indices, ...]
-    apart: Indices
+    border: Indices
     size: int
 
     def in_blocks(self, operator: Operator) -> Base:
-        """The sparse part of an operator, without the rows and columns that are apart."""
-        kept = sparse.diags_array(np.isin(np.arange(self.size), self.apart, invert=True).astype(np.float64))
+        """The sparse part of an operator, without the rows and columns in the border."""
+        kept = sparse.diags_array(np.isin(np.arange(self.size), self.border, invert=True).astype(np.float64))
         return sparse.csr_array(kept @ sparse.csr_array(operator.base) @ kept)
 
     def dynamics(self, A: Operator) -> tuple[Base, Array, Array, Array]:
-        """A in the blocks, its rows that are apart, and `left` and `right`, whose product is the rest of it."""
-        from_apart = sparse.csr_array(A.base)[:, self.apart].toarray()
-        left = np.hstack([from_apart, A.left])
-        left[self.apart] = 0
+        """A in the blocks, its rows in the border, and `left` and `right`, whose product is the rest of it."""
+        from_border = sparse.csr_array(A.base)[:, self.border].toarray()
+        left = np.hstack([from_border, A.left])
+        left[self.border] = 0
         used = np.asarray(left.any(axis=0))
-        feeding = self.apart[used[: len(self.apart)]]
-        right = np.vstack([Operator.selection(feeding, self.size).dense(), A.right[used[len(self.apart) :]]])
-        return self.in_blocks(A), np.array(A.rows(self.apart).dense()), left[:, used], right
+        feeding = self.border[used[: len(self.border)]]
+        right = np.vstack([Operator.selection(feeding, self.size).dense(), A.right[used[len(self.border) :]]])
+        return self.in_blocks(A), np.array(A.rows(self.border).dense()), left[:, used], right
 
     def covariance(self, P: Operator) -> Factored:
         blocks, base = self.in_blocks(P), sparse.csr_array(P.base)
-        terms = [self.bordering((base[self.apart] + base[:, self.apart].T).toarray().T / 2)]
+        terms = [self.bordering((base[self.border] + base[:, self.border].T).toarray().T / 2)]
         if P.rank:
             terms.append(symmetrised(P.left, P.right.T))
         return Factored((blocks + blocks.T) / 2, tuple(terms))
 
     def bordering(self, columns: Array) -> Term:
-        """The symmetric matrix that has these columns at the states apart, and is zero elsewhere."""
+        """The symmetric matrix that has these columns at the border states, and is zero elsewhere."""
         others = np.ones(self.size, dtype=bool)
-        others[self.apart] = False
-        corner = symmetric(columns[self.apart])
-        spread = np.sqrt(np.abs(np.diag(corner)))
-        spread[spread == 0] = 1
-        values, vectors = np.linalg.eigh(corner / np.outer(spread, spread))
+        others[self.border] = False
+        corner = symmetric(columns[self.border])
+        scale = np.sqrt(np.abs(np.diag(corner)))
+        scale[scale == 0] = 1
+        values, vectors = np.linalg.eigh(corner / np.outer(scale, scale))
         kept = np.abs(values) > 8 * EPS * len(values)
         factor = np.zeros((self.size, kept.sum()))
-        factor[self.apart] = spread[:, None] * vectors[:, kept] * np.sqrt(np.abs(values[kept]))
+        factor[self.border] = scale[:, None] * vectors[:, kept] * np.sqrt(np.abs(values[kept]))
         linked = np.flatnonzero(columns[others].any(axis=0))
         axes = np.zeros((self.size, len(linked)))
-        axes[self.apart[linked], np.arange(len(linked))] = 1
-        edges = symmetrised(2 * columns[:, linked] * others[:, None], axes, spread[linked])
+        axes[self.border[linked], np.arange(len(linked))] = 1
+        edges = symmetrised(2 * columns[:, linked] * others[:, None], axes, scale[linked])
         return joined([Term(factor, np.sign(values[kept])), edges])
 
 
-def find_layout(
+def find_partition(
     As: Sequence[Operator], covariances: Sequence[Operator], radius: float
 ) -> BlockPartition | None:
-    """The layout that keeps apart the blocks with an eigenvalue beyond the radius; None if there is none."""
+    """The partition whose border has the hubs and the blocks with an eigenvalue beyond the radius; or None."""
     size = As[0].shape[0]
     if any(
         np.count_nonzero(one.base) > size**2 / 2
@@ -122,17 +123,19 @@ def find_layout(
         if not sparse.issparse(one.base)
     ):
         return None
-    apart = _hubs(As, covariances)
-    if apart.sum() > MOST_APART:
+    border = _hubs(As, covariances)
+    if border.sum() > MOST_BORDER:
         return None
-    draft = BlockPartition((), np.flatnonzero(apart), size)
+    draft = BlockPartition((), np.flatnonzero(border), size)
     blocks = []
     for states in diagonal_blocks([without_low_rank(draft.in_blocks(one)) for one in (*As, *covariances)]):
         if states.shape[1] > LARGEST_BLOCK:
             return None
-        apart[states[spectral_radii(As, states) > radius]] = True
-        blocks.append(states[~apart[states[:, 0]]])
-    return BlockPartition(tuple(blocks), np.flatnonzero(apart), size) if apart.sum() <= MOST_APART else None
+        border[states[spectral_radii(As, states) > radius]] = True
+        blocks.append(states[~border[states[:, 0]]])
+    return (
+        BlockPartition(tuple(blocks), np.flatnonzero(border), size) if border.sum() <= MOST_BORDER else None
+    )
 
 
 def spectral_radii(As: Sequence[Operator], states: Indices) -> Array:
@@ -158,17 +161,17 @@ def joined(terms: Iterable[Term]) -> Term:
     return Term(np.hstack(factors), np.concatenate(signs))
 
 
-def compressed(factor: Array, core: Array, spread: Array, floor: float = 0) -> tuple[Term, float]:
-    """`factor @ core @ factor.T` in the fewest columns, and its norm, both in units of the spread.
+def compressed(factor: Array, core: Array, scale: Array, floor: float = 0) -> tuple[Term, float]:
+    """`factor @ core @ factor.T` in the fewest columns, and its norm, both in units of the scale.
 
     Eigenvalues under the floor are dropped, as are those that rounding has left.
     """
-    scaled = factor / spread[:, None]
+    scaled = factor / scale[:, None]
     gram = scaled.T @ scaled
     lengths = np.sqrt(np.diag(gram))
     lengths = np.where(lengths > 0, lengths, 1)
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    if values.min(initial=1) > 1e-4:
+    if values.min(initial=1) > WELL_SEPARATED:
         R = np.sqrt(values)[:, None] * vectors.T * lengths
     else:  # the Gram matrix has lost the weak directions
         R = triangular_factor(scaled[scaled.any(axis=1)])
@@ -201,17 +204,17 @@ def _is_long(matrix: Base) -> Mask:
 
 def _hubs(As: Sequence[Operator], covariances: Sequence[Operator]) -> Mask:
     """The states with a long row or column, and those that the short columns among them feed."""
-    apart, feeds_many = np.zeros((2, As[0].shape[0]), dtype=bool)
+    border, feeds_many = np.zeros((2, As[0].shape[0]), dtype=bool)
     for A in As:
         narrow = np.count_nonzero(A.left, axis=0) <= LARGEST_BLOCK
-        apart |= A.left[:, narrow].any(axis=1) | _is_long(A.base)
+        border |= A.left[:, narrow].any(axis=1) | _is_long(A.base)
         feeds_many |= _is_long(A.base.T)
-    apart |= feeds_many
+    border |= feeds_many
     for P in covariances:
-        apart |= _is_long(P.base)
-    while 0 < apart.sum() <= MOST_APART:
-        fed = apart | np.any([abs(A.base) @ (apart & ~feeds_many) > 0 for A in As], axis=0)
-        if (fed == apart).all():
+        border |= _is_long(P.base)
+    while 0 < border.sum() <= MOST_BORDER:
+        fed = border | np.any([abs(A.base) @ (border & ~feeds_many) > 0 for A in As], axis=0)
+        if (fed == border).all():
             break
-        apart = fed
-    return apart
+        border = fed
+    return border

@@ -16,27 +16,28 @@ from __future__ import annotations
 import numpy as np
 
 from dpblocks.theory.arrays import Array, symmetric
-from dpblocks.theory.kalman.low_rank_covariance import BlockPartition
+from dpblocks.theory.kalman.low_rank_covariance import STEADY_RADIUS, BlockPartition
 from dpblocks.theory.linalg.components import gather, without_low_rank
 from dpblocks.theory.linalg.detectability import Complex
 from dpblocks.theory.linalg.operators import Base
 
 REAL_SHIFTS = np.tanh(np.linspace(-8, 8, 81))  # crowded towards -1 and 1, as slow modes are
-PLAIN_RUN = 16
+PLAIN_RUN = 16  # unshifted steps, after which a shift is looked for again
+NEARLY_REAL = 1e-4  # a pole this close to the axis would make the real and imaginary parts of Z dependent
 
 
 class ClosedLoop:
-    """F = A - K C, for an A that is `blocks + left @ right`, but for `rows` at the states apart."""
+    """F = A - K C, for an A that is `blocks + left @ right`, but for `rows` at the border states."""
 
     def __init__(
-        self, layout: BlockPartition, blocks: Base, rows: Array, left: Array, right: Array, C: Array
+        self, partition: BlockPartition, blocks: Base, rows: Array, left: Array, right: Array, C: Array
     ) -> None:
         self._blocks, self._own = blocks, len(rows) + len(right)
         self._stacks = [
-            (gather(without_low_rank(blocks), states, states), states) for states in layout.blocks
+            (gather(without_low_rank(blocks), states, states), states) for states in partition.blocks
         ]
-        self._left = np.zeros((layout.size, self._own + len(C)))
-        self._left[layout.apart, np.arange(len(rows))] = 1
+        self._left = np.zeros((partition.size, self._own + len(C)))
+        self._left[partition.border, np.arange(len(rows))] = 1
         self._left[:, len(rows) : self._own] = left
         self._right = np.vstack([rows, right, C])
 
@@ -72,8 +73,8 @@ class ClosedLoop:
 class Shifts:
     """Chooses each mu to shrink Y most, on a model of F fitted to a few recent directions of Y."""
 
-    def __init__(self, spread: Array) -> None:
-        self._spread, self._recent = spread[:, None], np.zeros((len(spread), 0))
+    def __init__(self, scale: Array) -> None:
+        self._scale, self._recent = scale[:, None], np.zeros((len(scale), 0))
         self._rng, self._plain_steps = np.random.default_rng(0), 0
 
     def choose(self, loop: ClosedLoop, Y: Array) -> complex:
@@ -82,8 +83,8 @@ class Shifts:
             return 0
         F = self._fitted(loop, Y @ self._rng.standard_normal((Y.shape[1], 1)))
         poles = np.linalg.eigvals(F)
-        poles = np.where(np.abs(poles.imag) > 1e-4, poles, poles.real)
-        poles = poles / np.maximum(np.abs(poles) ** 2, 1) * (1 - 1e-7)
+        poles = np.where(np.abs(poles.imag) > NEARLY_REAL, poles, poles.real)
+        poles = poles / np.maximum(np.abs(poles) ** 2, 1) * STEADY_RADIUS
         shifts = np.concatenate([REAL_SHIFTS, poles[poles.imag > 0]])
         mu, I = shifts[:, None, None], np.eye(len(F))
         left = (F - mu * I) @ np.linalg.solve(I - mu.conj() * F, I[:, :1])
@@ -101,8 +102,8 @@ class Shifts:
     def _fitted(self, loop: ClosedLoop, y: Array) -> Array:
         """F on an orthonormal basis whose first vector is y."""
         self._recent = np.hstack([y, self._recent[:, :5]])
-        basis = np.linalg.qr(np.hstack([self._recent, loop.times(y)]) / self._spread)[0]
-        F: Array = basis.T @ (loop.times(basis * self._spread) / self._spread)
+        basis = np.linalg.qr(np.hstack([self._recent, loop.times(y)]) / self._scale)[0]
+        F: Array = basis.T @ (loop.times(basis * self._scale) / self._scale)
         return F
 
 

@@ -1,8 +1,9 @@
-"""One step of a Kalman filter on stacks of dense matrices, carried on square roots of the covariances.
+"""The Kalman filter's measurement and time updates in square-root form, on stacks of dense matrices.
 
-With P = G G' and V = Gv Gv', the innovation is [C G, Gv] times a standard normal vector. The gain comes from
-the singular values of that matrix, so a variance of 1e-6 survives beside one of 1e12, and the updated root is
-Joseph's, [G - K C G, -K Gv], in which an error in the gain has only a second-order effect.
+A "root" of a covariance P is any factor G with P = G G'. With V = Gv Gv', the innovation is [C G, Gv] times a
+standard normal vector. The gain comes from the singular values of that matrix, so a variance of 1e-6 survives
+beside one of 1e12. The updated factor is that of Joseph's form, [G - K C G, -K Gv], in which an error in the gain
+has only a second-order effect.
 """
 
 from __future__ import annotations
@@ -16,13 +17,14 @@ from dpblocks.theory.arrays import EPS, Array, covariance_root, narrowed, row_no
 from dpblocks.theory.tolerances import PRODUCT_ROUNDING
 
 NEARLY_PARALLEL = 1e-4  # an angle between channels; their covariance then keeps only half its digits
+SURELY_NONZERO = 1e-3  # a singular value of rows of length 1 that is kept, however much cancelled in them
 WELL_CONDITIONED = 1e3  # the largest entry of a whitener that may come from the normal equations
 
 
 class Update(NamedTuple):
-    """What a measurement does. `innovation` and `updated` are roots over the same standard normal vector.
+    """A measurement update. `innovation` and `updated` are factors on the same standard normal vector.
 
-    `cancellation` is how many times larger than the innovation's spread its terms were, for each channel.
+    `cancellation` is how many times larger than the innovation's standard deviation its terms were, for each channel.
     """
 
     gain: Array
@@ -33,7 +35,7 @@ class Update(NamedTuple):
     cancellation: Array
 
     def noise_gain(self, noise_root: Array) -> Array:
-        """The gain for a noise whose root shares its columns with that of the measurement noise."""
+        """The gain for a noise whose factor shares its columns with that of the measurement noise."""
         shared = self.whitened[..., self.whitened.shape[-1] - noise_root.shape[-1] :]
         return noise_root @ transposed(shared) @ self.whitener
 
@@ -51,10 +53,10 @@ def update_root(G: Array, C: Array, noise_root: Array, *, triangular: bool = Fal
     signal = _without_rounding(C @ G, terms)
     noise_root = np.broadcast_to(noise_root, (*signal.shape[:-1], noise_root.shape[-1]))
     innovation = np.concatenate([signal, noise_root], axis=-1)
-    spread = row_norms(innovation)
-    inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+    std = row_norms(innovation)
+    inverse = np.divide(1, std, out=np.zeros_like(std), where=std > 0)
     size = row_norms(terms)
-    cancellation = np.where(spread > 0, size * inverse, (size > 0) / EPS)
+    cancellation = np.where(std > 0, size * inverse, (size > 0) / EPS)
     normalised = innovation * inverse[..., None]
     whitener, whitened = (triangular and _whiten_by_cholesky(normalised)) or _whiten(
         normalised, size * inverse
@@ -98,7 +100,7 @@ def changed_channels(
 
 
 def noise_roots(W: Array, V: Array, cross: Array | None) -> tuple[Array, Array]:
-    """Roots of the process and the measurement noise. If these are correlated, they share their columns."""
+    """Factors of the process and the measurement noise. If these are correlated, they share their columns."""
     if cross is None:
         return covariance_root(W), covariance_root(V)
     joint = covariance_root(np.block([[W, cross], [transposed(cross), V]]))
@@ -106,7 +108,7 @@ def noise_roots(W: Array, V: Array, cross: Array | None) -> tuple[Array, Array]:
 
 
 def predict_root(update: Update, A: Array, noise_root: Array, noise_gain: Array | None) -> Array:
-    """A square, lower triangular root of the next prior covariance."""
+    """A square, lower triangular factor of the next prior covariance."""
     moved = _without_rounding(A @ update.updated, np.abs(A) @ np.abs(update.updated))
     if noise_gain is None:
         return narrowed(np.concatenate([moved, noise_root], axis=-1))
@@ -122,12 +124,14 @@ def _without_rounding(root: Array, terms: Array) -> Array:
 
 
 def _whiten(root: Array, cancellation: Array) -> tuple[Array, Array]:
-    """For a root with rows of length 1: the symmetric whitener, and the whitened root."""
+    """For a factor with rows of length 1: the symmetric whitener, and the whitened factor."""
     if root.shape[-2] <= 1:
         return np.ones((*root.shape[:-1], root.shape[-2])), root
     left, singular, right = np.linalg.svd(root, full_matrices=False)
     rounding = row_norms(transposed(np.maximum(cancellation, 1)[..., None] * left))
-    kept = singular > np.minimum(16 * EPS * np.sqrt(root.shape[-1]) * rounding * singular[..., :1], 1e-3)
+    kept = singular > np.minimum(
+        16 * EPS * np.sqrt(root.shape[-1]) * rounding * singular[..., :1], SURELY_NONZERO
+    )
     inverted = np.divide(1, singular, out=np.zeros_like(singular), where=kept)
     whitened = (left * kept[..., None, :]) @ right * root.any(axis=-2, keepdims=True)
     return (left * inverted[..., None, :]) @ transposed(left), whitened

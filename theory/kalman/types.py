@@ -1,4 +1,4 @@
-"""What the ways of computing a Kalman filter take and give."""
+"""The inputs and results that the dense and the low-rank Kalman filter solvers share."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ class Covariance(Protocol):
 
 
 class Unobservable(Protocol):
-    """The modes that a filter leaves out. See `Hidden` for what the methods give."""
+    """The modes that a filter leaves out. See `UndetectableModes` for what the methods give."""
 
     def seen_by(self, L: Operator) -> tuple[int, int] | None: ...
 
@@ -74,7 +74,7 @@ class Unobservable(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Roots:
+class BlockFactors:
     """The block-diagonal covariance with a block G G' for each G of a stack."""
 
     stack: Array
@@ -89,15 +89,15 @@ class Roots:
 
 
 @dataclass(frozen=True, eq=False)
-class Hidden:
-    """The modes that each system of a batch hides. They lie in the states `within`, whose dynamics are `A`."""
+class UndetectableModes:
+    """The undetectable modes of each system of a batch. They lie in the states `within`, with dynamics `A`."""
 
     reduction: Reduction
     A: Array
     within: Indices
 
     def seen_by(self, L: Operator) -> tuple[int, int] | None:
-        """A row of L, which weighs the states of the whole batch, and a system whose hidden modes it sees."""
+        """A row of L, which weighs all the batch's states, and a system whose undetectable modes it sees."""
         count, basis = len(self.A), self.reduction.hidden
         L = L.columns((np.arange(count)[:, None] * (L.shape[1] // count) + self.within).ravel())
         # Two fixed mixtures of all the modes: a row that sees any mode sees one of these.
@@ -121,7 +121,7 @@ class Hidden:
 class Solution:
     """The filter of the systems `items` of a batch, with one entry of `gains` for each step.
 
-    `covariance(step, prior)` is right for weights that see no hidden mode. `whole` is right for all; in
+    `covariance(step, prior)` is right for weights that depend on no undetectable mode. `whole` is right for all; in
     steady state there is none. `uncorrected` has, for each system, rows h for which a steady gain never changes
     the error in h x, although that mode is observable: it is on the unit circle, and no noise drives it.
     """
@@ -129,7 +129,7 @@ class Solution:
     items: Indices
     gains: Sequence[Gains]
     covariance: Callable[[int, bool], Covariance]
-    hidden: Unobservable | None = None
+    undetectable: Unobservable | None = None
     whole: Callable[[int, bool], Covariance] | None = None
     uncorrected: Array | None = None
 
@@ -163,8 +163,8 @@ def precision_lost(step: int) -> InputError:
     )
 
 
-def term_sizes(L: Operator, spread: Array) -> Array:
-    """The spread of each row of L x if the entries of x were independent, so that nothing cancelled."""
+def term_sizes(L: Operator, std: Array) -> Array:
+    """The standard deviation of each row of L x if the entries of x were independent, so that nothing cancelled."""
     squared = L.base.power(2) if sparse.issparse(L.base) else L.base**2
-    sizes: Array = np.sqrt(squared @ spread**2) + np.abs(L.left) @ np.sqrt(L.right**2 @ spread**2)
+    sizes: Array = np.sqrt(squared @ std**2) + np.abs(L.left) @ np.sqrt(L.right**2 @ std**2)
     return sizes
