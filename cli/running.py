@@ -39,9 +39,7 @@ def run(
     data: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take the measurements from a recorded table.")
     ] = None,
-    workers: Annotated[
-        Count, typer.Option(metavar="N", help="Tasks to work on at once. [default: one a core]")
-    ] = None,
+    workers: Annotated[Count, typer.Option(metavar="N", help="The most cores to use. [default: all]")] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")
     ] = None,

@@ -23,7 +23,7 @@ Work: TypeAlias = Callable[[Task, Carried], Outcome]
 
 WORKER_BYTES = 200_000_000  # about what a worker needs, beside its job's own
 START_SECONDS = 1.0  # about what a worker process takes to start
-WORTH_PROCESSES = 3 * START_SECONDS  # of work that remains
+WORTH_PROCESSES = 2 * START_SECONDS  # of work that remains
 TRIAL_SECONDS = 0.2  # of work, from which the rest is estimated
 
 
@@ -43,13 +43,13 @@ def default_workers(job: Job) -> int:
 class LocalWorkers:
     """Gives each job of a study its pool. All share one set of processes, if any are needed.
 
-    Unless a number of workers was `requested`, processes start only once the study has shown itself long enough.
+    Processes start only once the study has shown itself long enough to gain by them.
     """
 
     def __init__(self, requested: int | None) -> None:
         self._requested, self._processes = requested, WorkerProcesses()
         self._first_progress: tuple[float, float] | None = None
-        self.is_long = requested is not None
+        self.is_long = False
 
     def pool(self, job: Job, slots: Slots) -> Pool:
         buffers = threading.local()
@@ -69,11 +69,6 @@ class LocalWorkers:
         spent = time.monotonic() - began
         if spent > TRIAL_SECONDS and spent * (1 - fraction) > WORTH_PROCESSES * (fraction - before):
             self.is_long = True
-
-    @property
-    def must_wait(self) -> bool:
-        """Whether to wait for the processes to start, rather than work here meanwhile."""
-        return self._requested is not None
 
     def close(self) -> None:
         self._processes.stop()
@@ -128,7 +123,7 @@ class _ProcessesIfLong:
         )
         self._waiting: deque[tuple[Task, Carried]] = deque()
         self._pool: Pool | None = None
-        self._must_wait = workers.must_wait
+        self._task_seconds = 0.0
 
     def submit(self, task: Task, carried: Carried) -> None:
         self._waiting.append((task, carried))
@@ -136,12 +131,13 @@ class _ProcessesIfLong:
     def next_outcome(self) -> Outcome:
         if self._pool is None and self._workers.is_long:
             try:
-                self._pool = self._processes if self._processes.is_ready(self._must_wait) else None
+                wait = self._task_seconds >= START_SECONDS  # which is then quicker than another task here
+                self._pool = self._processes if self._processes.is_ready(wait) else None
             except CannotSend:
                 self._pool = _Threads(self._work, self.capacity)
         if self._pool is None:
             began, outcome = time.monotonic(), self._work(*self._waiting.popleft())
-            self._must_wait = time.monotonic() - began > START_SECONDS
+            self._task_seconds = time.monotonic() - began
             return outcome
         while self._waiting:
             self._pool.submit(*self._waiting.popleft())

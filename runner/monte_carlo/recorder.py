@@ -58,7 +58,7 @@ class Recorder:
             name: self._recording(f"{TRACES}/{name}", at.stop - at.start, *traced)
             for name, at in job.trace_columns.items()
         }
-        self._by_run: dict[str, Piece] = {}
+        self._results: dict[str, Piece] = {}
         for name, (_, sound) in FAILURE_FIELDS.items() if self.is_last else ():
             self.by_run(f"{FAILURES}/{name}", np.full(len(self.runs), sound))
 
@@ -84,11 +84,11 @@ class Recorder:
     def by_run(self, dataset: str, values: Array) -> None:
         """Take a result for each run of the batch, such as `metrics/mse`."""
         corner = (self.runs[self.wanted.start] - self._job.wanted.start,)
-        self._by_run[dataset] = Piece(dataset, corner, values[self.wanted.start : self.wanted.stop])
+        self._results[dataset] = Piece(dataset, corner, values[self.wanted.start : self.wanted.stop])
 
     def by_step(self, dataset: str, first: int, values: Array) -> None:
         """Take a result that all the runs share, for some steps from `first` on."""
-        self._by_run[f"{dataset} {first}"] = Piece(dataset, (first,), values)
+        self._results[f"{dataset} {first}"] = Piece(dataset, (first,), values)
 
     @property
     def moments(self) -> list[Moments]:
@@ -98,7 +98,7 @@ class Recorder:
     @property
     def pieces(self) -> list[Piece]:
         recorded = (recording.piece for recording in (*self.signals.values(), *self.traces.values()))
-        return [piece for piece in (*recorded, *self._by_run.values()) if piece.values.size]
+        return [piece for piece in (*recorded, *self._results.values()) if piece.values.size]
 
     def _wanted_by_group(self) -> dict[int, range]:
         spans = (overlap(self.wanted, range(first, first + self._groups.step)) for first in self._groups)

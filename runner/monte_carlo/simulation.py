@@ -24,6 +24,7 @@ from dpblocks.runner.monte_carlo.run_statistics import Statistics, first_tested_
 from dpblocks.theory.arrays import Array
 
 TASK_COST = 1 << 32  # multiply-adds in a task: a fraction of a second
+SLOW_CALLS = 4  # tasks that call Python are so many times shorter, since a user's code may take any time
 TASK_VALUES = 1 << 24  # that a task records, at most
 CACHED_VALUES = (
     1 << 22
@@ -76,7 +77,8 @@ class Simulation(Job):
         cut, runs = self.prepared.batching, self.batch_runs
         logged = self._logged_width * min(runs, len(self.logged_runs)) // self.settings.log_every
         recorded = 1 + logged + 2 * self.statistics * runs // cut.lanes
-        most = min(TASK_COST // cut.step_cost, TASK_VALUES // recorded, SEGMENT)
+        cost = TASK_COST if self.is_compiled else TASK_COST // SLOW_CALLS
+        most = min(cost // cut.step_cost, TASK_VALUES // recorded, SEGMENT)
         return max(most // cut.steps, 1) * cut.steps
 
     @property

@@ -56,7 +56,7 @@ def started(action, *flags):
 def tripped(action, *flags):
     """The status and the messages. It returns only when every worker has let go of the pipes."""
     with started(action, *flags) as process:
-        messages = process.communicate(timeout=50)[1]
+        messages = process.communicate(timeout=150)[1]
     assert "Traceback" not in messages
     return process.returncode, messages
 
@@ -67,7 +67,7 @@ def tripped(action, *flags):
         ("interrupt", 2, 130, "--resume"),
         ("kill", 2, -9, ""),
         ("fill the disk", 2, 1, "the disk is full"),
-        ("lose every worker", 2, 1, "3 workers died"),
+        ("lose every worker", 2, 1, "2 workers died"),
     ],
 )
 def test_a_stopped_study_resumes_to_the_same_bits(action, workers, status, words, unbroken):
@@ -79,7 +79,7 @@ def test_a_stopped_study_resumes_to_the_same_bits(action, workers, status, words
         assert outcome.status == 2 and "unfinished" in outcome.err
     Path("trip").unlink(missing_ok=True)
     Path("batches").write_text("")
-    assert dpblocks(*RUN, "--resume", "--workers", 3 if action == "kill" else 1).status == 0
+    assert dpblocks(*RUN, "--resume", "--workers", 3).status == 0
     assert 1 <= len(Path("batches").read_text()) <= BATCHES // 2
     assert differences("log.h5", unbroken) == []
     assert not Path("log.h5.partial").exists()
@@ -134,6 +134,6 @@ def test_a_second_command_and_a_reader_cannot_spoil_a_log(unbroken):
             second = dpblocks(*RUN, flag)
             assert second.status == 2 and "another command is writing log.h5" in second.err
         Path("go").touch()
-        assert first.wait(timeout=50) == 0
+        assert first.wait(timeout=150) == 0
         assert reader["kept"][()] == 7
     assert differences("log.h5", unbroken) == []

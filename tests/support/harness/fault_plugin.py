@@ -1,6 +1,6 @@
 """A plugin whose block, at a chosen moment, does to a study what users and machines do.
 
-Run as a script, this is the dpblocks command, with short tasks and a checkpoint after each.
+Run as a script, this is the dpblocks command, with short tasks, a checkpoint after each, and workers from the start.
 """
 
 import os
@@ -59,13 +59,15 @@ class Tripwire(dp.Block):
             while not (folder / "go").exists():
                 time.sleep(0.02)
             return None
-        return time.sleep(60)
+        return time.sleep(200)
 
 
 if __name__ == "__main__":
     from dpblocks.cli.main import main
-    from dpblocks.runner.monte_carlo import checkpoints, simulation
+    from dpblocks.runner.monte_carlo import checkpoints, local_pool, process_pool, simulation
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, simulation.TASK_COST = 0, float("inf"), 1
+    local_pool.WORTH_PROCESSES = local_pool.TRIAL_SECONDS = local_pool.START_SECONDS = 0
+    process_pool.MOST_LOSSES = 2
     sys.exit(main())
