@@ -203,6 +203,10 @@ def _promised(context: Context, name: str, promise: str) -> float:
 
 def _systems(context: Context, view: View, targets: Targets, change: _Change) -> list[System]:
     """From each class's own channels to the targets, at each step. Equal steps share one object."""
+    for name in view.blocks:
+        if not view.network.terms(name):  # its class gives matrices, but not in this wiring
+            cure = f"Move '{name}' after the noise, or have its class declare a 'gain_bound'."
+            raise PrivacyError(f"'{name}' gives no matrices here, so its sensitivity is unknown", cure=cure)
     if context.horizon is None and view.period > LONGEST_PERIOD:
         name = max(view.blocks, key=lambda name: len(view.network.terms(name)))
         raise TooCostly(

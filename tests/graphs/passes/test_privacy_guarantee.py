@@ -20,6 +20,11 @@ class Halved(dp.Block):
         return np.tanh(step.input) / 2
 
 
+class Undecided(dp.Block):
+    def matrices(self, site):
+        return None
+
+
 def test_a_plain_diagram_has_no_caveat_and_each_group_has_its_rho():
     found = plan(PLAIN).guarantee
     assert (found.caveats, found.adjacency) == ((), "energy")
@@ -67,6 +72,7 @@ def test_which_reports_arrived_is_public_unless_a_subclass_decides_it():
         (["plant.y -> total -> it -> noise"], {"it": dp.PID(P=1, D=1, upper=1)}),
         (["plant.y -> total -> it -> noise"], {"it": dp.PID(P=1, I=1)}),
         (["plant.y -> total -> it -> noise"], {"it": dp.AdaptiveFilter()}),
+        (["plant.y -> it -> noise"], {"it": Undecided()}),
         (["plant.y -> it -> noise"], {"it": dp.ExtendedKalmanFilter()}),
         (
             ["plant.y -> link -> it -> noise", "link.received -> it.received"],
