@@ -9,6 +9,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.static import Gain, Sum
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.plan import Plan
@@ -102,8 +103,10 @@ def structure_of(context: Context, outputs: Mapping[Port, tuple[int | str, str]]
 
 
 def symbol_facts(block: Block, parameters: Mapping[str, float]) -> dict[str, Any]:
-    """What a drawing writes in a block's symbol: the signs of a Sum, or the value of a scalar Gain."""
+    """What a drawing writes in a block's symbol: a Sum's signs, a scalar Gain's value, an Aggregator's memory."""
     if isinstance(block, Gain):
         with suppress(InputError):
             return {"gain": number(block.K, parameters)}
+    if isinstance(block, Aggregator) and block.memory:
+        return {"memory": block.memory}
     return {"signs": block.signs} if isinstance(block, Sum) else {}
