@@ -94,6 +94,8 @@ def node_of(block: Mapping[str, Any], drawn: set[Port], status: str | None) -> N
         remark, fill = f"{agents:,} agent{'s' * (agents != 1)}", _TINTS["private"]
     elif status == "population":  # in the editor, which does not wait for the agents to be counted
         fill = _TINTS["private"]
+    elif block.get("memory"):
+        remark = f"memory {block['memory']}"
     elif kind == "GaussianMechanism":
         fill = _TINTS["noisy"]
     elif kind == "Publish" and status == "private":
