@@ -18,6 +18,7 @@ from dpblocks.analysis.results.findings import Points, Table
 from dpblocks.analysis.results.reader import LogFile, Result, check_derived, describe
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.summary import Summary, summarize
+from dpblocks.base.digits import rounded_up
 from dpblocks.base.errors import InputError, visible
 from dpblocks.base.files import replacing
 from dpblocks.runner.log.format import DESIGN
@@ -130,7 +131,7 @@ def _guarantee(result: Result) -> Iterator[str]:
     yield _tag(
         "p",
         f"What it publishes is differentially private at {findings.promise(guarantee)} (Gaussian mu "
-        f"{findings.rounded_up(guarantee['mu']):g}). It hides {_HIDDEN[guarantee['adjacency']]}. "
+        f"{rounded_up(guarantee['mu']):g}). It hides {_HIDDEN[guarantee['adjacency']]}. "
         "This epsilon is the tightest at that delta, so it may be below the one asked for.",
     )
     yield from (_tag("p", caveat) for caveat in result.caveats)
@@ -139,7 +140,7 @@ def _guarantee(result: Result) -> Iterator[str]:
             block,
             span["first"],
             span["last"],
-            *(span[key] and findings.rounded_up(span[key]) for key in ("mu", "epsilon")),
+            *(span[key] and rounded_up(span[key]) for key in ("mu", "epsilon")),
         )
         for block, spans in result.facts["agents"].items()
         for span in spans

@@ -1,7 +1,6 @@
 """A study in words and tables, for the terminal and the report alike."""
 
 from collections.abc import Mapping, Sequence
-from decimal import ROUND_CEILING, Context
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from dpblocks.analysis.results import recorded
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.statistics import CONFIDENCE, Estimate
 from dpblocks.analysis.results.summary import Summary
+from dpblocks.base.digits import rounded_up
 from dpblocks.base.metrics import METRICS
 from dpblocks.theory.tolerances import SAME_VALUE
 
@@ -249,11 +249,6 @@ def _percent(fraction: float) -> str:
 
 def digits(value: float | None, count: int = 5) -> float | None:
     return None if value is None else float(f"{value:.{count}g}")
-
-
-def rounded_up(value: float) -> float:
-    """To four digits, on the side that claims no more privacy than there is."""
-    return float(Context(prec=4, rounding=ROUND_CEILING).create_decimal(f"{value:.10g}"))
 
 
 def _half_width(estimate: Estimate | None) -> float | None:
