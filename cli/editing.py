@@ -41,9 +41,8 @@ def edit(
         if not no_browser:
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
 
-    signal.signal(
-        signal.SIGTERM, signal.default_int_handler
-    )  # so that the editor's logs are removed then too
+    # So that the editor's logs are removed then too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         serve(file, plugins or (), port, announce)
 

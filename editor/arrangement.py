@@ -11,6 +11,7 @@ Described: TypeAlias = Mapping[str, Any]  # a block or a topology, as `view` giv
 
 GRID = 10  # positions are multiples of this
 _BETWEEN_COLUMNS = 62
+_NEARLY_LEVEL = 40
 _TALLER = 1.45  # than a drawing, since the editor shows unwired ports too
 _LOOSE_IN_ROW, _LOOSE_WIDTH, _LOOSE_HEIGHT = 6, 180, 140  # for the blocks that no wire touches
 
@@ -24,6 +25,37 @@ def arranged(topologies: Sequence[Described]) -> dict[str, tuple[int, int]]:
         row, column = divmod(index, _LOOSE_IN_ROW)
         found[name] = (_LOOSE_WIDTH * column, below + _LOOSE_HEIGHT * row)
     return found
+
+
+def with_room_for(
+    name: str, source: Port, blocks: Mapping[str, Described], positions: Mapping[str, tuple[int, int]]
+) -> dict[str, tuple[int, int]]:
+    """The positions once a block is in the wire from `source`: level with it, and clear of its neighbours."""
+    (x, y), own = positions[name], blocks[name]
+    level = _snapped(
+        positions[source.block][1]
+        + _height(blocks[source.block], source.name)
+        - _height(own, own["inputs"][0])
+    )
+    y = level if abs(level - y) <= _NEARLY_LEVEL else y
+    left, top, right, bottom = own["bounds"]
+    beside = [
+        (at, bounds)
+        for other, (at, height) in positions.items()
+        if other != name and other in blocks
+        if height + (bounds := blocks[other]["bounds"]).bottom > y + top and height + bounds.top < y + bottom
+    ]
+    own_x = max([x, *(_snapped(at + one.right + _BETWEEN_COLUMNS - left) for at, one in beside if at <= x)])
+    push = max(
+        [0, *(_snapped(own_x + right + _BETWEEN_COLUMNS - at - one.left) for at, one in beside if at > x)]
+    )
+    return {other: (at + push * (at > x), height) for other, (at, height) in positions.items()} | {
+        name: (own_x, y)
+    }
+
+
+def _height(block: Described, port: str) -> float:
+    return float(block["leads"].get(port, [(0, 0)])[0][1])
 
 
 def _union(topologies: Sequence[Described]) -> tuple[dict[str, Described], dict[Port, Port]]:
@@ -77,9 +109,7 @@ def _spaced(
         for target, source in drivers.items():
             is_straight = drawing.ports[source][1] == drawing.ports[target][1]
             if is_straight and target.block in names and source.block in found:
-                out, way_in = (
-                    blocks[port.block]["leads"].get(port.name, [(0, 0)])[0][1] for port in (source, target)
-                )
+                out, way_in = (_height(blocks[port.block], port.name) for port in (source, target))
                 heights[target.block] = _snapped(found[source.block][1] + out - way_in)
         floor = -float("inf")
         for name in sorted(names, key=heights.__getitem__):

@@ -11,7 +11,7 @@ from typing import Any
 import networkx as nx
 
 from dpblocks.analysis.results.findings import promise
-from dpblocks.base.errors import DpblocksError, KeyPath, PrivacyError
+from dpblocks.base.errors import DpblocksError, InputError, KeyPath, PrivacyError
 from dpblocks.base.metrics import METRICS
 from dpblocks.design.solve import Options
 from dpblocks.editor.draft import Draft
@@ -21,9 +21,8 @@ from dpblocks.graphs.compile.preview import sketch
 from dpblocks.graphs.topology.diagram import Diagram
 
 MOST_REMEMBERED = 200
-_designed: dict[
-    str, dict[str, Any]
-] = {}  # by the topology's tree, so that an edit costs only those that it changes
+# By the fingerprint of each topology, so that an edit costs only those that it changes.
+_designed: dict[str, dict[str, Any]] = {}
 
 
 def assess(draft: Draft, first: str, solving: Callable[[str], Options]) -> Iterator[dict[str, Any]]:
@@ -31,11 +30,13 @@ def assess(draft: Draft, first: str, solving: Callable[[str], Options]) -> Itera
     waiting: list[tuple[str, str, Diagram]] = []
     for name in sorted(draft.topologies, key=lambda name: name != first):
         tree = draft.alone(name)
-        key = f"{tree} {hash(tuple(draft.files.items()))}"
+        key = draft.fingerprint(tree)
         if key in _designed:
             yield _designed[key]
             continue
         try:
+            if not draft.chains(name):
+                raise InputError("nothing is wired", cure="Drag from an output to an input.")
             diagram = draft.scenario(tree).topologies[name]
             preview = sketch(diagram, quick=False)
         except DpblocksError as error:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +24,7 @@ from dpblocks.graphs.scenario.yaml_document import Document, parse
 from dpblocks.graphs.topology.ports import Broken, Wire, mentioned, parse_chain
 
 ONLY_TOPOLOGY = "main"  # the name in a scenario that has no `topologies`
+ARROW = re.compile("->|\N{RIGHTWARDS ARROW}")
 
 
 class Ports(Block):
@@ -102,6 +104,14 @@ class Draft:
     def files(self) -> Mapping[str, bytes]:
         return self._read[1]
 
+    def fingerprint(self, tree: Mapping[str, Any] | None = None) -> str:
+        """Changes with all that a result of this tree can depend on, the named files too, but not with positions."""
+        own = {key: value for key, value in (tree or self.document.tree).items() if key != "layout"}
+        digest = hashlib.sha256(ascii((own, [error.cause for error in self.document.errors])).encode())
+        for content in self.files.values():
+            digest.update(hashlib.sha256(content).digest())
+        return digest.hexdigest()
+
     def section(self, *path: str | int) -> dict[str, Any]:
         """The mapping at a path, or an empty one."""
         found = self.document.tree
@@ -123,17 +133,20 @@ class Draft:
         return {name: (*holder, name) for holder in holders for name in self.section(*holder)}
 
     def blocks(self, topology: str) -> dict[str, Block]:
-        return {name: self._blocks[path] for name, path in self.block_paths(topology).items()}
+        return self._blocks.get(topology, {})
 
     def chains(self, topology: str) -> list[Chain]:
         """The shared chains, and then the topology's own."""
         blocks, found = self.blocks(topology), []
-        for path, text in (*self.texts(("wires",)), *self.texts(self.own_wires(topology))):
+        for path, text in self._chain_texts(topology):
             try:
                 found.append(Chain(path, text, parse_chain(text, blocks)))
             except InputError:
                 found.append(Chain(path, text, ()))
         return found
+
+    def _chain_texts(self, topology: str) -> list[tuple[KeyPath, str]]:
+        return [*self.texts(("wires",)), *self.texts(self.own_wires(topology))]
 
     def texts(self, path: KeyPath) -> Iterator[tuple[KeyPath, str]]:
         """The entries of a list of texts, with their paths. One text may stand in place of the list."""
@@ -186,26 +199,55 @@ class Draft:
         return read_parameters(Sections(self.document), self.document.tree.get("parameters"))
 
     @cached_property
-    def _blocks(self) -> dict[KeyPath, Block]:
+    def _blocks(self) -> dict[str, dict[str, Block]]:
         holders: list[KeyPath] = [("blocks",), *(("topologies", name, "blocks") for name in self.topologies)]
-        return {
-            (*holder, name): self._usable(block, self.section(*holder, name).get("type"))
+        read = {
+            (*holder, name): self._usable(block, (*holder, name))
             for holder in holders
             for name, block in self.reader.blocks(self.section(*holder), holder).items()
         }
+        return {
+            topology: _with_named_ports(
+                {name: read[path] for name, path in self.block_paths(topology).items()},
+                [text for _, text in self._chain_texts(topology)],
+            )
+            for topology in self.topologies
+        }
 
-    def _usable(self, block: Block, kind: object) -> Block:
-        """A block whose parameters are at fault still has the ports of its type."""
-        if not isinstance(block, Broken):
-            with suppress(InputError):
-                return block.resolved(self.parameters)
+    def _usable(self, block: Block, path: KeyPath) -> Block:
+        """A block whose parameters are at fault still has the ports of its type.
+
+        One that gets its inputs from parameters, as an Agent does from B, can be wired before they are typed.
+        """
+        try:
+            block = block.resolved(self.parameters)
+        except InputError:
+            block = Broken()
+        if block.inputs and not isinstance(block, Broken):
+            return block
+        kind = self.section(*path).get("type")
         if not isinstance(kind, str) or (block_type := self.reader.types.get(kind)) is None:
             return Ports(usual="out")
         facts = type_facts(block_type)
-        ports = (tuple(facts[key]) for key in ("inputs", "outputs", "optional_inputs"))
-        return Ports(
-            **dict(zip(("ins", "outs", "optional"), ports, strict=True)), usual=facts["default_output"]
-        )
+        inputs, outputs, optional = (tuple(facts[key]) for key in ("inputs", "outputs", "optional_inputs"))
+        if isinstance(block, Broken):
+            return Ports(ins=inputs, outs=outputs, optional=optional, usual=facts["default_output"])
+        return Ports(ins=inputs[:1], outs=block.outputs, optional=inputs[:1], usual=block.default_output)
+
+
+def _with_named_ports(blocks: dict[str, Block], chains: Sequence[str]) -> dict[str, Block]:
+    """A wire to a port that its block has lost stays on the canvas, where it can be moved or deleted."""
+    for chain in chains:
+        for place, link in enumerate(ARROW.split(chain)):
+            name, _, port = link.strip().partition(".")
+            if port and (block := blocks.get(name)) and port not in (*block.inputs, *block.outputs):
+                blocks[name] = Ports(
+                    ins=(*block.inputs, port) if place else block.inputs,
+                    outs=block.outputs if place else (*block.outputs, port),
+                    optional=block.optional_inputs,
+                    usual=block.default_output,
+                )
+    return blocks
 
 
 def _among(blocks: Mapping[str, Any], names: set[str]) -> dict[str, Any]:

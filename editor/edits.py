@@ -11,7 +11,9 @@ from pydantic import BaseModel, Field
 
 from dpblocks.base.errors import InputError, KeyPath, quote, raise_together
 from dpblocks.editor import rewiring, yaml_text
+from dpblocks.editor.arrangement import with_room_for
 from dpblocks.editor.draft import Draft
+from dpblocks.editor.view import symbols
 from dpblocks.graphs.scenario.yaml_document import parse
 from dpblocks.graphs.topology.ports import Port, Wire, check_name
 
@@ -44,34 +46,35 @@ class SetValue(_Edit):
 
 
 class Move(_Edit):
+    """Store positions. The others make room for `inserted`, a block that has just been put into a wire."""
+
     edit: Literal["move"]
     positions: dict[str, Position]
+    inserted: str | None = None
 
     def apply(self, draft: Draft, topology: str) -> Draft:
-        names = {name for one in draft.topologies for name in draft.block_paths(one)}
-        old = draft.section("layout")
+        names, old, positions = _block_names(draft), draft.section("layout"), self.positions
+        for source, target in (wire for chain in draft.chains(topology) for wire in chain.wires):
+            if target.block == self.inserted and {source.block, target.block} <= positions.keys():
+                positions = with_room_for(target.block, source, symbols(draft, topology), positions)
         new = {
-            name: list(at)
-            for name, at in self.positions.items()
-            if name in names and old.get(name) != list(at)
+            name: list(at) for name, at in positions.items() if name in names and old.get(name) != list(at)
         }
         return draft.edited(yaml_text.update(draft.text, ("layout",), new))
 
 
 class Add(_Edit):
-    """Add a block of a type, or with `like` a copy of another block."""
+    """Add a block of a type. A pasted one comes with its definition, as that was `written`."""
 
     edit: Literal["add"]
     name: str
     type: str
-    like: str | None = None
+    written: str | None = None
 
     def apply(self, draft: Draft, topology: str) -> Draft:
         _require_free(self.name, _block_names(draft), (".", "->", "/"))
-        if original := draft.block_paths(topology).get(self.like or ""):
-            own, written = yaml_text.value(draft.text, original), yaml_text.source(draft.text, original)
-            return draft.edited(yaml_text.put(draft.text, ("blocks", self.name), own, written))
-        return draft.edited(yaml_text.put(draft.text, ("blocks", self.name), {"type": self.type}))
+        own = parse(self.written, self.name).tree if self.written else {"type": self.type}
+        return draft.edited(yaml_text.put(draft.text, ("blocks", self.name), own, self.written))
 
 
 class Delete(_Edit):
@@ -85,12 +88,8 @@ class Delete(_Edit):
             draft, topology, lambda wire: any(port.block in self.names for port in wire), everywhere=True
         )
         logged = [path for path, name in draft.texts(("run", "log")) if name.partition(".")[0] in self.names]
-        defined = [path for name in self.names for path in (*_definitions(draft, name), ("layout", name))]
-        text = yaml_text.remove(draft.text, *logged, *defined)
-        for section in (("layout",), ("run", "log")):
-            if yaml_text.value(text, section) in ({}, []) and yaml_text.value(draft.text, section):
-                text = yaml_text.remove(text, section)
-        return draft.edited(text)
+        keys = [path for name in self.names for path in (*_keyed_by(draft, name), *_swept(draft, name))]
+        return _without(draft, *logged, *keys)
 
 
 class Rename(_Edit):
@@ -109,12 +108,9 @@ class Rename(_Edit):
         text = draft.text
         for path, old in (entry for holder in lists for entry in draft.texts(holder)):
             text = yaml_text.put(text, path, word.sub(lambda match: match[1] + self.to, old))
-        for key in [key for key in draft.section("sweep") if key.startswith(f"{self.name}.")]:
-            text = yaml_text.rename(text, ("sweep", key), self.to + key.removeprefix(self.name))
-        placed = [("layout", self.name)] * (self.name in draft.section("layout"))
-        for path in (*_definitions(draft, self.name), *placed):
+        for path in _keyed_by(draft, self.name):
             text = yaml_text.rename(text, path, self.to)
-        return draft.edited(text)
+        return _with_sweep_renamed(draft.edited(text), self.name, self.to)
 
 
 class Connect(_Edit):
@@ -153,9 +149,8 @@ class RenameTopology(_Edit):
 
     def apply(self, draft: Draft, topology: str) -> Draft:
         _require_free(self.to, draft.topologies, ("/",))
-        return draft.edited(
-            yaml_text.rename(_listed(draft, topology).text, ("topologies", topology), self.to)
-        )
+        text = yaml_text.rename(_listed(draft, topology).text, ("topologies", topology), self.to)
+        return _with_sweep_renamed(draft.edited(text), f"topologies.{topology}", f"topologies.{self.to}")
 
 
 class DeleteTopology(_Edit):
@@ -163,7 +158,7 @@ class DeleteTopology(_Edit):
 
     def apply(self, draft: Draft, topology: str) -> Draft:
         path = ("topologies", topology) if draft.topologies[1:] else ("topologies",)
-        return draft.edited(yaml_text.remove(draft.text, path))
+        return _without(draft, path, *_swept(draft, f"topologies.{topology}"))
 
 
 Edit = Annotated[
@@ -185,10 +180,30 @@ def _block_names(draft: Draft) -> set[str]:
     return {name for topology in draft.topologies for name in draft.block_paths(topology)}
 
 
-def _definitions(draft: Draft, name: str) -> list[KeyPath]:
-    """Where a block is defined: among the shared ones, and by any topology that has its own."""
-    holders: list[KeyPath] = [("blocks",), *(("topologies", one, "blocks") for one in draft.topologies)]
+def _keyed_by(draft: Draft, name: str) -> list[KeyPath]:
+    """Where a block's name is a key: its definitions, its position, and its part of a table."""
+    holders: list[KeyPath] = [("blocks",), ("layout",), ("data", "columns"), ("data", "agents")]
+    holders += [("topologies", one, "blocks") for one in draft.topologies]
     return [(*holder, name) for holder in holders if name in draft.section(*holder)]
+
+
+def _swept(draft: Draft, owner: str) -> list[tuple[str, str]]:
+    return [("sweep", key) for key in draft.section("sweep") if key.startswith(f"{owner}.")]
+
+
+def _with_sweep_renamed(draft: Draft, owner: str, to: str) -> Draft:
+    for path in _swept(draft, owner):
+        draft = draft.edited(yaml_text.rename(draft.text, path, to + path[1].removeprefix(owner)))
+    return draft
+
+
+def _without(draft: Draft, *paths: KeyPath) -> Draft:
+    """An optional section goes with its last entry."""
+    text = yaml_text.remove(draft.text, *paths)
+    for section in (("layout",), ("sweep",), ("run", "log")):
+        if yaml_text.value(text, section) in ({}, []) and yaml_text.value(draft.text, section):
+            text = yaml_text.remove(text, section)
+    return draft.edited(text)
 
 
 def _require_free(name: str, taken: Container[str], forbidden: tuple[str, ...]) -> None:

@@ -1,6 +1,8 @@
 """The file being edited. Saving keeps its encoding, and never overwrites another program's change unasked."""
 
 import hashlib
+import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import SequenceMatcher
@@ -13,6 +15,7 @@ from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, bundled, read_byte
 from dpblocks.tabular.encoding import MARKS, WESTERN, decode
 
 ABSENT = "absent"  # the stamp of a file that does not exist
+_LINE_END = re.compile(r"(\r\n|\r|\n)")
 
 
 class ChangedOnDisk(InputError):
@@ -74,7 +77,7 @@ def _stamp(raw: bytes) -> str:
 
 
 def _encoded_like(old: bytes, text: str) -> bytes:
-    """The text in the encoding of the old bytes. Each line that is unchanged keeps its ending."""
+    """The text in the encoding of the old bytes. Each line that is unchanged keeps its bytes and its ending."""
     try:
         before = decode(old, "")
     except InputError:
@@ -82,19 +85,26 @@ def _encoded_like(old: bytes, text: str) -> bytes:
     if before == text:
         return old
     marked = [name for mark, name in MARKS.items() if old.startswith(mark)]
-    for encoding in (*marked[:1], "utf-8", *MARKS.values(), WESTERN):
-        with suppress(UnicodeError):
-            written = old.decode(encoding).removeprefix("\ufeff")
-            if written.replace("\r\n", "\n") == before:
-                return ("\ufeff" * bool(marked) + _ended_like(written, text)).encode(encoding)
+    exact = [(name, "strict") for name in (*marked[:1], "utf-8", *MARKS.values())]
+    for encoding, errors in (*exact, (WESTERN, "surrogateescape"), ("utf-8", "surrogateescape")):
+        with suppress(ValueError, InputError):
+            written = old.decode(encoding, errors).removeprefix("\ufeff")
+            raw = ("\ufeff" * bool(marked) + _lines_like(written, before, text)).encode(encoding, errors)
+            if decode(raw, "") == text:
+                return raw
     return text.encode()
 
 
-def _ended_like(written: str, text: str) -> str:
-    old, lines = written.split("\n"), text.split("\n")
-    usual = "\r" * (2 * written.count("\r\n") > written.count("\n"))
-    ended = [line + usual for line in lines[:-1]]
-    matcher = SequenceMatcher(None, [line.removesuffix("\r") for line in old[:-1]], lines[:-1])
-    for first, place, size in matcher.get_matching_blocks():
-        ended[place : place + size] = old[first : first + size]
-    return "\n".join([*ended, lines[-1]])
+def _lines_like(written: str, before: str, text: str) -> str:
+    """The text, with each line that it shares with `before` as that stands in `written`."""
+    parts = _LINE_END.split(written)
+    if len(ends := parts[1::2]) != before.count("\n"):
+        raise ValueError("another encoding")
+    usual = Counter(ends or ["\n"]).most_common(1)[0][0]
+    *lines, last = text.split("\n")
+    ended = [line + usual for line in lines]
+    changes = SequenceMatcher(None, before.split("\n")[:-1], lines).get_opcodes()
+    for change, start, stop, place, end in changes:
+        for was, now in zip(range(start, stop), range(place, end), strict=False):
+            ended[now] = (parts[2 * was] if change == "equal" else lines[now]) + ends[was]
+    return "".join(ended) + last

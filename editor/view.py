@@ -81,6 +81,7 @@ def view(draft: Draft, arrange: bool = False) -> dict[str, Any]:
     numbers = [_field(draft, ("parameters", name), {}) for name in draft.section("parameters")]
     subsystems = {name: one for name, one in draft.reader.types.items() if isinstance(one, Subsystem)}
     return {
+        "fingerprint": draft.fingerprint(),
         "topologies": topologies,
         "stored": stored,
         "arranged": arranged(topologies) if arrange else {},
@@ -90,16 +91,19 @@ def view(draft: Draft, arrange: bool = False) -> dict[str, Any]:
     }
 
 
+def symbols(draft: Draft, topology: str) -> dict[str, dict[str, Any]]:
+    blocks = draft.blocks(topology)
+    return {name: _block(draft, path, blocks[name]) for name, path in draft.block_paths(topology).items()}
+
+
 def _topology(draft: Draft, name: str) -> dict[str, Any]:
-    blocks, wired, paths = draft.blocks(name), draft.wired(name), draft.block_paths(name)
+    blocks, wired = draft.blocks(name), draft.wired(name)
     path = ("topologies", name)
     return {
         "name": name,
         "private": draft.section(*path).get("private") is not False,
         "fields": [_field(draft, (*path, key), schema.TOPOLOGY[key]) for key in ("private", "privacy")],
-        "blocks": [
-            _block(draft, paths[key], block) | {"idle": key not in wired} for key, block in blocks.items()
-        ],
+        "blocks": [block | {"idle": key not in wired} for key, block in symbols(draft, name).items()],
         "wires": [
             {
                 "source": source,
@@ -134,6 +138,7 @@ def _block(draft: Draft, path: KeyPath, block: Block) -> dict[str, Any]:
         "body": symbol.marks[0].bounds,
         "bounds": bounds_of(symbol.marks),
         "leads": symbol.leads,
+        "written": yaml_text.source(draft.text, path),
         "values": {
             key: yaml_text.source(draft.text, (*path, key)) for key in draft.section(*path) if key != "type"
         },

@@ -3,6 +3,7 @@
 import json
 import os
 import queue
+import shutil
 import signal
 import sys
 import threading
@@ -26,15 +27,22 @@ def main() -> None:
     waiting: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def listen() -> None:
-        """End with the server, even in the middle of a job, and even if it was killed."""
         for line in orders:
             waiting.put(line)
+        end()
+
+    def end() -> None:
+        """End with the server, even in the middle of a job, and even if it was killed."""
+        shutil.rmtree(sys.argv[1], ignore_errors=True)  # its temporary folder, which it can no longer remove
         if sys.platform != "win32":
             os.killpg(0, signal.SIGKILL)
         os._exit(0)
 
     def send(message: Mapping[str, Any]) -> None:
-        print(json_text(message), file=messages, flush=True)
+        try:
+            print(json_text(message), file=messages, flush=True)
+        except OSError:
+            end()
 
     threading.Thread(target=listen, daemon=True).start()
     while True:
@@ -44,7 +52,14 @@ def main() -> None:
         try:
             JOBS[order["job"]](draft, order["topology"], order["signal"], Path(order["log"]), send)
         except Exception as error:
-            send({"failed": assessment.problems(draft, order["topology"], _explained(error))})
+            send({"failed": _problems(draft, order["topology"], error)})
+
+
+def _problems(draft: Draft, topology: str, error: Exception) -> list[dict[str, Any]]:
+    try:
+        return assessment.problems(draft, topology, _explained(error))
+    except DpblocksError:  # the text cannot be read, so there are no blocks to mark
+        return assessment.problems(draft.edited(""), topology, _explained(error))
 
 
 def _explained(error: Exception) -> DpblocksError:

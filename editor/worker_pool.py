@@ -20,6 +20,7 @@ _LOST = {"cause": "the process that did this work has ended", "cure": "It may ha
 
 class WorkerPool:
     def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self._environment = os.environ | {"DPBLOCKS_CACHE": str(folder / "designs")}
         # Last in, first out: the worker that has just finished remembers the unchanged topologies.
         self._ready: asyncio.LifoQueue[Process] = asyncio.LifoQueue()
@@ -53,7 +54,7 @@ class WorkerPool:
 
     async def _spawn(self) -> None:
         # -P keeps the current folder off the path, so that no file there is imported.
-        command = (sys.executable, "-P", "-m", "dpblocks.editor.worker")
+        command = (sys.executable, "-P", "-m", "dpblocks.editor.worker", str(self._folder))
         worker = await asyncio.create_subprocess_exec(
             *command,
             stdin=PIPE,

@@ -22,6 +22,8 @@ from dpblocks.graphs.scenario.yaml_document import parse
 
 _PLAIN = re.compile(r"[^\W\d][\w .+*/()>-]*(?<! )")
 _REST_OF_LINE = re.compile(r"[ \t]*,?[ \t]*(#.*)?(\n|\Z)")
+_ANCHOR = re.compile(r"&[^\s\[\]{},]+")
+_ANCHOR_OR_ALIAS = re.compile(r"(^|[\[{,:-])\s*[*&]", re.MULTILINE)
 _FEW = 3
 _NOT_TEXT = ("null", "true", "false")
 
@@ -63,10 +65,10 @@ def source(text: str, path: KeyPath) -> str:
     nodes = _along(text, path)
     if (own := value(text, path)) is None:
         return ""
-    if len(nodes) <= len(path) or text[nodes[-1].start] in "*&|>":  # it does not stand alone there
-        return spelt(own)
-    node = nodes[-1]
-    return textwrap.dedent(" " * _column(text, node.start) + text[node.start : node.end])
+    written = text[nodes[-1].start : nodes[-1].end]
+    if len(nodes) <= len(path) or written[0] in "|>" or _ANCHOR_OR_ALIAS.search(written):
+        return spelt(own)  # it does not stand alone there
+    return textwrap.dedent(" " * _column(text, nodes[-1].start) + written)
 
 
 def spelt(own: Any) -> str:
@@ -97,6 +99,10 @@ def put(text: str, path: KeyPath, own: Any, written: str | None = None) -> str:
         whole = _with(None, path[depth + 1 :], own)
         return put(text, path[: depth + 1], whole, _as_block(whole) if depth == 0 else None)
     forms = [json.dumps(own)] if _is_json(text) else [form for form in (written, spelt(own)) if form]
+    if depth == len(path) and (anchor := _ANCHOR.match(text, nodes[-1].start)):  # its aliases follow it
+        return _first_right(
+            (_replaced(text, nodes, path, f"{anchor[0]} {form}") for form in forms), path, own
+        )
     splice = _replaced if depth == len(path) else _added
     holder = _with(value(text, path[:-1]), path[-1:], own)
     return _first_right((splice(text, nodes, path, form) for form in forms), path[:-1], holder)
@@ -144,7 +150,8 @@ def _without(text: str, path: KeyPath, keys: list[str | int]) -> str:
         line = text.rfind("\n", 0, start) + 1
         after = _REST_OF_LINE.match(changed, end)
         if after and not text[line:start].strip() and not (is_last and _is_json(text)):
-            start, end = line, after.end()
+            is_set_apart = not path and text.endswith("\n\n", 0, line) and changed[after.end() :][:1] in "\n"
+            start, end = line - is_set_apart, after.end()  # a section takes its blank line along
         elif not is_last:
             end = entries[place + 1].start
         elif place:

@@ -7,6 +7,8 @@ import { blockNamed, current, currentProblems, on, samePort, state } from "./sta
 
 /** @import {Block, Box, Point, Port, Stroke, Wire} from "./types.js" */
 
+const PORT = "M-3.5,-4L3.5,0L-3.5,4Z";
+/** @type {Stroke} */ const OWN = { colour: "#fff1b9", width: 9, dashes: [] };
 /** @type {Stroke} */ const UNKNOWN = { colour: "#9aa0a8", width: 1.3, dashes: [] };
 /** @type {Stroke} */ const LEAK = { colour: "#d1001f", width: 3, dashes: [] };
 /** @type {Map<string, SVGElement>} */ let blockElements = new Map();
@@ -21,12 +23,27 @@ export function startCanvas() {
 
 export function fit() {
   const boxes = current().blocks.map((block) => boxOf(block));
-  const points = [...drawnWires.flatMap((one) => one.points), ...boxes.flatMap((box) => [[box[0] - 12, box[1]], [box[2] + 36, box[3]]])];
+  const corners = boxes.flatMap(([left, top, right, bottom]) => [[left - 12, top], [right + 12, bottom]]);
+  const points = [...drawnWires.flatMap((one) => one.points), ...corners];
   const [xs, ys] = [points.map(([x]) => x), points.map(([, y]) => y)];
   frame(points.length ? [Math.min(...xs), Math.min(...ys), Math.max(...xs), Math.max(...ys)] : [0, 0, 800, 300]);
 }
 
-/** Show some blocks elsewhere. Only their own wires are routed again, which keeps a large diagram smooth. @param {Map<string, Point>} positions */
+/** A diagram that was all in view stays so after an edit that spreads it. @param {Promise<unknown>} edit */
+export async function keepInView(edit) {
+  const isInView = () => {
+    const [own, room] = ["blocks", "canvas"].map((id) => byId(id).getBoundingClientRect());
+    return own.left >= room.left && own.right <= room.right && own.top >= room.top && own.bottom <= room.bottom;
+  };
+  const wasInView = isInView();
+  await edit;
+  if (wasInView && !isInView()) fit();
+}
+
+/**
+ * Show some blocks elsewhere. Only their own wires are routed again, which keeps a large diagram smooth.
+ * @param {Map<string, Point>} positions
+ */
 export function hold(positions) {
   const moved = new Set([...held.keys(), ...positions.keys()]);
   held = positions;
@@ -93,24 +110,27 @@ function blockElement(block, wires) {
     const isInput = block.inputs.includes(port);
     const isWired = wires.some((wire) => samePort(isInput ? wire.target : wire.source, [block.name, port]));
     const isNeeded = isInput && !block.idle && !block.optional.includes(port);
-    const [x, y] = block.leads[port][block.leads[port].length - 1];
+    const lead = block.leads[port];
     return svg("g", {
       class: `port ${isInput ? "input" : "output"} ${isWired ? "wired" : isNeeded ? "needed" : ""}`,
       "data-block": block.name,
       "data-port": port,
-      transform: `translate(${x} ${y}) rotate(${block.leads[port].length > 1 ? -90 : 0}) translate(${isInput ? -4 : 4} 0)`,
-    }, svg("circle", { r: 9.5 }), svg("path", { d: "M-3.5,-4L3.5,0L-3.5,4Z" }), svg("title", {}, `${block.name}.${port}`));
+      transform: `translate(${lead.at(-1)}) rotate(${lead.length > 1 ? -90 : 0}) translate(${isInput ? -4 : 4} 0)`,
+    }, svg("circle", { r: 9.5 }), svg("path", { d: PORT }), svg("title", {}, `${block.name}.${port}`));
   });
-  const halo = svg("rect", { class: "halo", x: left - 5, y: top - 5, width: right - left + 10, height: bottom - top + 10, rx: 7 });
-  const attributes = { class: `block ${block.idle ? "idle" : ""}`, "data-block": block.name };
-  return svg("g", { ...attributes, transform: `translate(${positionOf(block.name)})` }, svg("title"), halo, symbol, ...ports);
+  const [width, height] = [right - left + 6, bottom - top + 6];
+  const halo = svg("rect", { class: "halo", x: left - 3, y: top - 3, width, height, rx: 6 });
+  const transform = `translate(${positionOf(block.name)})`;
+  const attributes = { class: `block ${block.idle ? "idle" : ""}`, "data-block": block.name, transform };
+  return svg("g", attributes, svg("title"), halo, symbol, ...ports);
 }
 
 /** Short wires go first, so that the long ones go round them. @param {(wire: Wire) => boolean} isMeant */
 function routeWires(isMeant) {
   const boxes = current().blocks.flatMap((block) => {
     const [body, whole] = [boxOf(block, block.body), boxOf(block)];
-    const name = whole[3] > body[3] ? [whole[0], body[3], whole[2], whole[3] + 8] : [whole[0], whole[1] - 8, whole[2], body[1]];
+    const [top, bottom] = whole[3] > body[3] ? [body[3], whole[3] + 8] : [whole[1] - 8, body[1]];
+    const name = [whole[0], top, whole[2], bottom];
     const count = block.is_population ? [[body[0], body[1] - 18, body[2], body[1]]] : [];
     return /** @type {Box[]} */ ([body, name, ...count]);
   });
@@ -125,7 +145,7 @@ function routeWires(isMeant) {
     const [under, line, head] = drawn.element.children;
     under.setAttribute("points", points.join(" "));
     line.setAttribute("points", [...points.slice(0, -1), [x - 0.8 * dx, y - 0.8 * dy]].join(" "));
-    head.setAttribute("points", `${x},${y} ${x - dx + dy / 2},${y - dy - dx / 2} ${x - dx - dy / 2},${y - dy + dx / 2}`);
+    head.setAttribute("points", [x, y, x - dx + dy / 2, y - dy - dx / 2, x - dx - dy / 2, y - dy + dx / 2].join(" "));
   }
 }
 
@@ -139,7 +159,8 @@ function strokeOf(wire) {
 }
 
 /** @param {Stroke} stroke */
-const look = (stroke) => ({ stroke: stroke.colour, "stroke-width": stroke.width, "stroke-dasharray": stroke.dashes.join(" ") || "none" });
+const look = ({ colour, width, dashes }) =>
+  ({ stroke: colour, "stroke-width": width, "stroke-dasharray": dashes.join(" ") || "none" });
 
 function paint() {
   /** @param {SVGElement} element @param {import("./types.js").Problem[]} problems @param {string[]} lines */
@@ -156,12 +177,14 @@ function paint() {
   }
   for (const { wire, element } of drawnWires) {
     const [stroke, signal] = [strokeOf(wire), signalOf(wire.source)];
-    mark(element, problemsOnWire(wire.target), [signal ? `${wire.signal}: width ${signal[0]}, ${signal[1]}` : wire.signal]);
+    const facts = signal ? `: width ${signal[0]}, ${signal[1]}` : "";
+    mark(element, problemsOnWire(wire.target), [wire.signal + facts]);
     element.classList.toggle("selected", samePort(wire.target, state.selectedWire));
     for (const [name, value] of Object.entries(look(stroke))) element.children[1].setAttribute(name, String(value));
     element.children[2].setAttribute("fill", stroke.colour);
   }
-  byId("wires").classList.toggle("stale", !!state.results.get(state.topology)?.stale);
+  const isStale = !!state.results.get(state.topology)?.stale;
+  for (const id of ["wires", "marks", "callout"]) byId(id).classList.toggle("stale", isStale);
   paintMarks();
   placeCallout();
 }
@@ -173,7 +196,8 @@ function paintMarks() {
     const [[x, y], width] = [net[0].points[0], signalOf(net[0].wire.source)?.[0]];
     if (width !== undefined) marks.push(svg("text", { x: x + 6, y: y - 6 }, String(width)));
     for (const [at, one] of net.entries()) {
-      for (const other of net.slice(0, at).filter((other) => Math.min(one.points.length, other.points.length) > 1)) {
+      for (const other of net.slice(0, at)) {
+        if (Math.min(one.points.length, other.points.length) < 2) continue;
         const [cx, cy] = junction(one.points, other.points);
         marks.push(svg("circle", { cx, cy, r: 3.4, fill: strokeOf(one.wire).colour }));
       }
@@ -206,7 +230,7 @@ function placeCallout() {
 
 function drawLegend() {
   const keys = Object.entries({ ...state.strokes, leak: LEAK });
-  if (hasSeveralTopologies()) keys.push(["only in this tab; the rest are shared", { colour: "#fff1b9", width: 9, dashes: [] }]);
+  if (hasSeveralTopologies()) keys.push(["only in this tab; the rest are shared", OWN]);
   fill(byId("legend"), ...keys.map(([name, stroke]) =>
     html("span", {}, svg("svg", { width: 24, height: 10 }, svg("path", { d: "M0,5H24", ...look(stroke) })), name)));
 }

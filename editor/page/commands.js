@@ -1,19 +1,21 @@
 /** What a user can ask for, by pointer or by key. Each becomes edits, which the server checks and applies. */
 
-import { fit } from "./canvas.js";
-import { ask } from "./server.js";
-import { blockNamed, blockTypes, current, edit, placing, select, state, wireInto } from "./state.js";
+import { boxOf, fit, keepInView } from "./canvas.js";
+import { blockTypes, current, edit, placing, select, state, wireInto } from "./state.js";
 
-/** @import {Edit, Point, Port, Wire} from "./types.js" */
+/** @import {Block, Box, Edit, Point, Port, Wire} from "./types.js" */
 
 const GRID = 10;
-/** @type {string[]} */ let copied = [];
+const BELOW_BLOCK = 30;
+/** @type {{blocks: {block: Block, at: Point, box: Box}[], wires: Wire[]}} */
+let copied = { blocks: [], wires: [] };
 
 /** @param {Point} point @returns {Point} */
 export const snapped = ([x, y]) => [GRID * Math.round(x / GRID), GRID * Math.round(y / GRID)];
 
 /** @param {Port} source @param {Port} target @returns {Edit} */
-export const connecting = (source, target, everywhere = state.everywhere) => ({ edit: "connect", source, target, everywhere });
+export const connecting = (source, target, everywhere = state.everywhere) =>
+  ({ edit: "connect", source, target, everywhere });
 
 /** @param {Port} target @returns {Edit} */
 export const disconnecting = (target, everywhere = state.everywhere) => ({ edit: "disconnect", target, everywhere });
@@ -25,15 +27,19 @@ export const disconnecting = (target, everywhere = state.everywhere) => ({ edit:
  */
 export function leadingThrough(wire, name, { inputs, usual }) {
   if (!inputs.length || !usual) return [];
-  return [disconnecting(wire.target), connecting(wire.source, [name, inputs[0]]), connecting([name, usual], wire.target)];
+  const [into, onward] = [connecting(wire.source, [name, inputs[0]]), connecting([name, usual], wire.target)];
+  return [disconnecting(wire.target), into, onward];
 }
 
 /** @param {string} type @param {Point} at @param {Wire} [wire]  one to lead through the new block */
 export function addBlock(type, at, wire) {
   const facts = blockTypes().get(type);
   const name = freeName(facts?.name ?? type.toLowerCase());
-  const through = wire && facts ? leadingThrough(wire, name, { inputs: facts.inputs, usual: facts.default_output }) : [];
-  return edit([{ edit: "add", name, type }, ...through, placing(new Map([[name, snapped(at)]]))], () => select([name]));
+  const ports = { inputs: facts?.inputs ?? [], usual: facts?.default_output ?? null };
+  const through = wire ? leadingThrough(wire, name, ports) : [];
+  const placed = placing(new Map([[name, snapped(at)]]), name);
+  const adding = edit([{ edit: "add", name, type }, ...through, placed], () => select([name]));
+  return wire ? keepInView(adding) : adding;
 }
 
 export function deleteSelection() {
@@ -59,28 +65,38 @@ export function unwire(name) {
 export function share(target, isShared) {
   const wire = wireInto(target);
   if (!wire) return;
-  edit(isShared ? [connecting(wire.source, target, true)] : [disconnecting(target, true), connecting(wire.source, target, false)]);
+  edit([...(isShared ? [] : [disconnecting(target, true)]), connecting(wire.source, target, isShared)]);
 }
 
 export function copy() {
-  copied = [...state.selected];
+  const { blocks, wires } = current();
+  if (!state.selected.size) return;
+  copied = {
+    blocks: blocks.filter((block) => state.selected.has(block.name))
+      .map((block) => ({ block, at: state.positions.get(block.name) ?? [0, 0], box: boxOf(block) })),
+    wires: wires.filter(({ source, target }) => state.selected.has(source[0]) && state.selected.has(target[0])),
+  };
 }
 
-/** Copies of the blocks, below them, with the wires between them. */
+/** The copied blocks and the wires between them, in the first free place at or below where they were. */
 export function paste() {
+  if (!copied.blocks.length) return;
   /** @type {Map<string, string>} */ const names = new Map();
-  const blocks = copied.flatMap((name) => blockNamed(name) ?? []);
-  for (const block of blocks) names.set(block.name, freeName(block.name.replace(/\d+$/, ""), [...names.values()]));
-  const heights = blocks.map((block) => state.positions.get(block.name)?.[1] ?? 0);
-  const places = shifted(names.keys(), 0, Math.max(...heights) - Math.min(...heights) + 110);
+  for (const { block: { name } } of copied.blocks) {
+    names.set(name, freeName(state.positions.has(name) ? name.replace(/\d+$/, "") : name, [...names.values()]));
+  }
   const renamed = (/** @type {string} */ name) => names.get(name) ?? name;
-  if (!blocks.length) return;
-  edit([
-    ...blocks.map((block) => ({ edit: "add", name: renamed(block.name), type: block.type, like: block.name })),
-    ...current().wires.filter(({ source, target }) => names.has(source[0]) && names.has(target[0]))
-      .map(({ source, target }) => connecting([renamed(source[0]), source[1]], [renamed(target[0]), target[1]])),
-    placing(new Map([...places].map(([name, at]) => [renamed(name), at]))),
-  ], () => select(names.values()));
+  const taken = current().blocks.map((block) => boxOf(block));
+  let drop = 0;
+  const isInTheWay = (/** @type {Box} */ [left, top, right, bottom]) => copied.blocks.some(({ box }) =>
+    box[0] < right && box[2] > left && box[1] + drop < bottom + BELOW_BLOCK && box[3] + drop > top);
+  while (taken.some(isInTheWay)) drop += GRID;
+  keepInView(edit([
+    ...copied.blocks.map(({ block: { name, type, written } }) => ({ edit: "add", name: renamed(name), type, written })),
+    ...copied.wires.map(({ source, target }) =>
+      connecting([renamed(source[0]), source[1]], [renamed(target[0]), target[1]])),
+    placing(new Map(copied.blocks.map(({ block, at }) => [renamed(block.name), snapped([at[0], at[1] + drop])]))),
+  ], () => select(names.values())));
 }
 
 /** @param {Iterable<string>} names @param {number} dx @param {number} dy @returns {Map<string, Point>} */
@@ -99,8 +115,7 @@ export function nudge(dx, dy) {
 /** Forget the stored positions, and lay the diagram out as `draw` does. */
 export async function tidy() {
   if (!state.view) return;
-  const { arranged } = (await ask("edit", { text: state.text, arrange: true })).view;
-  await edit([{ edit: "set", path: ["layout"], typed: "" }], () => (state.positions = new Map(Object.entries(arranged))));
+  await edit([{ edit: "set", path: ["layout"], typed: "" }], () => state.positions.clear());
   fit();
 }
 

@@ -28,6 +28,9 @@ export function button(label, action, attributes = {}) {
   return element;
 }
 
+/** @param {string} text */
+export const quiet = (text) => html("p", { class: "quiet" }, text);
+
 /** @param {Element} element @param {Child[]} children */
 export function fill(element, ...children) {
   element.replaceChildren();

@@ -16,7 +16,9 @@ export async function openFile() {
     typing = setTimeout(takeSource, TYPING_PAUSE);
   });
   source.addEventListener("blur", takeSource);
-  addEventListener("beforeunload", (event) => state.past.length && state.text !== state.saved && event.preventDefault());
+  addEventListener("beforeunload", (event) => {
+    if (state.past.length && state.text !== state.saved) event.preventDefault();
+  });
   await inTurn(async () => {
     const file = await ask("file");
     Object.assign(state, { name: file.name, types: file.types, strokes: file.strokes });
@@ -51,13 +53,16 @@ function load({ text, stamp }, isUndoable) {
   return replaceText(text, isUndoable);
 }
 
-/** Take in a change on disk, unless there is unsaved work here. Saving then asks what to do. */
+/**
+ * Take in a change on disk, unless there is unsaved work here. Saving then asks what to do.
+ * The files that the scenario names may have changed too, so it is read again in any case.
+ */
 async function followDisk() {
   const file = await ask("file");
-  if (file.stamp === state.stamp) return;
+  const hasChanged = file.stamp !== state.stamp;
   const isSafe = state.text === state.saved && file.stamp !== "absent";
-  if (isSafe) await load(file, true);
-  toast(`${state.name} has changed on disk${isSafe ? ", and was read again" : ""}.`);
+  await (hasChanged && isSafe ? load(file, true) : replaceText(state.text));
+  if (hasChanged) toast(`${state.name} has changed on disk${isSafe ? ", and was read again" : ""}.`);
 }
 
 /** @returns {Promise<string>} */

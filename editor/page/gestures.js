@@ -1,14 +1,16 @@
 /** The pointer on the canvas: moving and selecting blocks, drawing and moving wires, panning and zooming. */
 
 import { pan, toDiagram, zoom } from "./camera.js";
-import { boxOf, elementOf, hold, leadOf, wireThrough } from "./canvas.js";
+import { boxOf, elementOf, hold, keepInView, leadOf, wireThrough } from "./canvas.js";
 import { connecting, disconnecting, leadingThrough, shifted } from "./commands.js";
 import { byId, drag, fill, svg } from "./dom.js";
 import { blockNamed, current, edit, placing, samePort, select, state, wireInto } from "./state.js";
 import { showScope } from "./study.js";
 
 /** @import {Edit, Point, Port, Wire} from "./types.js" */
-/** @typedef {{kind: "input" | "output" | "wire" | "block", port: Port, element: Element}} Hit */
+/** @typedef {{kind: (typeof KINDS)[number], port: Port, element: Element}} Hit */
+
+const KINDS = /** @type {const} */ (["input", "output", "wire", "block"]);
 
 export function startGestures() {
   const canvas = byId("canvas");
@@ -35,7 +37,7 @@ export function aim(element) {
 /** @param {MouseEvent} event @returns {Hit | undefined} */
 function hitAt({ clientX, clientY }) {
   const element = document.elementFromPoint(clientX, clientY)?.closest("#canvas [data-block]");
-  const kind = /** @type {const} */ (["input", "output", "wire", "block"]).find((one) => element?.classList.contains(one));
+  const kind = KINDS.find((one) => element?.classList.contains(one));
   if (!element || !kind) return undefined;
   return { kind, port: [element.getAttribute("data-block") ?? "", element.getAttribute("data-port") ?? ""], element };
 }
@@ -99,7 +101,8 @@ function moveBlocks(start, name) {
     drop() {
       const wire = crossed()?.wire;
       isDropped = true;
-      edit([...(wire && block ? leadingThrough(wire, name, block) : []), placing(moved)]);
+      if (wire && block) keepInView(edit([...leadingThrough(wire, name, block), placing(moved, name)]));
+      else edit([placing(moved)]);
     },
     click: () => wasSelected && select(isAdding ? [...state.selected].filter((one) => one !== name) : [name]),
     end() {
@@ -109,7 +112,10 @@ function moveBlocks(start, name) {
   });
 }
 
-/** From an output to an input, or the other way. Dropped on a block, it takes the port that fits. @param {PointerEvent} start @param {Hit} from */
+/**
+ * From an output to an input, or the other way. Dropped on a block, it takes the port that fits.
+ * @param {PointerEvent} start @param {Hit} from
+ */
 function drawWire(start, from) {
   stretch(start, [from.port], (hit) => {
     const block = blockNamed(hit.port[0]);
@@ -119,7 +125,8 @@ function drawWire(start, from) {
       return source ? [connecting(/** @type {Port} */ (source), from.port)] : [];
     }
     const free = block?.inputs.find((port) => !wireInto([hit.port[0], port])) ?? block?.inputs[0];
-    const input = hit.kind === "input" ? hit.port[1] : hit.kind === "block" && hit.port[0] !== from.port[0] ? free : null;
+    const isOnAnotherBlock = hit.kind === "block" && hit.port[0] !== from.port[0];
+    const input = hit.kind === "input" ? hit.port[1] : isOnAnotherBlock && free;
     return input ? [connecting(from.port, [hit.port[0], input])] : [];
   }, () => select([from.port[0]]));
 }
@@ -136,7 +143,8 @@ function moveWire(start, wire) {
     if (!block?.inputs.length || hit.kind === "wire") return [];
     if (hit.kind === "block" && block.idle) return leadingThrough(wire, block.name, block);
     /** @type {Port} */ const target = hit.kind === "input" ? hit.port : [block.name, block.inputs[0]];
-    const isNoChange = samePort(target, wire.target) || (hit.kind === "block" && [wire.source[0], wire.target[0]].includes(block.name));
+    const isOnOwnBlock = hit.kind === "block" && [wire.source[0], wire.target[0]].includes(block.name);
+    const isNoChange = isOnOwnBlock || samePort(target, wire.target);
     return isNoChange ? [] : [disconnecting(wire.target), connecting(wire.source, target)];
   }, () => select([], wire.target), elementOf(wire));
 }

@@ -2,7 +2,7 @@
 
 import { signalOf } from "./canvas.js";
 import { deleteSelection, renameBlock, share, unwire } from "./commands.js";
-import { button, byId, fill, html, problemBox } from "./dom.js";
+import { button, byId, fill, html, problemBox, quiet } from "./dom.js";
 import { blockNamed, blockTypes, current, currentProblems, edit, on, samePort, state, wireInto } from "./state.js";
 import { showScope } from "./study.js";
 
@@ -42,12 +42,15 @@ function draw() {
 function drawRemarks() {
   const wire = wireInto(state.selectedWire);
   const signal = wire && signalOf(wire.source);
-  const problems = currentProblems().filter((one) =>
-    one.blocks.some((name) => state.selected.has(name)) || one.wires.some((port) => samePort(port, state.selectedWire)));
-  fill(remarks, signal && html("p", {}, `Width ${signal[0]}; ${signal[1]}.`), ...problems.map((one) => problemBox(one)));
+  const problems = currentProblems().filter(({ blocks, wires }) =>
+    blocks.some((name) => state.selected.has(name)) || wires.some((port) => samePort(port, state.selectedWire)));
+  const facts = signal && html("p", {}, `Width ${signal[0]}; ${signal[1]}.`);
+  fill(remarks, facts, ...problems.map((one) => problemBox(one)));
+  remarks.classList.toggle("stale", !!state.results.get(state.topology)?.stale);
   const wrong = [...currentProblems(), ...state.problems].map((one) => JSON.stringify(one.path ?? []).slice(0, -1));
   for (const label of byId("inspector").querySelectorAll(".field")) {
-    label.classList.toggle("wrong", wrong.some((path) => path.startsWith(label.getAttribute("data-path")?.slice(0, -1) ?? "")));
+    const own = label.getAttribute("data-path")?.slice(0, -1) ?? "";
+    label.classList.toggle("wrong", wrong.some((path) => path.startsWith(own)));
   }
 }
 
@@ -55,10 +58,18 @@ function drawRemarks() {
 function fieldElement(entry) {
   const name = String(entry.path.at(-1));
   const input = entry.choices?.length
-    ? html("select", { name }, ...["", ...entry.choices].map((value) => html("option", { value }, value || "(default)")))
+    ? html("select", { name }, ...["", ...entry.choices].map((value) => html("option", { value }, value || "default")))
     : html("textarea", { name, rows: 1, spellcheck: "false", placeholder: entry.usual });
-  const commit = entry.commit ?? ((typed) => edit([{ edit: "set", path: entry.path, typed, is_text: !!entry.is_text }]));
-  input.addEventListener("change", () => commit(input.value));
+  const { path, is_text = false, commit = (typed) => edit([{ edit: "set", path, typed, is_text }]) } = entry;
+  input.addEventListener("change", async () => {
+    const typed = input.value;
+    if ((await commit(typed)) !== false || !input.isConnected) return;
+    // What was refused stays to be corrected, but only for as long as the cursor does.
+    input.value = typed;
+    input.setCustomValidity("Refused");
+    input.focus();
+    input.addEventListener("blur", () => (input.setCustomValidity(""), draw()), { once: true });
+  });
   input.addEventListener("keydown", (event) => {
     if (!(event instanceof KeyboardEvent) || event.key !== "Enter" || event.shiftKey) return;
     event.preventDefault();
@@ -69,7 +80,8 @@ function fieldElement(entry) {
 }
 
 /** @param {string} value @param {(to: string) => unknown} rename @returns {Entry} */
-const nameEntry = (value, rename) => ({ path: ["name"], meaning: "", value, commit: (to) => to.trim() !== value && rename(to.trim()) });
+const nameEntry = (value, rename) =>
+  ({ path: ["name"], meaning: "", value, commit: (to) => to.trim() === value || rename(to.trim()) });
 
 /** @param {Block} block @returns {Panel} */
 function blockPanel(block) {
@@ -90,13 +102,14 @@ function blockPanel(block) {
     };
   });
   const more = facts?.description.slice(facts.summary.length).trim().replace(/(?<!\n)\n(?!\s)/g, " ");
+  const summary = facts ? facts.summary.replaceAll("`", "") || "It has no description." : "An unknown type.";
   return {
     key: `${block.name} ${block.type}`,
     parts: [
       html("h2", {}, block.type),
-      html("details", {}, html("summary", {}, facts?.summary.replaceAll("`", "") ?? "An unknown type."), html("p", {}, more)),
+      more ? html("details", {}, html("summary", {}, summary), html("p", {}, more)) : quiet(summary),
       remarks,
-      block.path[0] === "topologies" && html("p", { class: "quiet" }, "This topology has its own version of this block."),
+      block.path[0] === "topologies" && quiet("This topology has its own version of this block."),
       nameEntry(block.name, (to) => renameBlock(block.name, to)),
       ...entries,
       html("div", { class: "actions" },
@@ -116,8 +129,9 @@ function wirePanel(wire) {
       html("h2", {}, `${wire.signal} → ${wire.target.join(".")}`),
       remarks,
       (state.view?.topologies.length ?? 0) > 1 && html("label", {}, shared, " Shared by all topologies"),
-      html("div", { class: "actions" }, button("Scope", () => showScope(wire.signal)), button("Delete", deleteSelection)),
-      html("p", { class: "quiet" }, "Drag the wire on to a port to move its end, or on to an unwired block to lead it through."),
+      html("div", { class: "actions" },
+        button("Scope", () => showScope(wire.signal)), button("Delete", deleteSelection)),
+      quiet("Drag the wire on to a port to move its end, or on to an unwired block to lead it through."),
     ],
   };
 }
@@ -126,8 +140,8 @@ function wirePanel(wire) {
 function scenarioPanel() {
   if (!state.view) return { key: "unread", parts: [] };
   const [[budget, ...forms], topology] = [state.view.forms, current()];
-  /** @type {Entry} */
-  const another = { path: ["add"], meaning: "Named numbers, for use in expressions.", value: "", usual: "n = 40", commit: addParameter };
+  const meaning = "Named numbers, for use in expressions.";
+  const another = { path: ["add"], meaning, value: "", usual: "n = 40", commit: addParameter };
   return {
     key: `${state.view.topologies.length}`,
     parts: [
@@ -137,7 +151,8 @@ function scenarioPanel() {
       "This topology",
       nameEntry(topology.name, (to) => edit([{ edit: "rename_topology", to }], () => (state.topology = to))),
       ...topology.fields,
-      html("div", { class: "actions" }, button("Delete topology", () => edit([{ edit: "delete_topology" }]), { id: "delete-topology" })),
+      html("div", { class: "actions" },
+        button("Delete topology", () => edit([{ edit: "delete_topology" }]), { id: "delete-topology" })),
     ],
   };
 }
@@ -145,5 +160,5 @@ function scenarioPanel() {
 /** @param {string} typed  such as "n = 40" */
 function addParameter(typed) {
   const [, name, value] = /^\s*([^=:]*?)\s*(?:[=:](.*))?$/s.exec(typed) ?? [];
-  if (name) edit([{ edit: "set", path: ["parameters", name], typed: value?.trim() || "1" }]);
+  return !name || edit([{ edit: "set", path: ["parameters", name], typed: value?.trim() || "1" }]);
 }

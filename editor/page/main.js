@@ -26,6 +26,7 @@ const KEYS = {
   "ctrl+y": redo,
   "ctrl+a": () => select(current().blocks.map((block) => block.name)),
   "ctrl+c": copy,
+  "ctrl+x": () => (copy(), deleteSelection()),
   "ctrl+v": paste,
   "ctrl+d": () => (copy(), paste()),
   delete: deleteSelection,

@@ -61,7 +61,8 @@ function entry(type, summary) {
 function freePlace() {
   const [x0, y0] = toDiagram(middle());
   for (let step = 0; ; step += 1) {
-    const [x, y] = [x0 + 150 * [0, 1, -1, 2, -2][step % 5], y0 + 60 * Math.ceil(Math.floor(step / 5) / 2) * (-1) ** Math.floor(step / 5)];
+    const row = Math.floor(step / 5);
+    const [x, y] = [x0 + 150 * [0, 1, -1, 2, -2][step % 5], y0 + 60 * Math.ceil(row / 2) * (-1) ** row];
     const isTaken = [...state.positions.values()].some((at) => Math.abs(at[0] - x) < 130 && Math.abs(at[1] - y) < 100);
     if (!isTaken && !wireThrough([x - 60, y - 30, x + 60, y + 50])) return [x, y];
   }

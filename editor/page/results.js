@@ -1,6 +1,6 @@
 /** What follows from the wiring: the tabs of the topologies, their designs side by side, and the mistakes. */
 
-import { button, byId, fill, html, problemBox } from "./dom.js";
+import { button, byId, fill, html, problemBox, quiet } from "./dom.js";
 import { on, select, showTopology, state } from "./state.js";
 
 /** @import {Problem, Result} from "./types.js" */
@@ -13,7 +13,9 @@ export function startResults() {
     drawDesigns();
     drawProblems();
   });
-  for (const tab of byId("panes").children) tab.addEventListener("click", () => showPane(tab.getAttribute("data-pane") ?? ""));
+  for (const tab of byId("panes").children) {
+    tab.addEventListener("click", () => showPane(tab.getAttribute("data-pane") ?? ""));
+  }
   showPane("design");
 }
 
@@ -28,12 +30,15 @@ export function showPane(name) {
 }
 
 /** @param {number | null | undefined} value */
-export const figure = (value, digits = 5) => (typeof value === "number" ? String(Number(value.toPrecision(digits))) : "–");
+export const figure = (value) => (typeof value === "number" ? String(Number(value.toPrecision(5))) : "–");
 
 const names = () => state.view?.topologies.map((one) => one.name) ?? [];
 
 /** @param {Result | undefined} result */
-const standing = (result) => (result?.guarantee?.private ? "private" : result?.state ?? "");
+function standing(result) {
+  if (!result || result.stale) return "";
+  return result.guarantee?.private ? "private" : result.state;
+}
 
 function drawTabs() {
   if (shownTabs !== (shownTabs = JSON.stringify(names()))) {
@@ -63,18 +68,20 @@ function drawDesigns() {
   const longest = isComparable ? Math.max(...scored.map((result) => result?.predicted ?? 0)) : 0;
   const rows = names().map((name, at) => {
     const classes = `${name === state.topology ? "current" : ""} ${results[at]?.stale ? "stale" : ""}`;
-    const row = html("tr", { class: classes, "data-topology": name }, html("td", {}, name), ...cells(results[at], longest));
+    const row = html("tr", { class: classes, "data-topology": name });
+    fill(row, html("td", {}, name), ...cells(results[at], longest));
     row.addEventListener("pointerdown", () => showTopology(name));
     return row;
   });
   const headers = ["Topology", "Guarantee", "Metric", "Predicted", "", "Proven bound"];
-  const head = html("tr", {}, ...headers.map((text, at) => html("th", { class: [3, 5].includes(at) && "number" }, text)));
+  const head = html("tr", {},
+    ...headers.map((text, at) => html("th", { class: [3, 5].includes(at) && "number" }, text)));
   const shown = state.results.get(state.topology);
   const notes = new Set(shown?.stale ? [] : [...(shown?.guarantee?.caveats ?? []), ...(shown?.notes ?? [])]);
   byId("design").setAttribute("aria-busy", String(state.isAssessing));
   fill(byId("design"),
     state.view ? html("table", {}, html("thead", {}, head), html("tbody", {}, ...rows)) : problemBox(state.problems[0]),
-    ...[...notes].map((note) => html("p", { class: "quiet" }, note)));
+    ...[...notes].map(quiet));
 }
 
 /** @param {Result | undefined} result @param {number} longest */
@@ -111,7 +118,8 @@ function drawProblems() {
     }
   }
   for (const problem of state.problems) {
-    if (![...found.keys()].some((cause) => problem.cause.startsWith(cause))) found.set(problem.cause, { problem, topologies: [] });
+    const isListed = [...found.keys()].some((cause) => problem.cause.startsWith(cause));
+    if (!isListed) found.set(problem.cause, { problem, topologies: [] });
   }
   const boxes = [...found.values()].map(({ problem, topologies }) => {
     const box = problemBox(problem, topologies.length && names().length > 1 ? `(in ${topologies.join(", ")})` : "");
@@ -122,5 +130,5 @@ function drawProblems() {
     return box;
   });
   Object.assign(byId("problem-count"), { hidden: !found.size, textContent: found.size });
-  fill(byId("problems"), ...boxes, !found.size && html("p", { class: "quiet" }, "No mistakes were found."));
+  fill(byId("problems"), ...boxes, !found.size && quiet(state.isAssessing ? "Checking…" : "No mistakes were found."));
 }

@@ -6,6 +6,7 @@
 const COST = { bend: 25, crossing: 45, overlap: 400, block: 3000, feedbackAbove: 500 };
 const AFTER_OUTPUT = [32, 44, 56];
 const BEFORE_INPUT = [20, 32, 44];
+const CLEAR_OF_PORTS = 12;
 const MOST_LANES = 24;
 
 /**
@@ -75,7 +76,8 @@ function segmentCost(a, b, blocks, segments) {
   let [cost, shared] = [high - low, 0];
   for (const box of blocks) if (meets(a, b, box)) cost += COST.block;
   for (const other of segments) {
-    const overlap = Math.min(high, Math.max(other.a[along], other.b[along])) - Math.max(low, Math.min(other.a[along], other.b[along]));
+    const [from, to] = [Math.min(other.a[along], other.b[along]), Math.max(other.a[along], other.b[along])];
+    const overlap = Math.min(high, to) - Math.max(low, from);
     const apart = [other.a[across] - a[across], other.b[across] - a[across]];
     if (apart[0] === apart[1] && overlap > 0 && Math.abs(apart[0]) < 9) {
       if (other.isOwn && apart[0] === 0) shared = Math.max(shared, overlap);
@@ -89,7 +91,8 @@ function segmentCost(a, b, blocks, segments) {
 
 /** @param {Point} a @param {Point} b @param {Box} box */
 function meets(a, b, [left, top, right, bottom]) {
-  return Math.max(a[0], b[0]) > left + 1 && Math.min(a[0], b[0]) < right - 1 &&
+  const margin = a[0] === b[0] ? CLEAR_OF_PORTS : -1; // a level wire may end on the block's side
+  return Math.max(a[0], b[0]) > left - margin && Math.min(a[0], b[0]) < right + margin &&
     Math.max(a[1], b[1]) > top && Math.min(a[1], b[1]) < bottom;
 }
 

@@ -10,7 +10,8 @@ export class Refusal extends Error {
 
 /** @param {string} route @param {object} [body] @param {AbortSignal} [signal] */
 async function respond(route, body, signal) {
-  const response = await fetch(route, { signal, ...(body && { method: "POST", body: JSON.stringify(body) }) }).catch(() => {
+  const posting = body && { method: "POST", body: JSON.stringify(body) };
+  const response = await fetch(route, { signal, ...posting }).catch(() => {
     throw new Refusal("The editor has stopped. Copy any unsaved work from Source, and run 'dpblocks edit' again.", 0);
   });
   if (response.ok) return response;

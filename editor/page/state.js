@@ -108,16 +108,20 @@ export function edit(edits, then) {
   return inTurn(async () => {
     // An edit that was still waiting may have renamed or deleted that tab.
     const topology = state.view?.topologies.some((one) => one.name === shown) ? shown : state.topology;
-    const { text, view } = await ask("edit", { text: state.text, topology, edits });
+    const { text, view } = await ask("edit", { text: state.text, topology, edits: edits.map(withAllPositions) });
     if (text !== state.text) remember();
     then?.();
-    await adopt(text, view, edits.every((one) => one.edit === "move"));
+    await adopt(text, view);
   });
 }
 
-/** An edit that stores every position, so that the file opens as it looks now. @param {Map<string, Point>} moved */
-export function placing(moved) {
-  return { edit: "move", positions: Object.fromEntries([...state.positions, ...moved]) };
+/** @param {Map<string, Point>} moved @param {string} [inserted]  a block that has just been put into a wire */
+export const placing = (moved, inserted) => ({ edit: "move", positions: Object.fromEntries(moved), inserted });
+
+/** A move stores every position, so that the file opens as it looks now. @param {Edit} one */
+function withAllPositions(one) {
+  if (one.edit !== "move") return one;
+  return { ...one, positions: Object.assign(Object.fromEntries(state.positions), one.positions) };
 }
 
 /** Take a text that was typed or read from disk, even one that cannot be read as a scenario. @param {string} text */
@@ -158,8 +162,8 @@ function remember() {
   state.future.length = 0;
 }
 
-/** @param {string} text @param {View} view @param {boolean} meansTheSame */
-async function adopt(text, view, meansTheSame = false) {
+/** @param {string} text @param {View} view */
+async function adopt(text, view) {
   const names = new Set(view.topologies.flatMap((one) => one.blocks.map((block) => block.name)));
   let known = new Map([...state.positions, ...Object.entries(view.stored)]);
   if ([...names].some((name) => !known.has(name))) {
@@ -167,7 +171,7 @@ async function adopt(text, view, meansTheSame = false) {
     const isAllNew = [...names].every((name) => !known.has(name));
     known = new Map([...Object.entries(isAllNew ? arranged : below(arranged, known)), ...known]);
   }
-  const needsAssessing = !state.view || (text !== state.text && !meansTheSame);
+  const needsAssessing = view.fingerprint !== state.view?.fingerprint;
   Object.assign(state, { text, view, positions: new Map([...known].filter(([name]) => names.has(name))) });
   if (!view.topologies.some((one) => one.name === state.topology)) state.topology = view.topologies[0].name;
   state.selected = new Set([...state.selected].filter(blockNamed));
@@ -176,7 +180,10 @@ async function adopt(text, view, meansTheSame = false) {
   announce("view");
 }
 
-/** Positions for new blocks, clear of those that are placed. @param {Record<string, Point>} arranged @param {Map<string, Point>} known */
+/**
+ * Positions for new blocks, clear of those that are placed.
+ * @param {Record<string, Point>} arranged @param {Map<string, Point>} known
+ */
 function below(arranged, known) {
   const floor = Math.max(...[...known.values()].map(([, y]) => y)) + 120;
   const fresh = Object.entries(arranged).filter(([name]) => !known.has(name));
@@ -192,7 +199,9 @@ function assess() {
     if (message.topology !== undefined) state.results.set(message.topology, message);
     if (designing) designing.progress = message.progress;
     state.problems = message.file ?? message.failed ?? state.problems;
-    if (message.failed) state.results = new Map([...state.results].filter(([, one]) => !one.stale && one.state !== "designing"));
+    if (message.failed) {
+      state.results = new Map([...state.results].filter(([, one]) => !one.stale && one.state !== "designing"));
+    }
     if (message.done) state.isAssessing = false;
     announce("results");
   });

@@ -1,23 +1,28 @@
 /** Simulation: the study with its progress, summary and report, and the scope on a wire. */
 
-import { button, byId, fill, html, problemBox } from "./dom.js";
+import { button, byId, fill, html, problemBox, quiet } from "./dom.js";
 import { figure, showPane } from "./results.js";
 import { Job } from "./server.js";
 import { inTurn, on, state } from "./state.js";
 
 /** @import {Problem} from "./types.js" */
-/** @typedef {{scope: string, finding: string[], notes: string[], headers: string[], rows: (string | number | null)[][]}} Summary */
+/**
+ * @typedef {{scope: string, finding: string[], notes: string[], headers: string[],
+ *   rows: (string | number | null)[][]}} Summary
+ */
 
 const [study, scope] = [new Job("run"), new Job("scope")];
-/** The text that each pane shows results for. @type {Map<string, string>} */
+/** The fingerprint that each pane shows results for. @type {Map<string, string | undefined>} */
 const shownFor = new Map();
 
 export function startStudy() {
-  on(["view"], () => {
-    for (const [pane, text] of shownFor) {
-      byId(pane).querySelector(".outdated")?.toggleAttribute("hidden", text === state.text);
-    }
-  });
+  on(["view"], markOutdated);
+}
+
+function markOutdated() {
+  for (const [pane, fingerprint] of shownFor) {
+    byId(pane).querySelector(".outdated")?.toggleAttribute("hidden", fingerprint === state.view?.fingerprint);
+  }
 }
 
 export function runStudy() {
@@ -36,7 +41,8 @@ export function runStudy() {
 /** @param {string} signal */
 export function showScope(signal) {
   begin(scope, "scope", { signal }, (message, show) => {
-    if (message.picture) show(html("img", { src: `data:image/svg+xml;base64,${message.picture}`, alt: `${signal} in the first run` }));
+    if (!message.picture) return;
+    show(html("img", { src: `data:image/svg+xml;base64,${message.picture}`, alt: `${signal} in the first run` }));
   });
 }
 
@@ -49,21 +55,22 @@ function begin(job, pane, order, hear) {
   const [bar, detail] = [html("progress"), html("span", { class: "quiet" })];
   const cancel = button("Cancel", () => {
     job.cancel();
-    fill(byId(pane), html("p", { class: "quiet" }, "Cancelled."));
+    fill(byId(pane), quiet("Cancelled."));
   }, { id: `cancel-${pane}` });
   showPane(pane);
   fill(byId(pane), html("div", { class: "actions" }, bar, cancel, detail));
   inTurn(async () => {
-    const text = state.text;
+    const [text, fingerprint] = [state.text, state.view?.fingerprint];
     /** @param {Node[]} parts */
     const show = (...parts) => {
-      shownFor.set(pane, text);
-      const outdated = html("p", { class: "outdated problem", hidden: text === state.text }, "The scenario has changed since.");
-      fill(byId(pane), outdated, ...parts);
+      shownFor.set(pane, fingerprint);
+      fill(byId(pane), html("p", { class: "outdated problem" }, "Out of date: the scenario has changed."), ...parts);
+      markOutdated();
     };
     if (!cancel.isConnected) return;
     job.start({ text, topology: state.topology, ...order }, (message) => {
-      if (message.progress !== undefined) detail.textContent = `${"designing" in message ? "designing: " : ""}${message.progress}`;
+      const stage = "designing" in message ? "designing: " : "";
+      if (message.progress !== undefined) detail.textContent = stage + message.progress;
       if (typeof message.fraction === "number") bar.value = message.fraction;
       if (message.failed) show(...message.failed.map((/** @type {Problem} */ one) => problemBox(one)));
       hear(message, show);
@@ -75,11 +82,11 @@ function begin(job, pane, order, hear) {
 function summaryParts({ scope: scored, finding, notes, headers, rows }) {
   const kinds = headers.map((_, at) => !rows.some((row) => typeof row[at] === "string") && "number");
   const head = html("tr", {}, ...headers.map((text, at) => html("th", { class: kinds[at] }, text)));
-  const body = rows.map((row) =>
-    html("tr", {}, ...row.map((cell, at) => html("td", { class: kinds[at] }, typeof cell === "string" ? cell : figure(cell)))));
+  const body = rows.map((row) => html("tr", {}, ...row.map((cell, at) =>
+    html("td", { class: kinds[at] }, typeof cell === "string" ? cell : figure(cell)))));
   return [
     html("p", { id: "finding" }, html("b", {}, finding[0]), ` ${finding.slice(1).join(" ")}`),
     html("table", {}, head, ...body),
-    ...[`${scored}.`, ...notes].map((note) => html("p", { class: "quiet" }, note)),
+    ...[`${scored}.`, ...notes].map(quiet),
   ];
 }

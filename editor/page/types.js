@@ -21,6 +21,7 @@
  * @property {Box} body
  * @property {Box} bounds  with its name
  * @property {Record<string, Point[]>} leads  the last points of the wire at each port
+ * @property {string} written  its definition in the file
  * @property {Record<string, string>} values
  *
  * @typedef {{source: Port, target: Port, shared: boolean, signal: string}} Wire
@@ -33,6 +34,7 @@
  * @typedef {{colour: string, width: number, dashes: number[]}} Stroke
  *
  * @typedef {object} View
+ * @property {string} fingerprint  results hold for as long as this stays the same
  * @property {Topology[]} topologies
  * @property {Record<string, Point>} stored
  * @property {Record<string, Point>} arranged

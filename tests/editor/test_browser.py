@@ -3,13 +3,14 @@
 import http.client
 import json
 import socket
+import time
 from urllib.parse import urlsplit
 
 import pytest
 
 from dpblocks.graphs.scenario.includes import bundled
 
-from support.harness.browser import CHROMIUM, Browser
+from support.harness.browser import CHROMIUM, PATIENCE, Browser
 from support.harness.cli import topologies
 from support.harness.editor import block, on_wire, port, predicted, serving, settle, source, wire_into
 
@@ -166,6 +167,38 @@ def test_a_change_on_disk_is_not_overwritten_unasked(opened, editor, browser):
     assert saved(page, editor) == LQG.replace("ln(3)", "2")
 
 
+def test_results_follow_a_named_file_but_not_a_position(opened, editor):
+    (matrix := editor.file.with_name("D.csv")).write_text(",".join("1" * 10))
+    page = opened(LQG.replace("D: optimal", "D: {file: D.csv}"))
+    before = predicted(page, "two_stage")
+    page.click(on_wire(page, "noise.in"), times=2)
+    page.until("!!document.querySelector('#scope img')")
+    page.click(block("mix"))
+    page.press("ArrowUp")
+    assert "layout:" in source(page) and page.count(".outdated[hidden]") == 1
+    matrix.write_text(",".join("1212121212"))
+    page.value("dispatchEvent(new Event('focus'))")
+    assert predicted(page, "two_stage") != before and page.count(".outdated[hidden]") == 0
+
+
+def test_a_refused_value_stays_to_be_corrected_and_a_cut_block_can_be_pasted(opened, browser):
+    page = opened(LQG)
+    page.click(block("mix"))
+    page.type("[name=D]", "[1, 2")
+    page.value("new Promise(done => setInterval(() => document.querySelector(':invalid') && done(), 20))")
+    browser.events.clear()  # the refusal is logged
+    assert page.value("document.activeElement.value") == "[1, 2"
+    page.click(block("mix"))
+    assert page.value("document.querySelector('[name=D]').value") == "optimal"
+    for key in "xvv":
+        page.press(key, control=True)
+        settle(page)
+    assert source(page).count("type: Aggregator, D: optimal") == 2
+    assert page.point(block("mix2"))[1] > page.point(block("mix"))[1] + 40
+    page.click("#tidy")
+    assert "layout" not in source(page)
+
+
 def test_names_stay_text_and_a_broken_file_can_be_mended(opened, browser):
     hostile = "<img src=x onerror=alert(1)>&amp;"
     page = opened(LQG.replace("mix", hostile.replace("<", "< ")).replace("two_stage", hostile))
@@ -207,6 +240,19 @@ def test_only_its_own_page_is_answered(editor):
     assert answer(editor, f"{address.path}edit", "POST", "{")[0] == 400
     assert answer(editor, f"{address.path}edit", "POST", **{"Content-Length": "99999999999"})[0] == 413
     assert editor.file.read_text(encoding="utf-8") == LQG
+
+
+def test_a_worker_explains_unreadable_text_and_clears_up_after_a_killed_editor(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with serving(tmp_path, "lqg") as process:
+        order = json.dumps({"text": "blocks: ["})
+        assert b"as YAML" in answer(process, f"{urlsplit(process.address).path}run", "POST", order)[1]
+        (folder,) = tmp_path.glob("dpblocks-editor-*")
+        process.kill()
+    deadline = time.monotonic() + PATIENCE
+    while folder.exists():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def test_a_port_in_use_is_named(tmp_path):

@@ -1,6 +1,7 @@
 """Edits of a scenario, held against the library's own reading of the result."""
 
 import random
+from itertools import combinations
 from pathlib import Path
 
 import pytest
@@ -75,10 +76,41 @@ def test_a_renamed_block_is_renamed_wherever_it_is_named():
         edited(LQG, "two_stage", {"edit": "rename", "name": "plant", "to": "mix"})
 
 
+def test_a_sweep_and_a_table_follow_a_renaming_and_a_deletion():
+    table = "data: {columns: {plant: [a]}}\n"
+    text = f"{LQG}{table}sweep:\n  plant.rho: [1, 2]\n  topologies.two_stage.privacy.epsilon: [1]\n"
+    renamings = {"edit": "rename", "name": "plant", "to": "p"}, {"edit": "rename_topology", "to": "t"}
+    assert edited(text, "two_stage", *renamings).text == text.replace("plant", "p").replace("two_stage", "t")
+    deletions = {"edit": "delete", "names": ["plant"]}, {"edit": "delete_topology"}
+    assert edited(text, "two_stage", *deletions).text.endswith("data: {columns: {}}\n")
+
+
 def test_a_deleted_block_leaves_no_trace():
     moved = {"edit": "move", "positions": {"lqr": [0, 0]}}
     draft = edited(LQG, "two_stage", moved, {"edit": "delete", "names": ["lqr"]})
     assert "lqr" not in draft.text and "layout" not in draft.text
+
+
+def test_tidy_gives_back_the_text_from_before_a_move():
+    tidy = {"edit": "set", "path": ["layout"], "typed": ""}
+    assert edited(LQG, "two_stage", {"edit": "move", "positions": {"lqr": [0, 0]}}, tidy).text == LQG
+
+
+def test_an_anchor_is_kept_and_its_aliases_follow():
+    text = "blocks:\n  a: {type: Agent, W: &w 0.5, V: *w}\n"
+    draft = edited(text, "main", {"edit": "set", "path": ["blocks", "a", "W"], "typed": "2"})
+    assert draft.text == text.replace("0.5", "2")
+    assert view(draft)["topologies"][0]["blocks"][0]["written"] == "{type: Agent, W: 2, V: 2}"
+
+
+def test_an_input_can_be_wired_before_its_parameter_is_given_and_keeps_its_wire():
+    text = "blocks: {plant: {type: Agent, A: 1, rho: 1}, step: {type: Step}, sum: {type: Sum, signs: +++}}"
+    assert results(edited(text, "main"))["main"]["problems"][0]["cause"] == "nothing is wired"
+    fewer = {"edit": "set", "path": ["blocks", "sum", "signs"], "typed": "+-"}
+    draft = edited(text, "main", connect("step.out", "sum.in3"), connect("sum.out", "plant.u"), fewer)
+    assert [str(wire["target"]) for wire in view(draft)["topologies"][0]["wires"]] == ["sum.in3", "plant.u"]
+    causes = [one["cause"] for one in results(draft)["main"]["problems"]]
+    assert {"'sum' has no port 'in3'", "'plant' has no port 'u'"} <= set(causes)
 
 
 def test_a_topology_is_copied_and_given_settings_of_its_own():
@@ -126,18 +158,28 @@ def test_no_file_outside_the_folder_is_read(name, tmp_path):
     assert draft.files == {}
 
 
+def has_overlaps(topology, positions):
+    boxes = [
+        [edge + positions[block["name"]][side % 2] for side, edge in enumerate(block["bounds"])]
+        for block in topology["blocks"]
+    ]
+    return any(a[0] < b[2] and b[0] < a[2] and a[1] < b[3] and b[1] < a[3] for a, b in combinations(boxes, 2))
+
+
 @pytest.mark.parametrize("name", bundled())
 def test_every_bundled_scenario_is_laid_out_without_overlaps(name):
     shown = view(Draft(bundled()[name].read_text(encoding="utf-8"), bundled()[name]), arrange=True)
-    for topology in shown["topologies"]:
-        boxes = [
-            [edge + shown["arranged"][block["name"]][side % 2] for side, edge in enumerate(block["bounds"])]
-            for block in topology["blocks"]
-        ]
-        for place, (left, top, right, bottom) in enumerate(boxes):
-            assert not any(
-                b[0] < right and left < b[2] and b[1] < bottom and top < b[3] for b in boxes[:place]
-            )
+    assert not any(has_overlaps(topology, shown["arranged"]) for topology in shown["topologies"])
+
+
+@pytest.mark.parametrize("inserted", ["new", None])
+def test_the_other_blocks_make_room_for_one_that_is_put_into_a_wire(inserted):
+    places = view(Draft(LQG, Path("s.yaml")), arrange=True)["arranged"]
+    (x, y), add = places["mix"], {"edit": "add", "name": "new", "type": "Saturation"}
+    move = {"edit": "move", "positions": places | {"new": (x + 70, y + 10)}, "inserted": inserted}
+    shown = view(edited(LQG, "two_stage", add, connect("mix.out", "new.in"), move))
+    is_neat = not has_overlaps(shown["topologies"][0], shown["stored"]) and shown["stored"]["new"][1] == y
+    assert is_neat == bool(inserted)
 
 
 def test_the_palette_has_the_plugins_and_a_subsystem_is_one_block(tmp_path):

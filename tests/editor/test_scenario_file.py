@@ -37,6 +37,9 @@ def test_a_new_file_starts_from_the_starter_and_is_made_by_saving():
     [
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.replace("\n", "\r\n", 1).encode(),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: text.replace("}\n", "}\r\n").encode(),
+        lambda text: "# “é”\r\n".encode() + text.encode("cp1252"),
         lambda text: codecs.BOM_UTF8 + text.encode(),
         lambda text: codecs.BOM_UTF16_BE + text.replace("\n", "\r\n").encode("utf-16-be"),
         lambda text: text.encode("utf-16-le"),
