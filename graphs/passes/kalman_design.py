@@ -24,7 +24,7 @@ from dpblocks.graphs.passes.filter_upstream import (
     upstream_model,
 )
 from dpblocks.graphs.passes.interconnect import at_step, combine
-from dpblocks.graphs.passes.per_run_filter import per_run_filter, require_no_feedthrough
+from dpblocks.graphs.passes.per_run_design import per_run_filter, require_no_feedthrough
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.ports import Port

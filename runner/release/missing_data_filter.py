@@ -11,9 +11,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from dpblocks.base.errors import InputError
+from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.block import STATE, Terms
-from dpblocks.blocks.channels import unfold
+from dpblocks.blocks.channels import Asymmetry, unfold
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.passes.filter_upstream import Readout, Upstream, upstream_at
@@ -22,7 +22,7 @@ from dpblocks.graphs.passes.kalman_design import filter_terms, unfolded_gains
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import Present, reached_by_agents
 from dpblocks.theory.arrays import Array, covariance_root, narrowed, row_norms
-from dpblocks.theory.kalman.filter import FilterStep
+from dpblocks.theory.kalman.filter import Filter, FilterStep
 from dpblocks.theory.kalman.online import MOST_COUPLED, StepModel, time_update, without_diffuse
 from dpblocks.theory.kalman.schedule import GainSchedule
 from dpblocks.theory.kalman.square_root import noise_roots, update_root
@@ -34,7 +34,8 @@ class OnlineFilter:
     """One filter, designed anew at each step. `memory` holds factors of its prior's error covariance, by batch.
 
     If too many states are coupled, it is not `is_optimal`. It then has the gains that are right if nothing is ever
-    missing, which keep their low-rank form, and still leaves missing agents out of its predictions.
+    missing, which keep their low-rank form, and still leaves missing agents out of its predictions. Its
+    `memory` is then one number: 0 for as long as those gains have been right, so that its error is known.
     """
 
     def __init__(self, plan: Plan, name: str) -> None:
@@ -56,7 +57,8 @@ class OnlineFilter:
         if not self.is_optimal:
             self.batches = []
         self._first = [covariance_root(gather(covariance, x, x)) for x, _ in self.batches]
-        self.memory = list(self._first)
+        self.memory = list(self._first) if self.is_optimal else [np.zeros(1)]
+        self._step = 0
         self._latest: dict[bool, list[Array]] = {}  # the last step's factors, by whether they are the prior's
 
     @staticmethod
@@ -84,7 +86,7 @@ class OnlineFilter:
 
     def catch_up(self, steps: int) -> None:
         """Find the error covariance after so many steps with the designed gain, at which nothing was missing."""
-        self.memory = list(self._first)
+        self.memory = list(self._first) if self.is_optimal else [np.array([float(steps)])]
         for t in range(steps if self.batches else 0):
             upstream, models = self._complete(t % len(self._design.model.steps))
             gains = self._unfolded_gains(at_step(self._design.gains.steps, t))
@@ -112,9 +114,9 @@ class OnlineFilter:
         """The filter's terms at step t. Its memory moves on to the next step."""
         (upstream, models), usual = self.model(t, present, changed), self.model(t, {}, {})[1]
         if not self.is_optimal:
-            is_steady = self._plan.program.horizon is None
-            step = self._schedule.at(t) if is_steady else self._design.gains.steps[t]
-            return filter_terms(upstream, self._unfolded_gains(step), self.readouts)
+            self.memory, self._step = [self.memory[0] + (models is not usual)], t
+            scheduled, at = self._scheduled()
+            return filter_terms(upstream, self._unfolded_gains(scheduled.steps[at]), self.readouts)
         gains, noise_gains, whiteners, removals = [], [], [], []
         self._latest = {True: list(self.memory), False: []}
         for index, ((x, s), model) in enumerate(zip(self.batches, models, strict=True)):
@@ -139,13 +141,27 @@ class OnlineFilter:
 
     def variances(self, L: Array, port: str) -> Array | None:
         """The error variance of each row of L times an output, at the last step taken; None if it is unknown."""
-        if not self.is_optimal or port not in self.readouts:
+        if port not in self.readouts:
             return None
         matrix, is_prior = self.readouts[port]
         weights, total = matrix.T.apply(L), np.zeros(len(L))
+        if not self.is_optimal:
+            return None if self.memory[0].any() else self._scheduled_variances(weights, is_prior)
         for (x, _), factor in zip(self.batches, self._latest[is_prior], strict=True):
             total += (row_norms(weights[:, x].swapaxes(0, 1) @ factor) ** 2).sum(axis=0)
         return total
+
+    def _scheduled(self) -> tuple[Filter, int]:
+        is_steady = self._plan.program.horizon is None
+        return self._schedule.reaching(self._step) if is_steady else (self._design.gains, self._step)
+
+    def _scheduled_variances(self, weights: Array, is_prior: bool) -> Array | None:
+        gains, at = self._scheduled()
+        try:
+            rows = self._states.fold_columns(weights)
+            return np.array([gains.step_error(Operator.of(row[None]), at, prior=is_prior) for row in rows])
+        except (Asymmetry, ModeError):  # the rows tell identical agents apart, or cannot be estimated
+            return None
 
     def _upstream(self, t: int, present: Present, changed: Mapping[str, Terms]) -> Upstream:
         if self._view is None:

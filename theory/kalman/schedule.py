@@ -27,10 +27,15 @@ class GainSchedule:
         self._is_settled = False
 
     def at(self, t: int) -> FilterStep:
+        gains, step = self.reaching(t)
+        return gains.steps[step]
+
+    def reaching(self, t: int) -> tuple[Filter, int]:
+        """A filter over a horizon, and the step of it that holds at t."""
         with _growing:
             while self._filter is None or (t >= len(self._filter.steps) and not self._is_settled):
                 self._filter = self._longer(self._filter)
-            return self._filter.steps[min(t, len(self._filter.steps) - 1)]
+            return self._filter, min(t, len(self._filter.steps) - 1)
 
     def reaches_steady_state(self) -> bool:
         """False if an unstable mode is known exactly at first and has no noise. Its variance then stays 0."""

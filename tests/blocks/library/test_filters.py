@@ -252,6 +252,17 @@ def test_a_release_starts_from_P0_however_many_agents_are_coupled(monkeypatch, c
     np.testing.assert_allclose(released(one, np.tile(y, count)), wanted, rtol=1e-9)
 
 
+def test_a_filter_too_large_to_adapt_has_error_bars_until_the_first_gap(monkeypatch):
+    known_noise(monkeypatch)
+    plant = dp.Agent(A=1, C=1, W=1, V=2, P0=5, rho=1, count=600)
+    one = diagram(CHAIN, plant=plant, mix=dp.Aggregator(D="ones"), out=dp.Publish(interval=0.95))
+    release = dp.Release(one)
+    rows = [release.step(row) for row in with_gaps(np.ones((3, 600)), (1, 0))]
+    variance = 1 / (1 / 3000 + 1 / (1200 + dp.plan(one).sigma[0] ** 2))
+    assert rows[0]["out_high"] - rows[0]["out"] == pytest.approx(1.959964 * np.sqrt(variance))
+    assert np.isnan([rows[1]["out_high"], rows[2]["out_high"]]).all()
+
+
 @pytest.mark.parametrize("d", [1e-5, 1e-7, 1e-8, 1e-10])
 def test_precise_sensors_that_nearly_repeat_each_other_are_both_used(d):
     plant = dp.Agent(A=0.9 * np.eye(3), C=[[1, 1, 1], [1, 1, 1 + d]], W=1, V=d**2, rho=1)
