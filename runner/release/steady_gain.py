@@ -29,6 +29,7 @@ class SteadyGain:
     def __init__(self, online: OnlineFilter, terms: Terms, rows: Mapping[Port, int]) -> None:
         self._online, self.terms, self._rows = online, terms, rows
         self.memory = np.zeros(0)
+        self._before = {port: np.zeros((0, size)) for port, size in rows.items()}  # for single steps
 
     def take(self, steps: int, has_gap: bool) -> dict[Port, Array] | None:
         """The error variances at so many more steps with the steady gain. None if the filter must take them itself."""
@@ -44,7 +45,8 @@ class SteadyGain:
 
     def watch(self, terms: VaryingTerms, variances: Mapping[Port, Array]) -> None:
         """Look at the end of some steps without a gap, which the filter took itself."""
-        latest = [variances[port][-2:] for port in self._rows]
+        latest = [np.vstack([one, variances[port][-2:]])[-2:] for port, one in self._before.items()]
+        self._before = {port: two[-1:] for port, two in zip(self._rows, latest, strict=True)}
         if not all(
             len(two) == 2 and np.allclose(two[0], two[1], rtol=FACTORIZATION_ROUNDING, atol=0, equal_nan=True)
             for two in latest

@@ -2,6 +2,7 @@ import csv
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -199,8 +200,7 @@ def test_topologies_are_ranked_by_their_distance_from_the_table_and_by_nothing_e
     assert found["smooth"]["mean"] < found["plain"]["mean"] < found["smooth"]["error"]
     assert "plain beats smooth" in said
     assert "smooth: It is worse than the noisy sum" in said
-    with dp.open_log("log.h5") as log:
-        log.report("r.html")
-    assert "--data days.csv" in Path("r.html").read_text()
+    with h5py.File("log.h5") as log:
+        assert "--data days.csv" in log.attrs["command"]
     unlike = dpblocks("run", "ranked.yaml", *days(0, 30), "--set", "total.L={each: 2}").out
     assert ("beats" in unlike, "not ranked" in unlike) == (False, True)
