@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.base.errors import PrivacyError
+from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.blocks.block import STATE, Terms
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
@@ -100,6 +100,16 @@ class FilterGains:
                 f"The noise follows it, to keep the guarantee{so_far * (self.raised > NOTICEABLE)}."
             )
         return notes
+
+    def require_learning(self, plan: Plan) -> None:
+        """Refuse a filter that is held to a steady-state gain which ignores the measurements."""
+        for name in self._early if self._refusal and plan.diagram.horizon is None else ():
+            if not (design := plan.filter(name)).gains.removes(design.model.covariance):
+                raise InputError(
+                    f"'{name}' stands before the noise, and its steady-state gain would never correct x0",
+                    cure="Put the GaussianMechanism before the filter, or give every state some process noise.",
+                    place=plan.wiring.place("blocks", name),
+                )
 
     def advance(self, steps: range, absent: Mask, present: Mapping[str, Mask]) -> Gains:
         """Over the next time block. `absent` has axes (step, agent), and `present` says the same by channel."""

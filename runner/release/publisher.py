@@ -18,6 +18,7 @@ class Publisher:
 
     def __init__(self, plan: Plan) -> None:
         self.adapter, self._rng = Adapter(plan), np.random.default_rng()
+        self.adapter.gains.require_learning(plan)
         self._stepper = RecordStepper(self.adapter, 1, self._draws, self._perturb)
         self._times: Mapping[int, str] = {}
 

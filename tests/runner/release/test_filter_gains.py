@@ -77,6 +77,12 @@ def test_a_vague_start_follows_the_first_measurements(W):
     assert published(diagram(TWO_STAGE, plant=plant), np.full((4, 2), 5000.0)) == pytest.approx(10_000, abs=1)
 
 
+def test_a_constant_level_before_the_noise_is_refused_and_not_published_as_zero():
+    plant = dp.Agent(count=2, A=1, C=1, W=0, V=1, P0=1e6, rho=1)
+    with pytest.raises(dp.InputError, match="never correct x0"):
+        dp.Release(diagram("plant.y -> filter -> total -> noise -> out", plant=plant))
+
+
 def test_a_filter_that_is_not_told_of_gaps_is_refused_at_the_first():
     class Echo(dp.Estimator):
         def output(self, step, port):
