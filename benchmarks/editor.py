@@ -91,6 +91,8 @@ def main() -> None:
             settle(page := browser.open(editor.address))
             time.sleep(WARM_UP)
             times, drags = edits(page), {"lqg, 6 blocks": frames(page, "filter")}
+            page.press("s", control=True)  # or closing the page would ask about unsaved work
+            settle(page)
             start, command = time.perf_counter(), [sys.executable, "-m", "dpblocks", "design", str(file)]
             subprocess.run(
                 command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"DPBLOCKS_CACHE": name}
