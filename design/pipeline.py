@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -28,13 +28,14 @@ from dpblocks.design.gradients.objective import FAILURES, Objective
 from dpblocks.design.problem import baselines
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import filter_error
+from dpblocks.design.problem.merging import separate_parts
 from dpblocks.design.problem.scaling import ScaledProblem, poles, prepare
 from dpblocks.design.solvers import column_generation, sdp
 from dpblocks.design.solvers.column_generation import AIM, ColumnGeneration
 from dpblocks.design.solvers.direct import REGULARIZATION_SHARE, SEARCHING, Incumbent, descend
 from dpblocks.design.solvers.dual_bound import lower_bound
 from dpblocks.design.solvers.rank_reduction import Cut, capped, fewest_rows, ranked
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.tolerances import SAME_VALUE, SOLVER_ROUNDING
 
 DEFAULT_GAP = 1e-4
@@ -44,6 +45,7 @@ CUT_SHARE = 0.01  # of the gap: what cutting rows may always add to the metric
 CUT_BUDGET = 4e10  # the cost of one try at fewer rows
 FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
 SLOW_POLE = 0.997  # from which the descent needs many steps
+MOST_PARTS = 300  # that are designed one by one
 QUICK_BASIS = 20  # functions, up to which the descent by Galerkin's method is the first choice
 QUICK_SECONDS = 1.5  # for the filters of the plain sums
 QUICK_STATES = 500  # up to which a Kalman filter is computed without a noticeable wait
@@ -110,7 +112,17 @@ class Solve:
     def _chosen_stages(self) -> list[Callable[[Incumbent], list[Cut]]]:
         """The solvers to try in turn, until one proves the gap."""
         scaled = self.scaled
+        slowest = max(np.abs(poles(group)).max() for group in scaled.population.groups)
         if self.solver == "sdp" or not column_generation.applies(scaled):
+            is_hard = scaled.horizon is None and scaled.states > SMALL and slowest >= SLOW_POLE
+            may_split = self.solver != "sdp" and self.problem.is_independent and self.max_rows is None
+            if (
+                is_hard
+                and may_split
+                and scaled.weights.shape[1] <= MOST_PARTS
+                and len(parts := separate_parts(self.problem)) > 1
+            ):
+                return [partial(self._by_parts, parts)]
             if not self.methods:
                 sizes = f"{scaled.states:,} states, with a metric of {scaled.weights.shape[1]:,} rows"
                 cause = f"too large to design: the distinct agents are slow or unstable, and have {sizes}"
@@ -119,7 +131,6 @@ class Solve:
         if scaled.states <= SMALL:
             is_easy = min(most_sharing(scaled), len(scaled.population)) <= FEW_ROWS
         else:
-            slowest = max(np.abs(poles(group)).max() for group in scaled.population.groups)
             is_easy = (
                 not scaled.links
                 and slowest < SLOW_POLE
@@ -128,6 +139,19 @@ class Solve:
         return (
             [self._by_descent, self._by_responses] if is_easy else [self._by_responses, self._if_worthwhile]
         )
+
+    def _by_parts(self, parts: list[tuple[Problem, Indices]], incumbent: Incumbent) -> list[Cut]:
+        """Subtotals of separate sets of agents, each designed alone."""
+        blocks, value, bound = [], 0.0, 0.0
+        for part, columns in parts:
+            found = Solve(part, self.solver, self.asked, None).run(lambda _: None, None)
+            if not found.finished:
+                raise KeyboardInterrupt
+            blocks.append(np.zeros((len(found.D), self.problem.channels)))
+            blocks[-1][:, columns] = found.D
+            value, bound, self.gap = value + found.value, bound + found.bound, max(self.gap, found.aim)
+        incumbent.bound = bound
+        return [Cut(np.vstack(blocks), value)]
 
     def _by_responses(self, incumbent: Incumbent) -> list[Cut]:
         solver = ColumnGeneration(self.scaled, incumbent, self.gap, self.asked or LOOSE_GAP)

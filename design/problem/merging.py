@@ -71,6 +71,27 @@ def merged(problem: Problem) -> Simplified:
     return Simplified(smaller, own_states, lambda D: np.pad(D, padding).take(columns, axis=1))
 
 
+def separate_parts(problem: Problem) -> list[tuple[Problem, Indices]]:
+    """One problem for each set of independent agents that share no row of L with others, with its columns of D.
+
+    Changing the sign of one set's columns leaves the metric as it is, so by convexity some optimal D is
+    block-diagonal, and the optimum is the sum of the parts'.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    population = problem.population
+    states, measurements = population.states, population.measurements
+    touches = np.logical_or.reduceat(problem.weights.any(axis=0), starts(states), axis=1)
+    labels = connected_components(touches @ touches.T, directed=False)[1]
+    owners, parts = labels[touches.argmax(axis=0)], []
+    for label in np.unique(owners):
+        agents = np.flatnonzero(owners == label)
+        weights = problem.weights[:, labels == label][:, :, ranges(starts(states)[agents], states[agents])]
+        part = replace(problem, population=population.take(agents), weights=weights)
+        parts.append((part, ranges(starts(measurements)[agents], measurements[agents])))
+    return parts
+
+
 def _essentials(problem: Problem) -> Population:
     """The population without the numbers that the error does not depend on."""
 

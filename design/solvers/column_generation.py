@@ -75,6 +75,7 @@ class ColumnGeneration:
         count, channels = len(scaled.blocks), scaled.blocks.largest
         self._rows = scaled.weights.shape[1]
         self._widest = min(WIDEST, int(np.sqrt(MOST_ENTRIES / count) / channels) // 2)
+        self._spent = 0  # on solves in subspaces, counted as COSTLY is
         self._kept = np.zeros((0, 0))  # the directions that the last solution uses
         self._g, self._Y = np.zeros((count, 0, channels)), np.tile(np.eye(channels), (count, 1, 1))
 
@@ -83,7 +84,11 @@ class ColumnGeneration:
         count, _, channels = self._g.shape
         for basis, is_last in _bases(self.scaled):
             cost = count * (max(len(basis), 2 * _width(self._rows)) * channels) ** 3
-            if cost > COSTLY and self.incumbent.gap > AIM * self.gap and self.best is not None:
+            if (
+                max(cost, 4 * self._spent) > COSTLY
+                and self.incumbent.gap > AIM * self.gap
+                and self.best is not None
+            ):
                 self.gap = self._loose
             aim = max(self.gap * (AIM if cost > COSTLY / 20 else 0.5), FINEST)
             if self.incumbent.gap <= aim:
@@ -143,7 +148,7 @@ class ColumnGeneration:
             # `point.upper` is above any bound that this basis can prove.
             unproven, needed = point.upper - bound, aim * point.upper
             history.append(unproven)
-            is_stalled = unproven > 0.8 * history[-1 - PATIENCE] and unproven < needed * 10
+            is_stalled = unproven > 0.8 * history[-1 - PATIENCE]
             is_done = (
                 is_stalled
                 or unproven < 0.1 * needed
@@ -175,6 +180,8 @@ class ColumnGeneration:
         self._tick()
 
     def _solve(self, costs: Responses, subspace: Array) -> Point:
+        count, _, channels = self._g.shape
+        self._spent += count * (subspace.shape[1] * channels) ** 3
         return saddle_point(costs.on(subspace), 0.02 * max(self.gap, FINEST), self._tick)
 
     def _cut(self, point: Point) -> Cut:

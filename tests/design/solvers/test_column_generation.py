@@ -100,6 +100,17 @@ def test_the_value_for_walks_is_that_of_their_aggregate():
     assert design.value < 0.99 * 51.28776  # the plain sum
 
 
+def test_subtotals_of_separate_sets_are_designed_one_by_one(monkeypatch):
+    problem = replace(family("walks", 150), weights=1.0 * (np.arange(150) % 3 == np.arange(3)[:, None])[None])
+    together = optimal_aggregator(problem, reuse=False)
+    monkeypatch.setattr(column_generation, "MOST_ROWS_OF_L", 2)
+    alone = optimal_aggregator(problem, reuse=False)
+    assert alone.gap <= 1e-4
+    assert len(alone.D) == 3
+    assert alone.value == pytest.approx(evaluate(problem, alone.D), rel=1e-8)
+    assert max(alone.lower_bound, together.lower_bound) <= min(alone.value, together.value)
+
+
 def test_a_cap_on_the_rows_of_walks_is_kept_and_priced():
     one, two = (optimal_aggregator(family("walks", 1000), reuse=False, max_rows=rows) for rows in (1, 2))
     assert (len(one.D), len(two.D)) == (1, 2)
