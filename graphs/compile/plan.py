@@ -129,14 +129,14 @@ class Plan:
 
     @property
     def designed_matrices(self) -> dict[str, Array]:
-        """At full size, the D of each aggregator whose rows, or whose individual share, a search has found.
+        """At full size, the D of each aggregator whose rows a solver has found, or that has individual channels.
 
         One with memory also has NAME/A, NAME/B and NAME/C. `pinned_blocks` turns these arrays back into blocks.
         """
         return {
             name if letter == "D" else f"{name}/{letter}": unfold(matrix.at(0), matrix.rows, columns).dense()
             for name, found in _designed_aggregators(self.context).items()
-            if found.posed
+            if found.posed or found.individual
             for letter, (matrix, columns) in self._state_space(name).items()
         }
 

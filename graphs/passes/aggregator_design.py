@@ -8,6 +8,7 @@ import numpy as np
 from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.block import Terms
 from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.estimator import FilterBlock
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import form_of, read
@@ -19,12 +20,23 @@ from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.aggregator_memory import with_memory
 from dpblocks.graphs.passes.aggregator_posing import first_dynamic_block, measurement_path, pose
 from dpblocks.graphs.passes.aggregator_problem import PosedProblem
-from dpblocks.graphs.passes.aggregator_routes import nothing_to_optimise, routes_to_noise, served_by
+from dpblocks.graphs.passes.aggregator_routes import (
+    behind_filter,
+    nothing_to_optimise,
+    routes_to_noise,
+    served_by,
+)
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.passes.sensitivity import input_target, sensitivity
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
+
+# With no model to choose by, a small share: it adds 2% to the variance of the sum, and lets a filter that learns
+# each agent's level fill in a lost report. It is not worth that for rare losses, and each channel takes time to learn.
+SHARE_WITHOUT_MODEL = 0.02
+FEWEST_MISSING = 0.005
+MOST_FILLED_IN = 500
 
 
 @dataclass(frozen=True)
@@ -148,11 +160,13 @@ def _share_for_losses(
     context: Context, name: str, posed: PosedProblem | None, rows: Operator, own: Operator, missing: float
 ) -> float:
     """The share that `missing` chooses, with a note."""
-    if posed is None:
-        share, why = (
-            None,
-            "'missing' needs a filter with a model of the agents; to have some, set 'individual'",
-        )
+    if posed is None and _feeds_filter_without_model(context, name):
+        channels = queries.layout(context, name, "in").width
+        is_worthwhile = missing >= FEWEST_MISSING and rows.shape[0] < channels <= MOST_FILLED_IN
+        share = SHARE_WITHOUT_MODEL if is_worthwhile else None
+        why = f"without a model, that takes 2 to {MOST_FILLED_IN} channels and {FEWEST_MISSING:.1%} of the reports lost"
+    elif posed is None:
+        share, why = None, "no filter after the noise could use them"
     else:
         share = best_share(posed.problem, posed.on_measurements(rows), posed.on_measurements(own), missing)
         why = "a filter with a channel for each of these agents is too large to compute"
@@ -160,8 +174,16 @@ def _share_for_losses(
         context.note(f"'{name}' has no individual channels: {why}.")
     else:
         lost = f"{100 * missing:g}% of the reports are lost"
-        context.note(f"'{name}' takes 'individual: {share:g}', its best share when {lost}.")
+        context.note(f"'{name}' takes 'individual: {share:g}', since {lost}.")
     return share or 0.0
+
+
+def _feeds_filter_without_model(context: Context, name: str) -> bool:
+    mechanisms, filters = set(routes_to_noise(context, name)), context.wiring.of_type(FilterBlock)
+    return any(
+        block.estimates_input and mechanisms & set(behind_filter(context, other)[0])
+        for other, block in filters.items()
+    )
 
 
 def _individual_rows(context: Context, name: str) -> Operator:

@@ -37,6 +37,16 @@ def test_written_rows_keep_their_scale_and_need_no_model():
         plan("plant.y -> mix -> noise -> out", plant=plant)
 
 
+@pytest.mark.parametrize(("missing", "rows"), [(0.02, 4), (0.001, 1)])
+def test_without_a_model_frequent_losses_get_a_small_share(missing, rows):
+    blocks = {"plant": dp.Agent(count=3, rho=1), "filter": dp.AdaptiveFilter()}
+    found = plan(
+        "plant.y -> mix -> noise -> filter -> out", mix=dp.Aggregator(D="ones", missing=missing), **blocks
+    )
+    assert found.D_shape == (rows, 3)
+    assert found.sigma[0] == pytest.approx(K / np.sqrt(0.98 if rows > 1 else 1))
+
+
 def test_a_million_identical_agents_stay_folded():
     plant = dp.Agent(count=1_000_000, A=0.9, C=1, W=1, V=1, rho=2)
     found = plan(TWO_STAGE, plant=plant, mix=dp.Aggregator(D="optimal", individual=0.5))

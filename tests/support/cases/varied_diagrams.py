@@ -134,7 +134,7 @@ class _VariedBuilder(Builder):
             K[:, :first] *= 0.03
             signal = self.add("Gain", f"plant.{port}", K=K)
         elif twist == "known disturbance":
-            signal = self.add("Step", at=2, after=2)
+            signal = self.add("Table", values=[0, 1, 3, 2])
         elif twist == "unmeasured agents":
             signal = self.add(
                 "Readout", self.add("Agent", A=0.8, C=1, W=0.3, V=1, rho=1, count=2) + ".x", L="ones"
@@ -210,7 +210,7 @@ class _VariedBuilder(Builder):
         twist, L = self.twists["use"], self.matrix(1, "A")
         if twist in ("lqg", "lqg subclass", "own regulator"):
             kinds = {"lqg subclass": _kind("LQRGain", "weakened"), "own regulator": own_blocks.Idle}
-            return self.add(kinds.get(twist, "LQRGain"), estimate, Q={"square_of": L}, R=0.5)
+            return self.add(kinds.get(twist, "LQRGain"), estimate, Q={"square_of": L}, R=0.5, Q_final=2)
         reference = self.add("Step", at=2, after=1.5)
         if twist not in ("tracking", "integral") and (twist == "scored lqg" or self.chance(0.7)):
             self.add("Score", self.add("Readout", "plant.x", L=L), reference)
@@ -223,4 +223,4 @@ class _VariedBuilder(Builder):
         if twist == "pi":
             return self.add("StateSpace", error, A=0.95, B=1, C=0.002, D=0.01)
         limits = {"lower": -0.1, "upper": 0.1} if twist == "clipped pid" else {}
-        return self.add("PID", error, P=0.01, D=0.01, **limits)
+        return self.add("PID", error, P=0.01, I=1e-4 * bool(limits), D=0.01, Tf=2, **limits)
