@@ -17,10 +17,13 @@ from dpblocks.base.errors import InputError
 from dpblocks.base.files import check_destination, replacing
 from dpblocks.blocks.block import KNOWN, NOISE, STATE
 from dpblocks.blocks.estimator import Estimator
+from dpblocks.blocks.library.lqg import Regulator
+from dpblocks.blocks.library.sources import Source
 from dpblocks.graphs.compile.compiler import plan
 from dpblocks.graphs.compile.linear_part import MAX_ENTRIES, channel_labels, linear_part
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.passes.interconnect import View
+from dpblocks.graphs.passes.lqr_problem import plant
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 
@@ -63,14 +66,22 @@ def exported(designed: Plan) -> tuple[dict[str, Any], list[str]]:
     }
     for name, view, outputs in _systems(designed, notes):
         inputs = {port: program.wiring.label(port) for port in view.cuts}
-        sources = {port: f"{port.block}.known" for port in view.variables(KNOWN)}
+        known = view.variables(KNOWN)
         try:
-            part = linear_part(program, view, [*inputs, *sources], outputs, reduce=True)
+            part = linear_part(program, view, [*inputs, *known], outputs, reduce=True)
         except InputError as error:
             notes.append(f"The {name} is not exported, because {error.cause}.")
             continue
+        labels = channel_labels(program, inputs) + [
+            label for port in known for label in _source_labels(designed, port.block)
+        ]
+        # A source that several blocks know is still one input.
+        distinct = np.array(list(dict.fromkeys(labels)), dtype=str)
+        if len(distinct) < len(labels):
+            merging = np.array(labels)[:, None] == distinct
+            part = replace(part, B=part.B @ merging, D=part.D @ merging)
         arrays |= {f"{name}_{key}": value for key, value in vars(part).items()}
-        arrays[f"{name}_inputs"] = np.array(channel_labels(program, inputs | sources), dtype=str)
+        arrays[f"{name}_inputs"] = distinct
         arrays[f"{name}_outputs"] = np.array(
             channel_labels(program, {port: program.wiring.label(port) for port in outputs}), dtype=str
         )
@@ -79,6 +90,19 @@ def exported(designed: Plan) -> tuple[dict[str, Any], list[str]]:
     if designed.D_shape and "D" not in arrays:
         notes.append(f"D is not exported, because it has over {MAX_ENTRIES:,} entries.")
     return arrays, notes
+
+
+def _source_labels(designed: Plan, name: str) -> list[str]:
+    """The channels of a block's known signal. A filter's or a regulator's are those of the sources in its model."""
+    block, wiring = designed.wiring.blocks[name], designed.wiring
+    if isinstance(block, Regulator):
+        sources = plant(designed.context, name).sources
+    elif isinstance(block, Estimator) and (view := designed.filter(name).model.view):
+        sources = [port.block for port in view.variables(KNOWN)]
+    else:
+        label = wiring.label(Port(name, "out")) if isinstance(block, Source) else f"{name}.known"
+        return channel_labels(designed.program, {Port(name, KNOWN): label})
+    return [label for source in sources for label in _source_labels(designed, source)]
 
 
 def _systems(designed: Plan, notes: list[str]) -> Iterator[tuple[str, View, Sequence[Port]]]:

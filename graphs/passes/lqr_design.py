@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.block import NOISE, STATE, Initial, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.blocks.library.agent import Agent
@@ -54,15 +54,16 @@ class RegulatorDesign:
 
     @property
     def named_gains(self) -> dict[str, tuple[SignalMatrix, str]]:
-        """The gains of u = -K in - Kd disturbance - Kq integral + N reference, each with the port that it acts on."""
+        """The gains of u = -K in - Kd disturbance - Kq integral + N reference + Nk known, each with what it acts on."""
         names = {
             "in": "gain",
             "disturbance": "disturbance_gain",
             STATE: "integral_gain",
             "reference": "reference_gain",
+            KNOWN: "source_gain",
         }
         return {
-            name: (self._matrix(source, 1 if source == "reference" else -1), source)
+            name: (self._matrix(source, 1 if source in ("reference", KNOWN) else -1), source)
             for source, name in names.items()
             if ("out", source) in self.terms[0]
         }
@@ -93,7 +94,7 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
     means, agents = Channels.joined(layout for _, layout in model.states).means, problem.states.folded_width
     terms = []
     for step, gain in enumerate(servo.gains):
-        on_plant, on_integral, on_reference = servo.split(-gain)
+        on_plant, on_integral, on_reference, on_known = servo.split(-gain)
         on_plant = on_plant @ means
         law = {
             ("out", "in"): on_plant.columns(slice(agents)),
@@ -101,6 +102,8 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
             ("out", STATE): on_integral,
             ("out", "reference"): on_reference,
         }
+        if context.size(Port(name, KNOWN)):
+            law["out", KNOWN] = on_known
         if problem.track and problem.integral:
             identity = Operator.identity(problem.track.rows.width)
             law |= {(STATE, STATE): identity, ("integral", STATE): identity}
@@ -112,13 +115,25 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
                 if one.shape[1] and (has_reference or key[1] != "reference")
             }
         )
-    weights = [servo.split(weight)[0] @ means for weight in servo.error_weights]
+    separable = _without_integral(context, problem, model) or servo
+    weights = [separable.split(weight)[0] @ means for weight in separable.error_weights]
     obstacle = next(_obstacles(context, name, problem, model, servo), None)
     if obstacle == name and problem.integral:
         obstacle = f"'{name}' integrates an estimate, so its cost is no weighted square of the filter's error"
     elif obstacle:
         obstacle = f"the gain of '{name}' does not allow for '{obstacle}'"
     return RegulatorDesign(terms, model.states, weights, _constant(context, name, model, servo), obstacle)
+
+
+def _without_integral(context: Context, problem: LQRProblem, model: Plant) -> Servo | None:
+    """The solution with no integrator, if there is one and Q alone weighs every tracked output.
+
+    A loop with an integrator costs what that solution does, plus a price for departing from it. D is designed for
+    the first part. The integrator's own, higher gains would give a D that is tuned to a cost that no one reports.
+    """
+    if not problem.integral or any(np.linalg.matrix_rank(Q.dense()) < Q.shape[1] for Q in problem.Q.steps):
+        return None
+    return _solve(context, replace(problem, integral=None), model)
 
 
 def _solve(context: Context, problem: LQRProblem, model: Plant) -> Servo:
@@ -130,7 +145,8 @@ def _solve(context: Context, problem: LQRProblem, model: Plant) -> Servo:
         weight = Q.at(step) if track or size == agents.shape[0] else Q.at(step) @ agents
         integral = problem.integral.at(step) if problem.integral else None
         R = problem.R[step % len(problem.R)]
-        return ServoStep(at_step(model.A, step), at_step(model.B, step), track, weight, integral, R)
+        E = at_step(model.E, step) if model.E else None
+        return ServoStep(at_step(model.A, step), at_step(model.B, step), track, weight, integral, R, E)
 
     if horizon is not None:
         varying = [len(one.steps) for one in (problem.Q, problem.track, problem.integral) if one]
@@ -183,7 +199,7 @@ def _exogenous(context: Context, problem: LQRProblem, model: Plant) -> Indices:
 
 def _constant(context: Context, name: str, model: Plant, servo: Servo) -> float | None:
     """The cost if the estimate were exact."""
-    if servo.lqr is None or model.has_sources:
+    if servo.lqr is None or model.sources:
         return None
     holding = 0.0
     if Port(name, "reference") in context.wiring.drivers:

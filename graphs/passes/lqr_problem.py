@@ -58,7 +58,9 @@ class LQRProblem:
 
 @dataclass(frozen=True)
 class Plant:
-    """z(t+1) = A z + B u + G w at each step, where w is standard normal and z holds the blocks' `states`.
+    """z(t+1) = A z + B u + G w + E k at each step, where w is standard normal and z holds the blocks' `states`.
+
+    k holds the known signals of the `sources`. With none, `E` is empty.
 
     The agents come first, then the disturbance. `view` is the part of the diagram that drives the agents, if they
     are in the diagram. `omitted` names the blocks that drive them too, but that these matrices leave out.
@@ -70,10 +72,11 @@ class Plant:
     G: Sequence[Operator]
     view: View | None = None
     omitted: Sequence[str] = ()
+    E: Sequence[Operator] = ()
 
     @property
-    def has_sources(self) -> bool:
-        return bool(self.view and self.view.variables(KNOWN))
+    def sources(self) -> list[str]:
+        return [port.block for port in self.view.variables(KNOWN)] if self.view else []
 
 
 @remembered("its input")
@@ -178,19 +181,22 @@ def plant(context: Context, name: str) -> Plant:
     view = replace(view, blocks=list(dict.fromkeys([*agents, *view.blocks])))
     z, draws = [Port(other, STATE) for other, _ in states], view.variables(NOISE)
     copies = Channels.joined(queries.layout(context, *port) for port in draws).weights
-    A, B, G = [], [], []
+    A, B, G, E, known = [], [], [], [], view.variables(KNOWN)
     for snapshot in map(view.at, view.steps(context.horizon)):
         forms = [
             (snapshot.target(port) if port.block in view.blocks else {}, context.size(port)) for port in z
         ]
-        from_z, from_draws, *from_controls = (
+        from_z, from_draws, from_known, *from_controls = (
             Operator.vstack([snapshot.matrix(form, rows, columns) for form, rows in forms])
-            for columns in (z, draws, *([port] for port in view.cuts))
+            for columns in (z, draws, known, *([port] for port in view.cuts))
         )
         A.append(from_z)
         B.append(sum(from_controls[1:], from_controls[0]))
         G.append(from_draws @ copies)
-    return Plant(states, A, B, G, view, [port.block for port in sorted(view.stops - controls)])
+        E.append(from_known)
+    return Plant(
+        states, A, B, G, view, [port.block for port in sorted(view.stops - controls)], E if known else ()
+    )
 
 
 def fed_forward(context: Context, name: str) -> list[str]:

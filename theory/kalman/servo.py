@@ -1,14 +1,15 @@
 """LQR with reference tracking, integral action and disturbance feed-forward (the servo problem).
 
-The plant is z(t+1) = A z + B u, and the tracking error is e = T z - r. The control law
+The plant is z(t+1) = A z + B u + E k, where k is a known signal, and the tracking error is e = T z - r. The control law
 
-    u = -K z - Kq q + N r,    q(t+1) = q + e
+    u = -K z - Kq q + N r + Nk k,    q(t+1) = q + e
 
 takes K and Kq from the LQR of the plant augmented with q, for the cost e'Qe + q'Qq q + u'Ru.
 
 - In steady state, N makes e = 0 and q = 0 an equilibrium for a constant r, with the least u'Ru. Where the inputs
   cannot reach r, the equilibrium is the nearest in the least-squares sense. Under a horizon there is no
   equilibrium, and N is the LQR gain on r as a constant state.
+- Nk is found in the same way, for a constant k. With nothing to track, it is the LQR gain on k as a constant state.
 - Disturbance states are part of z, so K feeds them forward. Those that are not asymptotically stable, such as
   a random walk, have no finite cost to go. Their gain is still the limit of the finite-horizon one, and comes
   from two Sylvester equations in the closed loop.
@@ -38,7 +39,8 @@ LEAST_PIVOT = 1e-8  # of its column; smaller than usual, since pivoting on a den
 class ServoStep:
     """The problem at one step. `Q` and `integral` are square-root factors of the weights on e and on q.
 
-    `track` is T. Without it there is no reference and no integrator, and Q weighs z.
+    `track` is T. Without it there is no reference and no integrator, and Q weighs z. `E` is None if there is
+    no known signal.
     """
 
     A: Operator
@@ -47,20 +49,23 @@ class ServoStep:
     Q: Operator
     integral: Operator | None
     R: Array
+    E: Operator | None = None
 
     @property
     def sizes(self) -> Indices:
-        """The lengths of z, q and r."""
-        tracked = self.track.shape[0] if self.track else 0
-        return np.array([self.A.shape[0], tracked if self.integral else 0, tracked])
+        """The lengths of z, q, r and k."""
+        tracked, known = self.track.shape[0] if self.track else 0, self.E.shape[1] if self.E else 0
+        return np.array([self.A.shape[0], tracked if self.integral else 0, tracked, known])
 
     def augmented(self) -> tuple[Operator, Operator, Operator]:
-        """A, B and the factor of the state's weight, for the state (z, q, r) with r constant."""
-        if self.track is None:
+        """A, B and the factor of the state's weight, for the state (z, q, r, k) with r and k constant."""
+        if self.track is None and self.E is None:
             return self.A, self.B, self.Q
-        z, q, r = (Operator.selection(part, int(self.sizes.sum())) for part in _parts(self.sizes))
-        error = self.track @ z - r
+        z, q, r, k = (Operator.selection(part, int(self.sizes.sum())) for part in _parts(self.sizes))
+        error = self.track @ z - r if self.track else z
         A, weights = z.T @ self.A @ z + r.T @ r, [self.Q @ error]
+        if self.E:
+            A = A + z.T @ self.E @ k + k.T @ k
         if self.integral:
             A, weights = A + q.T @ (q + error), [*weights, self.integral @ q]
         return A, z.T @ self.B, Operator.vstack(weights)
@@ -68,7 +73,7 @@ class ServoStep:
 
 @dataclass(frozen=True)
 class Servo:
-    """A solution on the state (z, q, r), whose gain is [K, Kq, -N].
+    """A solution on the state (z, q, r, k), whose gain is [K, Kq, -N, -Nk].
 
     In steady state, a constant r adds |`holding_cost` r|^2 to the cost of each step, and `reaches` says whether
     e is then 0 for every r. `lqr` has the cost to go of (z, 0), where that is finite and there is no integrator.
@@ -82,7 +87,7 @@ class Servo:
     reaches: bool = True
 
     def split(self, matrix: Operator) -> list[Operator]:
-        """A matrix's columns for z, q and r."""
+        """A matrix's columns for z, q, r and k."""
         return [matrix.columns(part) for part in _parts(self.sizes)]
 
 
@@ -100,7 +105,10 @@ def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
     plant = _deflated_plant(problem, exogenous)
     modes, F, decaying = _persistent_modes(plant, exogenous)
     E = decaying.apply(plant.apply(modes.T)).T
-    whole, B, weights = replace(problem, A=decaying @ plant @ decaying if len(F) else plant).augmented()
+    settling = replace(problem, A=plant)
+    if len(F):
+        settling = replace(problem, A=decaying @ plant @ decaying, E=problem.E and decaying @ problem.E)
+    whole, B, weights = settling.augmented()
     states, tracked = int(problem.sizes[:2].sum()), problem.sizes[1]
     whole, B = whole.rows(slice(states)), B.rows(slice(states))
     if problem.integral:  # a running sum that has no weight is left out, as an unobservable mode is
@@ -109,7 +117,7 @@ def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
         whole = whole if np.linalg.matrix_rank(factor) == tracked else whole - q.T @ unweighted @ (q @ whole)
     A, C = whole.columns(slice(states)), weights.columns(slice(states))
     lqr = stabilising_regulator(A, B, C, problem.R)
-    if not problem.track and not len(F):
+    if not (problem.track or problem.E or len(F)):
         return Servo(problem.sizes, lqr.gains, lqr.error_weights, lqr)
 
     gain, holding_cost, reaches = lqr.gains[0], None, True
@@ -117,10 +125,18 @@ def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
     if len(F):
         E, modes = (np.pad(matrix, ((0, tracked), (0, 0))) for matrix in (E, modes))
         gain = gain + Operator.of(loop.disturbance_gain(E, F)) @ Operator.of(modes.T)
+    from_reference, from_known = (
+        [matrix.columns(part).dense() for matrix in (whole, weights)] for part in _parts(problem.sizes)[2:]
+    )
     if problem.track:
-        from_reference = (matrix.columns(slice(states, None)).dense() for matrix in (whole, weights))
         N, holding_cost, reaches = loop.reference_gain(*from_reference)
         gain = Operator.hstack([gain, Operator.of(-N)])
+    if problem.E:
+        if problem.track:
+            on_known = -loop.reference_gain(*from_known)[0]
+        else:
+            on_known = loop.disturbance_gain(from_known[0], np.eye(problem.E.shape[1]))
+        gain = Operator.hstack([gain, Operator.of(on_known)])
     error_weight = Operator.of(np.linalg.inv(loop.whitener).T) @ gain
     finite = None if problem.integral or len(F) else lqr
     return Servo(problem.sizes, [gain], [error_weight], finite, holding_cost, reaches)
