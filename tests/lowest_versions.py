@@ -38,6 +38,9 @@ run clinics.yaml --data clinics.csv --runs 5 --out clinics.h5
 release clinics.yaml --data clinics.csv --topology two_stage --state state.npz --out published.csv
 release clinics.yaml --data clinics.parquet --topology two_stage --out parquet.csv
 release clinics.yaml --data clinics.xlsx --topology two_stage --out xlsx.csv
+new table.yaml --data clinics.csv --time day --agent clinic --value visits --epsilon 1 --delta 1e-6
+ledger budget.json --epsilon 2 --delta 1e-6
+release table.yaml --data clinics.csv --topology two_stage --ledger budget.json --out adaptive.csv
 """
 TABLES = """
 import pandas
@@ -91,7 +94,7 @@ def main():
         os.environ["DPBLOCKS_CACHE"] = folder
         for line in COMMANDS.strip().splitlines():
             python("-m", "dpblocks", *line.split())
-            if line.startswith("new"):
+            if line.startswith("new clinics"):
                 python("-c", TABLES)
         found = json.loads(python("-m", "dpblocks", "design", "lqg", "--solver", "sdp", "--json"))
         assert math.isclose(found["topologies"]["two_stage"]["predicted"], 1.3743746, rel_tol=1e-4)
