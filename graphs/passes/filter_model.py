@@ -15,6 +15,7 @@ from dpblocks.blocks.parameters.matrices import inside
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.feed_forward import disturbance_blocks
+from dpblocks.graphs.topology.measured import known_input, observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Indices, starts
@@ -39,11 +40,6 @@ def estimator(context: Context, name: str) -> Estimator:
 
 def true_model(context: Context, name: str) -> AgentModel:
     return AgentModel(name, queries.population(context, name)[0], queries.layout(context, name, "x"))
-
-
-def known_input(wiring: Wiring, name: str) -> Port | None:
-    """The output that is wired to a filter's port `u`, if any."""
-    return wiring.origin(Port(name, "u")) if Port(name, "u") in wiring.drivers else None
 
 
 def lossy_outputs(wiring: Wiring, name: str) -> list[Port]:
@@ -100,16 +96,6 @@ def received_ports(context: Context, name: str) -> dict[Port, Indices]:
     return {
         port: at + np.arange(width) for port, at, width in zip(ports, starts(widths), widths, strict=True)
     }
-
-
-def observed_agents(wiring: Wiring, name: str) -> list[str]:
-    """The Agent blocks behind a filter's input, in the order in which the input holds them."""
-    agents, told = wiring.of_type(Agent), known_input(wiring, name)
-    _, stops = wiring.upstream(
-        [wiring.drivers[Port(name, "in")]],
-        lambda port: port == told or port.block == name or port.block in agents,
-    )
-    return list(dict.fromkeys(port.block for port in stops if port.block in agents and port != told))
 
 
 @remembered("its model")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from dpblocks.blocks.estimator import LinearModel
 from dpblocks.blocks.library.agent import agent_terms
 from dpblocks.blocks.parameters.matrices import inside, require_shape
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import assumed_models, estimator, known_input, lossy_outputs
+from dpblocks.graphs.passes.filter_model import assumed_models, estimator, lossy_outputs
 from dpblocks.graphs.passes.interconnect import Network, View, at_step
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.topology.feed_forward import disturbance_blocks
+from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.kalman.filter import DENSE_LIMIT, FilterModel
@@ -166,10 +168,16 @@ def assumed_network(context: Context, name: str) -> Network:
     network, assumed = context.network(queries.design_terms), dict[str, Sequence[Terms]]()
     if estimator(context, name).assume is not None:
         assumed |= {model.name: agent_terms(model.population) for model in assumed_models(context, name)}
-    for port in lossy_outputs(context.wiring, name):
-        way_in = context.wiring.blocks[port.block].inputs[0]
-        assumed[port.block] = [{(port.name, way_in): Operator.identity(context.size(port))}]
-    return replace(network, terms=lambda other: assumed[other] if other in assumed else network.terms(other))
+    links = {port.block: port for port in lossy_outputs(context.wiring, name)}
+
+    @cache
+    def terms(other: str) -> Sequence[Terms]:
+        if link := links.get(other):  # sized only when asked, since its width may await the design of D
+            way_in = context.wiring.blocks[other].inputs[0]
+            return [{(link.name, way_in): Operator.identity(context.size(link))}]
+        return assumed[other] if other in assumed else network.terms(other)
+
+    return replace(network, terms=terms)
 
 
 def derivable_view(context: Context, name: str) -> View:

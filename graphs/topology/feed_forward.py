@@ -8,20 +8,14 @@ from dataclasses import replace
 
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.estimator import Estimator
-from dpblocks.blocks.library.agent import Agent
+from dpblocks.graphs.topology.measured import known_input, observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 
 
 def disturbance_blocks(wiring: Wiring, estimator: str) -> list[str]:
     """The blocks with a state that drive the input `d` of the agents that an estimator measures."""
-    known = wiring.origin(Port(estimator, "u")) if Port(estimator, "u") in wiring.drivers else None
-    agents = wiring.of_type(Agent)
-    _, stops = wiring.upstream(
-        [wiring.drivers[Port(estimator, "in")]],
-        lambda port: port == known or port.block == estimator or port.block in agents,
-    )
-    measured = dict.fromkeys(port.block for port in stops if port.block in agents and port != known)
+    known, measured = known_input(wiring, estimator), observed_agents(wiring, estimator)
     blocks, _ = wiring.upstream(
         [wiring.drivers[Port(name, "d")] for name in measured if Port(name, "d") in wiring.drivers],
         lambda port: port == known or port.block in measured or wiring.blocks[port.block].is_designed,

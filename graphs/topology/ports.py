@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from dpblocks.base.errors import InputError, nearest_name, quote, raise_together, suggest
 from dpblocks.blocks.block import Block
-from dpblocks.blocks.library.agent import INPUT_MATRICES, Agent
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.agent_group import INPUT_MATRICES
 
 MAX_NAME = 200
 
