@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from dpblocks import InputError
-from dpblocks.design import evaluate, optimal_aggregator, pipeline
+from dpblocks.design import cache, evaluate, optimal_aggregator, pipeline
+from dpblocks.design.solve import Options, solve
 from dpblocks.design.solvers import column_generation, direct
 from dpblocks.theory.population import Population
 
@@ -139,3 +140,11 @@ def test_a_mode_that_ones_own_aggregator_hides_is_named():
 def test_a_bad_option_is_named(option):
     with pytest.raises(InputError, match=next(iter(option))):
         optimal_aggregator(fleet(2), **option)
+
+
+def test_ctrl_c_does_not_wait_for_a_slow_filter_and_still_keeps_the_design(monkeypatch):
+    monkeypatch.setattr(pipeline, "QUICK_SECONDS", -1)
+    with pytest.raises(KeyboardInterrupt):
+        solve(fleet(50), Options(progress=interrupt))
+    assert len(list(cache.folder().glob("*-unfinished.npz"))) == 1
+    assert optimal_aggregator(fleet(50), progress=interrupt).interrupted
