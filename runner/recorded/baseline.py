@@ -12,7 +12,7 @@ from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_wiring
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
-from dpblocks.graphs.passes.filter_model import observed_agents
+from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.release.intervals import input_filters
 from dpblocks.runner.release.missing_data import Adapter

@@ -15,8 +15,8 @@ import numpy as np
 from dpblocks.blocks.block import NOISE
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.filter_model import observed_agents
 from dpblocks.graphs.passes.interconnect import Form, combine
+from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import reached_through, static_forms
 from dpblocks.runner.release.time_block import TimeBlock

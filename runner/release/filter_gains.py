@@ -14,8 +14,8 @@ from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.blocks.block import STATE, Terms
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.program import Program
-from dpblocks.graphs.passes.filter_model import known_input
 from dpblocks.graphs.passes.interconnect import at_step
+from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import behind
 from dpblocks.runner.release.bulk_filter import BulkFilter
