@@ -28,7 +28,7 @@ COST = Metric(
     "cost",
     "LQG cost",
     "mean stage cost",
-    {"regulated": r"regulated state $Q^{1/2}x$", "control": "control $u$"},
+    {"regulated": r"weighted error $Q^{1/2}e$", "control": "control $u$"},
 )
 SCORE = Metric("score", "score", "weighted mean square", {"scored": "scored signal", "truth": "target"})
 METRICS = {metric.name: metric for metric in (MSE, COST, SCORE)}

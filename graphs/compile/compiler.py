@@ -22,6 +22,7 @@ from dpblocks.blocks.library.score import Score
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Options
+from dpblocks.graphs.compile.baselines import unless_a_baseline_is_better
 from dpblocks.graphs.compile.leaks import refuse_leaks
 from dpblocks.graphs.compile.plan import Plan, plan_of
 from dpblocks.graphs.passes import filter_model, lqr_design, metric, privacy_budget, queries
@@ -30,7 +31,7 @@ from dpblocks.graphs.passes.aggregator_memory import require_events
 from dpblocks.graphs.passes.aggregator_routes import routes_to_noise
 from dpblocks.graphs.passes.filter_upstream import linear_model, upstream_model
 from dpblocks.graphs.passes.kalman_design import design_filter
-from dpblocks.graphs.passes.lqr_problem import lqr_problem, refuse_disturbance_as_control
+from dpblocks.graphs.passes.lqr_problem import lqr_problem, plant, refuse_disturbance_as_control
 from dpblocks.graphs.passes.noisy_input import noisy_input
 from dpblocks.graphs.passes.population_limit import refuse_vast_populations
 from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
@@ -91,6 +92,8 @@ class BlockSite:
         return linear_model(self.context, self.name, step)
 
     def sources(self) -> Known | None:
+        if isinstance(self.context.wiring.blocks[self.name], Regulator):
+            return queries.joined_known(self.context, plant(self.context, self.name).sources)
         return upstream_model(self.context, self.name).known
 
     def noisy_input(self) -> NoisyInput:
@@ -156,12 +159,15 @@ def examine(diagram: Diagram) -> None:
 def compile_wiring(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
     """Compile a diagram with this wiring in place of its own."""
 
-    def design(context: Context) -> Plan:
-        context.designing = True
+    def design(context: Context, baseline: str | None = None) -> Plan:
+        context.designing, context.baseline = True, baseline
         _ask_everything(context)
         return plan_of(diagram, context)
 
-    return _unless_a_matrix_is_better(checked(diagram, wiring, options, design), options)
+    found = _unless_a_matrix_is_better(checked(diagram, wiring, options, design), options)
+    return unless_a_baseline_is_better(
+        found, lambda baseline: checked(diagram, wiring, options, partial(design, baseline=baseline))
+    )
 
 
 def _unless_a_matrix_is_better(found: Plan, options: Options) -> Plan:

@@ -39,6 +39,9 @@ FEWEST_MISSING = 0.005
 MOST_FILLED_IN = 500
 
 
+PLAIN_SUM, INPUT_PERTURBATION = "the plain sum", "input perturbation"
+
+
 @dataclass(frozen=True)
 class Aggregation:
     """A designed aggregator's whole matrix, and the share of the budget that its individual channels have.
@@ -71,6 +74,8 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
         return Aggregation(SignalMatrix((Operator.identity(inputs.folded_width),), inputs))
     elif served := served_by(context, name):
         posed = pose(context, name, served)
+        if context.baseline:
+            return Aggregation(_baseline(context, name), posed=posed)
         design, D = _solved(context, name, posed, block.max_rows)
         rows = SignalMatrix((D,), Channels.of(D.shape[0]))
     else:
@@ -82,6 +87,24 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
         matrix, memory, design = with_memory(context, name, posed, design, matrix, share)
         return Aggregation(matrix, share, design, posed, memory)
     return Aggregation(matrix, share, design, posed)
+
+
+def _baseline(context: Context, name: str) -> SignalMatrix:
+    """The plain sum or input perturbation, with sensitivity 1."""
+    if context.baseline == INPUT_PERTURBATION:
+        return SignalMatrix((_individual_rows(context, name),), queries.layout(context, name, "in"))
+    rows = Aggregator(D="ones").written_rows(context.site(name))
+    return SignalMatrix((rows.at(0) * (1 / _largest_sensitivity(context, name, rows.at(0))),), rows.rows)
+
+
+def _largest_sensitivity(context: Context, name: str, D: Operator) -> float:
+    source = context.wiring.drivers[Port(name, "in")]
+    size = max(float(sizes.max()) for sizes in sensitivity(context, [({source: D}, D.shape[0])]).values())
+    if not 0 < size < np.inf:
+        raise InputError(
+            f"its rows have a sensitivity of {size:g}, so there is no budget to share among channels"
+        )
+    return size
 
 
 def _solved(
@@ -139,12 +162,7 @@ def _with_individual_channels(
 ) -> tuple[SignalMatrix, float]:
     """[sqrt(1 - s) D; sqrt(s) diag(1 / rho)] for a D of sensitivity 1, and the share s."""
     inputs, D = queries.layout(context, name, "in"), rows.at(0)
-    source = context.wiring.drivers[Port(name, "in")]
-    size = max(float(sizes.max()) for sizes in sensitivity(context, [({source: D}, D.shape[0])]).values())
-    if not 0 < size < np.inf:
-        raise InputError(
-            f"its rows have a sensitivity of {size:g}, so there is no budget to share among channels"
-        )
+    size = _largest_sensitivity(context, name, D)
     own, share = _individual_rows(context, name), block.individual or 0.0
     if block.missing:
         share = _share_for_losses(context, name, posed, D * (1 / size), own, block.missing)

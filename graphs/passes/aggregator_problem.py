@@ -15,17 +15,13 @@ from dpblocks.blocks.parameters.matrices import MAX_ENTRIES
 from dpblocks.design.problem.definition import Coupling, Problem
 from dpblocks.graphs.passes import privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_routes import Served
-from dpblocks.graphs.passes.filter_model import (
-    AgentModel,
-    estimator,
-    name_the_mode,
-    observed_agents,
-)
+from dpblocks.graphs.passes.filter_model import AgentModel, estimator, name_the_mode
 from dpblocks.graphs.passes.interconnect import at_step, on_states, scaled_permutation_inverse
 from dpblocks.graphs.passes.objective import Goal
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.passes.upstream_plant import Plant
+from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population

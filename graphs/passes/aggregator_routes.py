@@ -10,10 +10,10 @@ from dpblocks.blocks.block import NOISE
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import known_input
 from dpblocks.graphs.passes.objective import Goal, goals_of_readers, objective
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
 
 

@@ -15,9 +15,10 @@ from dpblocks.blocks.block import NOISE, STATE, Terms
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import estimated, estimator, observed_agents
+from dpblocks.graphs.passes.filter_model import estimated, estimator
 from dpblocks.graphs.passes.interconnect import Form, View, at_step, combine
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import ON_UNIT_CIRCLE

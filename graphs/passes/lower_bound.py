@@ -14,12 +14,12 @@ from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.graphs.passes import privacy_budget, queries
 from dpblocks.graphs.passes.aggregator_design import Aggregation
 from dpblocks.graphs.passes.aggregator_routes import behind_filter
-from dpblocks.graphs.passes.filter_model import known_input, observed_agents
 from dpblocks.graphs.passes.interconnect import scaled_permutation_inverse
 from dpblocks.graphs.passes.objective import objective
 from dpblocks.graphs.passes.predicted_metric import why_not_riccati
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.measured import known_input, observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 

@@ -141,7 +141,8 @@ def _steady(context: Context, score: Scoring, view: View) -> float | str:
     random, driven = _systems(score, view, 0)
     sources = {port.block: queries.known(context, port.block) for port in view.variables(KNOWN)}
     if unsettled := [name for name, known in sources.items() if known and known.final is None]:
-        return f"'{unsettled[0]}' never settles"
+        # A filter or a regulator only repeats the signal of a source.
+        return f"'{min(unsettled, key=lambda name: len(context.wiring.feeding(name)))}' never settles"
     known = queries.joined_known(context, view.blocks)
     final = known.final[None] if known and known.final is not None else np.zeros((1, 0))
     value = steady_mean_square(random, driven.B.apply(final)[0], driven.D.apply(final)[0])

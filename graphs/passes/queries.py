@@ -40,7 +40,10 @@ class NotYet(Exception):
 
 @dataclass(eq=False)
 class Context:
-    """One attempt to compile a diagram, with its identical agents folded by `classes`."""
+    """One attempt to compile a diagram, with its identical agents folded by `classes`.
+
+    With a `baseline`, that matrix is tried in place of the optimal D (see `aggregator_design`).
+    """
 
     wiring: Wiring
     privacy: Privacy | None
@@ -51,6 +54,7 @@ class Context:
     classes: Mapping[str, Indices]
     site_of: Callable[[Context, str], Site]
     designing: bool = False
+    baseline: str | None = None
     notes: dict[str, None] = field(default_factory=dict)
     answers: dict[Hashable, Any] = field(default_factory=dict)
     pending: set[Hashable] = field(default_factory=set)

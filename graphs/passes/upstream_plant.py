@@ -8,11 +8,12 @@ import networkx as nx
 from dpblocks.blocks.block import NOISE, STATE, Initial
 from dpblocks.blocks.channels import Channels
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter_model import AgentModel, known_input, observed_agents
+from dpblocks.graphs.passes.filter_model import AgentModel
 from dpblocks.graphs.passes.filter_upstream import assumed_network
 from dpblocks.graphs.passes.interconnect import View
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.topology.measured import known_input, observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 
