@@ -47,6 +47,7 @@ FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
 SLOW_POLE = 0.997  # from which the descent needs many steps
 MOST_PARTS = 300  # that are designed one by one
 QUICK_BASIS = 20  # functions, up to which the descent by Galerkin's method is the first choice
+SLOW_STATES = 30_000  # from which any Kalman filter takes a second or more
 QUICK_SECONDS = 1.5  # for the filters of the plain sums
 QUICK_STATES = 500  # up to which a Kalman filter is computed without a noticeable wait
 
@@ -84,11 +85,17 @@ class Solve:
             value = filter_error(self.problem, self.problem.released(D))
             return Solution(D, value, value, value, self.gap, self.solver, finished=True)
         incumbent = Incumbent(watch, bound=earlier.bound if earlier else 0.0)
-        self._start = self._start_from(earlier)
+        self._start = self._in_scaled_units(earlier.D) if earlier else None
         try:
             began = time.monotonic()
-            self._found += [Cut(D, value) for D, value in baselines.sums(self.problem) if self._fits(D)]
-            self.has_slow_filter = time.monotonic() - began > QUICK_SECONDS
+            self._found += [
+                Cut(D, value)
+                for D, value in baselines.sums(self.problem, self._error_of_sum)
+                if self._fits(D)
+            ]
+            self.has_slow_filter = (
+                time.monotonic() - began > QUICK_SECONDS or self.problem.states > SLOW_STATES
+            )
             for stage in self._stages:
                 incumbent.stage = SEARCHING
                 self._found += stage(incumbent)
@@ -139,6 +146,19 @@ class Solve:
         return (
             [self._by_descent, self._by_responses] if is_easy else [self._by_responses, self._if_worthwhile]
         )
+
+    def _error_of_sum(self, D: Array) -> float:
+        """By Galerkin's method where the descent will use it anyway, and otherwise by the Kalman filter."""
+        is_quick = (
+            self._stages[0] == self._by_descent
+            and self.methods[0].basis_size
+            and not self.scaled.unstable.any()
+        )
+        if is_quick and (
+            found := Objective(self.scaled, self.methods[0].evaluator)(self._in_scaled_units(D))
+        ):
+            return found.value
+        return filter_error(self.problem, self.problem.released(D))
 
     def _by_parts(self, parts: list[tuple[Problem, Indices]], incumbent: Incumbent) -> list[Cut]:
         """Subtotals of separate sets of agents, each designed alone."""
@@ -302,15 +322,13 @@ class Solve:
             except InputError:
                 continue
 
-    def _start_from(self, earlier: Solution | None) -> Array | None:
-        if earlier is None:
-            return None
+    def _in_scaled_units(self, D: Array) -> Array:
         back = self.scaled.back
         if self.problem.premix is None:
             unit = back.apply(np.ones((1, back.shape[1])))
-            return earlier.D / np.where(unit > 0, unit, np.inf)
+            return D / np.where(unit > 0, unit, np.inf)
         released = self.problem.released
-        return np.asarray(np.linalg.lstsq(released(back.dense()).T, released(earlier.D).T)[0].T, float)
+        return np.asarray(np.linalg.lstsq(released(back.dense()).T, released(D).T)[0].T, float)
 
     def _any_row(self) -> Array:
         """When D makes no difference: one row, which releases a single channel."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -18,7 +18,7 @@ MOST_CHANNELS = 5000  # for which D can have a row for each
 MOST_SUMS = 8  # rows of a sum that is weighted like the metric
 
 
-def sums(problem: Problem) -> Iterator[tuple[Array, float]]:
+def sums(problem: Problem, error: Callable[[Array], float]) -> Iterator[tuple[Array, float]]:
     """The plain sum, and sums that weigh the agents by their rho or as the metric does, with their errors.
 
     A sum under which the error is infinite is left out.
@@ -33,7 +33,7 @@ def sums(problem: Problem) -> Iterator[tuple[Array, float]]:
         if D.any() and not any(D.shape == E.shape and np.allclose(D, E, SAME_VALUE, 0) for E in tried):
             tried.append(D)
             with suppress(InputError):
-                yield D, filter_error(problem, problem.released(D))
+                yield D, error(D)
 
 
 def input_perturbation(problem: Problem, to_beat: float) -> tuple[Array, float] | None:
