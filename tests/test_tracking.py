@@ -5,6 +5,8 @@ import pytest
 
 import dpblocks as dp
 
+from support.cases.tracking_loops import loop
+
 SMALL = {"n": 30, "loads.B": "30 / (30 + 60 * i / n)", "loads.E": "2 / (30 + 60 * i / n)"}
 WRONG_B = {"filter.assume": {"B": "39 / (30 + 60 * i / n)"}}
 
@@ -32,3 +34,16 @@ def test_a_wrong_b_leaves_the_filters_bias_unless_the_weather_is_a_random_walk(t
     assert abs(offset[0]) > 4 * error[0]
     offset, error, _ = offsets(tmp_path / "unbiased.h5", WRONG_B | {"weather.A": 1})
     assert (abs(offset) < 4 * error).all()
+
+
+def test_an_optimal_aggregate_may_be_lost_on_its_way_to_a_filter_that_is_told():
+    whole = loop()
+    lossy = loop(
+        "noise -> link -> filter", "link.received -> filter.received", link=dp.Dropout(probability=0.3)
+    )
+    np.testing.assert_allclose(dp.plan(lossy).D, dp.plan(whole).D, atol=1e-3)
+
+
+def test_a_source_that_never_settles_is_named():
+    plan = dp.plan(loop("wave -> weather", wave=dp.Sine(period=24)))
+    assert any("'wave' never settles" in note for note in plan.notes)

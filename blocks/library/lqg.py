@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from dpblocks.blocks.block import Block, Site, Terms
+from dpblocks.blocks.block import Block, Known, Site, Terms
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import Matrix, inside
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
@@ -70,12 +70,13 @@ class Regulator(Block):
 class LQRGain(Regulator):
     """The linear-quadratic regulator of the agents whose state `in` estimates.
 
-        out = -K in - Kd disturbance - Kq q + N reference,    q(t+1) = q + track in - reference
+        out = -K in - Kd disturbance - Kq q + N reference + Nk k,    q(t+1) = q + track in - reference
 
     The gains minimise the mean of e'Qe + q' integral q + u'Ru, where e = track x - reference, or e = x without
     `track`. N makes e settle at 0 for a constant reference, if the model is right. With `integral`, q is the
     output of that name. The input `disturbance` is wired for you, from the filter's estimate of a disturbance
-    with memory. Under a horizon the gains vary, and are optimal for a reference that stays at its present value.
+    with memory. k holds the sources that reach the agents' input d, such as a forecast, and Nk feeds them forward.
+    Under a horizon the gains vary, and are optimal for a reference and a k that stay at their present values.
     """
 
     folds: ClassVar[bool] = True
@@ -97,6 +98,9 @@ class LQRGain(Regulator):
 
     def states(self, site: Site) -> int:
         return 0 if self.integral is None else site.width("integral")
+
+    def known(self, site: Site) -> Known | None:
+        return site.sources()
 
     def matrices(self, site: Site) -> Sequence[Terms]:
         return site.control_law()

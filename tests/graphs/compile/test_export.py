@@ -36,6 +36,8 @@ WITH_MEMORY = {"plant": agents(adjacency="events"), "mix": dp.Aggregator(D="opti
 CASES = {
     "tracking": (loop(lqr={"integral": 0.1}), ["filter", "controller"]),
     "horizon": (loop(horizon=6, mix=dp.Aggregator(D="ones")), ["filter", "controller"]),
+    "forecast": (loop("forecast -> weather", forecast=dp.Sine(period=9)), ["filter", "controller"]),
+    "one_source_twice": (loop("wanted -> plant.d"), ["filter", "controller"]),
     "clipped": (CLIPPED, ["filter", "controller"]),
     "paper": (dp.load("lqg").topologies["two_stage"], ["filter", "controller"]),
     "no_privacy": (dp.load("lqg").topologies["no_privacy"], ["filter", "controller"]),

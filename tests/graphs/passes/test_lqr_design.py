@@ -163,6 +163,53 @@ def test_on_a_horizon_no_other_reference_gain_is_cheaper():
     assert_allclose(responses(dp.plan(built).program, 4)[Port("lqr", "out")][:, 0, 0], best)
 
 
+def forecast(wire="forecast -> plant.d", **changes):
+    """The loop with a known disturbance, which has the value of the reference."""
+    usual = {
+        "plant": stable_agents(E="2 - i / 2"),
+        "mix": dp.Aggregator(D="ones"),
+        "forecast": dp.Constant(value=5),
+    }
+    return loop(wire, **usual | changes)
+
+
+@pytest.mark.parametrize("integral", [None, 0.3])
+@pytest.mark.parametrize("wire", ["forecast -> plant.d", "forecast -> weather"])
+@pytest.mark.parametrize("plant", [stable_agents(E="2 - i / 2"), stable_agents(A=0.7)])
+def test_a_known_disturbance_is_fed_forward_and_leaves_no_offset(plant, wire, integral):
+    built = forecast(wire, plant=plant, lqr={"integral": integral, "R": 100})
+    scored = built.add(total=dp.Readout(L="ones"), error=dp.Score()).wire(
+        "plant.x -> total -> error", "wanted -> error.target"
+    )
+    calm = scored.add(forecast=dp.Constant(value=0))
+    assert dp.plan(scored).predicted == pytest.approx(dp.plan(calm).predicted, rel=1e-7)
+
+
+@pytest.mark.parametrize("horizon", [None, 300])
+def test_with_nothing_to_track_a_known_disturbance_has_the_gain_of_a_constant_state(horizon):
+    blocks = {"plant": stable_agents(E="i"), "forecast": dp.Sine(period=50), "lqr": dp.LQRGain(Q=1, R=R)}
+    wires = ["plant.x -> lqr -> plant.u", "forecast -> plant.d"]
+    found = dp.plan(dp.Diagram(blocks, wires, horizon=horizon, private=False)).arrays()["lqr/source_gain"]
+    A, B, Q = np.diag([0.6, 0.7, 0.8, 1]), np.array([[1], [1], [1], [0]]), np.diag([1.0, 1, 1, 0])
+    A[:3, 3], P = [1, 2, 3], Q
+    for _ in range(300):
+        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        P = Q + A.T @ P @ (A - B @ K)
+    assert found.flat[0] == pytest.approx(-K[0, 3], rel=1e-7)
+
+
+def test_the_bound_holds_under_a_known_disturbance():
+    plan = dp.plan(forecast(mix=dp.Aggregator(D="optimal")))
+    assert plan.predicted == pytest.approx(plan.expected_by_step(400)[-1], rel=1e-8)
+    assert plan.predicted * (1 - 2e-4) < plan.lower_bound < dp.plan(forecast()).predicted
+
+
+def test_with_an_integrator_d_is_that_of_the_cost_without_it():
+    plant = stable_agents(B="i", E="2 - i")
+    without, with_it = (dp.plan(loop(plant=plant, lqr={"integral": integral})) for integral in (None, 0.001))
+    assert_allclose(with_it.D, without.D, atol=1e-6)
+
+
 def test_a_coupling_between_agents_enters_the_gain():
     blocks = {"plant": stable_agents(E="i / 10"), "link": dp.Gain(K=[1, 0, -2]), "lqr": dp.LQRGain(Q=1, R=1)}
     plan = dp.plan(
