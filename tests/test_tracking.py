@@ -47,3 +47,12 @@ def test_an_optimal_aggregate_may_be_lost_on_its_way_to_a_filter_that_is_told():
 def test_a_source_that_never_settles_is_named():
     plan = dp.plan(loop("wave -> weather", wave=dp.Sine(period=24)))
     assert any("'wave' never settles" in note for note in plan.notes)
+
+
+@pytest.mark.parametrize(
+    ("wire", "advised"), [("out -> clip -> plant.u", True), ("wanted -> clip -> plant.d", False)]
+)
+def test_the_filters_u_is_advised_only_where_it_can_take_the_signal(wire, advised):
+    with pytest.raises(dp.InputError, match="'clip' upstream") as caught:
+        dp.plan(loop(wire, clip=dp.Saturation(upper=1)))
+    assert ("filter.u" in caught.value.cure) == advised

@@ -204,10 +204,14 @@ def derivable_view(context: Context, name: str) -> View:
                     "".join(f"add the wire '{other}.{port} -> {name}.received'; " for port in patterns)
                     + option
                 )
+            # The port u can take this block's output only if that keeps what it is told now.
+            is_free = (
+                not view.cuts or told in wiring.upstream(wiring.feeding(other), lambda port: port == told)[1]
+            )
+            as_known = f"; or, if '{other}' carries a known input, wire its output to {name}.u" * is_free
             raise InputError(
                 f"its model cannot be derived, because '{other}' upstream is not linear and time-invariant",
-                cure=f"Do one of these: {option}give the filter its own A, C, W and V; "
-                f"or, if '{other}' carries a known input, wire its output to {name}.u.",
+                cure=f"Do one of these: {option}give the filter its own A, C, W and V{as_known}.",
             )
     if told and not view.cuts:
         context.note(f"{name}.u is not used, because that signal does not reach what '{name}' measures.")
