@@ -168,7 +168,7 @@ def _planned(points: Sequence[tuple[Mapping[str, Any], Scenario]], solving: Opti
 
 def _stop_if_interrupted(plans: Sequence[Plan]) -> None:
     if any(plan.interrupted for plan in plans):
-        output.warn("Interrupted. The best D so far is kept, and the same command goes on from it.")
+        output.warn("Interrupted. The best D so far is kept, and the same command tries to improve on it.")
         raise typer.Exit(output.INTERRUPTED)
 
 

@@ -176,7 +176,7 @@ def _notes(solution: Solution, options: Options, constant: float, reused: bool) 
     gap, wanted = _gap(solution.uncapped, solution.bound, constant), options.gap or DEFAULT_GAP
     notes = []
     if not solution.finished:
-        onward = " Designing again goes on from it." if options.reuse else ""
+        onward = " Designing again tries to improve on it." if options.reuse else ""
         proven = f"at a gap of {gap:.1e}" if solution.bound > 0 else "with no lower bound yet"
         notes.append(f"Interrupted: this is the best D so far, {proven}.{onward}")
     elif solution.bound <= 0 < gap:

@@ -23,9 +23,8 @@ from dpblocks.design.memory.stage import Stage
 from dpblocks.design.problem.definition import Problem
 from dpblocks.theory.arrays import Array, starts, transposed
 
-NUDGE = (
-    0.03  # the size of new rows and of the slack at the start; at exactly zero they would have no gradient
-)
+# The size of new rows and of the slack at the start; at exactly zero they would have no gradient.
+NUDGE = 0.03
 ROUND = 20  # steps of L-BFGS between two looks at the progress
 SETTLED = 1e-6  # the search ends once a round gains less than this share of the error
 

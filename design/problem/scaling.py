@@ -42,9 +42,8 @@ from dpblocks.theory.population import Group, Population, joined
 from dpblocks.theory.tolerances import SURELY_STABLE, TINY
 
 KNOWN = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
-LEAST_NOISE = (
-    1e-2  # the share of its typical variance that a coupled state gets as noise in the reference filter
-)
+# The share of its typical variance that a coupled state gets as noise in the reference filter.
+LEAST_NOISE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,13 +204,15 @@ def _without_idle_modes(group: Group, L: Array, horizon: int | None, first: int)
         for agents in [alike] if horizon is None else alike[:, None]:
             i = agents[0]
             seeing = [*group.C[:, i]] if horizon is None else [*group.C[:, i], *L[:, i]]
-            hidden = common_reduction([*A[:, i]], seeing)
-            if hidden.size and horizon is None and (seen := hidden.seen_by(L[0, agents])).any():
+            reduction = common_reduction([*A[:, i]], seeing)
+            if reduction.size and horizon is None and (seen := reduction.seen_by(L[0, agents])).any():
                 i = agents[seen.argmax()]
-                eigenvalue, state = hidden.mode(A[0, i], L[0, i, hidden.seen_by(L[0, i, :, None]).argmax()])
+                eigenvalue, state = reduction.mode(
+                    A[0, i], L[0, i, reduction.seen_by(L[0, i, :, None]).argmax()]
+                )
                 state += first + int(i) * A.shape[-1]
                 raise ModeError("a mode is undetectable", eigenvalue=eigenvalue, state=state)
-            P = hidden.lift @ hidden.project
+            P = reduction.lift @ reduction.project
             A[:, agents], W[:, agents], P0[agents] = (
                 P @ A[:, agents] @ P,
                 P @ W[:, agents] @ P.T,

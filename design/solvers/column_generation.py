@@ -39,10 +39,8 @@ PATIENCE = 3  # rounds in which what is unproven must fall by a fifth
 AIM = 0.9  # of the gap, which leaves room to cut rows
 NOISES = 4.0 ** np.arange(-1, 9)  # that an agent may meet, in units of its share of a sum's privacy noise
 FINEST = 1e-8  # the least gap that rounding lets this solver prove
-TAIL, MOST_TAIL = (
-    1e-3,
-    40,
-)  # the share of the shared error's tail that may be missed, and the functions to catch it
+# The share of the shared error's tail that may be missed, and the functions to catch it.
+TAIL, MOST_TAIL = 1e-3, 40
 SAMPLE = 200  # agents of a group whose filters suggest the poles
 
 

@@ -16,11 +16,8 @@ from dpblocks.design.solvers.stiefel_lbfgs import Search
 from dpblocks.theory.arrays import Array, triangular_factor
 
 STEPS_A_ROUND = 4
-REGULARIZATIONS = (
-    1e-3,
-    1e-6,
-    0.0,
-)  # a continuation, which leads to rows that keep shared unstable modes detectable
+# A continuation, which leads to rows that keep shared unstable modes detectable.
+REGULARIZATIONS = 1e-3, 1e-6, 0.0
 STALLED = 1e-10  # the relative fall in a round below which a descent ends
 
 

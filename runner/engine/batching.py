@@ -11,15 +11,10 @@ from dpblocks.runner.kernel.interpreter import lanes_for
 
 BATCH_VALUES = 1 << 17  # variables times runs, to stay in the cache when Python is called at each step
 BATCHES = 8  # into which a small study is cut, for the cores
-LARGE, LANES_WHEN_LARGE = (
-    1 << 15,
-    8,
-)  # with so many variables, more lanes are no quicker, and leave cores idle
-LEAST_RUNS, LEAST_RUNS_WITH_CALLS, MOST_RUNS = (
-    64,
-    128,
-    1024,
-)  # of a batch; a call costs the same for any number
+# With so many variables, more lanes are no quicker, and leave cores idle.
+LARGE, LANES_WHEN_LARGE = 1 << 15, 8
+# Runs in a batch. A call costs the same for any number.
+LEAST_RUNS, LEAST_RUNS_WITH_CALLS, MOST_RUNS = 64, 128, 1024
 SHORT_STEPS, MOST_RUNS_WHEN_SHORT = 64, 4096
 BLOCK_COST, BLOCK_STEPS = 1 << 28, range(4, 4097)  # a time block's multiply-adds: about 15 ms
 CALL_COST = 1 << 19  # of calling a block in Python, in multiply-adds

@@ -26,9 +26,8 @@ from dpblocks.theory.arrays import Array
 TASK_COST = 1 << 32  # multiply-adds in a task: a fraction of a second
 SLOW_CALLS = 4  # tasks that call Python are so many times shorter, since a user's code may take any time
 TASK_VALUES = 1 << 24  # that a task records, at most
-CACHED_VALUES = (
-    1 << 22
-)  # logged in a batch: whole runs, written while still in the cache, are three times as fast
+# Values logged in a batch. Whole runs, written while still in the cache, are three times as fast.
+CACHED_VALUES = 1 << 22
 FIRST_LOOK = 256  # steps after which the watch looks at the latest, since start-up is when runs go wrong
 SETTLING_STEPS = 1 << 17  # within which the exact mean of a time-invariant diagram usually settles
 SETTLED = 1e-13  # its relative change from then on: rounding alone

@@ -23,7 +23,7 @@ SWITCHING = (0.0005, 0.05)
 # The first entries of a channel's state: the steps since its first measurement; the forecast of the next one; the
 # part of that forecast's variance which the bank itself shows; by what factor a gap has raised that variance; the
 # bank's own innovation variance at the last measurement; and the typical variance of the next innovation.
-AGE, FORECAST, SPREAD, GROWTH, LAST_VARIANCE, INNOVATION_VARIANCE, HEAD = range(7)
+AGE, FORECAST, FORECAST_VARIANCE, GROWTH, LAST_VARIANCE, INNOVATION_VARIANCE, HEAD = range(7)
 # Each forecaster's entries: its level, its second state, and their covariance.
 LEVEL, SECOND, P11, P12, P22, FORECASTER = range(6)
 

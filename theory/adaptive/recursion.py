@@ -21,6 +21,7 @@ from numba import njit
 from dpblocks.theory.adaptive.bank import (
     AGE,
     FORECAST,
+    FORECAST_VARIANCE,
     FORECASTER,
     GROWTH,
     INNOVATION_VARIANCE,
@@ -30,7 +31,6 @@ from dpblocks.theory.adaptive.bank import (
     P12,
     P22,
     SECOND,
-    SPREAD,
     Bank,
 )
 from dpblocks.theory.arrays import Array
@@ -109,7 +109,7 @@ def _start(bank: Bank, state: Array, z: float, extra: float) -> None:
 def _excess(bank: Bank, state: Array, index: int) -> float:
     """The variance of y about its forecast, under one hypothesis."""
     size, scale = abs(state[FORECAST]), bank.scales[index]
-    own = state[SPREAD] + scale[0] + size * (scale[1] + size * scale[2])
+    own = state[FORECAST_VARIANCE] + scale[0] + size * (scale[1] + size * scale[2])
     return float((1 + own) * state[GROWTH] - 1)
 
 
@@ -304,7 +304,7 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
     mean, variance = mean / total, total / gain
     if was_measured:
         state[LAST_VARIANCE] = variance
-        state[SPREAD] = OWN_NOISE * (1 - 1 / variance) + max(square / total - mean**2, 0.0)
+        state[FORECAST_VARIANCE] = OWN_NOISE * (1 - 1 / variance) + max(square / total - mean**2, 0.0)
     state[AGE] += 1
     state[FORECAST], state[GROWTH] = centre + mean, max(variance / state[LAST_VARIANCE], 1.0)
     state[INNOVATION_VARIANCE] = _typical_variance(bank, state)

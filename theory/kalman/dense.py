@@ -157,7 +157,7 @@ def _undriven(model: Stacks) -> Iterator[tuple[Indices, Reduction | None]]:
 
 
 def _uncorrected(model: Stacks, gains: Gains) -> Array:
-    found = [(items, known.hidden.T) for items, known in _undriven(model) if known is not None]
+    found = [(items, known.undetectable.T) for items, known in _undriven(model) if known is not None]
     rows = np.zeros((len(model.A), max((len(own) for _, own in found), default=0), model.A.shape[-1]))
     for items, own in found:
         rows[items, : len(own)] = own
@@ -268,9 +268,10 @@ def _reductions(A: Array, C: Array, *, marginal_only: bool) -> Iterator[tuple[In
 def _suits(reduction: Reduction, A: Array, C: Array, marginal_only: bool) -> Mask:
     """For each system, whether the reduction surely removes its undetectable modes and no others."""
     is_unobserved = (
-        np.abs(C @ reduction.hidden) <= FACTORIZATION_ROUNDING * np.abs(C) @ np.abs(reduction.hidden)
+        np.abs(C @ reduction.undetectable)
+        <= FACTORIZATION_ROUNDING * np.abs(C) @ np.abs(reduction.undetectable)
     ).all(axis=(1, 2))
-    moduli = np.abs(np.linalg.eigvals(clean_product(reduction.reveal, A, reduction.hidden)))
+    moduli = np.abs(np.linalg.eigvals(clean_product(reduction.coordinates, A, reduction.undetectable)))
     is_removed = (moduli >= 1 - ON_UNIT_CIRCLE) & ((moduli <= 1 + ON_UNIT_CIRCLE) | (not marginal_only))
     suits: Mask = is_unobserved & reduction.kept_by(A) & is_removed.all(axis=1)
     if reduction.lift.size:
@@ -319,7 +320,7 @@ def _split_solution(items: Indices, models: Sequence[Stacks], P0: Array) -> Solu
     """The filter of systems with the same A and C, in coordinates that end with their undetectable modes."""
     different = distinct(models)
     split = common_reduction([model.A[0] for model in different], [model.C[0] for model in different])
-    forth, back = np.vstack([split.project, split.reveal]), np.hstack([split.lift, split.hidden])
+    forth, back = np.vstack([split.project, split.coordinates]), np.hstack([split.lift, split.undetectable])
     seen = len(split.project)
 
     def changed(model: Stacks) -> Stacks:

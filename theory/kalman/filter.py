@@ -46,9 +46,8 @@ DENSE_ENTRIES = 100_000_000  # of one component's matrices, over all the steps a
 LOW_RANK_CHANNELS = 500
 SMALLEST_LOW_RANK = 150  # states
 SMALLEST_SPLIT = 8  # states; below this, looking for components costs more than it saves
-CLIPPED = (
-    1e-20 * LARGEST_STD**2
-)  # a variance so near the dense solver's clipping that it may have been clipped
+# A variance so near the dense solver's clipping that it may have been clipped.
+CLIPPED = 1e-20 * LARGEST_STD**2
 TOLERATED = 1e-6  # the share of a predicted error that may be rounding
 
 Part: TypeAlias = tuple[Batch, Solution]

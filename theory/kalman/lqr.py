@@ -39,9 +39,8 @@ from dpblocks.theory.linalg.detectability import (
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import SURELY_STABLE
 
-MANY_MODES = (
-    500  # that do not decay; from here they are deflated agent by agent, as a dense search is too slow
-)
+# Modes that are not asymptotically stable. From here they are deflated agent by agent, as a dense search is too slow.
+MANY_MODES = 500
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ class UndetectableModes:
 
     def seen_by(self, L: Operator) -> tuple[int, int] | None:
         """A row of L, which weighs all the batch's states, and a system whose undetectable modes it sees."""
-        count, basis = len(self.A), self.reduction.hidden
+        count, basis = len(self.A), self.reduction.undetectable
         L = L.columns((np.arange(count)[:, None] * (L.shape[1] // count) + self.within).ravel())
         # Two fixed mixtures of all the modes: a row that sees any mode sees one of these.
         mixtures = np.random.default_rng(0).standard_normal((2, count, basis.shape[1])) @ basis.T

@@ -42,14 +42,14 @@ SHOWN_DIGITS = 5
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """A state split as x = lift z + hidden h, with z = project x and h = reveal x.
+    """A state split as x = lift z + undetectable h, with z = project x and h = coordinates x.
 
-    The columns of `hidden` span the undetectable subspace, which is invariant, so z evolves alone.
+    The columns of `undetectable` span the undetectable subspace, which is invariant, so z evolves alone.
     `unit` is a natural size for each state.
     """
 
-    hidden: Array
-    reveal: Array
+    undetectable: Array
+    coordinates: Array
     lift: Array
     project: Array
     unit: Array
@@ -57,27 +57,29 @@ class Reduction:
     @property
     def size(self) -> int:
         """How many modes are undetectable."""
-        return int(self.hidden.shape[1])
+        return int(self.undetectable.shape[1])
 
     def slack(self) -> Array:
-        """A bound on the error of each entry of `hidden`."""
-        return np.where(self.hidden != 0, SOLVER_ROUNDING * self.unit[:, None], 0.0)
+        """A bound on the error of each entry of `undetectable`."""
+        return np.where(self.undetectable != 0, SOLVER_ROUNDING * self.unit[:, None], 0.0)
 
     def seen_by(self, L: Array) -> Mask:
         """For each matrix of a stack, whether it depends on an undetectable mode."""
-        return np.asarray((np.abs(L @ self.hidden) > np.abs(L) @ self.slack()).any(axis=(-2, -1)))
+        return np.asarray((np.abs(L @ self.undetectable) > np.abs(L) @ self.slack()).any(axis=(-2, -1)))
 
     def kept_by(self, A: Array) -> Mask:
         """For each matrix of a stack, whether it leaves the undetectable subspace invariant."""
-        bound = np.abs(self.project) @ np.abs(A) @ np.abs(self.hidden)
+        bound = np.abs(self.project) @ np.abs(A) @ np.abs(self.undetectable)
         return np.asarray(
-            (np.abs(self.project @ A @ self.hidden) <= FACTORIZATION_ROUNDING * bound).all(axis=(-2, -1))
+            (np.abs(self.project @ A @ self.undetectable) <= FACTORIZATION_ROUNDING * bound).all(
+                axis=(-2, -1)
+            )
         )
 
     def mode(self, A: Array, row: Array | None = None) -> tuple[complex, int]:
         """The largest undetectable eigenvalue (that `row` observes), and the state in which its mode is largest."""
-        values, vectors = np.linalg.eig(clean_product(self.reveal, A, self.hidden))
-        shapes = self.hidden @ vectors
+        values, vectors = np.linalg.eig(clean_product(self.coordinates, A, self.undetectable))
+        shapes = self.undetectable @ vectors
         seen = np.ones(len(values))
         if row is not None:
             seen = np.abs(row @ shapes) / np.maximum(np.abs(row) @ self.slack() @ np.abs(vectors), TINY**2)
@@ -88,9 +90,11 @@ class Reduction:
 def hidden_modes(A: ArrayLike, C: ArrayLike) -> Array:
     """An orthonormal basis, in columns, of the undetectable subspace."""
     A, C = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (A, C))
-    hidden = find_reduction(A, C).hidden
-    order = np.argsort(-np.abs(hidden).max(axis=1, initial=0))  # large rows first keeps small ones accurate
-    basis: Array = np.linalg.qr(hidden[order])[0][np.argsort(order)]
+    undetectable = find_reduction(A, C).undetectable
+    order = np.argsort(
+        -np.abs(undetectable).max(axis=1, initial=0)
+    )  # large rows first keeps small ones accurate
+    basis: Array = np.linalg.qr(undetectable[order])[0][np.argsort(order)]
     return basis
 
 
@@ -106,7 +110,7 @@ def common_reduction(As: Sequence[Array], Cs: Sequence[Array]) -> Reduction:
     """The modes of the mean A that no C detects, if every A keeps their subspace; otherwise none."""
     found = find_reduction(np.mean(As, axis=0), np.unique(np.vstack(Cs), axis=0))
     if found.size and len(As) > 1 and not all(found.kept_by(A) for A in As):
-        return _reduction(found.hidden[:, :0], found.unit)
+        return _reduction(found.undetectable[:, :0], found.unit)
     return found
 
 
@@ -156,13 +160,15 @@ def _reduction(basis: Array, unit: Array) -> Reduction:
 
     order = qr(basis.T, mode="r", pivoting=True)[1]
     pivots, others = np.sort(order[:count]), np.sort(order[count:])
-    hidden = np.linalg.solve(basis[pivots].T, basis.T).T
-    hidden[np.abs(hidden) < FACTORIZATION_ROUNDING] = 0
+    undetectable = np.linalg.solve(basis[pivots].T, basis.T).T
+    undetectable[np.abs(undetectable) < FACTORIZATION_ROUNDING] = 0
     project = np.eye(size)[others]
-    project[:, pivots] = -hidden[others]
+    project[:, pivots] = -undetectable[others]
     lift = np.linalg.solve(project @ project.T, project).T
-    reveal = np.eye(size)[pivots] - lift[pivots] @ project
-    return Reduction(hidden * unit[:, None], reveal / unit, lift * unit[:, None], project / unit, unit)
+    coordinates = np.eye(size)[pivots] - lift[pivots] @ project
+    return Reduction(
+        undetectable * unit[:, None], coordinates / unit, lift * unit[:, None], project / unit, unit
+    )
 
 
 def _natural_units(A: Array, C: Array) -> tuple[Array, Array]:

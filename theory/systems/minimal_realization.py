@@ -172,7 +172,7 @@ def _confirmed(A: Array, C: Array, basis: Array, tolerance: float) -> tuple[Arra
             or count * (size - count) ** 3 > MOST_REFINEMENT_WORK
         ):
             break
-        # A Gauss-Newton step, which a Schur form of the hidden block lets us take one column at a time.
+        # A Gauss-Newton step, which a Schur form of the unobservable block lets us take one column at a time.
         T, U = schur(basis.T @ A @ basis, output="complex")
         effect, shift = np.vstack([rest.T @ A @ rest, C @ rest]), np.eye(len(residuals), size - count)
         step, wanted = np.zeros((size - count, count), dtype=complex), -residuals @ U
