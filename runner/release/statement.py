@@ -146,7 +146,10 @@ def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
     if not filters and name in errors.filters and adapter.gains.dropped:
         yield "Where an agent is missing, a sum lacks its part, and has no interval."
     if learning and adapter.gains.dropped:
-        yield "Where a missing agent has no channel of its own, the value and its interval lack its part."
+        yield (
+            "Where an agent is missing, the filter fills in its part if it can forecast it. "
+            "Otherwise the value lacks that part, and the interval is wider, or empty if the part's size is unknown."
+        )
     if block.lower is not None:
         yield f"Values are raised to at least {block.lower:g}, which biases small ones upward."
     if block.decimals is not None:

@@ -156,7 +156,9 @@ class _CodeColumn:
             f"The agents differ, and were matched to the codes in column {quote(self.cells.names[0])} "
             "in natural order (1, 2, 10, A, B). To choose, list the codes under 'data: agents'."
         )
-        shown = f"The agents are taken from the table, so that each has some row is not hidden. {LIST_THEM}"
+        shown = (
+            f"The list of agents is taken from the rows, so it shows that each agent has a row. {LIST_THEM}"
+        )
         return Assignment(codes, agents[self.labels], True, (note,) * (not alike) + (shown,) * hides_rows)
 
     def two_spellings(self, keys: Sequence[str]) -> InputError:

@@ -73,7 +73,11 @@ def columns_section(
         raise InputError("it is not clear which column holds the values", cure=cure, place=table.place)
     note = f"The values are taken from {_listed(chosen)}."
     if len(chosen) > 1:
-        note += " They are added up, so if one is a total of the others, choose the columns with --value."
+        note += (
+            " CHECK THAT NONE IS A TOTAL OF OTHERS, which the header cannot show. Each is taken for an agent, "
+            "so a total would count everyone twice: the published values would be too large, and people would "
+            "be less hidden than the statement says. To leave a column out, name the others with --value."
+        )
     return {**given, "measurements" if known.agent else "columns": chosen}, [note]
 
 

@@ -5,6 +5,8 @@ Each channel is filtered alone (see `recursion`). Around that:
 - A missing agent that has a channel of its own is filled in from that channel's forecast. Any other is left out:
   a sum cannot know its size, so the estimate is of the sum of those that reported. For a brief gap the filter
   still learns from that sum, with an equal share added for the missing agent and a variance to match.
+- The error variance is always about the whole sum. It includes a part that was too uncertain to fill in, and is NaN
+  where nothing is known of that part.
 - A channel whose agents are all missing gets its forecast.
 - If some channels are sums of others, the estimates are made to add up, by weighted least squares.
 - A channel's error is partly noise that got through, and partly lag. The channels' noises are correlated as the
@@ -29,6 +31,9 @@ from dpblocks.theory.tolerances import SAME_VALUE, TINY
 UNKNOWN = 1e12  # the variance of a channel that has never been measured, in units of its noise
 BRIEF_GAP = 3  # steps; the error of a longer filling is an offset, which filtering cannot remove
 DRIFT = 0.05  # by how much of itself a missing series is taken to change in a step
+# No measurement checks a filling, and its errors have a heavy tail. With this share of its variance added, 95%
+# intervals hold at least about 92% of the time in gaps, on generated and public counts; without it, 87%.
+HEAVY_TAIL = 0.25
 CORRELATION_MEMORY = 8.0  # steps
 MOST_RECONCILED = 500  # channels
 ENTRIES = 2_000_000  # of the largest array in one pass
@@ -52,7 +57,8 @@ class _Gap(NamedTuple):
     """What is added to each channel for the missing agents, with axes (run, channel), in units of its noise.
 
     The `filling` stays in the estimate. Its error is white if the gap is brief, and otherwise an offset. The `guess`
-    is only for learning, and is taken out again.
+    is only for learning, and is taken out again. `omitted` is the root mean square of what the filling may lack of the
+    missing agents' parts, and infinite if their size is unknown.
     """
 
     filling: Array
@@ -60,6 +66,7 @@ class _Gap(NamedTuple):
     offset_variance: Array
     guess: Array
     guess_variance: Array
+    omitted: Array
 
     def without_guess(self, z: Array, estimate: Array, variance: Array) -> tuple[Array, Array]:
         """From the estimate of a channel with the guess in it, that of the channel without it."""
@@ -118,10 +125,12 @@ class AdaptiveBank:
         length = max(ENTRIES // work, 1)
         for start in range(0, len(inputs), length):
             now = slice(start, start + length)
-            own, variance, corrections = self._filtered(
+            own, variance, corrections, omitted = self._filtered(
                 first + start, channels, ages, inputs[now], missing[now], learns
             )
             estimates[now], variances[now] = self._combined(own, variance, corrections, sums, L)
+            if omitted.any():
+                variances[now] += _omitted_variances(omitted, L)
         return estimates, variances, np.hstack([channels.reshape(runs, -1), np.tile(ages, (runs, 1)), sums])
 
     def _missing(self, present: Mapping[str, Mask], steps: int) -> Mask:
@@ -134,12 +143,15 @@ class AdaptiveBank:
 
     def _filtered(
         self, first: int, channels: Array, ages: Array, inputs: Array, missing: Mask, learns: bool
-    ) -> tuple[Array, Array, Array]:
-        """Each channel's own estimate and variance, and what it took from its input. The states move on in place."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each channel's own estimate and variance, what it took from its input, and the size of what it omits.
+
+        The states move on in place.
+        """
         from dpblocks.theory.adaptive.recursion import filter_steps
 
         z, table = np.ascontiguousarray(inputs / self._unit), waves(self._bank, first, len(inputs))
-        estimates, variances = np.empty_like(z), np.empty_like(z)
+        estimates, variances, omitted = np.empty_like(z), np.empty_like(z), np.zeros_like(z)
         states, has_gap = channels.reshape(-1, channels.shape[-1]), np.asarray(missing.any(axis=1))
         gaps, none = np.flatnonzero(has_gap), np.zeros(len(states))
         for start, stop in pairwise(np.unique([0, *gaps, *(gaps + 1), len(z)]).tolist()):
@@ -158,6 +170,7 @@ class AdaptiveBank:
             )
             estimates[start:stop], variances[start:stop] = (one.reshape(series.shape) for one in found)
             if gap:
+                omitted[start] = gap.omitted
                 estimates[start], variances[start] = gap.without_guess(
                     series[0], estimates[start], variances[start]
                 )
@@ -165,7 +178,12 @@ class AdaptiveBank:
         estimates[..., is_noiseless], variances[..., is_noiseless] = z[..., is_noiseless], 0
         variances[np.isinf(variances)] = UNKNOWN
         corrections = (z - estimates) * ~has_gap[:, None, None]
-        return estimates * self._unit, variances * self._unit**2, corrections * self._unit
+        return (
+            estimates * self._unit,
+            variances * self._unit**2,
+            corrections * self._unit,
+            omitted * self._unit,
+        )
 
     def _gap(self, channels: Array, z: Array, ages: Array) -> _Gap:
         lost = np.flatnonzero(ages)
@@ -190,6 +208,10 @@ class AdaptiveBank:
         # An agent's part is taken to be as uncertain as it is large.
         unsure = (whole**2 + doubt) * (shares**2).sum(axis=1) + UNKNOWN * (guessed.any(axis=1) & (share == 0))
         unsure += (~is_used * brief * (parts**2 + doubts)) @ from_own**2
+        # Counts have one sign, so the parts that are left out add up.
+        unchecked = np.where(is_used, HEAVY_TAIL, 1.0) * doubts
+        omitted = np.sqrt(((~is_used * parts) @ from_own) ** 2 + unchecked @ from_own**2)
+        omitted[:, weights[:, ~has_own].any(axis=1)] = np.inf
         is_empty = np.count_nonzero(weights, axis=1) == self._agents_per_channel
         return _Gap(
             np.where(is_empty, 0.0, filling),
@@ -197,6 +219,7 @@ class AdaptiveBank:
             np.where(is_empty, 0.0, (is_used * ~brief * doubts) @ from_own**2),
             np.where(is_empty, 0.0, share * whole),
             np.where(is_empty, 0.0, unsure),
+            np.where(is_empty, 0.0, omitted),
         )
 
     @cached_property
@@ -284,3 +307,10 @@ class AdaptiveBank:
             passed = passed @ self._noise_directions
         apart, together = row_norms(lagging) ** 2, lagging.sum(axis=-1) ** 2
         return estimates, row_norms(passed) ** 2 + apart + common[..., None] * (together - apart)
+
+
+def _omitted_variances(omitted: Array, L: Array) -> Array:
+    """What the parts that are left out add to the variances of L times the estimates; NaN if one is unknown."""
+    is_unknown = np.isinf(omitted)
+    known = np.where(is_unknown, 0.0, omitted) @ np.abs(L).T
+    return np.where(is_unknown @ (L != 0).T, np.nan, known**2)

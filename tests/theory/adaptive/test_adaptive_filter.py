@@ -124,7 +124,37 @@ def test_without_channels_of_their_own_missing_agents_are_left_out(pattern):
     _, estimates, variances = filtered(bank(np.ones((1, 4))), reported, 10, present)
     errors = (estimates - reported[:, None])[present.any(axis=1)]
     assert np.mean(errors**2) < 0.7
-    assert np.mean(np.abs(errors) < 1.96 * np.sqrt(variances[present.any(axis=1)])) > 0.92
+    is_partial = present.any(axis=1) & ~present.all(axis=1)
+    assert (np.isnan(variances[:, 0, 0]) == is_partial).all()
+    is_whole = present.all(axis=1)
+    assert (
+        np.mean(
+            np.abs(estimates - y.sum(axis=1)[:, None, None])[is_whole] < 1.96 * np.sqrt(variances[is_whole])
+        )
+        > 0.92
+    )
+
+
+@pytest.mark.parametrize("sizes", [(2, 3, 5, 8), (50, 100, 400, 20)])
+@pytest.mark.parametrize("pattern", ["random", "long"])
+def test_in_a_gap_the_interval_holds_the_whole_sum(sizes, pattern):
+    rng, mixing = np.random.default_rng(9), np.vstack([np.ones(4), np.eye(4) / 7])
+    y = rng.poisson(10 * np.array(sizes), (200, 4)) / 10
+    present = rng.random(y.shape) > (0.1 if pattern == "random" else 0)
+    present[60:160, 2] &= pattern == "random"
+    present[0] = [False, True, True, True]
+    _, estimates, variances = filtered(bank(mixing), (y * present) @ mixing.T, 5, present, np.eye(5)[:1])
+    assert np.isnan(variances[0]).all()
+    holds = np.abs(estimates[..., 0] - y.sum(axis=1)[:, None]) < 1.96 * np.sqrt(variances[..., 0])
+    assert holds[1:][~present[1:].all(axis=1)].mean() > 0.92
+
+
+def test_a_missing_agent_empties_only_the_intervals_that_it_is_part_of():
+    mixing, present = np.array([[1, 1, 0, 0], [0, 0, 1, 1]]), np.ones((9, 4), dtype=bool)
+    present[8, 0] = False
+    L = np.array([[1.0, 0], [0, 1], [1, 1]])
+    _, _, variances = filtered(bank(mixing), 10.0 * present @ mixing.T, 1, present, L)
+    assert np.isnan(variances[8, 0]).tolist() == [True, False, True]
 
 
 def test_an_agent_with_a_channel_of_its_own_is_filled_in():
