@@ -19,6 +19,7 @@ from dpblocks.runner.log.format import TRACES
 
 USUAL_CHANNELS = 10
 CLOSE_UP_STEPS = 100
+LOOKS_THE_SAME = 1e-6  # a relative difference between curves that no plot could show
 BAND = 2  # standard deviations
 _TRUTH: dict[str, Any] = {"color": INK, "linewidth": 1.0, "zorder": 3}
 _BESIDE: dict[str, Any] = {"linestyle": "--", "linewidth": 0.7}
@@ -50,7 +51,7 @@ def _draw_estimates(
     left: Axes, right: Axes, chosen: Selection, results: Sequence[Result], channel: int
 ) -> list[Entry]:
     truths = [curves.path(chosen, result, f"{TRACES}/truth", channel)[1] for result in results]
-    is_shared = all(np.allclose(truths[0], truth, rtol=1e-6, equal_nan=True) for truth in truths)
+    is_shared = all(np.allclose(truths[0], truth, rtol=LOOKS_THE_SAME, equal_nan=True) for truth in truths)
     for result, truth in zip(results, truths, strict=True):
         steps, values = curves.path(chosen, result, _main_trace(result), channel)
         style = canvas.solid(chosen.style(result))

@@ -15,6 +15,7 @@ from dpblocks.base.files import check_destination
 from dpblocks.runner.log import format as names
 from dpblocks.theory.arrays import Array
 
+SHOWN_DIGITS = 1e-6  # the relative rounding of a setting in a table
 BLOCK_ENTRIES = 2_000_000  # read at once, whatever the size of the log
 
 
@@ -247,7 +248,7 @@ def check_derived(path: Path) -> None:
 def _reads_as(value: Any, asked: Any) -> bool:
     """Whether a user means this value, perhaps by the digits that a table shows."""
     try:
-        return math.isclose(value, float(asked), rel_tol=1e-6)
+        return math.isclose(value, float(asked), rel_tol=SHOWN_DIGITS)
     except (TypeError, ValueError):
         return setting_text(value).replace(" ", "") == str(asked).replace(" ", "")
 

@@ -11,10 +11,8 @@ CONFIDENCE = 0.95
 FALSE_ALARMS = 1e-3  # the chance that a log of a right model is told that something is wrong
 SETTLING_BAND = 0.05
 NOISE_WIDTHS = 5.0  # standard deviations that a measured curve may stray without being called unsettled
-_NOISELESS_RTOL, _NOISELESS_ATOL = (
-    1e-6,
-    1e-20,
-)  # rounding, which is the only difference where nothing is random
+# Rounding, which is the only difference where nothing is random.
+_NOISELESS_RTOL, _NOISELESS_ATOL = 1e-6, 1e-20
 
 
 @dataclass(frozen=True)
