@@ -79,6 +79,8 @@ class SteadyGain:
 
     def _catch_up(self, steps: int) -> None:
         online, factors = self._online, []
+        if not online.is_optimal:  # it keeps no covariance
+            return
         for factor, (F, N), model in zip(
             online.memory, self._error_dynamics, online.model(0, {}, {})[1], strict=True
         ):

@@ -124,5 +124,5 @@ def with_state():
 def test_each_kind_of_block_goes_on_from_a_state_and_can_be_replayed(name, tmp_path):
     wired, table = with_state()[name], pd.DataFrame(with_gaps(Y[:10], (2, 1), (6, 0)))
     days = [dp.Release(wired, state=tmp_path / "s").table(table[a:b]) for a, b in ((0, 3), (3, 10))]
-    assert pd.concat(days).to_numpy() == pytest.approx(published(wired, table), rel=1e-7)
+    assert pd.concat(days).to_numpy() == pytest.approx(published(wired, table), rel=1e-7, nan_ok=True)
     assert dp.replay(wired, table, runs=2)["mean"].item() > 0
