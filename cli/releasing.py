@@ -128,6 +128,10 @@ def release(
         output.warn(
             f"Every step up to 'to' ({scenario.data.end}) is now final: rows that come later for it are ignored."
         )
+    if is_repeat and state:
+        output.warn(
+            f"The old rows of {out} are gone. If this job has run before, its state is lost or has another name."
+        )
     if is_repeat:
         output.warn(
             "This is fresh noise. If the file that it replaces was published, the budget is spent again."

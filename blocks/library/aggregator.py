@@ -29,7 +29,7 @@ class Aggregator(Multiplier):
             The rows of a D that you write stay as they are, and the added rows are scaled to them.
         missing: The fraction of the reports that you expect to lose, below 1. `individual` is then
             chosen to make the metric least under that loss. Before an AdaptiveFilter it is 0.02,
-            or 0 if losses are rare.
+            or 0 if losses are rare or no Select after the filter picks out the rows of D.
         memory: The order, up to 8, of a filter that is designed together with an optimal D; 1 or 2 is usually
             enough. The agents need `adjacency: events`.
     """

@@ -87,12 +87,16 @@ class Select(Multiplier):
         if self.channels is not None:
             with inside("channels"):
                 chosen = _positions(self.channels, site, layout.width)
+            known = layout.names
+            names = tuple(name for at in chosen if known and (name := known[at]))
+            is_named = len(set(names)) == len(chosen)
+            rows = Channels((Segment(np.array([len(chosen)]), names=names if is_named else None),))
             if layout.is_folded:
                 marks = np.zeros(layout.width)
                 marks[chosen] = chosen + 1
                 layout.fold_columns(marks)  # splits each chosen agent off its class of identical agents
                 chosen = layout.homes[chosen]
-            return SignalMatrix((Operator.selection(chosen, layout.folded_width),), Channels.of(len(chosen)))
+            return SignalMatrix((Operator.selection(chosen, layout.folded_width),), rows)
         fold = layout.segments[0].fold
         if fold is None or len(layout.segments) > 1:
             cure = "Use 'channels' instead."

@@ -10,7 +10,7 @@ from dpblocks.blocks.block import Terms
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import FilterBlock
 from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.blocks.library.static import Multiplier
+from dpblocks.blocks.library.static import Multiplier, Select
 from dpblocks.blocks.parameters.matrices import form_of, read
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 from dpblocks.design.individual_share import best_share
@@ -178,7 +178,12 @@ def _share_for_losses(
     context: Context, name: str, posed: PosedProblem | None, rows: Operator, own: Operator, missing: float
 ) -> float:
     """The share that `missing` chooses, with a note."""
-    if posed is None and _feeds_filter_without_model(context, name):
+    filters = [] if posed else _filters_without_model(context, name)
+    if unselected := [one for one in filters if not _is_read_by_selects(context, one)]:
+        # The added channels would be published, or summed, as if they were rows of D.
+        wanted = f"{{type: Select, channels: {{from: 1, to: {rows.shape[0]}}}}}"
+        share, why = None, f"for those, put {wanted} after '{unselected[0]}', to pass on the rows of D alone"
+    elif filters:
         channels = queries.layout(context, name, "in").width
         is_worthwhile = missing >= FEWEST_MISSING and rows.shape[0] < channels <= MOST_FILLED_IN
         share = SHARE_WITHOUT_MODEL if is_worthwhile else None
@@ -196,12 +201,18 @@ def _share_for_losses(
     return share or 0.0
 
 
-def _feeds_filter_without_model(context: Context, name: str) -> bool:
+def _filters_without_model(context: Context, name: str) -> list[str]:
     mechanisms, filters = set(routes_to_noise(context, name)), context.wiring.of_type(FilterBlock)
-    return any(
-        block.estimates_input and mechanisms & set(behind_filter(context, other)[0])
+    return [
+        other
         for other, block in filters.items()
-    )
+        if block.estimates_input and mechanisms & set(behind_filter(context, other)[0])
+    ]
+
+
+def _is_read_by_selects(context: Context, name: str) -> bool:
+    wiring = context.wiring
+    return all(isinstance(wiring.blocks[reader], Select) for reader in wiring.graph.successors(name))
 
 
 def _individual_rows(context: Context, name: str) -> Operator:

@@ -47,7 +47,9 @@ blocks:
   mix:    {mix}
   noise:  {{type: GaussianMechanism}}
   # It learns the level, the trend and any seasons of `period` steps from the noisy past alone.
-  filter: {filter}{select}
+  filter: {filter}
+  # With `missing` on mix, each agent may have a channel after the sum's, by which the filter fills in a lost report.
+  sums:   {{type: Select, channels: {channels}}}
   # Add `lower: 0` or `decimals: 0` to keep what is published from being negative, or to round it.
   total:  {{type: Publish, interval: 0.95}}
 
@@ -57,7 +59,7 @@ topologies:
     wires: [agents.y -> sum -> noise -> total]
     blocks: {{total: {{type: Publish}}}}
   # The same noise, and then a filter.
-  two_stage: [agents.y -> mix -> noise -> filter -> {onward}total]
+  two_stage: [agents.y -> mix -> noise -> filter -> sums -> total]
   # Noise on each agent's value, so that the agents need trust no one. It is the least accurate.
   input_perturbation: [agents.y -> noise -> sum -> filter -> total]
 
@@ -66,9 +68,6 @@ data:
 
 run: {{runs: 20}}
 """
-SELECT = """
-  # With `missing`, each agent may have a channel after the sum's, by which the filter fills in a lost report.
-  sums:   {{type: Select, channels: {channels}}}"""
 
 
 @dataclass(frozen=True)
@@ -173,8 +172,7 @@ def _text(request: Request, found: Survey, data: DataFormat, rho: float) -> str:
         sum=_flow(total),
         mix=_flow(total | gaps),
         filter=_flow({"type": "AdaptiveFilter"} | seasons),
-        select=SELECT.format(channels=list(range(1, width + 1))) if gaps else "",
-        onward="sums -> " if gaps else "",
+        channels=list(range(1, width + 1)),
         data="\n".join(_entry(key, value, 2) for key, value in found.data.items()),
     )
 

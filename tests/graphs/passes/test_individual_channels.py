@@ -39,9 +39,15 @@ def test_written_rows_keep_their_scale_and_need_no_model():
 
 @pytest.mark.parametrize(("missing", "rows"), [(0.02, 4), (0.001, 1)])
 def test_without_a_model_frequent_losses_get_a_small_share(missing, rows):
-    blocks = {"plant": dp.Agent(count=3, rho=1), "filter": dp.AdaptiveFilter()}
+    blocks = {
+        "plant": dp.Agent(count=3, rho=1),
+        "filter": dp.AdaptiveFilter(),
+        "first": dp.Select(channels=[1]),
+    }
     found = plan(
-        "plant.y -> mix -> noise -> filter -> out", mix=dp.Aggregator(D="ones", missing=missing), **blocks
+        "plant.y -> mix -> noise -> filter -> first -> out",
+        mix=dp.Aggregator(D="ones", missing=missing),
+        **blocks,
     )
     assert found.D_shape == (rows, 3)
     assert found.sigma[0] == pytest.approx(K / np.sqrt(0.98 if rows > 1 else 1))

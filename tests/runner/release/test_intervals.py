@@ -83,3 +83,27 @@ def test_an_interval_can_be_added_to_a_release_that_is_under_way(tmp_path):
     later = dp.Release(wired.add(out=BARS), state=tmp_path / "s").table(pd.DataFrame(Y))
     assert later.out[:5].tolist() == first.out.tolist()
     assert later.out_low.notna().all()
+
+
+@pytest.mark.parametrize("is_selected", [False, True])
+def test_channels_added_for_missing_reports_are_neither_published_nor_summed(is_selected):
+    blocks = {
+        "shops": dp.Agent(rho=1e-3, agents=[{"count": 3, "name": ["a", "b", "c"]}]),
+        "mix": dp.Aggregator(D={"groups": {"west": ["a", "b"], "east": ["c"]}}, missing=0.1),
+        "noise": dp.GaussianMechanism(),
+        "filter": dp.AdaptiveFilter(),
+        "parts": dp.Publish(),
+        "sum": dp.Aggregator(D="ones"),
+        "total": BARS,
+    } | ({"rows": dp.Select(channels=[1, 2])} if is_selected else {})
+    last = "rows" if is_selected else "filter"
+    wires = [
+        f"shops.y -> mix -> noise -> filter -> {'rows -> ' * is_selected}parts",
+        f"{last} -> sum -> total",
+    ]
+    y = pd.DataFrame({"a": [10.0] * 19 + [np.nan], "b": 20.0, "c": 40.0})
+    release = dp.Release(dp.Diagram(blocks, wires, dp.Privacy(1, 1e-5)))
+    table = release.table(y)
+    assert list(table) == ["west", "east", "total", "total_low", "total_high"]
+    assert table.total.to_numpy() == pytest.approx([70] * 19 + [70 if is_selected else 60], abs=0.1)
+    assert table.total_low.isna().tolist() == [False] * 19 + [not is_selected]
