@@ -7,14 +7,15 @@ from support.harness.cli import topologies
 
 
 def test_the_linear_filter_tracks_the_epidemic_only_while_it_is_small(tmp_path):
-    found = topologies("run", "seir", "--steps", 51, "--runs", 400, "--out", tmp_path / "seir.h5")[
-        "two_stage"
-    ]
+    settings = ("--topology", "two_stage", "--steps", 51, "--runs", 400, "--out", tmp_path / "seir.h5")
+    found = topologies("run", "seir", *settings)["two_stage"]
+    linearised = 120.3  # the steady-state error of the linear model
     with h5py.File(tmp_path / "seir.h5") as log:
-        mean, spread = (log[f"topologies/two_stage/by_step/loss_{key}"][:] for key in ("mean", "std"))
-    misses = np.abs(mean - found["predicted"]) / (spread / np.sqrt(400))
+        mean, std = (log[f"topologies/two_stage/by_step/loss_{key}"][:] for key in ("mean", "std"))
+    misses = np.abs(mean - linearised) / (std / np.sqrt(400))
     assert misses[20] < 4 < misses[50]
-    assert found["expected"] is None
+    assert found["expected"] is found["predicted"] is None
+    assert str(linearised) in " ".join(found["notes"])
 
 
 def test_vehicles_of_one_model_need_only_their_sum():
