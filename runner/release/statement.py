@@ -153,7 +153,7 @@ def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
     if block.lower is not None:
         yield f"Values are raised to at least {block.lower:g}, which biases small ones upward."
     if block.decimals is not None:
-        yield f"They are rounded to multiples of {10.0**-block.decimals:g}."
+        yield f"Values are rounded to multiples of {10.0**-block.decimals:g}."
 
 
 def _range(low: float, high: float, digits: int = 7) -> str:
