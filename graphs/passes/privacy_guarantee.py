@@ -112,7 +112,9 @@ def _kind(group: GroupGuarantee) -> tuple[object, ...]:
 
 def caveats(context: Context) -> list[str]:
     """What the guarantee of a private diagram assumes or leaves out, beyond what holds of every diagram."""
-    return list(dict.fromkeys([*_of_agents_inputs(context), *_of_own_blocks(context)]))
+    return list(
+        dict.fromkeys([*_of_agents_inputs(context), *_of_own_blocks(context), *_of_own_outputs(context)])
+    )
 
 
 def _of_agents_inputs(context: Context) -> Iterator[str]:
@@ -159,9 +161,29 @@ def _of_own_blocks(context: Context) -> Iterator[str]:
         port.block for mechanism in flow.released for port in flow.raw_behind(mechanism)
     ):
         block = context.wiring.blocks[name]
-        is_library = type(block).__module__.startswith("dpblocks.blocks.")
-        if not (is_library or name in context.rosters or queries.gives_matrices(block)):
+        if _is_library(type(block)) or name in context.rosters or block.gain_bound is None:
+            continue
+        # The bound may also stand in for matrices that are lacking, or periodic.
+        if len(queries.exact_terms(context, name) or ()) != 1:
             yield (
                 f"The guarantee rests on the gain_bound of {block.gain_bound:g} that '{name}' declares "
                 f"(class {type(block).__name__}). It is not proven; 'dpblocks audit' tests it."
             )
+
+
+def _of_own_outputs(context: Context) -> Iterator[str]:
+    """Nor can it check that an output which a user's class calls public ignores the block's private inputs."""
+    wiring = context.wiring
+    statuses = privacy_flow(context).statuses(context.private)
+    for name, block in wiring.blocks.items():
+        maker = next(base for base in type(block).__mro__ if "public_outputs" in vars(base))
+        if not _is_library(maker) and any(statuses[port] == "private" for port in wiring.feeding(name)):
+            for output in block.public_outputs:
+                yield (
+                    f"The guarantee rests on {name}.{output} depending on no input, as the public_outputs of "
+                    f"class {type(block).__name__} declare. It is not proven."
+                )
+
+
+def _is_library(block_type: type) -> bool:
+    return block_type.__module__.startswith("dpblocks.blocks.")

@@ -53,9 +53,8 @@ class NoiseInflation:
         self._owners = np.repeat(np.arange(len(self._widths)), self._widths)
         self._events = np.concatenate([population.events for population in agents])
         mu = np.concatenate([plan.guarantee.agents[port.block] for port in self._view.cuts])
-        self._units = np.concatenate([one.rho for one in agents]) / np.where(
-            mu > 0, mu, plan.guarantee.mu or 1
-        )
+        self._unseen = mu == 0
+        self._units = np.concatenate([one.rho for one in agents]) / np.where(self._unseen, np.inf, mu)
 
         systems = [self._system(t, {}) for t in self._view.steps(program.horizon)]
         self._states = systems[0].A.shape[0]
@@ -166,15 +165,20 @@ class NoiseInflation:
         ):
             raise self._refusal("it would then couple agents that the design keeps apart")
         gram, both = output.T @ output, [np.hstack([x, s + self._states]) for x, s in self._batches]
-        return [
+        steps = [
             Step(gather(gram, own, own), gather(update, x, own))
             for (x, _), own in zip(self._batches, both, strict=True)
         ]
+        # No noise is enough to keep a mu of 0, so nothing of such an agent's part may go out.
+        for (_, channels), step in zip(self._batches, steps, strict=True):
+            if step.gram[self._unseen[self._owners[channels]].any(axis=1)].any():
+                raise self._refusal("it could then pass on an agent whose stated mu is 0")
+        return steps
 
     def _refusal(self, reason: str) -> PrivacyError:
         return PrivacyError(
-            f"a measurement is missing, and '{self._filter}' stands before the noise: its sensitivity "
-            f"would change, and cannot be bounded because {reason}",
+            f"'{self._filter}' stands before the noise, and its gain must change as it starts or when "
+            f"a measurement is missing: its sensitivity cannot be bounded, because {reason}",
             cure="Choose a topology with the GaussianMechanism before the filter.",
             place=self._program.wiring.place("blocks", self._filter),
         )

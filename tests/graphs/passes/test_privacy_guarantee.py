@@ -20,6 +20,13 @@ class Halved(dp.Block):
         return np.tanh(step.input) / 2
 
 
+class Ticker(dp.Block):
+    public_outputs = ("out",)
+
+    def output(self, step, port):
+        return np.full_like(step.input, step.t)
+
+
 class Undecided(dp.Block):
     def matrices(self, site):
         return None
@@ -38,6 +45,7 @@ def test_a_plain_diagram_has_no_caveat_and_each_group_has_its_rho():
         (["plant.y -> noise -> out", "meter.x -> plant.d"], {"plant": agents(E=1)}, "plant.d is private"),
         ([PLAIN, "weather -> plant.d"], {"plant": agents(E=1)}, "share the disturbance 'weather'"),
         (["plant.y -> halved -> noise -> out"], {}, "gain_bound of 0.5 that 'halved' declares"),
+        (["plant.y -> ticker -> out"], {"ticker": Ticker()}, "ticker.out depending on no input"),
     ],
 )
 def test_what_the_guarantee_leaves_out_is_a_caveat_and_a_note(wires, blocks, words):

@@ -107,3 +107,18 @@ def test_channels_added_for_missing_reports_are_neither_published_nor_summed(is_
     assert list(table) == ["west", "east", "total", "total_low", "total_high"]
     assert table.total.to_numpy() == pytest.approx([70] * 19 + [70 if is_selected else 60], abs=0.1)
     assert table.total_low.isna().tolist() == [False] * 19 + [not is_selected]
+
+
+def test_a_filter_before_the_noise_cannot_reveal_the_table_through_its_error():
+    class Wary(dp.Estimator):
+        gain_bound = 1.0
+
+        def output(self, step, port):
+            return np.clip(step.input, -100, 100)
+
+        def error_variances(self, step, port, L):
+            return 1 + step.input**2 @ (L**2).T
+
+    release = dp.Release(diagram("plant.y -> wary -> total -> noise -> out", wary=Wary(), out=BARS))
+    assert np.isnan(release.step([1, 2, 3])["out_low"]).all()
+    assert "may be private" in " ".join(release.statement.split())

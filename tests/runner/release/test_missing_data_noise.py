@@ -9,7 +9,7 @@ import dpblocks as dp
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.release.missing_data import Adapter
 
-from support.cases.releases import known_noise
+from support.cases.releases import known_noise, released
 from support.cases.small_diagrams import agents, diagram
 
 WALKERS = dp.Agent(count=2, A=1, C=1, W=0.05, V=1, rho=1, adjacency="events")
@@ -82,3 +82,26 @@ def test_a_daily_job_raises_the_noise_as_one_release_does(tmp_path, monkeypatch)
     sigmas = np.ravel([sigma for _, sigma in calls])
     assert sigmas[::2] == pytest.approx(sigmas[1::2])
     assert sigmas.max() > 1.5 * dp.plan(wired).sigma[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "L"),
+    [
+        ({"A": 0, "C": 1, "W": 0}, [[1, 1]]),
+        ({"A": 0.9, "C": 1, "W": 0}, [[1, 1]]),
+        ({"A": [[0.5, 1], [0, 0.9]], "C": [[1, 0]], "W": np.diag([1, 0])}, [[0, 1, 0, 1]]),
+    ],
+)
+def test_an_agent_with_a_stated_mu_of_0_stays_unseen_though_p0_would_give_it_a_gain(monkeypatch, model, L):
+    plant = dp.Agent(**model, V=1, P0=100, rho=1, agents=[{}, {"W": 1}])
+    wired = diagram("plant.y -> filter -> total -> noise -> out", plant=plant, total=dp.Readout(L=L))
+    known_noise(monkeypatch)
+    assert dp.Release(wired).guarantee.agents["plant"][0] == 0
+    assert not released(wired, [[1, 0]] * 4).any()
+    assert released(wired, [[0, 1]] * 4).any()
+
+
+def test_an_agent_that_is_left_out_does_not_stop_a_filter_from_adapting(monkeypatch):
+    wired = diagram("plant.y -> filter -> total -> noise -> out", total=dp.Readout(L=[[0, 1, 1]]))
+    known_noise(monkeypatch)
+    assert not released(wired, [[1, 0, 0], [1, np.nan, 0], [np.nan, 0, 0], [1, 0, 0]]).any()
