@@ -27,7 +27,7 @@ from dpblocks.runner.release.time_block import (
     MOST_STATES,
     VaryingTerms,
     present_at,
-    terms_at,
+    terms_by_step,
     terms_over_steps,
 )
 from dpblocks.theory.arrays import Array, Indices, Mask
@@ -171,9 +171,10 @@ class FilterGains:
         found.variances.update(
             {port: np.empty((len(steps), own[0].shape[0])) for port, own in readouts.items()}
         )
-        known, by_step = found.terms if self._inflation else {}, list[dict[str, Terms]]()
+        known = {name: terms_by_step(one, len(steps)) for name, one in found.terms.items() if self._inflation}
+        by_step: list[dict[str, Terms]] = []
         for row, t in enumerate(steps):
-            now, changed = present_at(present, row), {name: terms_at(one, row) for name, one in known.items()}
+            now, changed = present_at(present, row), {name: one[row] for name, one in known.items()}
             # The filters before the noise decide the noise, and that decides the filters after it.
             for is_early in (True, False):
                 for name in names:

@@ -6,7 +6,9 @@ sensitivity of a fixed path. The filters are told, and `FilterGains` gives the K
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
+import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError
@@ -26,6 +28,9 @@ from dpblocks.theory.arrays import Array, Mask, starts
 COARSEST = 0.01  # the spacing of the floats around a signal, in sigmas of its noise
 BLOCK_VALUES = 1 << 20  # computed for one time block, which bounds the memory
 LONGEST_BLOCK = 4096  # steps
+OPERATOR_WIDTH = (
+    16  # values allowed for each state of a large filter, whose matrices are sparse or of low rank
+)
 
 
 class Adapter:
@@ -56,6 +61,13 @@ class Adapter:
         self.gains = FilterGains(plan, self.half, self._owners)
         self.filters, self.errors = self.gains.filters, self.gains.errors
 
+    @cached_property
+    def components(self) -> list[list[str]]:
+        """The blocks after the agents, by strongly connected component, each after those that feed it."""
+        names = (name for name in self.half.parts if name not in self.plan.rosters)
+        condensed = nx.condensation(nx.DiGraph(self.half.wiring.graph.subgraph(names)))
+        return [sorted(condensed.nodes[node]["members"]) for node in nx.topological_sort(condensed)]
+
     def require_within_horizon(self, steps: int) -> None:
         if self.half.horizon is not None and steps > self.half.horizon + 1:
             raise InputError(
@@ -69,7 +81,10 @@ class Adapter:
         linear = sum(part.widths[STATE] + part.widths[NOISE] for part in parts if part.is_linear)
         linear += sum(self.half.parts[name].widths[STATE] for name in self.filters)
         widths = sum(part.widths[port] for part in parts for port in part.block.outputs)
-        per_step = runs * (linear + widths) + linear * min(linear, MOST_STATES)
+        is_large = any(self.half.parts[name].widths[STATE] > MOST_STATES for name in self.filters)
+        per_step = runs * (linear + widths) + linear * min(
+            linear, OPERATOR_WIDTH if is_large else MOST_STATES
+        )
         return min(max(BLOCK_VALUES // per_step, 2), LONGEST_BLOCK)
 
     def adapt(self, first: int, y: Array) -> TimeBlock:

@@ -4,7 +4,8 @@ A record is known in advance, so only feedback needs a loop over time. The block
 connected components of the wiring, and each group takes the whole time block before the next one starts:
 
 - a linear group without a state is a few matrix products on all the steps at once;
-- a small linear group with a state has its transition matrices formed at once, which leaves one product a step;
+- a linear group with a state, if it is small or a single block, has its inputs' share of the next states formed at
+  once, which leaves one product a step;
 - any other group goes step by step, as in `Stepper`.
 """
 
@@ -12,7 +13,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
-import networkx as nx
 import numpy as np
 
 from dpblocks.blocks.block import KNOWN, NOISE, STATE
@@ -25,7 +25,8 @@ from dpblocks.runner.engine.seeded_noise import INITIAL
 from dpblocks.runner.engine.stepper import evaluate, sources
 from dpblocks.runner.release.missing_data import Adapter
 from dpblocks.runner.release.time_block import MOST_STATES, TimeBlock, multiply, present_at
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, transposed
+from dpblocks.theory.linalg.operators import Operator
 
 # From a block's name, some steps and a width, to standard normal draws with axes (step, run, channel).
 Draws: TypeAlias = Callable[[str, range, int], Array]
@@ -50,11 +51,15 @@ class Stepped(NamedTuple):
 
 @dataclass(frozen=True)
 class Group:
-    """Some blocks: their outputs in the order of evaluation, and their states with each one's columns."""
+    """Some blocks: their outputs in the order of evaluation, and their states with each one's columns.
+
+    Unless it `is_loop`, it is one block that does not feed itself.
+    """
 
     blocks: Sequence[str]
     outputs: Sequence[Port]
     states: Mapping[Port, slice]
+    is_loop: bool
 
     @staticmethod
     def of(program: Program, blocks: Sequence[str]) -> "Group":
@@ -62,7 +67,8 @@ class Group:
         for name in blocks:
             if width := program.parts[name].widths[STATE]:
                 states[Port(name, STATE)] = slice(start, start := start + width)
-        return Group(blocks, [port for port in program.order if port.block in blocks], states)
+        is_loop = len(blocks) > 1 or any(program.wiring.graph.has_edge(name, name) for name in blocks)
+        return Group(blocks, [port for port in program.order if port.block in blocks], states, is_loop)
 
     @property
     def size(self) -> int:
@@ -87,7 +93,7 @@ class RecordStepper:
     def __init__(self, adapter: Adapter, runs: int, draws: Draws, perturb: Perturb) -> None:
         self._runs, self._draws, self._perturb = runs, draws, perturb
         self._half, self._sigma, self._readouts = adapter.half, adapter.sigmas, adapter.errors.readouts
-        self._groups = _groups(adapter.half, set(adapter.plan.rosters))
+        self._groups = [Group.of(adapter.half, blocks) for blocks in adapter.components]
         self.states = {
             name: part.start(draws(name, range(INITIAL, INITIAL + 1), part.initial_draws)[0])
             for name, part in self._half.parts.items()
@@ -108,9 +114,13 @@ class RecordStepper:
             if is_linear and not group.size:
                 for port in group.outputs:
                     values[port] = self._value(block, port, values, slice(None))
-            elif is_linear and group.size <= MOST_STATES and not block.inflation.keys() & group.blocks:
+            elif (
+                is_linear
+                and (group.size <= MOST_STATES or not group.is_loop)
+                and not block.inflation.keys() & group.blocks
+            ):
                 self._by_transitions(block, group, values)
-            elif len(group.blocks) == 1 and self._is_bank(group.blocks[0]):
+            elif not group.is_loop and self._is_bank(group.blocks[0]):
                 self._by_bank(block, group.blocks[0], values, variances)
             else:
                 self._step_by_step(block, group, values, variances)
@@ -118,22 +128,37 @@ class RecordStepper:
 
     def _by_transitions(self, block: TimeBlock, group: Group, values: Values) -> None:
         """Solve x(t+1) = x(t) F(t) + b(t), where F is the response to unit states and b that to the inputs."""
-        units = np.broadcast_to(np.eye(group.size), (len(block.steps), group.size, group.size))
-        transitions = group.respond(self._half, block, group.split(units), group.size)
         states = np.empty((len(block.steps) + 1, self._runs, group.size))
         states[0] = np.hstack([self.states[port.block] for port in group.states])
-        states[1:] = group.respond(self._half, block, values, self._runs)
-        for state, transition, following in zip(states, transitions, states[1:], strict=False):
-            following += state.dot(transition)
+        if group.is_loop:
+            states[1:] = group.respond(self._half, block, values, self._runs)
+        else:
+            states[1:] = _linear(self._half, block, Port(group.blocks[0], STATE), values, slice(None))
+        moves = zip(states, self._transitions(block, group), states[1:], strict=False)
+        for state, transition, following in moves:
+            following += (
+                transition.apply(state) if isinstance(transition, Operator) else state.dot(transition)
+            )
         values |= group.split(states[:-1])
         for port in group.outputs:
             values[port] = _linear(self._half, block, port, values, slice(None))
         self.states |= {port.block: state.copy() for port, state in group.split(states[-1]).items()}
 
+    def _transitions(self, block: TimeBlock, group: Group) -> Array | Sequence[Operator]:
+        """F at each step. A single block's is one of its terms, which stays sparse or of low rank if it is large."""
+        shape = (len(block.steps), group.size, group.size)
+        if group.is_loop:
+            units = np.broadcast_to(np.eye(group.size), shape)
+            return group.respond(self._half, block, group.split(units), group.size)
+        terms = block.terms[group.blocks[0]]
+        own = terms[STATE, STATE] if (STATE, STATE) in terms else Operator.zeros(*shape[1:])
+        if isinstance(own, Operator):
+            return [own] * shape[0] if group.size > MOST_STATES else np.broadcast_to(own.dense().T, shape)
+        return np.broadcast_to(transposed(own), shape) if isinstance(own, np.ndarray) else own
+
     def _is_bank(self, name: str) -> bool:
         block, readout = self._half.parts[name].block, self._readouts.get(Port(name, "out"), [None])
-        is_open_loop = not self._half.wiring.graph.has_edge(name, name)
-        return block.behaves_as(AdaptiveFilter) and is_open_loop and len(readout) == 1
+        return block.behaves_as(AdaptiveFilter) and len(readout) == 1
 
     def _by_bank(self, block: TimeBlock, name: str, values: Values, variances: Values) -> None:
         """An AdaptiveFilter takes many steps in one call, which saves copying its large state at each."""
@@ -209,14 +234,6 @@ class RecordStepper:
         step = part.moment(t, *self._handed(Port(port.block, STATE), now))
         found = part.block.error_variances(step, port.name, at_step(self._readouts[port], t).dense())
         return np.nan if found is None else found
-
-
-def _groups(half: Program, agents: set[str]) -> list[Group]:
-    """The strongly connected components, each after those that feed it."""
-    graph = nx.DiGraph(half.wiring.graph.subgraph(name for name in half.parts if name not in agents))
-    condensed = nx.condensation(graph)
-    members = (sorted(condensed.nodes[node]["members"]) for node in nx.topological_sort(condensed))
-    return [Group.of(half, blocks) for blocks in members]
 
 
 def _linear(program: Program, block: TimeBlock, target: Port, values: Values, rows: slice) -> Array:

@@ -57,7 +57,9 @@ def over_steps(matrices: Sequence[Operator], steps: range) -> Varying:
 
 def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
     """The same for all the terms of a block. A term that some steps lack is zero at those."""
-    chosen = terms if len(terms) == 1 else [at_step(terms, t) for t in steps]
+    if len(terms) == 1:
+        return terms[0]
+    chosen = [at_step(terms, t) for t in steps]
     shapes = {key: matrix.shape for step in chosen for key, matrix in step.items()}
     zeros = {key: Operator.zeros(*shape) for key, shape in shapes.items()}
     return {
@@ -66,10 +68,23 @@ def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
     }
 
 
-def terms_at(terms: VaryingTerms, row: int) -> Terms:
-    """Those at one row of the time block."""
-    chosen = {key: one if isinstance(one, Operator) else one[row] for key, one in terms.items()}
-    return {key: one if isinstance(one, Operator) else Operator.of(one) for key, one in chosen.items()}
+def terms_by_step(terms: VaryingTerms, steps: int) -> list[Terms]:
+    """Those at each row of the time block. Rows that repeat share one object, so work on them can be reused."""
+    is_new = np.arange(steps) == 0
+    for one in terms.values():
+        if isinstance(one, np.ndarray):
+            is_new[1:] |= (one[1:] != one[:-1]).any(axis=(1, 2))
+        elif not isinstance(one, Operator):
+            is_new[:] = True
+    distinct = [
+        {key: _matrix_at(one, row) for key, one in terms.items()} for row in np.flatnonzero(is_new).tolist()
+    ]
+    return [distinct[index] for index in np.cumsum(is_new) - 1]
+
+
+def _matrix_at(matrix: Varying, row: int) -> Operator:
+    chosen = matrix if isinstance(matrix, Operator) else matrix[row]
+    return chosen if isinstance(chosen, Operator) else Operator.of(chosen)
 
 
 def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array:

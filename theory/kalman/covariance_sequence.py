@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
-from dpblocks.theory.arrays import Array, Mask, row_norms, transposed
+from dpblocks.theory.arrays import Array, Mask, diagonals, narrowed, transposed
 from dpblocks.theory.kalman.square_root import Update, update_root
 from dpblocks.theory.tolerances import SAME_VALUE
 
@@ -34,17 +34,35 @@ def gain_sequence(G: Array, models: Array) -> Gains | None:
     `models` holds [[A, process], [C, noise]] for each step and system.
     """
     n = G.shape[-1]
+    m = models.shape[-2] - n
     (A, process), (C, noise) = (np.split(rows, [n], axis=-1) for rows in np.split(models, [n], axis=-2))
-    is_scalar = C.shape[-2:] == (1, 1) and not (process * noise).any()
-    priors = (_scalar_factors if is_scalar else _factors)(G, A, C, process, noise)
+    moves, blurs = (matrix.any(axis=(0, 1, 2)) for matrix in (process, noise))
+    if is_correlated := bool((moves & blurs).any()):
+        noises = transposed(np.concatenate([noise, process], axis=-2))
+    else:  # each keeps only its own columns, which halves the work
+        process, noise = process.compress(moves, axis=-1), noise.compress(blurs, axis=-1)
+        noise = narrowed(noise) if m == 1 else noise
+        noises = np.zeros((*C.shape[:2], noise.shape[-1] + process.shape[-1], m + n))
+        noises[..., : noise.shape[-1], :m], noises[..., noise.shape[-1] :, m:] = (
+            transposed(noise),
+            transposed(process),
+        )
+    is_scalar = m == n == 1 and not (noises[..., 0] * noises[..., 1]).any()
+    priors = _scalar_factors(G, A, C, process, noise) if is_scalar else _factors(G, A, C, noises)
     if not np.isfinite(priors).all():
         return None
     update = update_root(priors[:-1], C, noise)
-    noise_gain = update.noise_gain(process)
-    again = A @ update.updated - noise_gain @ update.innovation
-    again[..., n:] += process
-    scale = row_norms(again)
-    difference = again @ transposed(again) - priors[1:] @ transposed(priors[1:])
+    moved = A @ update.updated
+    if is_correlated:
+        noise_gain = update.noise_gain(process)
+        moved -= noise_gain @ update.innovation
+        moved[..., n:] += process
+        again = moved @ transposed(moved)
+    else:
+        noise_gain = np.zeros_like(update.gain)
+        again = moved @ transposed(moved) + process @ transposed(process)
+    scale = np.sqrt(diagonals(again))
+    difference = again - priors[1:] @ transposed(priors[1:])
     agrees = (np.abs(difference) <= SAME_VALUE * scale[..., None] * scale[..., None, :]).all()
     return Gains(priors, update, noise_gain) if agrees else None
 
@@ -61,14 +79,14 @@ def _scalar_factors(G: Array, A: Array, C: Array, process: Array, noise: Array) 
     return factors
 
 
-def _factors(G: Array, A: Array, C: Array, process: Array, noise: Array) -> Array:
+def _factors(G: Array, A: Array, C: Array, noises: Array) -> Array:
+    """`noises` is the transpose of [[noise], [process]]."""
     steps, systems, m, n = C.shape
     dynamics = transposed(np.concatenate([C, A], axis=-2)).copy()
     # A channel with neither signal nor noise would be a zero pivot. A noise of its own changes nothing else.
-    unused: Mask = ~np.logical_or(C.any(axis=-1), noise.any(axis=-1))
-    noises = np.concatenate([noise, process], axis=-2)
-    rows = [np.empty_like(dynamics), transposed(noises)]
-    if unused.any() or noise.shape[-1] < m:
+    unused: Mask = ~np.logical_or(C.any(axis=-1), noises[..., :m].any(axis=-2))
+    rows = [np.empty_like(dynamics), noises]
+    if unused.any() or noises.shape[-2] < m:
         rows.append(unused[..., None] * np.eye(m, m + n))
     arrays = np.ascontiguousarray(np.concatenate(rows, axis=-2))  # transposes of the docstring's
     factors, upper = np.empty((steps + 1, systems, n, n)), np.triu(np.ones((n, n)))

@@ -8,6 +8,7 @@ import dpblocks as dp
 from dpblocks.runner.release import filter_gains, missing_data
 from dpblocks.runner.release.bulk_filter import BulkFilter
 from dpblocks.runner.release.steady_gain import SteadyGain
+from dpblocks.runner.release.time_block import MOST_STATES, terms_by_step
 
 from support.cases.releases import known_noise, textbook, with_gaps
 from support.cases.small_diagrams import TAIL, K, agents, diagram
@@ -50,6 +51,28 @@ def test_all_the_steps_at_once_give_what_one_at_a_time_gives(name, monkeypatch):
         at_once = published(WIRINGS[name], GAPS)
     monkeypatch.setattr(BulkFilter, "advance", lambda *_: None)
     assert at_once == pytest.approx(published(WIRINGS[name], GAPS), rel=1e-9)
+
+
+def test_a_filter_too_large_for_dense_matrices_follows_the_textbook():
+    n = MOST_STATES + 2
+    y = with_gaps(np.random.default_rng(1).normal(5, 2, size=(12, n)), (3, 0), (4, 7))
+    found = published(diagram(TWO_STAGE, plant=dp.Agent(count=n, A=1, C=1, W=0.5, V=0.9, rho=1)), y)
+    model = [np.eye(n) * one for one in (1, 1, 0.5, 0.9)]
+    expected = textbook(y, *model, np.zeros(n), np.eye(n), np.ones((1, n)), K)
+    assert found[:, 0] == pytest.approx(expected.sum(axis=1))
+
+
+def test_only_steps_with_the_same_matrices_share_their_terms():
+    gains, poles = np.array([[1, 1, 2, 2, 2], [3, 3, 3, 3, 4.0]])[..., None, None]
+    found = terms_by_step({("out", "in"): gains, ("out", "state"): poles}, 5)
+    assert [[one.dense().item() for one in terms.values()] for terms in found] == [
+        [1, 3],
+        [1, 3],
+        [2, 3],
+        [2, 3],
+        [2, 4],
+    ]
+    assert found[0] is found[1]
 
 
 def test_a_steady_gain_hands_the_grown_covariance_back_at_a_gap(monkeypatch):

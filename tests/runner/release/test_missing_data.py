@@ -10,7 +10,7 @@ from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding, sigma_of
 from dpblocks.runner.release import missing_data_filter
 from dpblocks.runner.release.missing_data import Adapter
-from dpblocks.runner.release.time_block import terms_at
+from dpblocks.runner.release.time_block import terms_by_step
 
 from support.cases.random_diagrams import random_diagram
 from support.cases.releases import known_noise, released, textbook, with_gaps
@@ -124,7 +124,7 @@ def program_at(adapter, program, t, pattern):
     block = adapter.adapt(t, np.array([pattern]))
     parts = dict(program.parts)
     for name in adapter.filters:
-        terms = terms_at(block.terms[name], 0)
+        terms = terms_by_step(block.terms[name], 1)[0]
         parts[name] = replace(parts[name], terms=[terms], is_linear=True)
     for name, factor in block.inflation.items():
         terms = parts[name].terms[0]
