@@ -16,8 +16,8 @@ from typing import TypeAlias
 from dpblocks.runner.log.raw_writes import Slots
 from dpblocks.runner.monte_carlo.job import Carried, Job, Task
 from dpblocks.runner.monte_carlo.process_pool import CannotSend, ProcessPool, WorkerProcesses
-from dpblocks.runner.monte_carlo.recorder import Outcome, work_into
 from dpblocks.runner.monte_carlo.scheduler import Pool
+from dpblocks.runner.monte_carlo.work import Outcome, work_into
 
 Work: TypeAlias = Callable[[Task, Carried], Outcome]
 

@@ -77,9 +77,18 @@ class Published:
 
     def to_frame(self) -> pd.DataFrame:
         """The same table for pandas, indexed by time. Its `attrs` hold the notes."""
-        from dpblocks.runner.release.frames import published_frame
+        import pandas as pd
 
-        return published_frame(self)
+        labels = pd.Index(self.times, name=self.time_column)
+        try:
+            index = pd.Index(pd.to_numeric(labels), name=labels.name)
+        except ValueError:  # dates, which have offsets if they cross a change of the clocks
+            has_offset = pd.Timestamp(labels[0]).tzinfo is not None
+            index = pd.to_datetime(labels, format="ISO8601", utc=has_offset)
+        columns = {one.header: self.signals[one.signal][:, one.channel] for one in self.columns}
+        frame = pd.DataFrame(columns, index=index)
+        frame.attrs |= {"new": self.new, "notes": self.notes}
+        return frame
 
 
 class Columns:

@@ -1,6 +1,6 @@
-"""pandas in and out: measurements matched to the agents by label, and published values as a frame.
+"""Measurements from pandas, matched to the agents by label.
 
-pandas is imported only when a frame is made. An object cannot be a frame or a series unless it is loaded already.
+pandas is not imported here. An object cannot be a frame or a series unless pandas is loaded already.
 """
 
 from __future__ import annotations
@@ -16,9 +16,7 @@ from dpblocks.tabular.cells import loose
 from dpblocks.theory.arrays import Indices
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from dpblocks.runner.release.columns import Published
+    pass
 
 
 def is_frame(value: object) -> bool:
@@ -71,18 +69,3 @@ def at_time(frame: Any, time: object) -> Any:
 def as_array(values: Any) -> Any:
     """With NaN for each of pandas' marks of a missing value."""
     return values.astype(object).where(values.notna(), np.nan).to_numpy()
-
-
-def published_frame(published: Published) -> pd.DataFrame:
-    import pandas as pd
-
-    labels = pd.Index(published.times, name=published.time_column)
-    try:
-        index = pd.Index(pd.to_numeric(labels), name=labels.name)
-    except ValueError:  # dates, which have offsets if they cross a change of the clocks
-        has_offset = pd.Timestamp(labels[0]).tzinfo is not None
-        index = pd.to_datetime(labels, format="ISO8601", utc=has_offset)
-    columns = {one.header: published.signals[one.signal][:, one.channel] for one in published.columns}
-    frame = pd.DataFrame(columns, index=index)
-    frame.attrs |= {"new": published.new, "notes": published.notes}
-    return frame
