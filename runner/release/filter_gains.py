@@ -60,7 +60,7 @@ class FilterGains:
         self._refusal: PrivacyError | None = None
         if self._early and plan.guarantee.private:
             try:
-                self._inflation = NoiseInflation(plan, self._early[0])
+                self._inflation = _tried_inflation(plan, self._early)
             except PrivacyError as error:  # a changing gain cannot be bounded, so the designed one stays
                 self._refusal = error
         late = [name for name in names if name not in self._early]
@@ -191,6 +191,16 @@ class FilterGains:
             by_step.append(changed)
         for name in names:
             found.terms[name] = terms_over_steps([one[name] for one in by_step], range(len(steps)))
+
+
+def _tried_inflation(plan: Plan, early: Sequence[str]) -> NoiseInflation:
+    """The inflation for these filters. A trial of step 0 raises now what their gains from P0 would raise then."""
+    inflation, changed = NoiseInflation(plan, early[0]), dict[str, Terms]()
+    for name in early:
+        changed[name] = OnlineFilter(plan, name).advance(0, {}, changed)
+    inflation.advance(0, {}, changed)
+    inflation.catch_up(0)
+    return inflation
 
 
 def _models_another(plan: Plan, name: str, filters: Collection[str]) -> bool:

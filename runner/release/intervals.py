@@ -161,6 +161,9 @@ class ErrorModel:
         if name in self._adapted:
             is_sound = isinstance(block, Estimator) and (block.own_model or self._plan.filter(name).is_exact)
             return None if is_sound else f"the model of '{name}' only approximates the blocks before it"
+        flow = self._plan.privacy_flow
+        if self._plan.guarantee.private and any(port.block == name for port in flow.raw):
+            return f"'{name}' stands before the noise, where its own account of its error may be private"
         if getattr(type(block), "error_variances", None) is FilterBlock.error_variances:
             return f"'{name}' does not give its error variance"
         return None
