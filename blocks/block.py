@@ -139,6 +139,7 @@ class Block:
     """
 
     folds: ClassVar[bool] = False  # whether its matrices are written for folded channels (see `channels.py`)
+    picks_channels: ClassVar[bool] = False  # whether it passes on only some channels, which it names itself
 
     def __init_subclass__(cls) -> None:
         if "gain_bound" in cls.__annotations__ and "gain_bound" not in vars(cls):

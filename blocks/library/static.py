@@ -75,6 +75,8 @@ class Select(Multiplier):
         agents: The agents whose channels to pass on, in the agents' own order. They are written as channels are.
     """
 
+    picks_channels: ClassVar[bool] = True
+
     channels: Matrix = None
     agents: Matrix = None
 

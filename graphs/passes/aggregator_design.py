@@ -10,7 +10,7 @@ from dpblocks.blocks.block import Terms
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import FilterBlock
 from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.blocks.library.static import Multiplier, Select
+from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import form_of, read
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 from dpblocks.design.individual_share import best_share
@@ -179,7 +179,7 @@ def _share_for_losses(
 ) -> float:
     """The share that `missing` chooses, with a note."""
     filters = [] if posed else _filters_without_model(context, name)
-    if unselected := [one for one in filters if not _is_read_by_selects(context, one)]:
+    if unselected := [one for one in filters if not _is_read_in_part(context, one)]:
         # The added channels would be published, or summed, as if they were rows of D.
         wanted = f"{{type: Select, channels: {{from: 1, to: {rows.shape[0]}}}}}"
         share, why = None, f"for those, put {wanted} after '{unselected[0]}', to pass on the rows of D alone"
@@ -210,9 +210,9 @@ def _filters_without_model(context: Context, name: str) -> list[str]:
     ]
 
 
-def _is_read_by_selects(context: Context, name: str) -> bool:
+def _is_read_in_part(context: Context, name: str) -> bool:
     wiring = context.wiring
-    return all(isinstance(wiring.blocks[reader], Select) for reader in wiring.graph.successors(name))
+    return all(wiring.blocks[reader].picks_channels for reader in wiring.graph.successors(name))
 
 
 def _individual_rows(context: Context, name: str) -> Operator:
