@@ -1,7 +1,5 @@
 """Creates a log: writes all that is known before the study, and reserves a dataset for each of its results."""
 
-import json
-import math
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +12,7 @@ import llvmlite
 import numpy as np
 import scipy
 
+from dpblocks.base.json_text import json_text
 from dpblocks.graphs.compile import plan_json
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.scenario import Scenario
@@ -173,17 +172,6 @@ def _storable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode().replace("\0", "\\0")
 
 
-def _json(document: Any) -> str:
-    return json.dumps(_plain(document), allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else repr(value)
+def _json(document: Mapping[str, Any]) -> str:
+    """A setting given in Python may be any object, and is then kept as its repr."""
+    return json_text(document, default=repr)
