@@ -159,7 +159,7 @@ class Draft:
     def wired(self, topology: str) -> set[str]:
         """The blocks that are part of a topology."""
         names = self.block_paths(topology)
-        return {name for chain in self.chains(topology) for name in mentioned(chain.text, names)}
+        return {name for _, text in self._chain_texts(topology) for name in mentioned(text, names)}
 
     def scenario(self, tree: Mapping[str, Any] | None = None) -> Scenario:
         """The scenario without its sweep, or another tree with its places. It raises their mistakes."""
