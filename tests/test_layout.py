@@ -16,8 +16,8 @@ ORDER = {
     "design": ["problem", "gradients", "solvers", "memory"],
     "blocks": ["parameters", "library"],
     "tabular": ["records"],
-    "graphs": ["topology", "passes", "compile", "scenario"],
-    "runner": ["log", "kernel", "engine", "monte_carlo", "audit", "release", "recorded"],
+    "graphs": ["topology", "program", "passes", "compile", "scenario"],
+    "runner": ["log", "kernel", "engine", "monte_carlo", "audit", "records", "release", "recorded"],
     "analysis": ["style", "results", "plots", "diagrams"],
     "editor": [],
     "cli": [],
@@ -51,7 +51,7 @@ def test_a_package_imports_only_from_those_before_it(folder):
 
 
 def test_an_import_from_a_later_package_would_be_noticed():
-    path = Path("graphs/passes/metric.py")
+    path = Path("graphs/passes/metric/metric.py")
     assert out_of_order(path, "dpblocks.graphs.compile.plan.Plan")
     assert out_of_order(path, "dpblocks.runner.log.format")
     assert not out_of_order(path, "dpblocks.graphs.topology.ports.Port")

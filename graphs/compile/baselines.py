@@ -13,8 +13,8 @@ from dpblocks.base.metrics import MSE
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.aggregator_design import INPUT_PERTURBATION, PLAIN_SUM
-from dpblocks.graphs.passes.aggregator_routes import routes_to_noise
+from dpblocks.graphs.passes.aggregator.design import INPUT_PERTURBATION, PLAIN_SUM
+from dpblocks.graphs.passes.aggregator.routes import routes_to_noise
 from dpblocks.theory.tolerances import SOLVER_ROUNDING
 
 MOST_CHANNELS = 200  # distinct measurements; a loop with a channel for each of more takes seconds to evaluate

@@ -25,14 +25,17 @@ from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.baselines import unless_a_baseline_is_better
 from dpblocks.graphs.compile.leaks import refuse_leaks
 from dpblocks.graphs.compile.plan import Plan, plan_of
-from dpblocks.graphs.passes import filter_model, lqr_design, metric, privacy_budget, queries
-from dpblocks.graphs.passes.aggregator_design import design_aggregator
-from dpblocks.graphs.passes.aggregator_memory import require_events
-from dpblocks.graphs.passes.aggregator_routes import routes_to_noise
-from dpblocks.graphs.passes.filter_upstream import linear_model, upstream_model
-from dpblocks.graphs.passes.kalman_design import design_filter
-from dpblocks.graphs.passes.lqr_problem import lqr_problem, plant, refuse_disturbance_as_control
-from dpblocks.graphs.passes.noisy_input import noisy_input
+from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes.aggregator.design import design_aggregator
+from dpblocks.graphs.passes.aggregator.memory import require_events
+from dpblocks.graphs.passes.aggregator.routes import routes_to_noise
+from dpblocks.graphs.passes.control import lqr_design
+from dpblocks.graphs.passes.control.lqr_problem import lqr_problem, plant, refuse_disturbance_as_control
+from dpblocks.graphs.passes.filter import filter_model
+from dpblocks.graphs.passes.filter.kalman_design import design_filter
+from dpblocks.graphs.passes.filter.noisy_input import noisy_input
+from dpblocks.graphs.passes.filter.upstream import linear_model, upstream_model
+from dpblocks.graphs.passes.metric import metric
 from dpblocks.graphs.passes.population_limit import refuse_vast_populations
 from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result

@@ -22,8 +22,8 @@ from dpblocks.blocks.library.sources import Source
 from dpblocks.graphs.compile.compiler import plan
 from dpblocks.graphs.compile.linear_part import MAX_ENTRIES, channel_labels, linear_part
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.interconnect import View
-from dpblocks.graphs.passes.lqr_problem import plant
+from dpblocks.graphs.passes.control.lqr_problem import plant
+from dpblocks.graphs.program.interconnect import View
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 

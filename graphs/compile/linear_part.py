@@ -7,8 +7,8 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE
-from dpblocks.graphs.compile.program import Program
-from dpblocks.graphs.passes.interconnect import View
+from dpblocks.graphs.program.interconnect import View
+from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator, System

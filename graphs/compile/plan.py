@@ -17,19 +17,20 @@ from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Design
 from dpblocks.graphs.compile import unfolding
-from dpblocks.graphs.compile.program import Program
-from dpblocks.graphs.passes import predicted_metric, privacy_budget, queries
-from dpblocks.graphs.passes.aggregator_design import Aggregation, design_aggregator
-from dpblocks.graphs.passes.aggregator_memory import LETTERS
-from dpblocks.graphs.passes.kalman_design import FilterDesign, design_filter
-from dpblocks.graphs.passes.lower_bound import lower_bound
-from dpblocks.graphs.passes.lqr_design import design_regulator
-from dpblocks.graphs.passes.metric import score
+from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes.aggregator.design import Aggregation, design_aggregator
+from dpblocks.graphs.passes.aggregator.memory import LETTERS
+from dpblocks.graphs.passes.control.lqr_design import design_regulator
+from dpblocks.graphs.passes.filter.kalman_design import FilterDesign, design_filter
+from dpblocks.graphs.passes.metric import predicted_metric
+from dpblocks.graphs.passes.metric.lower_bound import lower_bound
+from dpblocks.graphs.passes.metric.metric import score
+from dpblocks.graphs.passes.metric.scoring import Scoring
 from dpblocks.graphs.passes.privacy_flow import PrivacyFlow, privacy_flow
 from dpblocks.graphs.passes.privacy_guarantee import Guarantee
 from dpblocks.graphs.passes.queries import Context
-from dpblocks.graphs.passes.scoring import Scoring
 from dpblocks.graphs.passes.sensitivity import private_view
+from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring

@@ -14,7 +14,7 @@ from dpblocks.blocks.library.static import Gain
 from dpblocks.graphs.compile.compiler import plan
 from dpblocks.graphs.compile.linear_part import channel_labels, linear_part
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.systems import balanced_truncation

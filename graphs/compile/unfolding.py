@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms
 from dpblocks.blocks.channels import unfold
-from dpblocks.graphs.compile.program import Part, Probe, Program
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.interconnect import Form, at_step
+from dpblocks.graphs.passes.metric.scoring import Rows, Scoring
 from dpblocks.graphs.passes.queries import Context
-from dpblocks.graphs.passes.scoring import Rows, Scoring
+from dpblocks.graphs.program.interconnect import Form, at_step
+from dpblocks.graphs.program.program import Part, Probe, Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 

@@ -18,7 +18,7 @@ from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial, Known, Si
 from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.design.solve import Options
-from dpblocks.graphs.passes.interconnect import Network
+from dpblocks.graphs.program.interconnect import Network
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array, Indices

@@ -18,9 +18,9 @@ from dpblocks.base.errors import PrivacyError
 from dpblocks.blocks.block import STATE
 from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.interconnect import Form, View, at_step
 from dpblocks.graphs.passes.privacy_flow import privacy_flow
 from dpblocks.graphs.passes.queries import Circular, Context, Result, remembered
+from dpblocks.graphs.program.interconnect import Form, View, at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, distinct, map_distinct, ranges, starts
 from dpblocks.theory.linalg.operators import Operator, System

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from dpblocks.blocks.block import NOISE, STATE
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.stepper import Draw, Stepper, evaluate

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Moment
-from dpblocks.graphs.passes.interconnect import Form, Snapshot
+from dpblocks.graphs.program.interconnect import Form, Snapshot
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.fusing import Fused
 from dpblocks.runner.engine.stepper import sources

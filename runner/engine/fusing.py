@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.blocks.block import KNOWN, NOISE, STATE
-from dpblocks.graphs.compile.program import Probe, Program
-from dpblocks.graphs.passes.interconnect import Form, Snapshot, View
+from dpblocks.graphs.program.interconnect import Form, Snapshot, View
+from dpblocks.graphs.program.program import Probe, Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import sources
 from dpblocks.runner.kernel.tape import ROW_COST

@@ -8,7 +8,7 @@ import numpy as np
 
 from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.blocks.block import NOISE, STATE
-from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import INITIAL
 from dpblocks.theory.arrays import Array

@@ -10,8 +10,8 @@ import numpy as np
 from dpblocks.blocks.block import NOISE, STATE, Initial, Terms
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.lqg import Regulator
-from dpblocks.graphs.compile.program import Part, Program
-from dpblocks.graphs.passes.interconnect import Form, at_step
+from dpblocks.graphs.program.interconnect import Form, at_step
+from dpblocks.graphs.program.program import Part, Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Override
 from dpblocks.theory.arrays import Array, Mask

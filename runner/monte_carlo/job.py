@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.scenario.run_settings import RunSettings
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array

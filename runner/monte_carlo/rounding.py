@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.blocks.block import NOISE, STATE
-from dpblocks.graphs.passes.interconnect import Form, at_step, combine
+from dpblocks.graphs.program.interconnect import Form, at_step, combine
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.assembly import DYNAMICS, Assembly
 from dpblocks.runner.engine.batch import Batch

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.blocks.estimator import Estimator
-from dpblocks.graphs.compile.program import Part, Probe, Program
-from dpblocks.graphs.passes.interconnect import Snapshot, at_step
+from dpblocks.graphs.program.interconnect import Snapshot, at_step
+from dpblocks.graphs.program.program import Part, Probe, Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.assembly import DYNAMICS, INPUTS, MemoryMap, Observer
 from dpblocks.runner.engine.batch import Batch

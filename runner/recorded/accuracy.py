@@ -7,11 +7,11 @@ import numpy as np
 
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.recorded.truth import Truth
+from dpblocks.runner.records.intervals import input_filters
+from dpblocks.runner.records.missing_data import Adapter
+from dpblocks.runner.records.record_stepper import Stepped
+from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.runner.release.columns import Columns
-from dpblocks.runner.release.intervals import input_filters
-from dpblocks.runner.release.missing_data import Adapter
-from dpblocks.runner.release.record_stepper import Stepped
-from dpblocks.runner.release.time_block import TimeBlock
 from dpblocks.theory.arrays import Array
 
 

@@ -11,13 +11,13 @@ from dpblocks.blocks.library.static import Concat
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_wiring
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.compile.program import Program
+from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.release.intervals import input_filters
-from dpblocks.runner.release.missing_data import Adapter
-from dpblocks.runner.release.record_stepper import Group
-from dpblocks.runner.release.time_block import TimeBlock
+from dpblocks.runner.records.intervals import input_filters
+from dpblocks.runner.records.missing_data import Adapter
+from dpblocks.runner.records.record_stepper import Group
+from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array, transposed
 
 MOST_WORK = 1e11  # multiplications, for the exact mean

@@ -36,9 +36,9 @@ from dpblocks.runner.recorded.baseline import (
     without_privacy,
 )
 from dpblocks.runner.recorded.playback import Playback
-from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.runner.records.missing_data import Adapter
+from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.runner.release.pinned_design import pinned_plan
-from dpblocks.runner.release.time_block import TimeBlock
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
 

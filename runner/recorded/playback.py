@@ -6,9 +6,9 @@ import numpy as np
 
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.monte_carlo.job import Carried
-from dpblocks.runner.release.missing_data import Adapter, require_precision
-from dpblocks.runner.release.record_stepper import RecordStepper, Stepped
-from dpblocks.runner.release.time_block import TimeBlock
+from dpblocks.runner.records.missing_data import Adapter, require_precision
+from dpblocks.runner.records.record_stepper import RecordStepper, Stepped
+from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array
 
 

@@ -15,11 +15,11 @@ import numpy as np
 from dpblocks.blocks.block import NOISE
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.interconnect import Form, combine
+from dpblocks.graphs.program.interconnect import Form, combine
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import reached_through, static_forms
-from dpblocks.runner.release.time_block import TimeBlock
+from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array, Mask, starts
 from dpblocks.theory.linalg.components import gather
 from dpblocks.theory.linalg.operators import Operator

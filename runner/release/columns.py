@@ -19,7 +19,7 @@ from dpblocks.blocks.block import NOISE
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.runner.engine.subprogram import static_forms
-from dpblocks.runner.release.intervals import input_filters
+from dpblocks.runner.records.intervals import input_filters
 from dpblocks.runner.release.subtotals import Rounding, Sum, find_sums, rounded
 from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.linalg.operators import Operator

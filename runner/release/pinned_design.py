@@ -16,7 +16,7 @@ from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_wiring
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.aggregator_memory import pinned_blocks
+from dpblocks.graphs.passes.aggregator.memory import pinned_blocks
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.runner.engine.subprogram import sigma_of
 from dpblocks.theory.arrays import Array

@@ -7,9 +7,9 @@ import numpy as np
 
 from dpblocks.base.errors import DpblocksError
 from dpblocks.graphs.compile.plan import Plan
+from dpblocks.runner.records.missing_data import Adapter, require_precision
+from dpblocks.runner.records.record_stepper import RecordStepper
 from dpblocks.runner.release import opendp_noise
-from dpblocks.runner.release.missing_data import Adapter, require_precision
-from dpblocks.runner.release.record_stepper import RecordStepper
 from dpblocks.theory.arrays import Array
 
 

@@ -14,8 +14,8 @@ from dpblocks.base.digits import rounded_up
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.passes.privacy_guarantee import GroupGuarantee, Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario
-from dpblocks.runner.release.intervals import input_filters
-from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.runner.records.intervals import input_filters
+from dpblocks.runner.records.missing_data import Adapter
 from dpblocks.runner.release.state import Header
 from dpblocks.tabular.data_format import DataFormat
 

@@ -22,7 +22,7 @@ from dpblocks.analysis.diagrams.drawing import Drawing
 from dpblocks.analysis.diagrams.model import STROKES
 from dpblocks.graphs.compile import plan_json
 from dpblocks.graphs.compile.preview import sketch
-from dpblocks.graphs.passes import aggregator_design
+from dpblocks.graphs.passes.aggregator import design as aggregator_design
 
 from support.cases.random_drawings import random_structure
 from support.cases.small_diagrams import TAIL, diagram

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import dpblocks as dp
-from dpblocks.runner.release import filter_gains, missing_data
-from dpblocks.runner.release.bulk_filter import BulkFilter
-from dpblocks.runner.release.steady_gain import SteadyGain
-from dpblocks.runner.release.time_block import MOST_STATES, terms_by_step
+from dpblocks.runner.records import filter_gains, missing_data
+from dpblocks.runner.records.bulk_filter import BulkFilter
+from dpblocks.runner.records.steady_gain import SteadyGain
+from dpblocks.runner.records.time_block import MOST_STATES, terms_by_step
 
 from support.cases.releases import known_noise, textbook, with_gaps
 from support.cases.small_diagrams import TAIL, K, agents, diagram

@@ -8,9 +8,9 @@ import dpblocks as dp
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding, sigma_of
-from dpblocks.runner.release import missing_data_filter
-from dpblocks.runner.release.missing_data import Adapter
-from dpblocks.runner.release.time_block import terms_by_step
+from dpblocks.runner.records import missing_data_filter
+from dpblocks.runner.records.missing_data import Adapter
+from dpblocks.runner.records.time_block import terms_by_step
 
 from support.cases.random_diagrams import random_diagram
 from support.cases.releases import known_noise, released, textbook, with_gaps

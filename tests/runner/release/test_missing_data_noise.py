@@ -7,7 +7,7 @@ import pytest
 
 import dpblocks as dp
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.release.missing_data import Adapter
+from dpblocks.runner.records.missing_data import Adapter
 
 from support.cases.releases import known_noise, released
 from support.cases.small_diagrams import agents, diagram

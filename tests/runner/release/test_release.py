@@ -140,7 +140,7 @@ def test_a_changed_diagram_is_refused(changed, tmp_path):
 def test_the_design_is_kept_and_not_solved_again(tmp_path, monkeypatch):
     calls = known_noise(monkeypatch)
     dp.Release(TWO_STAGE, state=tmp_path / "s").step(Y[0], 0)
-    monkeypatch.setattr("dpblocks.graphs.passes.aggregator_design.solve", None)
+    monkeypatch.setattr("dpblocks.graphs.passes.aggregator.design.solve", None)
     dp.Release(dp.Scenario.of(TWO_STAGE, runs=3), state=tmp_path / "s").step(Y[0], 1)
     assert calls[0][0] == pytest.approx(calls[1][0], rel=1e-12)
 

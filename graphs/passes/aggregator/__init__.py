@@ -1,0 +1,1 @@
+"""Poses the problem of the optimal aggregator from the wiring, and solves it."""

@@ -1,0 +1,1 @@
+"""Finds each regulator's problem from the wiring, and designs its gains."""

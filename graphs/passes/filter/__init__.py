@@ -1,0 +1,1 @@
+"""Finds each filter's model from the wiring, and designs its gains."""

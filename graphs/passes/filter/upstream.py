@@ -1,0 +1,252 @@
+"""Builds an estimator's linear model from the blocks upstream of it: agents, disturbances, matrices and noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dpblocks.base.errors import InputError
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Terms
+from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.estimator import LinearModel
+from dpblocks.blocks.library.agent import agent_terms
+from dpblocks.blocks.parameters.matrices import inside, require_shape
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.filter.filter_model import assumed_models, estimator, lossy_outputs
+from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.program.interconnect import Network, View, at_step
+from dpblocks.graphs.topology.feed_forward import disturbance_blocks
+from dpblocks.graphs.topology.measured import known_input
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.kalman.filter import DENSE_LIMIT, FilterModel
+from dpblocks.theory.linalg.operators import Operator
+
+
+@dataclass(frozen=True)
+class Upstream:
+    """What a filter's input comes from, at one step: the next state and the input, by their sources.
+
+    The sources are STATE, NOISE (standard normal), and "u" and KNOWN where the filter has them.
+    """
+
+    next_state: Mapping[str, Operator]
+    measured: Mapping[str, Operator]
+
+    @property
+    def model(self) -> FilterModel:
+        G, H = self.next_state[NOISE], self.measured[NOISE]
+        correlated = (G.used_columns() & H.used_columns()).any()
+        return FilterModel(
+            self.next_state[STATE], self.measured[STATE], G @ G.T, H @ H.T, G @ H.T if correlated else None
+        )
+
+
+class Readout(NamedTuple):
+    """An output of a filter: a matrix times its state, before the step's measurement or after it."""
+
+    matrix: Operator
+    is_prior: bool
+
+
+@dataclass(frozen=True)
+class UpstreamModel:
+    """The linear system behind an estimator's input, on folded channels.
+
+    `states` lists the blocks whose states it holds, and `readouts` picks the filter's outputs out of them. The first
+    state has this `mean` and `covariance`. `obstacle` names a block that makes the model differ from the truth.
+    `view` holds the blocks that it was built from; a model of the filter's own has none.
+    """
+
+    steps: Sequence[Upstream]
+    states: Sequence[tuple[str, Channels]]
+    readouts: Mapping[str, Readout]
+    mean: Array
+    covariance: Operator
+    known: Known | None
+    obstacle: str | None
+    view: View | None
+
+    @property
+    def selection(self) -> Operator:
+        """Picks the agents' states."""
+        return self.readouts["estimate"].matrix
+
+    @property
+    def channels(self) -> Channels:
+        return Channels.joined(layout for _, layout in self.states)
+
+
+def upstream_at(view: View, name: str, step: int) -> Upstream:
+    snapshot = view.at(step)
+    source = view.network.wiring.drivers[Port(name, "in")]
+    sources = {kind: view.variables(kind) for kind in (STATE, NOISE, KNOWN)} | {"u": list(view.cuts)}
+    sources = {kind: ports for kind, ports in sources.items() if ports or kind in (STATE, NOISE)}
+    form, rows = snapshot.signal(source), view.network.size(source)
+    return Upstream(
+        {kind: snapshot.next_state(ports) for kind, ports in sources.items()},
+        {kind: snapshot.matrix(form, rows, ports) for kind, ports in sources.items()},
+    )
+
+
+@remembered("its model", "Wire the signal that closes the loop to its input 'u'.", needs_design=True)
+def upstream_model(context: Context, name: str) -> UpstreamModel:
+    block, agents = estimator(context, name), assumed_models(context, name)
+    if block.own_model:
+        steps, states = [_own_step(terms) for terms in own_terms(context, name)], [(name, agents[0].states)]
+        view, known, inexact = None, None, [name]
+    else:
+        view = derivable_view(context, name)
+        steps = [upstream_at(view, name, step) for step in view.steps(context.horizon)]
+        states = [(port.block, queries.layout(context, *port)) for port in view.variables(STATE)]
+        known = queries.joined_known(context, view.blocks)
+        inexact = [name] * (block.assume is not None)
+        inexact += [other for other in view.blocks if queries.is_approximated(context, other)]
+        inexact += [port.block for port in lossy_outputs(context.wiring, name)]
+
+    # Where nothing is assumed, ask the block: a subclass of Agent may start in its own way.
+    models = {model.name: model.population for model in agents if block.own_model or block.assume is not None}
+    mean, root = queries.joined_initial(
+        [
+            Initial(models[other].x0, models[other].root("P0"))
+            if other in models
+            else queries.initial(context, other)
+            for other, _ in states
+        ]
+    )
+    chosen = _selection(states, [model.name for model in agents])
+    readouts = {"estimate": Readout(chosen, False), "prior": Readout(chosen, True)}
+    if "disturbance" in block.outputs:
+        chosen = _selection(states, disturbance_blocks(context.wiring, name))
+        readouts |= {"disturbance": Readout(chosen, False), "disturbance_prior": Readout(chosen, True)}
+    return UpstreamModel(steps, states, readouts, mean, root @ root.T, known, next(iter(inexact), None), view)
+
+
+def linear_model(context: Context, name: str, step: int) -> LinearModel:
+    """An estimator's model as dense arrays on all the agents, for a user's own filter."""
+    model = upstream_model(context, name)
+    for layout in (model.channels, queries.layout(context, name, "in")):
+        layout.require_unfolded()
+    now = at_step(model.steps, step)
+    noises, (channels, states) = now.model, now.measured[STATE].shape
+    if max(channels, states) > DENSE_LIMIT:
+        raise InputError(
+            f"its model has {states:,} states and {channels:,} channels; as dense arrays, "
+            f"the limit is {DENSE_LIMIT:,} of each"
+        )
+
+    def dense(terms: Mapping[str, Operator], source: str) -> Array:
+        return terms.get(source, Operator.zeros(terms[STATE].shape[0], 0)).dense()
+
+    A, B, E = (dense(now.next_state, source) for source in (STATE, "u", KNOWN))
+    C, D, F = (dense(now.measured, source) for source in (STATE, "u", KNOWN))
+    cross = noises.cross.dense() if noises.cross else np.zeros((states, channels))
+    agents = model.selection.dense().argmax(axis=1)
+    return LinearModel(
+        A,
+        B,
+        C,
+        D,
+        E,
+        F,
+        noises.W.dense(),
+        noises.V.dense(),
+        cross,
+        model.mean,
+        model.covariance.dense(),
+        agents,
+    )
+
+
+def assumed_network(context: Context, name: str) -> Network:
+    """The diagram as an estimator takes it to be: linear, and with the parameters that it assumes.
+
+    A link whose losses the estimator is told of is a plain wire here. The losses are applied step by step.
+    """
+    network, assumed = context.network(queries.design_terms), dict[str, Sequence[Terms]]()
+    if estimator(context, name).assume is not None:
+        assumed |= {model.name: agent_terms(model.population) for model in assumed_models(context, name)}
+    links = {port.block: port for port in lossy_outputs(context.wiring, name)}
+
+    @cache
+    def terms(other: str) -> Sequence[Terms]:
+        if link := links.get(other):  # sized only when asked, since its width may await the design of D
+            way_in = context.wiring.blocks[other].inputs[0]
+            return [{(link.name, way_in): Operator.identity(context.size(link))}]
+        return assumed[other] if other in assumed else network.terms(other)
+
+    return replace(network, terms=terms)
+
+
+def derivable_view(context: Context, name: str) -> View:
+    """The blocks behind an estimator's input. InputError unless they have a linear model."""
+    network = assumed_network(context, name)
+    wiring, told = context.wiring, known_input(context.wiring, name)
+    view = network.view([wiring.drivers[Port(name, "in")]], lambda port: port == told)
+    if name in view.blocks:
+        controls = [Port(model.name, "u") for model in assumed_models(context, name)]
+        signal = next(
+            (wiring.label(wiring.drivers[port]) for port in controls if port in wiring.drivers), "..."
+        )
+        raise InputError(
+            "its own output acts on what it measures, and it is not told",
+            cure=f"Add the wire '{signal} -> {name}.u'.",
+        )
+    for other in view.blocks:
+        if not network.terms(other):
+            block = wiring.blocks[other]
+            option = f"set 'approximate: true' on '{other}'; " * hasattr(block, "approximate")
+            if "received" in wiring.blocks[name].inputs:
+                patterns = getattr(block, "loss_pattern", ())
+                option = (
+                    "".join(f"add the wire '{other}.{port} -> {name}.received'; " for port in patterns)
+                    + option
+                )
+            # The port u can take this block's output only if that keeps what it is told now.
+            is_free = (
+                not view.cuts or told in wiring.upstream(wiring.feeding(other), lambda port: port == told)[1]
+            )
+            as_known = f"; or, if '{other}' carries a known input, wire its output to {name}.u" * is_free
+            raise InputError(
+                f"its model cannot be derived, because '{other}' upstream is not linear and time-invariant",
+                cure=f"Do one of these: {option}give the filter its own A, C, W and V{as_known}.",
+            )
+    if told and not view.cuts:
+        context.note(f"{name}.u is not used, because that signal does not reach what '{name}' measures.")
+    return view
+
+
+def own_terms(context: Context, name: str) -> list[Terms]:
+    """The terms of the model that an estimator was given whole, checked against its ports."""
+    model = assumed_models(context, name)[0]
+    group = model.population.groups[0]
+    with inside("C"):
+        width = context.size(Port(name, "in"))
+        require_shape(group.C, width, None, f"its input has {width} channel(s)")
+    if Port(name, "u") in context.wiring.drivers:
+        if not group.B.shape[-1]:
+            raise InputError("its input u is wired, but its model has no B")
+        with inside("B"):
+            require_shape(
+                group.B, None, context.size(Port(name, "u")), "that is the width of the signal at u"
+            )
+    return agent_terms(model.population)
+
+
+def _own_step(terms: Terms) -> Upstream:
+    next_state, measured = (
+        {source: matrix for (to, source), matrix in terms.items() if to == target} for target in (STATE, "y")
+    )
+    return Upstream(next_state, measured)
+
+
+def _selection(states: Sequence[tuple[str, Channels]], blocks: Sequence[str]) -> Operator:
+    ends = np.cumsum([layout.folded_width for _, layout in states])
+    spans = {
+        name: np.arange(end - layout.folded_width, end)
+        for (name, layout), end in zip(states, ends, strict=True)
+    }
+    chosen = [spans[name] for name in blocks if name in spans]
+    return Operator.selection(np.concatenate([np.zeros(0, np.intp), *chosen]), int(ends[-1]))

@@ -1,0 +1,1 @@
+"""Finds a diagram's metric, predicts it, and bounds it."""

@@ -1,0 +1,131 @@
+"""Finds the metric of a diagram.
+
+It is the sum of the Score blocks, if there are any; or else the LQG cost of the regulators; or else the mean
+square error of what is published, where that stands for a known function of the state.
+"""
+
+from collections.abc import Callable, Sequence
+
+from dpblocks.base.metrics import MSE, SCORE
+from dpblocks.blocks.estimator import Estimator, is_estimate
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.library.lqg import Regulator
+from dpblocks.blocks.library.score import Score
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.control.lqr_cost import stage_cost
+from dpblocks.graphs.passes.metric.ideal_signal import ideal_signal, ideal_view, truth, why_meaningless
+from dpblocks.graphs.passes.metric.scoring import Rows, Scoring
+from dpblocks.graphs.passes.privacy_flow import privacy_flow
+from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.program.interconnect import Form, combine
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.linalg.operators import Operator
+
+NAME_A_METRIC = "To name a metric, wire a signal to a Score block, and what it should equal to its 'target'."
+
+
+def score(context: Context) -> Scoring | None:
+    """None where the diagram names no metric and implies none. A note says why, if the agents have a model."""
+    wiring = context.wiring
+    if scores := wiring.of_type(Score):
+        return _joined([score_block(context, name) for name in scores])
+    if regulators := wiring.of_type(Regulator):
+        costs = [stage_cost(context, name) for name in regulators]
+        return _joined([cost for cost in costs if cost]) if all(costs) else None
+    errors, faults = [], []
+    modelled = [name for name, agents in wiring.of_type(Agent).items() if agents.has_model]
+    for port in published_estimates(context) or _published(context, lambda cut: cut.block in modelled):
+        error = _error(context, port)
+        if isinstance(error, Scoring):
+            errors.append(error)
+        else:
+            faults.append(f"'{port.block}' is not scored, because {error}.")
+    if faults and errors:
+        context.note(" ".join(faults))
+    elif faults:
+        context.note(f"There is no metric: {' '.join(faults)} {NAME_A_METRIC}")
+    return _joined(errors) if errors else None
+
+
+@remembered("its weight")
+def score_block(context: Context, name: str) -> Scoring:
+    """The part of the metric that one Score block names."""
+    block, drivers = context.wiring.blocks[name], context.wiring.drivers
+    assert isinstance(block, Score)
+    signal, target = drivers[Port(name, "in")], drivers.get(Port(name, "target"))
+    factor = block.factor(context.site(name), queries.layout(context, name, "target") if target else None)
+    identity = Operator.identity(context.size(signal))
+    scored: Form = {signal: identity}
+    wanted: Form = {target: identity} if target else {}
+    residual = Rows(factor.rows, [combine([(M, scored), (-M, wanted)]) for M in factor.steps])
+    channels = queries.layout(context, name, "in")
+    return Scoring(
+        SCORE, [residual], {"scored": [Rows(channels, [scored])], "truth": [Rows(channels, [wanted])]}
+    )
+
+
+def published_estimates(context: Context) -> list[Port]:
+    """The published signals that are computed from an estimate of the state."""
+    return _published(context, lambda cut: is_estimate(context.wiring.blocks[cut.block], cut.name))
+
+
+def is_control(context: Context, output: Port) -> bool:
+    """Whether a signal is part of a control law.
+
+    One that reaches the agents still counts as an estimate if it is a plain readout, with no reference in it and
+    no dynamics, and if some further block makes the control out of it.
+    """
+    wiring = context.wiring
+    inputs = [port for name in context.rosters for port in wiring.feeding(name)]
+
+    def passes_on(port: Port) -> bool:
+        return bool(wiring.blocks[port.block].follows_input)
+
+    def only_routes(port: Port) -> bool:
+        block = wiring.blocks[port.block]
+        return passes_on(port) or (block.is_static_gain and len(block.inputs) > 1)
+
+    def is_origin(port: Port) -> bool:
+        return port.block in context.rosters or isinstance(wiring.blocks[port.block], Estimator)
+
+    source = next(iter(wiring.upstream([output], lambda port: not passes_on(port))[1]), output)
+    if source.block in context.rosters:
+        return False
+    routes, applied = wiring.upstream(inputs, lambda port: not only_routes(port))
+    if source.block in routes or source in applied:
+        return True
+    behind = (wiring.blocks[name] for name in wiring.upstream([source], is_origin)[0])
+    is_readout = all(block.is_static_gain or block.follows_input for block in behind)
+    return not is_readout and source.block in wiring.upstream(inputs, is_origin)[0]
+
+
+def _joined(parts: Sequence[Scoring]) -> Scoring:
+    traces = {name: [rows for part in parts for rows in part.traces[name]] for name in parts[0].traces}
+    return Scoring(parts[0].metric, [rows for part in parts for rows in part.residual], traces)
+
+
+def _published(context: Context, is_wanted: Callable[[Port], bool]) -> list[Port]:
+    return [
+        port
+        for port in privacy_flow(context).published
+        if any(map(is_wanted, ideal_view(context, port).cuts))
+    ]
+
+
+def _error(context: Context, port: Port) -> Scoring | str:
+    """The error of one published signal, or why it has none."""
+    if is_control(context, port):
+        return "it is a control that drives the agents, and not an estimate"
+    if (ideal := ideal_signal(context, port)) is None:
+        return str(why_meaningless(context, port))
+    if (real := truth(context, ideal)) is None:
+        return "there is no model of how it depends on the agents' state"
+    if ideal.unexplained:
+        context.note(
+            f"The MSE of '{port.block}' counts all that '{ideal.unexplained}' does to the signal as error. "
+            "If that block is meant to compute another quantity, name the metric with a Score block."
+        )
+    layout, identity = queries.layout(context, *port), Operator.identity(context.size(port))
+    residual = [combine([(identity, {port: identity}), (-identity, form)]) for form in real]
+    traces = {"published": [Rows(layout, [{port: identity}])], "truth": [Rows(layout, real)]}
+    return Scoring(MSE, [Rows(layout, residual)], traces)

@@ -1,0 +1,174 @@
+"""Computes the metric before any simulation: its steady-state value, and its exact mean at each step.
+
+There are two routes to the steady state. Where the metric is shown to be a weighted error of exact Kalman filters,
+their Riccati equations give it. Otherwise it is the output variance of the whole closed loop, which must be linear.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from dpblocks.base.errors import ModeError
+from dpblocks.base.metrics import MSE
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.aggregator.objective import Goal, Objective, objective
+from dpblocks.graphs.passes.filter.filter_model import estimator, name_the_mode
+from dpblocks.graphs.passes.filter.kalman_design import design_filter, filter_obstacle, terms_by_step
+from dpblocks.graphs.passes.metric.scoring import Scoring
+from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.program.interconnect import View, at_step, combine, on_states
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.linalg.operators import Operator, System
+from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step, steady_mean_square
+
+MAX_PERIOD = 10_000
+POWER_STEPS = 500
+
+
+def predicted(context: Context, score: Scoring) -> float | None:
+    """The steady-state metric, or its mean over the horizon. None, with a note, where it is not established."""
+    asked = objective(context)
+    # This also refuses a metric that depends on an undetectable mode.
+    errors = [
+        _estimation_error(context, goal) for goal in asked.goals if estimator(context, goal.filter).is_exact
+    ]
+    constants = [goal.constant for goal in asked.goals if goal.constant is not None]
+    if not why_not_riccati(context, asked) and len(constants) == len(asked.goals):
+        return float(sum(errors) + sum(constants))
+
+    view, label = _view(context, score, queries.design_terms), score.metric.label
+    none = f"No {label} is predicted, because"
+    if opaque := [name for name in view.blocks if not view.network.terms(name)]:
+        context.note(f"{none} '{opaque[0]}' is not known to be linear and time-invariant.")
+        return None
+    value = _steady(context, score, view) if context.horizon is None else _over_horizon(context, score, view)
+    if rough := [name for name in view.blocks if queries.is_approximated(context, name)]:
+        guide = (
+            ""
+            if isinstance(value, str)
+            else f" If it were, the {label} would be {value:.4g}; the true one may be far larger."
+        )
+        context.note(f"{none} '{rough[0]}' is not known to be linear and time-invariant.{guide}")
+        return None
+    if isinstance(value, str):
+        context.note(f"{none} {value}.")
+        return None
+    return value
+
+
+def why_not_riccati(context: Context, asked: Objective) -> str | None:
+    """Why the metric is not a constant plus what the filters' Riccati equations give; None if it is."""
+    if asked.obstacle or not asked.goals:
+        return asked.obstacle or "the metric is not the error of an estimate"
+    for goal in asked.goals:
+        if (block := filter_obstacle(context, goal.filter)) == goal.filter:
+            return f"'{block}' is not the Kalman filter of the true system"
+        if block:
+            return f"the model of '{goal.filter}' only approximates '{block}'"
+    return None
+
+
+def is_conditional_mean(context: Context, score: Scoring | None) -> bool:
+    """Whether the metric is the mean square error of filters whose models are the truth."""
+    return bool(score and score.metric is MSE and not why_not_riccati(context, objective(context)))
+
+
+def expected_by_step(context: Context, score: Scoring, steps: int) -> Array | None:
+    """The exact mean of each step's loss, if all that it depends on is linear."""
+    # A filter that starts from P0 has other terms at every step.
+    terms = cache(partial(terms_by_step, context, steps=min(steps, MAX_PERIOD + 2)))
+    view = _view(context, score, lambda _, name: terms(name))
+    if not all(view.network.terms(name) for name in view.blocks) or min(view.period, steps) > MAX_PERIOD + 1:
+        return None
+    return _by_step(context, score, view, steps)
+
+
+def _estimation_error(context: Context, goal: Goal) -> float:
+    """The mean of Tr(L S L'), where S is the covariance that the filter's Riccati equation gives."""
+    design = design_filter(context, goal.filter)
+    weights = [on_states(L, goal.states, design.model.states) for L in goal.weights]
+    with context.wiring.blame(goal.filter):
+        try:
+            return design.gains.error(
+                [at_step(weights, t) for t in range(len(design.gains.steps))], prior=goal.prior
+            )
+        except ModeError as error:
+            fault = "the filter's input does not observe it, yet it counts in the metric"
+            raise name_the_mode(context, error, design.model.states, fault) from None
+
+
+def _view(context: Context, score: Scoring, terms: Callable[[Context, str], Sequence[Terms] | None]) -> View:
+    return context.network(terms).view(
+        port for rows in score.residual for form in rows.steps for port in form
+    )
+
+
+def _systems(score: Scoring, view: View, step: int) -> tuple[System, System]:
+    """From the noise, and from the known signals, to the residual."""
+    outputs = [
+        (combine([(rows.layout.weights, at_step(rows.steps, step))]), rows.layout.folded_width)
+        for rows in score.residual
+    ]
+    snapshot = view.at(step)
+    return snapshot.system(outputs, view.variables(NOISE)), snapshot.system(outputs, view.variables(KNOWN))
+
+
+def _by_step(context: Context, score: Scoring, view: View, steps: int) -> Array:
+    distinct = view.steps(steps - 1, *(len(rows.steps) for rows in score.residual))
+    random, driven = zip(*(_systems(score, view, step) for step in distinct), strict=True)
+    known = queries.joined_known(context, view.blocks)
+    forcing = Forcing([one.B for one in driven], [one.D for one in driven], known.values) if known else None
+    mean, factor = queries.joined_initial(
+        [queries.initial(context, port.block) for port in view.variables(STATE)]
+    )
+    return mean_square_by_step(random, mean, factor, steps, forcing)
+
+
+def _over_horizon(context: Context, score: Scoring, view: View) -> float | str:
+    """The mean over the horizon, or why there is none."""
+    assert context.horizon is not None
+    value = float(_by_step(context, score, view, context.horizon + 1).mean())
+    return value if np.isfinite(value) else "it grows without bound"
+
+
+def _steady(context: Context, score: Scoring, view: View) -> float | str:
+    """The limit of the metric from the diagram's own first state, or why it has none that is known."""
+    if varying := [name for name in view.blocks if len(view.network.terms(name)) > 1]:
+        return f"'{varying[0]}' varies in time"
+    random, driven = _systems(score, view, 0)
+    sources = {port.block: queries.known(context, port.block) for port in view.variables(KNOWN)}
+    if unsettled := [name for name, known in sources.items() if known and known.final is None]:
+        # A filter or a regulator only repeats the signal of a source.
+        return f"'{min(unsettled, key=lambda name: len(context.wiring.feeding(name)))}' never settles"
+    known = queries.joined_known(context, view.blocks)
+    final = known.final[None] if known and known.final is not None else np.zeros((1, 0))
+    value = steady_mean_square(random, driven.B.apply(final)[0], driven.D.apply(final)[0])
+    if value is None:
+        return "the loop oscillates for ever, or is too large and too slow to settle"
+    if not np.isfinite(value):
+        return "it grows without bound"
+
+    # That is the limit from rest. It is the diagram's too only if its first state and transients are forgotten.
+    states = view.variables(STATE)
+    firsts = [queries.initial(context, port.block) for port in states]
+    mean, factor = queries.joined_initial(firsts)
+    start = Operator.hstack([Operator.of(mean[:, None]), factor, driven.B])
+    if steady_mean_square(System(random.A, start, random.C, Operator.zeros(random.C.shape[0], 0))) in (
+        None,
+        np.inf,
+    ):
+        return f"a mode of '{_slowest(random.A, states, context)}' that does not decay remembers how the run began"
+    return value
+
+
+def _slowest(A: Operator, states: Sequence[Port], context: Context) -> str:
+    """The block that holds most of the slowest mode, by power iteration."""
+    vector = np.random.default_rng(0).normal(size=(1, A.shape[0]))
+    for _ in range(POWER_STEPS):
+        vector = A.apply(vector)
+        vector /= np.linalg.norm(vector) or 1.0
+    ends = np.cumsum([context.size(port) for port in states])
+    return states[int(np.searchsorted(ends, abs(vector).argmax(), side="right"))].block

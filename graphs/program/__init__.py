@@ -1,0 +1,1 @@
+"""A designed diagram as plain data: what is checked, and what runs."""

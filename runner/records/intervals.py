@@ -1,0 +1,178 @@
+"""The error variance of each published value, from which its interval follows.
+
+It is known where static gains alone lead to a Publish block from independent sources of error:
+
+    published = L estimate + M noise + (what the table itself gives),   variance = diag(L P L' + M M').
+
+P is the error covariance of a filter, and the noise is that of the mechanisms on the way. Any other block on the
+way, or two sources that may be correlated, leaves the variance unknown, with a reason that names the block.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import permutations
+
+import numpy as np
+from scipy import sparse
+
+from dpblocks.blocks.block import NOISE
+from dpblocks.blocks.estimator import Estimator, FilterBlock, is_estimate
+from dpblocks.blocks.library.publish import Publish
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.program.interconnect import Form
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.subprogram import behind, reached_by_agents, reached_through, static_forms
+from dpblocks.runner.records.time_block import TimeBlock
+from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.linalg.operators import Operator
+
+MOST_STATED = (
+    32  # channels of a block without an interval, up to which the statement gives a filter's accuracy
+)
+
+
+def input_filters(plan: Plan) -> list[str]:
+    """The filters that estimate their own input as it was before the noise."""
+    return [name for name, block in plan.wiring.of_type(FilterBlock).items() if block.estimates_input]
+
+
+class ErrorModel:
+    """For the Publish blocks whose variance is known and wanted: `readouts` has each filter's L, on all the columns.
+
+    `filters` names those behind each such block. `reasons` says why any other block's variance is unknown.
+    """
+
+    def __init__(self, plan: Plan, adapted: Sequence[str]) -> None:
+        self._plan, self._adapted, self._ports = plan, adapted, plan.privacy_flow.published
+        self._mechanisms = plan.privacy_flow.mechanisms
+        self.reasons: dict[str, str] = {}
+        self.filters: dict[str, list[str]] = {}
+        for port in self._ports:
+            forms = static_forms(plan.program, [port], self._mechanisms)
+            filters = [one.block for one in _variables(forms) if self._is_estimate(one)]
+            is_cheap = not filters or (
+                set(filters) <= set(adapted) and plan.program.width(port) <= MOST_STATED
+            )
+            if reason := self._obstacle(forms):
+                self.reasons[port.block] = reason
+            elif is_cheap or plan.wiring.of_type(Publish)[port.block].interval is not None:
+                self.filters[port.block] = filters
+        self._known = [port for port in self._ports if port.block in self.filters]
+        widths = [plan.program.width(port) for port in self._ports]
+        self._is_known = np.repeat([port in self._known for port in self._ports], widths)
+        forms = static_forms(plan.program, self._known, self._mechanisms) if self._known else []
+        rows = int(self._is_known.sum())
+        matrices = {
+            port: [form.get(port) or Operator.zeros(rows, plan.program.width(port)) for form in forms]
+            for port in _variables(forms)
+        }
+        self.readouts = {port: steps for port, steps in matrices.items() if self._is_estimate(port)}
+        self._noises = {
+            port.block: np.array([_squared_row_norms(one) for one in steps])
+            for port, steps in matrices.items()
+            if port.name == NOISE
+        }
+        self._direct = {port: steps for port, steps in matrices.items() if port.name != NOISE}
+
+    @property
+    def notes(self) -> list[str]:
+        """On each block that asks for an interval and cannot have one."""
+        blocks = self._plan.wiring.of_type(Publish)
+        return [
+            f"'{name}' has no interval, because {reason}."
+            for name, reason in self.reasons.items()
+            if blocks[name].interval is not None
+        ]
+
+    def variances(self, block: TimeBlock, filtered: Mapping[Port, Array]) -> Array:
+        """Those of all the columns, with axes (step, run, column), given the filters' own. NaN where unknown."""
+        total = np.zeros((len(block.steps), 1, int(self._is_known.sum())))
+        for port in self.readouts:
+            total = total + filtered.get(port, np.nan)
+        for name, squares in self._noises.items():
+            inflation = block.inflation[name][:, None]
+            total = total + (inflation**2 * squares[np.asarray(block.steps) % len(squares)])[:, None]
+        found = np.full((*total.shape[:2], len(self._is_known)), np.nan)
+        found[..., self._is_known] = np.where(self._lacks_an_agent(block)[:, None], np.nan, total)
+        return found
+
+    def noise_alone(self, name: str) -> Array | None:
+        """The standard error that a block's channels would have without the filters that need no model."""
+        port = Port(name, "out")
+        forms = static_forms(self._plan.program, [port], [*self._mechanisms, *input_filters(self._plan)])
+        if len(forms) != 1 or not all(one.name == NOISE or self._is_noiseless(one) for one in forms[0]):
+            return None
+        squares = (_squared_row_norms(matrix) for one, matrix in forms[0].items() if one.name == NOISE)
+        return np.sqrt(sum(squares, np.zeros(self._plan.program.width(port))))
+
+    def _lacks_an_agent(self, block: TimeBlock) -> Mask:
+        """Where a sum with no filter lacks a missing agent's part, of which the noise says nothing."""
+        lacking = np.zeros((len(block.steps), int(self._is_known.sum())), dtype=bool)
+        missing = {name: ~mask for name, mask in block.present.items() if not mask.all()}
+        for port, steps in self._direct.items() if missing else ():
+            reached = reached_by_agents(self._plan.program, port, block.steps, missing)
+            if reached is not None:
+                lacking |= reached_through(steps, block.steps, reached)
+        return lacking
+
+    def _is_estimate(self, port: Port) -> bool:
+        block = self._plan.wiring.blocks[port.block]
+        is_input = (
+            isinstance(block, FilterBlock) and block.estimates_input and port.name == block.default_output
+        )
+        return is_input or is_estimate(block, port.name)
+
+    def _is_noiseless(self, port: Port) -> bool:
+        """Whether an output is a fixed function of the table, with no filter and nothing random behind it."""
+        parts = behind(self._plan.program, [port]).parts.values()
+        return not any(
+            part.widths[NOISE] or part.initial_draws or isinstance(part.block, FilterBlock) for part in parts
+        )
+
+    def _obstacle(self, forms: Sequence[Form]) -> str | None:
+        if not forms:
+            return "a loop leads to it"
+        variables = _variables(forms)
+        for port in variables:
+            if self._is_estimate(port):
+                if reason := self._doubt(port.block):
+                    return reason
+            elif port.name != NOISE and not self._is_noiseless(port):
+                return f"what '{self._plan.wiring.label(port)}' does to the error is not known"
+        random = {
+            port: {port.block} if port.name == NOISE else set(behind(self._plan.program, [port]).parts)
+            for port in variables
+            if port.name == NOISE or self._is_estimate(port)
+        }
+        for (one, ours), (other, theirs) in permutations(random.items(), 2):
+            share_a_row = any(
+                (form[one].T.used_columns() & form[other].T.used_columns()).any()
+                for form in forms
+                if one in form and other in form
+            )
+            if share_a_row and ours & theirs:
+                return f"it mixes '{one.block}' and '{other.block}', whose errors may be correlated"
+        return None
+
+    def _doubt(self, name: str) -> str | None:
+        """Why a filter's own account of its error cannot be used."""
+        block = self._plan.wiring.blocks[name]
+        if isinstance(block, Estimator) and block.assume is not None:
+            return f"'{name}' assumes another model than that of the agents"
+        if name in self._adapted:
+            is_sound = isinstance(block, Estimator) and (block.own_model or self._plan.filter(name).is_exact)
+            return None if is_sound else f"the model of '{name}' only approximates the blocks before it"
+        flow = self._plan.privacy_flow
+        if self._plan.guarantee.private and any(port.block == name for port in flow.raw):
+            return f"'{name}' stands before the noise, where its own account of its error may be private"
+        if getattr(type(block), "error_variances", None) is FilterBlock.error_variances:
+            return f"'{name}' does not give its error variance"
+        return None
+
+
+def _variables(forms: Sequence[Form]) -> list[Port]:
+    return list(dict.fromkeys(port for form in forms for port in form))
+
+
+def _squared_row_norms(matrix: Operator) -> Array:
+    entries = sparse.csr_array(matrix.dense() if matrix.rank else matrix.base)
+    return np.asarray(entries.power(2).sum(axis=1), dtype=np.float64)

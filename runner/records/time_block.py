@@ -1,0 +1,97 @@
+"""A time block: some consecutive steps of a record, and the matrices that the diagram's blocks have at them.
+
+Arrays have the step as their first axis. A signal has axes (step, run, channel), with a single run if all the
+runs share it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from dpblocks.blocks.block import Terms
+from dpblocks.graphs.program.interconnect import at_step
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.engine.subprogram import Present
+from dpblocks.theory.arrays import Array, Mask, transposed
+from dpblocks.theory.linalg.operators import ALWAYS_DENSE, Operator
+
+MOST_STATES = 128  # up to which forming dense matrices for all the steps at once is quicker than stepping
+
+# A matrix over a time block: constant, a dense stack with axes (step, row, column), or an operator for each step.
+Varying: TypeAlias = Operator | Array | Sequence[Operator]
+VaryingTerms: TypeAlias = Mapping[tuple[str, str], Varying]
+
+
+@dataclass(frozen=True)
+class TimeBlock:
+    """All of it but `y` follows from the model and from which measurements are missing, and so is public.
+
+    `y` is zero where an agent is dropped, and `present` marks the other channels of each Agent block. `terms` has
+    the matrices of every linear block, as designed for a mechanism, whose noise is then multiplied by its
+    `inflation`. `variances` has the error variances that were asked of the Kalman filters, by their output.
+    """
+
+    steps: range
+    y: Mapping[Port, Array]
+    present: Mapping[str, Mask]
+    terms: Mapping[str, VaryingTerms]
+    inflation: Mapping[str, Array]
+    variances: Mapping[Port, Array]
+
+
+def present_at(present: Mapping[str, Mask], row: int) -> Present:
+    """One step's masks, for the Agent blocks that lack a measurement at it."""
+    return {name: mask[row] for name, mask in present.items() if not mask[row].all()}
+
+
+def over_steps(matrices: Sequence[Operator], steps: range) -> Varying:
+    """A constant, periodic or finite-horizon matrix, over some steps."""
+    if len(matrices) == 1:
+        return matrices[0]
+    chosen = [at_step(matrices, t) for t in steps]
+    rows, columns = chosen[0].shape
+    return np.stack([one.dense() for one in chosen]) if rows * columns <= ALWAYS_DENSE else chosen
+
+
+def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
+    """The same for all the terms of a block. A term that some steps lack is zero at those."""
+    if len(terms) == 1:
+        return terms[0]
+    chosen = [at_step(terms, t) for t in steps]
+    shapes = {key: matrix.shape for step in chosen for key, matrix in step.items()}
+    zeros = {key: Operator.zeros(*shape) for key, shape in shapes.items()}
+    return {
+        key: over_steps([step.get(key, zero) for step in chosen], range(len(chosen)))
+        for key, zero in zeros.items()
+    }
+
+
+def terms_by_step(terms: VaryingTerms, steps: int) -> list[Terms]:
+    """Those at each row of the time block. Rows that repeat share one object, so work on them can be reused."""
+    is_new = np.arange(steps) == 0
+    for one in terms.values():
+        if isinstance(one, np.ndarray):
+            is_new[1:] |= (one[1:] != one[:-1]).any(axis=(1, 2))
+        elif not isinstance(one, Operator):
+            is_new[:] = True
+    distinct = [
+        {key: _matrix_at(one, row) for key, one in terms.items()} for row in np.flatnonzero(is_new).tolist()
+    ]
+    return [distinct[index] for index in np.cumsum(is_new) - 1]
+
+
+def _matrix_at(matrix: Varying, row: int) -> Operator:
+    chosen = matrix if isinstance(matrix, Operator) else matrix[row]
+    return chosen if isinstance(chosen, Operator) else Operator.of(chosen)
+
+
+def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array:
+    """The matrix at some rows of the time block, times a signal at the same rows."""
+    if isinstance(matrix, Operator):
+        steps, runs, channels = signal.shape
+        return matrix.apply(signal.reshape(steps * runs, channels)).reshape(steps, runs, matrix.shape[0])
+    if isinstance(matrix, np.ndarray):
+        return signal @ transposed(matrix[rows])
+    return np.stack([one.apply(values) for one, values in zip(matrix[rows], signal, strict=True)])
