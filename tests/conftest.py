@@ -7,7 +7,8 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=40,
-    suppress_health_check=list(HealthCheck),
+    # This check stays: it fails a test of which too few examples reach the assertion.
+    suppress_health_check=[check for check in HealthCheck if check is not HealthCheck.filter_too_much],
 )
 settings.load_profile("seeded")
 

@@ -58,6 +58,12 @@ def names_a_block(plan, claim):
     return "grows without bound" in notes or any(f"'{name}'" in notes for name in plan.diagram.blocks)
 
 
+def test_enough_cases_make_each_claim_and_withhold_it():
+    for claim in ("lower_bound", "predicted"):
+        made = sum(getattr(planned(case), claim) is not None for case in CASES)
+        assert 10 <= made <= len(CASES) - 3, claim
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_no_matrix_beats_a_stated_bound(case):
     plan = planned(case)

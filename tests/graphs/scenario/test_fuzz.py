@@ -1,12 +1,12 @@
 """Whatever a file, an expression or a wire holds, the only errors are our own."""
 
 import copy
+import math
 import random
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 
 import dpblocks as dp
@@ -57,53 +57,55 @@ def test_a_damaged_scenario_is_accepted_or_refused(source):
     assert {outcome(source, seed) for seed in range(60)} == {"accepted", "refused"}
 
 
-def pieces(*words):
-    return st.lists(st.sampled_from(words) | st.text(max_size=2), max_size=12).map("".join)
+def texts(sound, *words):
+    """Sound texts, half of them with a few words or characters put in somewhere."""
+    extra = st.lists(st.sampled_from(words) | st.text(max_size=2), min_size=1, max_size=4).map("".join)
+    damaged = st.builds(lambda text, at, more: text[:at] + more + text[at:], sound, st.integers(0, 12), extra)
+    return sound | damaged
 
 
-@given(
-    pieces(
-        "a",
-        ": ",
-        "\n",
-        "  ",
-        "- ",
-        "[",
-        "]",
-        "{",
-        "}",
-        ",",
-        "1",
-        "&a ",
-        "*a",
-        "<<",
-        "?",
-        "!",
-        '"',
-        "\\",
-        "%",
-        "|",
-    )
+def accepted(read, *arguments):
+    """A refused example does not count, so Hypothesis draws until enough reach the assertion, or fails."""
+    try:
+        return read(*arguments)
+    except dp.InputError:
+        reject()
+
+
+def nested(leaves, *forms):
+    def joined(inner):
+        return st.builds(str.format, st.sampled_from(forms), inner, inner)
+
+    return st.recursive(st.sampled_from(leaves), joined, max_leaves=6)
+
+
+DOCUMENTS = nested(["1", "a", '"b"', "~"], "[{}, {}]", "{{a: {}, b: {}}}").map("a: {}\n".format)
+EXPRESSIONS = nested(
+    ["1", "0", "n", "1e308"], "{} + {}", "({} * {})", "{} / {}", "{} ** {}", "max({}, ln({}))"
 )
+CHAINS = st.builds(
+    lambda first, middle, last: " -> ".join([first, *middle, last]),
+    st.sampled_from(["plant.y", "plant.x", "filter.prior", "out"]),
+    st.lists(st.sampled_from(["filter", "out"]), max_size=3),
+    st.sampled_from(["filter", "filter.u", "plant.u", "out"]),
+)
+
+
+@given(texts(DOCUMENTS, ": ", "\n", "  ", "- ", "&a ", "*a", "<<", *'[]{},?!"\\%|'))
 def test_any_text_is_a_document_or_an_error(text):
-    with suppress(dp.InputError):
-        assert isinstance(parse(text, "f"), Document)
+    assert isinstance(accepted(parse, text, "f"), Document)
 
 
-@given(
-    pieces(
-        "1", "0", ".", "e", "n", "+", "-", "*", "/", "%", "(", ")", ",", "ln", "max", "'", "[", "j", "if", " "
-    )
-)
+@given(texts(EXPRESSIONS, "ln", "max", "if", *"10.en+-*/%(),'[j "))
 def test_any_expression_is_finite_or_an_error(text):
-    with suppress(dp.InputError):
-        assert abs(number(text, {"n": 2.0})) < float("inf")
+    assert math.isfinite(accepted(number, text, {"n": 2.0}))
 
 
-@given(pieces("plant", "filter", "out", ".y", ".u", ".prior", ".", "->", " -> ", "-", ">"))
+@given(texts(CHAINS, "plant", "filter", "out", ".y", ".u", ".prior", ".", "->", " -> ", "-", ">"))
 def test_any_wire_joins_an_output_to_an_input_or_is_an_error(text):
     blocks = diagram().blocks
-    with suppress(dp.InputError):
-        for source, target in parse_chain(text, blocks):
-            assert source.name in blocks[source.block].outputs
-            assert target.name in blocks[target.block].inputs
+    wires = accepted(lambda: list(parse_chain(text, blocks)))
+    assert len(wires) == text.count("->") + text.count("\N{RIGHTWARDS ARROW}") > 0
+    for source, target in wires:
+        assert source.name in blocks[source.block].outputs
+        assert target.name in blocks[target.block].inputs
