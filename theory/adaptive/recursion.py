@@ -12,11 +12,8 @@ which it can check, and it returns z itself wherever its forecast is poor. Three
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba import njit
 
 from dpblocks.theory.adaptive.bank import (
     AGE,
@@ -34,8 +31,7 @@ from dpblocks.theory.adaptive.bank import (
     Bank,
 )
 from dpblocks.theory.arrays import Array
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from dpblocks.theory.jit import compiled
 
 # These were chosen on generated series and on public counts. The error changes by about 1% if one is doubled.
 WARM_UP = 14.0  # steps over which the correction is phased in
@@ -51,13 +47,6 @@ OVERSTATEMENT, RESOLUTION = 0.45, 0.055
 NEGLIGIBLE = 12.0  # a forecaster whose log weight is this far below the best is left out
 IMPOSSIBLE = 50.0  # likewise for a hypothesis's log likelihood
 IMPLAUSIBLE = 0.003  # a hypothesis less likely than this does not count in the typical variance
-
-
-def compiled(function: Function) -> Function:
-    try:
-        return cast(Function, njit(cache=True, nogil=True, error_model="numpy")(function))
-    except RuntimeError:  # there is no folder in which to keep the machine code
-        return cast(Function, njit(nogil=True, error_model="numpy")(function))
 
 
 @compiled
