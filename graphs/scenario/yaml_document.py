@@ -13,7 +13,7 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from dpblocks.base.errors import DpblocksError, InputError, KeyPath, Place, nearest_place, quote
 
 MAX_DEPTH = 40
-MAX_VALUES = 1_000_000  # with each alias counted in full
+MAX_VALUES, MAX_CHARACTERS = 1_000_000, 10_000_000  # with each alias counted in full
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,99})")  # 007 stays text, since it may be a code
@@ -67,8 +67,9 @@ class _Builder:
     stream: Iterator[Any]
     places: dict[KeyPath, Place] = field(default_factory=dict)
     errors: list[DpblocksError] = field(default_factory=list)
-    anchors: dict[str, tuple[Any, int, int]] = field(default_factory=dict)
+    anchors: dict[str, tuple[Any, int, int, int]] = field(default_factory=dict)
     values: int = 0
+    characters: int = 0
     deepest: int = 0
 
     def document(self) -> Document:
@@ -90,29 +91,34 @@ class _Builder:
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self.anchors:
                 raise InputError(f"there is no anchor &{event.anchor} above", place=self.place(event))
-            value, size, height = self.anchors[event.anchor]
-            self.count(event, size, len(path) + height)
+            value, values, characters, height = self.anchors[event.anchor]
+            self.count(event, values, characters, len(path) + height)
             return value
         if event.tag not in (None, "tag:yaml.org,2002:str"):
             raise InputError(f"tags such as {quote(str(event.tag))} are not allowed", place=self.place(event))
-        before, deepest, self.deepest = self.values, self.deepest, 0
-        self.count(event, 1, len(path))
+        values, characters, deepest, self.deepest = self.values, self.characters, self.deepest, 0
+        self.count(event, 1, len(getattr(event, "value", "")), len(path))
         if isinstance(event, events.ScalarEvent):
             value = self.scalar(event, path)
         else:
             value = (self.mapping if isinstance(event, events.MappingStartEvent) else self.sequence)(path)
         if event.anchor:
-            self.anchors[event.anchor] = (value, self.values - before, self.deepest - len(path))
+            size = self.values - values, self.characters - characters
+            self.anchors[event.anchor] = (value, *size, self.deepest - len(path))
         self.deepest = max(self.deepest, deepest)
         return value
 
-    def count(self, event: Any, values: int, depth: int) -> None:
+    def count(self, event: Any, values: int, characters: int, depth: int) -> None:
+        self.characters += characters
         self.values, self.deepest = self.values + values, max(self.deepest, depth)
         if depth > MAX_DEPTH:
             raise InputError(f"nested too deeply; the limit is {MAX_DEPTH} levels", place=self.place(event))
         if self.values > MAX_VALUES:
             cause = f"too many values, with aliases written out; the limit is {MAX_VALUES:,}"
             raise InputError(cause, cure="Put large matrices in files.", place=self.place(event))
+        if self.characters > MAX_CHARACTERS:
+            cause = f"too much text, with aliases written out; the limit is {MAX_CHARACTERS:,} characters"
+            raise InputError(cause, cure="Use fewer aliases of long texts.", place=self.place(event))
 
     def scalar(self, event: Any, path: KeyPath) -> Any:
         text = _text(event)
@@ -158,6 +164,7 @@ class _Builder:
             if not isinstance(event, events.ScalarEvent):
                 raise InputError("a key must be plain text", place=self.place(event))
             key, start = _text(event), next(self.stream)
+            self.characters += len(key)
             if _is_empty(start) and self.splits_a_number(previous, event):
                 self.decimal_comma(previous, event, path)
                 continue

@@ -129,3 +129,18 @@ def test_version_1_opens_whole():
     assert plans["summed"].sigma == pytest.approx(2 * dp.Privacy(0.5, 0.05, "kappa").multiplier)
     assert plans["no_privacy"].predicted < plans["two_stage"].predicted < plans["summed"].predicted
     assert [plan.signals["plant.x"].width for plan in plans.values()] == [10] * 3
+
+
+@pytest.mark.parametrize("anchored", ["{}", "[[{}]]", "{{? {}: 1}}"], ids=["text", "nested", "key"])
+def test_many_aliases_of_a_long_text_are_refused_wherever_yaml_is_read(tmp_path, anchored):
+    value = f"[&a {anchored.format('x' * 20_000)}{', *a' * 5000}]"
+    (tmp_path / "library.yaml").write_text(f"subsystems: {value}")
+    for text, settings in [
+        (f"{TEXT}layout: {value}", {}),
+        (f"{TEXT}include: library.yaml", {}),
+        (TEXT, {"description": value}),
+    ]:
+        (tmp_path / "s.yaml").write_text(text)
+        with pytest.raises(dp.InputError, match="too much text, with aliases written out"):
+            dp.load(tmp_path / "s.yaml", settings)
+    assert len(parse(value.replace(", *a", "", 4990), "few").tree) == 11
