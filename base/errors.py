@@ -23,6 +23,7 @@ class DpblocksError(Exception):
     """Work that failed. The base of every error that dpblocks raises on purpose.
 
     `at` is the path of keys to the culprit, for a caller that knows the file to turn into a `place`.
+    `path` holds the ports, each as (block, port), along a leak or around a loop.
     """
 
     exit_status: ClassVar[int] = 1
@@ -36,10 +37,11 @@ class DpblocksError(Exception):
         place: Place | None = None,
         at: KeyPath = (),
         block: str | None = None,
+        path: Sequence[tuple[str, str]] = (),
     ) -> None:
         super().__init__(cause)
         self.cause, self.cure, self.detail = cause, cure, detail
-        self.place, self.at, self.block = place, at, block
+        self.place, self.at, self.block, self.path = place, at, block, tuple(path)
 
     def __str__(self) -> str:
         head = f"{self.place}: {self.cause}" if self.place else self.cause

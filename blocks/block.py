@@ -5,12 +5,16 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeAlias, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, dataclass_transform
 
 import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.parameters.fields import frozen_copy, resolved_parameters
+from dpblocks.blocks.terms import KNOWN as KNOWN
+from dpblocks.blocks.terms import NOISE as NOISE
+from dpblocks.blocks.terms import STATE as STATE
+from dpblocks.blocks.terms import Terms as Terms
 from dpblocks.theory.arrays import Array, Indices, Mask
 from dpblocks.theory.linalg.operators import Operator
 
@@ -22,14 +26,9 @@ if TYPE_CHECKING:
     from dpblocks.theory.adaptive.filter import NoisyInput
     from dpblocks.theory.population import Population
 
-STATE, NOISE, KNOWN = "state", "noise", "known"
 _SIZING = {"width", "states", "draws", "initial", "prepare", "matrix", "matrices", "approximation"}
 _STEPPING = {"output", "update", "matrices", "matrix"}
 _PROMISES = ("gain_bound", "channelwise", "output_span", "public_outputs", "follows_input")
-
-# One step of a linear block. terms[target, source] is the matrix from an input port, STATE, NOISE or KNOWN
-# to an output port or the next STATE. A missing term is zero.
-Terms: TypeAlias = Mapping[tuple[str, str], Operator]
 
 
 @dataclass(frozen=True)
@@ -140,8 +139,12 @@ class Block:
 
     folds: ClassVar[bool] = False  # whether its matrices are written for folded channels (see `channels.py`)
     picks_channels: ClassVar[bool] = False  # whether it passes on only some channels, which it names itself
+    # Where private data enters a diagram, gets its noise, or leaves. No subclass inherits "mechanism".
+    privacy_role: ClassVar[Literal["agent", "mechanism", "publish"] | None] = None
 
     def __init_subclass__(cls) -> None:
+        if cls.privacy_role == "mechanism" and not cls.__module__.startswith("dpblocks.blocks."):
+            cls.privacy_role = None  # it could add any noise, or none
         if "gain_bound" in cls.__annotations__ and "gain_bound" not in vars(cls):
             cls.gain_bound = None  # type: ignore[assignment, method-assign]  # a parameter hides the property
         dataclass(frozen=True, kw_only=True, eq=False)(cls)
@@ -272,10 +275,14 @@ class Block:
         return not self._defines("output", "update")
 
     @property
+    def gives_matrices(self) -> bool:
+        """Whether it is linear, as far as its class can tell."""
+        return self.steps_by_matrices and self._defines("matrices")
+
+    @property
     def is_static_gain(self) -> bool:
         """Whether its outputs are matrices times its inputs, with no state, no noise and no offset."""
-        is_linear = self.steps_by_matrices and self._defines("matrices")
-        return is_linear and not self._defines("states", "draws", "known")
+        return self.gives_matrices and not self._defines("states", "draws", "known")
 
     @property
     def is_designed(self) -> bool:
@@ -288,6 +295,11 @@ class Block:
         Only then does what the theory says about that type hold for this block.
         """
         return isinstance(self, block_type) and not _overridden(type(self), block_type) - {"check"}
+
+    def is_proven(self, promise: str) -> bool:
+        """Whether a promise such as "gain_bound" is the library's own, and not a user's word."""
+        maker = next(base for base in type(self).__mro__ if promise in vars(base))
+        return maker.__module__.startswith("dpblocks.blocks.")
 
     def _defines(self, *methods: str) -> bool:
         return any(getattr(type(self), name) is not getattr(Block, name) for name in methods)

@@ -74,9 +74,7 @@ def problems(draft: Draft, topology: str, raised: DpblocksError) -> list[dict[st
     for error in raised.each():
         at = paths.get(id(error.place), [])
         named = [name for name, own in blocks.items() if any(path[: len(own)] == own for path in at)]
-        # The detail of a leak or of a loop is its path, from block to block.
-        along = [link.strip().partition(".")[0] for link in error.detail.split("->")]
-        links = set(pairwise(along))
+        links = set(pairwise(block.partition(".")[0] for block, _ in error.path))
         marked = [wire for wire in wires if (wire.source.block, wire.target.block) in links]
         if error.block:
             named = [error.block.partition(".")[0]]

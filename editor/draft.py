@@ -21,7 +21,8 @@ from dpblocks.graphs.scenario.reader import read_parameters
 from dpblocks.graphs.scenario.scenario import Origin, Scenario
 from dpblocks.graphs.scenario.validation import Sections
 from dpblocks.graphs.scenario.yaml_document import Document, parse
-from dpblocks.graphs.topology.ports import Broken, Wire, mentioned, parse_chain
+from dpblocks.graphs.topology.chains import Broken, mentioned, parse_chain
+from dpblocks.graphs.topology.ports import Wire
 
 ONLY_TOPOLOGY = "main"  # the name in a scenario that has no `topologies`
 ARROW = re.compile("->|\N{RIGHTWARDS ARROW}")

@@ -15,7 +15,8 @@ from dpblocks.editor.arrangement import with_room_for
 from dpblocks.editor.draft import Draft
 from dpblocks.editor.view import symbols
 from dpblocks.graphs.scenario.yaml_document import parse
-from dpblocks.graphs.topology.ports import Port, Wire, check_name
+from dpblocks.graphs.topology.chains import check_name
+from dpblocks.graphs.topology.ports import Port, Wire
 
 Position = tuple[int, int]
 

@@ -7,7 +7,8 @@ from dpblocks.base.errors import InputError, KeyPath
 from dpblocks.blocks.block import Block
 from dpblocks.editor import yaml_text
 from dpblocks.editor.draft import Draft
-from dpblocks.graphs.topology.ports import Port, Wire, parse_chain, signal_name
+from dpblocks.graphs.topology.chains import parse_chain
+from dpblocks.graphs.topology.ports import Port, Wire, signal_name
 
 SHARED: KeyPath = ("wires",)
 

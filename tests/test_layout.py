@@ -16,7 +16,7 @@ ORDER = {
     "design": ["problem", "gradients", "solvers", "memory"],
     "blocks": ["parameters", "library"],
     "tabular": ["records"],
-    "graphs": ["topology", "program", "passes", "compile", "scenario"],
+    "graphs": ["topology", "program", "privacy", "passes", "compile", "scenario"],
     "runner": ["log", "kernel", "engine", "monte_carlo", "audit", "records", "release", "recorded"],
     "analysis": ["style", "results", "plots", "diagrams"],
     "editor": [],

@@ -79,6 +79,7 @@ class Agent(Block):
     """
 
     folds: ClassVar[bool] = True
+    privacy_role = "agent"
 
     A: Matrix = None
     B: Matrix = None

@@ -21,6 +21,7 @@ class GaussianMechanism(Block):
     """
 
     folds: ClassVar[bool] = True
+    privacy_role = "mechanism"
 
     share: float | None = None
     sigma: float | None = None

@@ -25,6 +25,7 @@ class Publish(Block):
     """
 
     folds: ClassVar[bool] = True
+    privacy_role = "publish"
 
     interval: float | None = None
     lower: float | None = None

@@ -25,7 +25,7 @@ from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.baselines import unless_a_baseline_is_better
 from dpblocks.graphs.compile.leaks import refuse_leaks
 from dpblocks.graphs.compile.plan import Plan, plan_of
-from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.design import design_aggregator
 from dpblocks.graphs.passes.aggregator.memory import require_events
 from dpblocks.graphs.passes.aggregator.routes import routes_to_noise
@@ -37,8 +37,8 @@ from dpblocks.graphs.passes.filter.noisy_input import noisy_input
 from dpblocks.graphs.passes.filter.upstream import linear_model, upstream_model
 from dpblocks.graphs.passes.metric import metric
 from dpblocks.graphs.passes.population_limit import refuse_vast_populations
-from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
+from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
@@ -86,7 +86,7 @@ class BlockSite:
         return design_aggregator(self.context, self.name).memory
 
     def sigma(self) -> Array:
-        return privacy_budget.sigma(self.context, self.name)
+        return noise_calibration.sigma(self.context, self.name)
 
     def estimated(self, output: str = "estimate") -> Channels:
         return filter_model.estimated(self.context, self.name, output)

@@ -8,9 +8,10 @@ from typing import Any
 from dpblocks.base.errors import InputError, KeyPath, Place
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.parameters.fields import required_parameters
-from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
+from dpblocks.graphs.privacy.flow import PrivacyFlow
+from dpblocks.graphs.topology.chains import Broken, parse_chain
 from dpblocks.graphs.topology.diagram import Diagram
-from dpblocks.graphs.topology.ports import Broken, Port, Wire, parse_chain
+from dpblocks.graphs.topology.ports import Port, Wire
 from dpblocks.graphs.topology.subsystem import Instance
 from dpblocks.graphs.topology.wiring import Wiring
 

@@ -17,7 +17,7 @@ from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Design
 from dpblocks.graphs.compile import unfolding
-from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.design import Aggregation, design_aggregator
 from dpblocks.graphs.passes.aggregator.memory import LETTERS
 from dpblocks.graphs.passes.control.lqr_design import design_regulator
@@ -26,10 +26,11 @@ from dpblocks.graphs.passes.metric import predicted_metric
 from dpblocks.graphs.passes.metric.lower_bound import lower_bound
 from dpblocks.graphs.passes.metric.metric import score
 from dpblocks.graphs.passes.metric.scoring import Scoring
-from dpblocks.graphs.passes.privacy_flow import PrivacyFlow, privacy_flow
-from dpblocks.graphs.passes.privacy_guarantee import Guarantee
-from dpblocks.graphs.passes.queries import Context
-from dpblocks.graphs.passes.sensitivity import private_view
+from dpblocks.graphs.passes.queries import Context, privacy_flow
+from dpblocks.graphs.privacy.check import check
+from dpblocks.graphs.privacy.flow import PrivacyFlow
+from dpblocks.graphs.privacy.guarantee import Guarantee
+from dpblocks.graphs.privacy.sensitivity import private_view
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
@@ -225,13 +226,16 @@ class Plan:
         }
 
     def _sigma(self, name: str) -> Array:
-        return privacy_budget.sigma(self.context, name)[self.channels(name).homes]
+        return noise_calibration.sigma(self.context, name)[self.channels(name).homes]
 
     @cached_property
     def _aggregation(self) -> tuple[SignalMatrix, Channels] | None:
         context, wiring = self.context, self.context.wiring
         aggregators = wiring.of_type(Aggregator)
-        views = {name: private_view(context, wiring.feeding(name)) for name in self.privacy_flow.mechanisms}
+        views = {
+            name: private_view(context.analysis, wiring.feeding(name))
+            for name in self.privacy_flow.mechanisms
+        }
         views = {name: view for name, view in views.items() if set(view.blocks) & set(aggregators)}
         if len(views) == 1:
             ((name, view),) = views.items()
@@ -250,7 +254,7 @@ class Plan:
 
 
 def plan_of(diagram: Diagram, context: Context) -> Plan:
-    guarantee, scored = privacy_budget.guarantee(context), score(context)
+    guarantee, scored = _checked(context), score(context)
     value = predicted_metric.predicted(context, scored) if scored else None
     solved = {name: found for name, found in _designed_aggregators(context).items() if found.design}
     designs = {name: found.design for name, found in solved.items() if found.design}
@@ -266,6 +270,13 @@ def plan_of(diagram: Diagram, context: Context) -> Plan:
         context,
         scored,
     )
+
+
+def _checked(context: Context) -> Guarantee:
+    guarantee = check(context)
+    for caveat in guarantee.caveats:
+        context.note(caveat)
+    return guarantee
 
 
 def _designed_aggregators(context: Context) -> dict[str, Aggregation]:

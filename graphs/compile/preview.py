@@ -10,9 +10,9 @@ from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import checked, compile_diagram
 from dpblocks.graphs.compile.plan_json import structure, structure_of
-from dpblocks.graphs.passes import privacy_budget, queries
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context, NotYet
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.queries import Context, NotYet, privacy_flow
+from dpblocks.graphs.privacy.check import check
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 
@@ -37,7 +37,7 @@ def sketch(
             return None
         if context.private and (_may_overspend(context) or not _optimal(context)):
             context.designing = True
-            privacy_budget.guarantee(context)
+            check(context)
         return _undesigned(context, diagram.private)
 
     try:

@@ -16,7 +16,7 @@ from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import Scope, form_of
 from dpblocks.design.gradients.cost_model import MOST_STATES, SMALLER
-from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
+from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring

@@ -8,16 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Site, Terms
 from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.design.solve import Options
+from dpblocks.graphs.privacy.designed import Analysis
+from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.program.interconnect import Network
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
@@ -65,6 +67,21 @@ class Context:
 
     def site(self, name: str) -> Site:
         return self.site_of(self, name)
+
+    def layout(self, name: str, port: str) -> Channels:
+        return layout(self, name, port)
+
+    def exact_terms(self, name: str) -> Sequence[Terms] | None:
+        return exact_terms(self, name)
+
+    @property
+    def folded(self) -> None:
+        """It was unfolded from no other design (see `Designed`)."""
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The privacy analysis of what is designed so far."""
+        return Analysis(self)
 
     def size(self, port: Port) -> int:
         return layout(self, *port).folded_width
@@ -167,9 +184,8 @@ def is_approximated(context: Context, name: str) -> bool:
     return design_terms(context, name) is not exact_terms(context, name)
 
 
-def gives_matrices(block: Block) -> bool:
-    """Whether a block is linear, as far as its class can tell."""
-    return block.steps_by_matrices and type(block).matrices is not Block.matrices
+def privacy_flow(context: Context) -> PrivacyFlow:
+    return context.analysis.flow
 
 
 def joined_initial(firsts: Sequence[Initial]) -> tuple[Array, Operator]:

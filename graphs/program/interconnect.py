@@ -10,15 +10,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
-from typing import TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from scipy import sparse
 
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
-from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.terms import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.linalg.operators import Operator, System
+
+if TYPE_CHECKING:
+    from dpblocks.blocks.channels import Channels
+    from dpblocks.graphs.topology.wiring import Wiring
 
 Key = TypeVar("Key")
 Entry = TypeVar("Entry")

@@ -11,7 +11,7 @@ from dpblocks.graphs.compile.leaks import Misconfigured
 from dpblocks.graphs.scenario.plugins import BlockType, installed, load_installed
 from dpblocks.graphs.scenario.schema import SUBSYSTEM
 from dpblocks.graphs.scenario.validation import SURE, Sections
-from dpblocks.graphs.topology.ports import Broken, mentioned
+from dpblocks.graphs.topology.chains import Broken, mentioned
 from dpblocks.graphs.topology.subsystem import MAX_BLOCKS, MAX_NESTING, Subsystem
 
 

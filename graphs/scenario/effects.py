@@ -10,8 +10,8 @@ from typing import Any
 from dpblocks.base.errors import InputError, KeyPath, quote
 from dpblocks.blocks.library import LIBRARY
 from dpblocks.graphs.scenario.overrides import path_of
+from dpblocks.graphs.topology.chains import mentioned
 from dpblocks.graphs.topology.diagram import Diagram
-from dpblocks.graphs.topology.ports import mentioned
 
 _NAME = re.compile(r"[^\W\d]\w*")
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.graphs.passes.privacy_flow import PrivacyFlow
+from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.population import Population

@@ -21,8 +21,8 @@ from dpblocks.graphs.scenario.plugins import BlockType
 from dpblocks.graphs.scenario.run_settings import RunSettings, read_run_settings
 from dpblocks.graphs.scenario.validation import MAX_ERRORS, Sections
 from dpblocks.graphs.scenario.yaml_document import Document
+from dpblocks.graphs.topology.chains import check_name
 from dpblocks.graphs.topology.diagram import Diagram, check_horizon, check_sample_time, check_time_unit
-from dpblocks.graphs.topology.ports import check_name
 from dpblocks.graphs.topology.wiring import blaming
 from dpblocks.theory.gaussian_dp import Privacy
 

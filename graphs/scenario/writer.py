@@ -17,8 +17,8 @@ from dpblocks.blocks.library import LIBRARY
 from dpblocks.blocks.parameters.fields import parameter_defaults
 from dpblocks.graphs.scenario.includes import VERSION
 from dpblocks.graphs.scenario.plugins import BlockType, type_name
+from dpblocks.graphs.topology.chains import mentioned
 from dpblocks.graphs.topology.diagram import Diagram
-from dpblocks.graphs.topology.ports import mentioned
 from dpblocks.graphs.topology.subsystem import Instance, Subsystem
 
 MAX_INLINE = 400  # the entries of an array that is written in the text; a larger one gets a file

@@ -13,8 +13,9 @@ import networkx as nx
 from dpblocks.base.errors import InputError, KeyPath, Place, quote
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.graphs.topology.chains import parse_chain
 from dpblocks.graphs.topology.flatten import check_wiring
-from dpblocks.graphs.topology.ports import Wire, parse_chain
+from dpblocks.graphs.topology.ports import Wire
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.gaussian_dp import Privacy
 

@@ -21,8 +21,9 @@ from dpblocks.base.errors import (
 )
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.parameters.matrices import Scope
+from dpblocks.graphs.topology.chains import Broken, check_name, mentioned, parse_chain
 from dpblocks.graphs.topology.feed_forward import with_feed_forward
-from dpblocks.graphs.topology.ports import Broken, Port, check_name, mentioned, parse_chain, signal_name
+from dpblocks.graphs.topology.ports import Port, signal_name
 from dpblocks.graphs.topology.subsystem import Instance, require_few_blocks
 from dpblocks.graphs.topology.wiring import Wiring, blaming
 
@@ -175,6 +176,7 @@ class _Netlist:
                 raise InputError(
                     "algebraic loop: these ports are wired only to each other",
                     detail=" -> ".join(map(str, [port, *reversed(path)])),
+                    path=[port, *reversed(path)],
                     cure="Put a Delay in the loop.",
                     place=nearest_place(self.places, ("wires", *port)),
                 )

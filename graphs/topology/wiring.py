@@ -58,6 +58,7 @@ class Wiring:
             raise InputError(
                 "algebraic loop: these ports depend on each other within one step",
                 detail=" -> ".join(map(str, [*loop, loop[0]])),
+                path=[*loop, loop[0]],
                 cure="Put a Delay in the loop, or use a KalmanFilter's 'prior' output.",
                 place=self.place("wires", *next(port for port in loop if port in self.drivers)),
             )

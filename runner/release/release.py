@@ -14,7 +14,7 @@ import numpy as np
 from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_diagram
-from dpblocks.graphs.passes.privacy_guarantee import Guarantee
+from dpblocks.graphs.privacy.guarantee import Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.runner.release import frames

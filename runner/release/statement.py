@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from dpblocks.base.digits import rounded_up
 from dpblocks.blocks.library.publish import Publish
-from dpblocks.graphs.passes.privacy_guarantee import GroupGuarantee, Guarantee
+from dpblocks.graphs.privacy.guarantee import GroupGuarantee, Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.records.intervals import input_filters
 from dpblocks.runner.records.missing_data import Adapter

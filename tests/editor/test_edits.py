@@ -14,7 +14,8 @@ from dpblocks.editor.draft import Draft
 from dpblocks.editor.edits import Edit
 from dpblocks.editor.view import palette, view
 from dpblocks.graphs.scenario.includes import bundled
-from dpblocks.graphs.topology.ports import Port, parse_chain
+from dpblocks.graphs.topology.chains import parse_chain
+from dpblocks.graphs.topology.ports import Port
 
 LQG = bundled()["lqg"].read_text(encoding="utf-8")
 

@@ -27,7 +27,7 @@ from dpblocks.graphs.passes.aggregator.routes import (
     served_by,
 )
 from dpblocks.graphs.passes.queries import Context, remembered
-from dpblocks.graphs.passes.sensitivity import input_target, sensitivity
+from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
@@ -99,7 +99,9 @@ def _baseline(context: Context, name: str) -> SignalMatrix:
 
 def _largest_sensitivity(context: Context, name: str, D: Operator) -> float:
     source = context.wiring.drivers[Port(name, "in")]
-    size = max(float(sizes.max()) for sizes in sensitivity(context, [({source: D}, D.shape[0])]).values())
+    size = max(
+        float(sizes.max()) for sizes in sensitivity(context.analysis, [({source: D}, D.shape[0])]).values()
+    )
     if not 0 < size < np.inf:
         raise InputError(
             f"its rows have a sensitivity of {size:g}, so there is no budget to share among channels"
@@ -217,7 +219,10 @@ def _is_read_in_part(context: Context, name: str) -> bool:
 
 def _individual_rows(context: Context, name: str) -> Operator:
     """Divides each input channel by the most that its agent can move the input: diag(1 / rho) on plain measurements."""
-    inputs, sizes = queries.layout(context, name, "in"), sensitivity(context, [input_target(context, name)])
+    inputs, sizes = (
+        queries.layout(context, name, "in"),
+        sensitivity(context.analysis, [input_target(context.analysis, name)]),
+    )
     largest = max(float(by_class.max()) for by_class in sizes.values())
     scales = inputs.by_channel(
         sizes[one.fold.block][one.fold.slot_classes] if one.fold else np.array([largest])

@@ -13,7 +13,7 @@ from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Design
-from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.problem import PosedProblem
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.theory.arrays import Array
@@ -65,7 +65,7 @@ def pinned_blocks(matrices: Mapping[str, Array]) -> dict[str, Block]:
 
 def require_events(context: Context, name: str) -> None:
     """Refuse memory unless every agent that reaches the aggregator has the events adjacency."""
-    for agents, seen in privacy_budget.sees(context, name).items():
+    for agents, seen in noise_calibration.sees(context, name).items():
         population, fold = queries.population(context, agents)
         if len(classes := np.flatnonzero(seen & ~population.events[~fold.is_difference])):
             who = context.rosters[agents].label(int(fold.first_agents[classes[0]]))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.problem import PosedProblem
 from dpblocks.graphs.passes.aggregator.routes import Served, behind_filter, is_deterministic
 from dpblocks.graphs.passes.control.upstream_plant import Plant, surroundings
@@ -20,8 +20,7 @@ from dpblocks.graphs.passes.filter.filter_model import (
     true_model,
 )
 from dpblocks.graphs.passes.filter.upstream import assumed_network
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import View
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
@@ -64,7 +63,9 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
 
     if not (path := matrix(name)).used_columns().any():
         raise InputError("no measurement reaches it, so 'D: optimal' has nothing to choose from")
-    released = [Operator.diagonal(1 / privacy_budget.sigma(context, other)) @ matrix(other) for other in side]
+    released = [
+        Operator.diagonal(1 / noise_calibration.sigma(context, other)) @ matrix(other) for other in side
+    ]
     obstacles = [
         served.obstacle,
         around.obstacle,
@@ -131,7 +132,7 @@ def _side_channels(
     mechanisms, blocks = privacy_flow(context).mechanisms, context.wiring.blocks
     coupled = {block for block, _ in plant.states} if plant else set()
     related = {
-        agents: seen | (agents in coupled) for agents, seen in privacy_budget.sees(context, name).items()
+        agents: seen | (agents in coupled) for agents, seen in noise_calibration.sees(context, name).items()
     }
     side, obstacle = {}, None
     for other in dict.fromkeys(
@@ -142,7 +143,8 @@ def _side_channels(
         if other in mechanisms:
             path = measurement_path(context, other, served.filter)
             overlaps = any(
-                (related[agents] & seen).any() for agents, seen in privacy_budget.sees(context, other).items()
+                (related[agents] & seen).any()
+                for agents, seen in noise_calibration.sees(context, other).items()
             )
             if not overlaps and not _random_inputs(context, path):
                 continue

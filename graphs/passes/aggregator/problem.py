@@ -13,13 +13,12 @@ from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.parameters.matrices import MAX_ENTRIES
 from dpblocks.design.problem.definition import Coupling, Problem
-from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.objective import Goal
 from dpblocks.graphs.passes.aggregator.routes import Served
 from dpblocks.graphs.passes.control.upstream_plant import Plant
 from dpblocks.graphs.passes.filter.filter_model import AgentModel, estimator, name_the_mode
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import at_step, on_states, scaled_permutation_inverse
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
@@ -194,7 +193,7 @@ class PosedProblem:
 
 def _multiplier(context: Context, mechanism: str) -> float:
     fixed = privacy_flow(context).mechanisms[mechanism].sigma
-    return privacy_budget.multiplier(context, mechanism) if fixed is None else fixed
+    return noise_calibration.multiplier(context, mechanism) if fixed is None else fixed
 
 
 def _agents_of_own_model(context: Context, name: str, width: int) -> list[tuple[str, Channels]]:

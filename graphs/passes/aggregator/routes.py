@@ -11,8 +11,7 @@ from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.aggregator.objective import Goal, goals_of_readers, objective
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
 

@@ -10,8 +10,7 @@ from dpblocks.blocks.channels import Channels
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter.filter_model import AgentModel
 from dpblocks.graphs.passes.filter.upstream import assumed_network
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import View
 from dpblocks.graphs.topology.measured import known_input, observed_agents
 from dpblocks.graphs.topology.ports import Port

@@ -24,8 +24,7 @@ from dpblocks.graphs.passes.filter.upstream import (
     UpstreamModel,
     upstream_model,
 )
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.queries import Context, privacy_flow, remembered
 from dpblocks.graphs.program.interconnect import at_step, combine
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array

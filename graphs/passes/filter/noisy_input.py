@@ -9,8 +9,7 @@ from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import NOISE, STATE, Terms
 from dpblocks.blocks.channels import Channels, unfold
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.queries import Context, privacy_flow, remembered
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.adaptive.filter import NoisyInput
 from dpblocks.theory.linalg.operators import Operator

@@ -11,13 +11,12 @@ The premises, each of which is checked here or where the problem is posed:
 from collections.abc import Iterator, Mapping
 
 from dpblocks.blocks.library.aggregator import Aggregator
-from dpblocks.graphs.passes import privacy_budget, queries
+from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.design import Aggregation
 from dpblocks.graphs.passes.aggregator.objective import objective
 from dpblocks.graphs.passes.aggregator.routes import behind_filter
 from dpblocks.graphs.passes.metric.predicted_metric import why_not_riccati
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import scaled_permutation_inverse
 from dpblocks.graphs.topology.measured import known_input, observed_agents
 from dpblocks.graphs.topology.ports import Port
@@ -90,10 +89,10 @@ def _drives_unannounced(context: Context, name: str, filter_name: str) -> bool:
 
 def _why_noise_differs(context: Context, name: str, mechanism: str) -> str | None:
     """Why another D could get less noise for its sensitivity than the optimal one does."""
-    mechanisms, own = privacy_flow(context).mechanisms, privacy_budget.sees(context, name)
+    mechanisms, own = privacy_flow(context).mechanisms, noise_calibration.sees(context, name)
     if mechanisms[mechanism].sigma is not None:
         return f"'{mechanism}' has a fixed sigma, so a D of greater sensitivity would do better"
-    sights = {other: privacy_budget.sees(context, other) for other in mechanisms}
+    sights = {other: noise_calibration.sees(context, other) for other in mechanisms}
     rivals = [
         other for other, seen in sights.items() if any((seen[agents] & own[agents]).any() for agents in own)
     ]

@@ -15,8 +15,7 @@ from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.control.lqr_cost import stage_cost
 from dpblocks.graphs.passes.metric.ideal_signal import ideal_signal, ideal_view, truth, why_meaningless
 from dpblocks.graphs.passes.metric.scoring import Rows, Scoring
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.queries import Context, privacy_flow, remembered
 from dpblocks.graphs.program.interconnect import Form, combine
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator

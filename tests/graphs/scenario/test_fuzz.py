@@ -14,7 +14,7 @@ from dpblocks.blocks.library import LIBRARY
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.scenario.scenario import Origin
 from dpblocks.graphs.scenario.yaml_document import Document, parse
-from dpblocks.graphs.topology.ports import parse_chain
+from dpblocks.graphs.topology.chains import parse_chain
 
 from support.cases.small_diagrams import diagram
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.graphs.passes import privacy_budget
+from dpblocks.graphs.privacy import mechanism
 from dpblocks.graphs.scenario.includes import bundled
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.audit.audit import audit_plan
@@ -84,9 +84,9 @@ def test_a_mechanism_with_a_fifth_too_little_noise_fails(name, monkeypatch):
 
 
 def test_a_mistake_in_the_analysis_is_caught_even_if_it_blames_the_wrong_agent(monkeypatch):
-    honest = privacy_budget.sensitivity
+    honest = mechanism.sensitivity
     monkeypatch.setattr(
-        privacy_budget, "sensitivity", lambda *asked: {"plant": honest(*asked)["plant"] * [1, 0.1, 1]}
+        mechanism, "sensitivity", lambda *asked: {"plant": honest(*asked)["plant"] * [1, 0.1, 1]}
     )
     result = audited(diagram("plant.y -> total -> noise -> out"))
     assert (result.passed, result.agent) == (False, 2)

@@ -9,17 +9,14 @@ change at its output is bounded first, and parallel paths add by the triangle in
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from dpblocks.base.errors import PrivacyError
-from dpblocks.blocks.block import STATE
-from dpblocks.blocks.channels import Channels, Fold
-from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.privacy_flow import privacy_flow
-from dpblocks.graphs.passes.queries import Circular, Context, Result, remembered
+from dpblocks.blocks.terms import STATE
+from dpblocks.graphs.privacy.designed import Analysis, ByClass, Classes
 from dpblocks.graphs.program.interconnect import Form, View, at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, distinct, map_distinct, ranges, starts
@@ -27,8 +24,7 @@ from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems.growth import any_grows
 from dpblocks.theory.systems.induced_norm import LONGEST_PERIOD, Norm, TooCostly, input_gains
 
-# For each Agent block, one number for each class of its fold.
-ByClass: TypeAlias = Mapping[str, Array]
+Result = TypeVar("Result")
 Targets: TypeAlias = Sequence[tuple[Form, int]]
 
 
@@ -56,53 +52,55 @@ class _Influence:
     channels: Mapping[str, sparse.csr_array | None]
 
 
-def sensitivity(context: Context, targets: Targets) -> ByClass:
+def sensitivity(analysis: Analysis, targets: Targets) -> ByClass:
     """An upper bound for each class, on all the targets stacked."""
     outputs = [port for form, _ in targets for port in form]
-    return _on_finest_view(context, outputs, lambda view: _bounds(context, view, targets))
+    return _on_finest_view(analysis, outputs, lambda view: _bounds(analysis, view, targets))
 
 
-def input_target(context: Context, name: str, scale: Array | None = None) -> tuple[Form, int]:
+def input_target(analysis: Analysis, name: str, scale: Array | None = None) -> tuple[Form, int]:
     """A block's input `in`, each channel times its scale."""
-    source = context.wiring.drivers[Port(name, "in")]
-    size = context.size(source)
+    source = analysis.wiring.drivers[Port(name, "in")]
+    size = analysis.size(source)
     return {source: Operator.diagonal(np.ones(size) if scale is None else scale)}, size
 
 
-def private_view(context: Context, outputs: Sequence[Port], *, periodic: bool = False) -> View:
+def private_view(analysis: Analysis, outputs: Sequence[Port], *, periodic: bool = False) -> View:
     """The linear blocks between the agents' measurements and some outputs.
 
     Without a horizon, a periodic block that has a `gain_bound` cuts the view, unless `periodic` is set.
     """
-    raw = privacy_flow(context).raw
+    raw = analysis.flow.raw
 
     def is_linear(name: str) -> bool:
-        block = context.wiring.blocks[name]
+        block = analysis.wiring.blocks[name]
         if block.gain_bound is None:
-            return queries.gives_matrices(block)
-        terms = queries.exact_terms(context, name)
-        return terms is not None and (periodic or context.horizon is not None or len(terms) == 1)
+            return block.gives_matrices
+        terms = analysis.design.exact_terms(name)
+        return terms is not None and (periodic or analysis.horizon is not None or len(terms) == 1)
 
-    return context.network(queries.exact_terms).view(
+    return analysis.network.view(
         outputs,
-        lambda port: port in raw and (port.block in context.rosters or not is_linear(port.block)),
+        lambda port: port in raw and (port.block in analysis.classes or not is_linear(port.block)),
         lambda port: port not in raw,
     )
 
 
-def own_columns(fold: Fold, slot_widths: Indices) -> tuple[Operator, Indices]:
+def own_columns(classes: Classes) -> tuple[Operator, Indices]:
     """The folded image of one agent's channels for each class, side by side, and how many each has."""
-    widths = slot_widths[~fold.is_difference]
-    counts = fold.counts[fold.slot_classes]
-    weights = np.sqrt(np.where(fold.is_difference, counts - 1, 1) / counts)
-    columns = ranges(starts(widths)[fold.slot_classes], slot_widths)
+    slots = np.repeat(
+        np.arange(len(classes.counts)), np.minimum(classes.counts, 2)
+    )  # a mean, and a difference
+    widths, slot_widths, counts = classes.widths, classes.widths[slots], classes.counts[slots]
+    weights = np.sqrt(np.where(np.diff(slots, prepend=-1) == 0, counts - 1, 1) / counts)
+    columns = ranges(starts(widths)[slots], slot_widths)
     entries = (np.repeat(weights, slot_widths), columns, np.arange(len(columns) + 1))
     return Operator.of(sparse.csr_array(entries, shape=(len(columns), int(widths.sum())))), widths
 
 
-def _on_finest_view(context: Context, outputs: Sequence[Port], work: Callable[[View], Result]) -> Result:
+def _on_finest_view(analysis: Analysis, outputs: Sequence[Port], work: Callable[[View], Result]) -> Result:
     """Work on the view that takes periodic blocks exactly; if that costs too much, by their `gain_bound`."""
-    exact, coarse = (private_view(context, outputs, periodic=periodic) for periodic in (True, False))
+    exact, coarse = (private_view(analysis, outputs, periodic=periodic) for periodic in (True, False))
     if exact.cuts != coarse.cuts:
         try:
             return work(exact)
@@ -111,15 +109,15 @@ def _on_finest_view(context: Context, outputs: Sequence[Port], work: Callable[[V
     return work(coarse)
 
 
-def _bounds(context: Context, view: View, targets: Targets) -> dict[str, Array]:
-    total, steps = _zeros(context), _steps(context)
-    for change in _changes(context, view):
-        systems, energy = _systems(context, view, targets, change), change.sizes["energy"]
+def _bounds(analysis: Analysis, view: View, targets: Targets) -> dict[str, Array]:
+    total, steps = analysis.by_class(), analysis.steps
+    for change in _changes(analysis, view):
+        systems, energy = _systems(analysis, view, targets, change), change.sizes["energy"]
         sizes = dict(change.sizes)
         if (sizes["events"] <= energy).all():  # the gain from an impulse is never the larger one
             del sizes["energy"]
         best = np.full(len(energy), np.inf)
-        if not _hides_growth(context, view, systems):
+        if not _hides_growth(analysis, view, systems):
             for norm, size in sizes.items():
                 if np.isfinite(size).any():
                     best = np.minimum(best, _times(input_gains(systems, change.widths, steps, norm), size))
@@ -127,40 +125,36 @@ def _bounds(context: Context, view: View, targets: Targets) -> dict[str, Array]:
     return total
 
 
-def _hides_growth(context: Context, view: View, systems: Sequence[System]) -> bool:
+def _hides_growth(analysis: Analysis, view: View, systems: Sequence[System]) -> bool:
     """Whether the differences between identical agents grow. They cancel in a sum, but their rounding does not."""
-    states = Channels.joined(queries.layout(context, *port) for port in view.variables(STATE))
-    differences = np.flatnonzero(states.is_difference)
+    layouts = (analysis.design.layout(*port).is_difference for port in view.variables(STATE))
+    differences = np.flatnonzero(np.concatenate([np.zeros(0, dtype=bool), *layouts]))
     return bool(len(differences)) and any_grows(
-        map_distinct(lambda system: system.A.rows(differences).columns(differences), systems), _steps(context)
+        map_distinct(lambda system: system.A.rows(differences).columns(differences), systems), analysis.steps
     )
 
 
-def _changes(context: Context, view: View) -> list[_Change]:
+def _changes(analysis: Analysis, view: View) -> list[_Change]:
     changes = []
     for port in view.cuts:
-        if port.block not in context.rosters:
-            changes += _changes_after(context, port)
+        if port.block not in analysis.classes:
+            changes += _changes_after(analysis, port)
             continue
-        agents, fold = queries.population(context, port.block)
-        rho = agents.rho[~fold.is_difference]
-        sizes: dict[Norm, Array] = {
-            "energy": rho,
-            "events": np.where(agents.events[~fold.is_difference], rho, np.inf),
-        }
-        changes.append(_Change(port, port.block, sizes, *own_columns(fold, agents.measurements)))
+        own = analysis.classes[port.block]
+        sizes: dict[Norm, Array] = {"energy": own.rho, "events": np.where(own.events, own.rho, np.inf)}
+        changes.append(_Change(port, port.block, sizes, *own_columns(own)))
     return changes
 
 
-def _changes_after(context: Context, port: Port) -> list[_Change]:
+def _changes_after(analysis: Analysis, port: Port) -> list[_Change]:
     """The changes at an output of a block that has a `gain_bound`."""
-    block, width = context.wiring.blocks[port.block], context.size(port)
-    bound = _promised(context, port.block, "gain_bound")
-    influence, changes = _influence_on(context, port.block), []
+    block, width = analysis.wiring.blocks[port.block], analysis.size(port)
+    bound = _promised(analysis, port.block, "gain_bound")
+    influence, changes = _influence_on(analysis, port.block), []
     keeps_channels = (
         block.channelwise
         and len(block.inputs) == 1
-        and width == context.size(Port(port.block, block.inputs[0]))
+        and width == analysis.size(Port(port.block, block.inputs[0]))
     )
     for agents, energy in influence.energy.items():
         if not energy.any():
@@ -171,11 +165,11 @@ def _changes_after(context: Context, port: Port) -> list[_Change]:
         else:
             columns, widths = Operator.selection(touched.indices, width).T, np.diff(touched.indptr)
         # Without a state, the bound holds for each step alone, and so for the sum over the steps.
-        has_state = context.size(Port(port.block, STATE)) > 0
+        has_state = analysis.size(Port(port.block, STATE)) > 0
         events = np.full(len(energy), np.inf) if has_state else influence.events[agents]
         sizes: dict[Norm, Array] = {"energy": _times(energy, bound), "events": _times(events, bound)}
         if block.output_span is not None:
-            sizes = _clipped(sizes, _promised(context, port.block, "output_span"), widths, _steps(context))
+            sizes = _clipped(sizes, _promised(analysis, port.block, "output_span"), widths, analysis.steps)
         changes.append(_Change(port, agents, sizes, columns, widths))
     return changes
 
@@ -193,21 +187,21 @@ def _clipped(
     return {"energy": energy, "events": events, "peak": np.full(len(energy), span)}
 
 
-def _promised(context: Context, name: str, promise: str) -> float:
-    value = getattr(context.wiring.blocks[name], promise)
+def _promised(analysis: Analysis, name: str, promise: str) -> float:
+    value = getattr(analysis.wiring.blocks[name], promise)
     if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         cause = f"'{name}' has no finite '{promise}', so its sensitivity is unknown"
         raise PrivacyError(cause, cure="Make it a number, or a property that gives one.")
     return float(value)
 
 
-def _systems(context: Context, view: View, targets: Targets, change: _Change) -> list[System]:
+def _systems(analysis: Analysis, view: View, targets: Targets, change: _Change) -> list[System]:
     """From each class's own channels to the targets, at each step. Equal steps share one object."""
     for name in view.blocks:
         if not view.network.terms(name):  # its class gives matrices, but not in this wiring
             cure = f"Move '{name}' after the noise, or have its class declare a 'gain_bound'."
             raise PrivacyError(f"'{name}' gives no matrices here, so its sensitivity is unknown", cure=cure)
-    if context.horizon is None and view.period > LONGEST_PERIOD:
+    if analysis.horizon is None and view.period > LONGEST_PERIOD:
         name = max(view.blocks, key=lambda name: len(view.network.terms(name)))
         raise TooCostly(
             f"'{name}' varies with a period of over {LONGEST_PERIOD:,} steps, so its sensitivity is unknown",
@@ -215,7 +209,7 @@ def _systems(context: Context, view: View, targets: Targets, change: _Change) ->
         )
     terms, systems = [view.network.terms(name) for name in view.blocks], []
     known: dict[tuple[int, ...], System] = {}
-    for step in view.steps(context.horizon):
+    for step in view.steps(analysis.horizon):
         key = tuple(id(at_step(one, step)) for one in terms)
         if key not in known:
             system = view.at(step).system(targets, [change.port])
@@ -224,28 +218,32 @@ def _systems(context: Context, view: View, targets: Targets, change: _Change) ->
     return systems
 
 
-def _influence_on(context: Context, name: str) -> _Influence:
-    try:
-        return _influence(context, name)
-    except Circular as error:
-        if error.block != name or error.cure != _LOOP_CURE:
-            raise
-        raise PrivacyError(error.cause, cure=error.cure, place=error.place, block=name) from None
+def _influence_on(analysis: Analysis, name: str) -> _Influence:
+    known = analysis.influences
+    with analysis.wiring.blame(name):
+        if name not in known:
+            known[name] = None  # under way
+            try:
+                known[name] = _influence(analysis, name)
+            except BaseException:
+                del known[name]
+                raise
+        found: _Influence | None = known[name]
+        if found is None:
+            cure = "Its sensitivity is unknown there. Move the block, or the loop, after the noise."
+            raise PrivacyError("its private input depends on itself, around a loop", cure=cure)
+    return found
 
 
-_LOOP_CURE = "Its sensitivity is unknown there. Move the block, or the loop, after the noise."
-
-
-@remembered("its private input", _LOOP_CURE)
-def _influence(context: Context, name: str) -> _Influence:
-    sources = context.wiring.feeding(name)
-    targets = [({port: Operator.identity(context.size(port))}, context.size(port)) for port in sources]
+def _influence(analysis: Analysis, name: str) -> _Influence:
+    sources = analysis.wiring.feeding(name)
+    targets = [({port: Operator.identity(analysis.size(port))}, analysis.size(port)) for port in sources]
 
     def influence(view: View) -> _Influence:
-        has_state, events = bool(view.variables(STATE)), _zeros(context)
+        has_state, events = bool(view.variables(STATE)), analysis.by_class()
         channels: dict[str, sparse.csr_array | None] = {}
-        for change in _changes(context, view):
-            systems = distinct(_systems(context, view, targets, change))
+        for change in _changes(analysis, view):
+            systems = distinct(_systems(analysis, view, targets, change))
             touched = _touched(systems, change, has_state)
             earlier = channels.get(change.agents, touched)
             channels[change.agents] = (
@@ -253,9 +251,9 @@ def _influence(context: Context, name: str) -> _Influence:
             )
             gains = np.inf if has_state else input_gains(systems, change.widths, None)
             events[change.agents] += _times(change.sizes["events"], gains)
-        return _Influence(_bounds(context, view, targets), events, channels)
+        return _Influence(_bounds(analysis, view, targets), events, channels)
 
-    return _on_finest_view(context, sources, influence)
+    return _on_finest_view(analysis, sources, influence)
 
 
 def _touched(systems: Sequence[System], change: _Change, has_state: bool) -> sparse.csr_array | None:
@@ -286,11 +284,3 @@ def _times(first: Array, second: Array | float) -> Array:
     """A product of bounds, in which zero times infinity is zero."""
     with np.errstate(all="ignore"):
         return np.where((first == 0) | (second == 0), 0.0, first * second)
-
-
-def _zeros(context: Context) -> dict[str, Array]:
-    return {name: np.zeros(len(queries.population(context, name)[1].counts)) for name in context.rosters}
-
-
-def _steps(context: Context) -> int | None:
-    return None if context.horizon is None else context.horizon + 1

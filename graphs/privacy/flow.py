@@ -1,18 +1,20 @@
 """Finds which signals carry private data, by reachability in the diagram's graph, and refuses leaks."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import networkx as nx
 
 from dpblocks.base.errors import PrivacyError
-from dpblocks.blocks.library.agent import Agent
-from dpblocks.blocks.library.privacy import GaussianMechanism
-from dpblocks.blocks.library.publish import Publish
-from dpblocks.graphs.passes.queries import Context, gives_matrices
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.graphs.topology.wiring import Wiring
+
+if TYPE_CHECKING:
+    from dpblocks.blocks.library.privacy import GaussianMechanism
+    from dpblocks.graphs.topology.wiring import Wiring
 
 
 @dataclass(frozen=True)
@@ -20,16 +22,22 @@ class PrivacyFlow:
     """Which outputs of a diagram are computed from the agents' signals, with and without noise on the way.
 
     Adjacency is on y, so nothing flows through an Agent from its inputs to y. Every other block is taken to pass all
-    its inputs to all its outputs, but for those that it declares as `public_outputs`.
+    its inputs to all its outputs, but for those that it declares as `public_outputs`. Whatever is computed from
+    noisy signals alone is post-processing, and costs no privacy.
     """
 
     wiring: Wiring
 
     @cached_property
+    def agents(self) -> list[str]:
+        return [name for name, block in self.wiring.blocks.items() if block.privacy_role == "agent"]
+
+    @cached_property
     def mechanisms(self) -> dict[str, GaussianMechanism]:
-        # A subclass could add any noise or none, so only the class itself counts.
-        found = self.wiring.of_type(GaussianMechanism)
-        return {name: block for name, block in found.items() if type(block) is GaussianMechanism}
+        blocks = self.wiring.blocks.items()
+        return {
+            name: cast("GaussianMechanism", one) for name, one in blocks if one.privacy_role == "mechanism"
+        }
 
     @cached_property
     def flow(self) -> nx.DiGraph:
@@ -38,7 +46,7 @@ class PrivacyFlow:
         flow.add_nodes_from(self.wiring.outputs)
         for target, source in self.wiring.drivers.items():
             block = self.wiring.blocks[target.block]
-            if not isinstance(block, Agent):
+            if block.privacy_role != "agent":
                 outputs = (port for port in block.outputs if port not in block.public_outputs)
                 flow.add_edges_from((source, Port(target.block, port)) for port in outputs)
         return flow
@@ -49,7 +57,7 @@ class PrivacyFlow:
         return self.flow.subgraph(port for port in self.flow if port.block not in self.mechanisms).copy()
 
     def agent_outputs(self, *, measured: bool) -> list[Port]:
-        agents = self.wiring.of_type(Agent)
+        agents = set(self.agents)
         return [
             port for port in self.wiring.outputs if port.block in agents and (port.name == "y") == measured
         ]
@@ -66,7 +74,8 @@ class PrivacyFlow:
 
     @cached_property
     def published(self) -> list[Port]:
-        return [port for port in self.wiring.outputs if isinstance(self.wiring.blocks[port.block], Publish)]
+        blocks = self.wiring.blocks
+        return [port for port in self.wiring.outputs if blocks[port.block].privacy_role == "publish"]
 
     @cached_property
     def released(self) -> list[str]:
@@ -104,7 +113,7 @@ class PrivacyFlow:
     def agents_behind(self, output: Port) -> list[str]:
         """The Agent blocks from whose signals an output is computed."""
         blocks = {port.block for port in _reached(self.flow.reverse(copy=False), [output])}
-        return [name for name in self.wiring.of_type(Agent) if name in blocks]
+        return [name for name in self.agents if name in blocks]
 
     def refusal(self, cause: str, path: list[Port], cure: str) -> PrivacyError:
         """An error that shows a path, placed at the wire by which it ends."""
@@ -113,12 +122,14 @@ class PrivacyFlow:
             port for port, source in self.wiring.drivers.items() if port.block == name and source == path[-2]
         ]
         detail = " -> ".join(map(self.wiring.label, path))
-        return PrivacyError(
-            cause, detail=detail, cure=cure, place=self.wiring.place("wires", *wires[0]), block=name
-        )
+        place = self.wiring.place("wires", *wires[0])
+        return PrivacyError(cause, detail=detail, cure=cure, place=place, block=name, path=path)
 
     def path_into(self, mechanism: str) -> list[Port]:
-        return [*self.path(self.wiring.drivers[Port(mechanism, "in")]), Port(mechanism, "out")]
+        """A shortest path from an agent's signal through a mechanism, or its one wire if none reaches it."""
+        source = self.wiring.drivers[Port(mechanism, "in")]
+        is_private = source in self.raw or source in self.from_state
+        return [*(self.path(source) if is_private else [source]), Port(mechanism, "out")]
 
     def refuse_leaks(self) -> None:
         """Raise PrivacyError if anything private would be published."""
@@ -144,18 +155,13 @@ class PrivacyFlow:
             raise self.refusal(cause, path, f"Start from {path[0].block}.y.")
         for port in self.raw_behind(mechanism):
             block = self.wiring.blocks[port.block]
-            if not (isinstance(block, Agent) or gives_matrices(block) or block.gain_bound is not None):
+            if not (block.privacy_role == "agent" or block.gives_matrices or block.gain_bound is not None):
                 onward = nx.shortest_path(self.raw_flow, port, source)[1:]
                 raise self.refusal(
                     f"'{mechanism}' cannot size its noise: the sensitivity of '{port.block}' is unknown",
                     [*self.path(port), *onward, Port(mechanism, "out")],
                     f"Move '{port.block}' after the noise, or have its class declare a 'gain_bound'.",
                 )
-
-
-def privacy_flow(context: Context) -> PrivacyFlow:
-    found: PrivacyFlow = context.answers.setdefault(PrivacyFlow, PrivacyFlow(context.wiring))
-    return found
 
 
 def _reached(flow: nx.DiGraph, sources: Iterable[Port]) -> set[Port]:

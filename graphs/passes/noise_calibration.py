@@ -1,0 +1,130 @@
+"""Proposes each mechanism's sigma: the sensitivity of its input, times a multiplier for its share of the budget.
+
+Shares are parts of mu squared. The guarantee rests on nothing here: `graphs/privacy` checks what is proposed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.queries import Circular, Context, privacy_flow, remembered
+from dpblocks.graphs.privacy.check import budget
+from dpblocks.graphs.privacy.designed import ByClass, worst
+from dpblocks.graphs.privacy.mechanism import input_sensitivity, mu_of
+from dpblocks.graphs.privacy.sensitivity import own_columns
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.tolerances import SAME_VALUE
+
+
+def measures_directly(context: Context, name: str) -> str | None:
+    """The Agent block whose y is wired straight to a mechanism."""
+    source = context.wiring.drivers[Port(name, "in")]
+    return source.block if source.block in context.rosters and source.name == "y" else None
+
+
+@remembered("its sensitivity", needs_design=True)
+def _sensitivity(context: Context, name: str) -> float:
+    return worst(input_sensitivity(context.analysis, name))
+
+
+@remembered("its sensitivity", needs_design=True)
+def _spent(context: Context, name: str) -> ByClass:
+    """The mu of a mechanism whose sigma is fixed."""
+    return mu_of(context.analysis, name, sigma(context, name))
+
+
+@remembered("its noise", "Give the mechanisms a 'share' or a 'sigma'.", needs_design=True)
+def sigma(context: Context, name: str) -> Array:
+    """The noise on each folded channel."""
+    layout = queries.layout(context, name, "in")
+    fixed = getattr(context.wiring.blocks[name], "sigma", None)
+    if fixed is not None:
+        return np.full(layout.folded_width, fixed)
+    if agents := measures_directly(context, name):
+        return _final_multiplier(context, name) * layout.by_channel(
+            [queries.population(context, agents)[0].rho]
+        )
+    largest = _sensitivity(context, name)
+    if not largest:
+        context.note(f"'{name}' adds no noise, because nothing private reaches it.")
+    return np.full(layout.folded_width, largest and largest * _final_multiplier(context, name))
+
+
+def multiplier(context: Context, name: str) -> float:
+    """The ratio of a mechanism's noise to its sensitivity, at its share of the budget, for use in a design.
+
+    A matrix that is yet to be designed is taken to pass on every agent that reaches it.
+    """
+    return budget(context).multiplier / float(np.sqrt(_share(context, name, False)))
+
+
+def _final_multiplier(context: Context, name: str) -> float:
+    """The same once the matrices are designed: an agent that an optimal D leaves out spends nothing behind it."""
+    try:
+        return budget(context).multiplier / float(np.sqrt(_share(context, name, True)))
+    except Circular:  # a design needs this very noise
+        return multiplier(context, name)
+
+
+@remembered("its share of the budget", "Give it a 'share'.")
+def _share(context: Context, name: str, designed: bool) -> float:
+    mechanisms = privacy_flow(context).mechanisms
+    if (own := getattr(context.wiring.blocks[name], "share", None)) is not None:
+        return float(own)
+    if set(mechanisms) <= {name}:
+        return 1.0
+    shares = [1.0]
+    for agents, seen in sees(context, name, designed).items():
+        left, takers = np.ones(len(seen)), np.ones(len(seen))
+        for other, block in mechanisms.items():
+            both = sees(context, other, designed)[agents] & seen
+            if other == name or not both.any():
+                continue
+            if block.sigma is not None:
+                left -= (_spent(context, other)[agents] * budget(context).multiplier) ** 2
+            elif block.share is not None:
+                left -= block.share * both
+            else:
+                takers += both
+        shares.append((left / takers)[seen].min(initial=1.0))
+    if min(shares) <= SAME_VALUE:
+        cause = f"the other mechanisms spend the whole budget, and leave none for '{name}'"
+        cure = "Lower their 'share' or raise their 'sigma'."
+        raise privacy_flow(context).refusal(cause, privacy_flow(context).path_into(name), cure)
+    return float(min(shares))
+
+
+@remembered("what it sees")
+def sees(context: Context, name: str, designed: bool = False) -> Mapping[str, Mask]:
+    """The classes whose measurements reach a block. Nothing is designed to find them, unless `designed` is set."""
+    wiring, raw = context.wiring, privacy_flow(context).raw
+
+    def is_plain(block_name: str) -> bool:
+        block = wiring.blocks[block_name]
+        return block.is_static_gain and (designed or not block.is_designed)
+
+    def is_measurement(port: Port) -> bool:
+        return port in raw and port.block in context.rosters
+
+    seen = {
+        agents: np.zeros(len(queries.population(context, agents)[1].counts), dtype=bool)
+        for agents in context.rosters
+    }
+    behind, _ = wiring.upstream(wiring.feeding(name), lambda port: port not in raw or is_measurement(port))
+    # Anything but a plain matrix is taken to pass on all that it gets.
+    for reader in [name, *(block for block in behind if not is_plain(block))]:
+        for source in wiring.feeding(reader):
+            view = context.network(queries.exact_terms).view(
+                [source], is_measurement, lambda port: port not in raw or not is_plain(port.block)
+            )
+            for step in view.steps(context.horizon) if view.cuts else ():
+                for port, matrix in view.at(step).signal(source).items():
+                    if port in view.cuts:
+                        columns, widths = own_columns(context.analysis.classes[port.block])
+                        owners = np.repeat(np.arange(len(widths)), widths)
+                        seen[port.block][owners[(matrix @ columns).used_columns()]] = True
+    return seen

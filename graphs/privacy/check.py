@@ -1,0 +1,94 @@
+"""Computes the guarantee of a designed diagram, and refuses one that leaks or overspends.
+
+The passes propose a design, and this check has the last word. It reads only the wires, the matrices that will run,
+the agents' rho and the budget. The unit of privacy is one agent's y, changed within its adjacency.
+
+1. No path may lead from an agent to a Publish block without noise (`flow.py`).
+2. Each mechanism on such a path gives each agent a mu: its sensitivity in units of the noise (`mechanism.py`).
+3. The mechanisms compose as in Gaussian differential privacy (Dong, Roth and Su, 2022): the squares of mu add.
+4. Whatever follows them is post-processing, so it is not examined.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dpblocks.base.errors import InputError, PrivacyError
+from dpblocks.graphs.privacy.caveats import caveats
+from dpblocks.graphs.privacy.designed import Analysis, ByClass, Designed, worst
+from dpblocks.graphs.privacy.guarantee import Guarantee
+from dpblocks.graphs.privacy.mechanism import mu_of, noise_of
+from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
+from dpblocks.theory.tolerances import SAME_VALUE
+
+
+def check(design: Designed) -> Guarantee:
+    """The guarantee for all that is published. If there is none, a private diagram raises PrivacyError."""
+    analysis = Analysis(design)
+    try:
+        analysis.flow.refuse_leaks()
+        noises = {name: noise_of(design, name) for name in analysis.flow.released}
+        each = {name: mu_of(analysis, name, sigma) for name, sigma in noises.items()}
+        by_class = _composed(analysis, each, noises)
+        if design.private and worst(by_class) > 0:
+            _refuse_overspending(analysis, each, by_class)
+    except PrivacyError:
+        if design.private:
+            raise
+        by_class = analysis.by_class(np.inf)
+    mu, delta = worst(by_class), design.privacy.delta if design.privacy else None
+    return Guarantee(
+        design.private,
+        mu,
+        epsilon_at(mu, delta) if delta is not None and np.isfinite(mu) else None,
+        delta,
+        tuple(caveats(analysis) if design.private else ()),
+        by_class,
+        {name: classes.of_agent for name, classes in analysis.classes.items()},
+        design.rosters,
+    )
+
+
+def budget(design: Designed) -> Privacy:
+    """The budget, which a diagram with a mechanism must have."""
+    if design.privacy is None:
+        cure = "Add 'privacy: {epsilon: ..., delta: ...}'."
+        raise InputError("no privacy budget is given", cure=cure, place=design.wiring.place("privacy"))
+    return design.privacy
+
+
+def _composed(analysis: Analysis, each: Mapping[str, ByClass], noises: Mapping[str, Array]) -> ByClass:
+    total = {
+        agents: np.hypot.reduce([zeros, *(mu[agents] for mu in each.values())])
+        for agents, zeros in analysis.by_class().items()
+    }
+    active = {name: noises[name] for name, mu in each.items() if worst(mu) > 0}
+    if len(active) < 2 or not np.isfinite(worst(total)):
+        return total
+    # The mechanisms' worst cases need not coincide, so the norm of them stacked can be smaller.
+    scales = {name: 1 / np.where(sigma > 0, sigma, np.inf) for name, sigma in active.items()}
+    joint = sensitivity(analysis, [input_target(analysis, name, scale) for name, scale in scales.items()])
+    return {agents: np.fmin(mu, joint[agents]) for agents, mu in total.items()}
+
+
+def _refuse_overspending(analysis: Analysis, each: Mapping[str, ByClass], by_class: ByClass) -> None:
+    privacy, flow, mu = budget(analysis.design), analysis.flow, worst(by_class)
+    if mu * privacy.multiplier <= 1 + SAME_VALUE and privacy.admits(mu):
+        return
+    agents = max(by_class, key=lambda name: worst({name: by_class[name]}))
+    index = int(by_class[agents].argmax())
+    who = analysis.design.rosters[agents].label(int(analysis.classes[agents].first[index]))
+    spent = {name: float(own[agents][index]) * privacy.multiplier for name, own in each.items()}
+    error = flow.refusal(
+        f"the budget is overspent for {who} of '{agents}': mu is {mu:.10g}, and may be {1 / privacy.multiplier:.10g}",
+        flow.path_into(max(spent, key=lambda name: spent[name])),
+        "Lower a 'share' or raise a 'sigma', until the shares add up to 1 at most.",
+    )
+    error.detail = "\n".join(
+        f"{' -> '.join(map(analysis.wiring.label, flow.path_into(name)))}: share {part * part:.6g}"
+        for name, part in spent.items()
+        if part
+    )
+    raise error

@@ -1,0 +1,102 @@
+"""What the checker reads of a designed diagram. It sees nothing of how the design was found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
+
+from dpblocks.blocks.terms import Terms
+from dpblocks.graphs.privacy.flow import PrivacyFlow
+from dpblocks.graphs.program.interconnect import Network
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.theory.arrays import Array, Indices, Mask
+from dpblocks.theory.gaussian_dp import Privacy
+
+if TYPE_CHECKING:
+    from dpblocks.blocks.channels import Channels
+    from dpblocks.blocks.library.agent import Roster
+    from dpblocks.graphs.topology.wiring import Wiring
+
+# For each Agent block, one number for each class of identical agents.
+ByClass: TypeAlias = Mapping[str, Array]
+
+
+class Designed(Protocol):
+    """A diagram with its matrices: at full size, or with identical agents folded (see `blocks/channels.py`)."""
+
+    @property
+    def wiring(self) -> Wiring: ...
+
+    @property
+    def horizon(self) -> int | None: ...
+
+    @property
+    def privacy(self) -> Privacy | None:
+        """The budget."""
+
+    @property
+    def private(self) -> bool:
+        """Whether it must keep to the budget."""
+
+    @property
+    def rosters(self) -> Mapping[str, Roster]:
+        """All the agents of each Agent block, with their rho and their adjacency."""
+
+    @property
+    def folded(self) -> Designed | None:
+        """The folded design that this one claims to be the full size of, if any."""
+
+    def layout(self, name: str, port: str) -> Channels:
+        """The channels of a block's port, or of its STATE or NOISE."""
+
+    def exact_terms(self, name: str) -> Sequence[Terms] | None:
+        """The matrices by which a block steps; None if it runs code of its own."""
+
+
+class Classes:
+    """The classes of identical agents in one Agent block. At full size, each agent is a class of its own.
+
+    `of_agent` gives each agent's class, and `first` each class's first agent. `counts`, `rho`, `events` (its
+    adjacency) and `widths` (the channels of one agent) have an entry for each class.
+    """
+
+    def __init__(self, roster: Roster, y: Channels) -> None:
+        agents, fold = roster.population, y.segments[0].fold
+        self.of_agent: Indices = fold.classes if fold else np.arange(len(agents))
+        self.first: Indices = fold.first_agents if fold else self.of_agent
+        self.counts: Indices = fold.counts if fold else np.ones(len(agents), dtype=np.intp)
+        self.rho: Array = agents.rho[self.first]
+        self.events: Mask = agents.events[self.first]
+        self.widths: Indices = agents.measurements[self.first]
+
+
+class Analysis:
+    """A design, and what has been worked out about it so far."""
+
+    def __init__(self, design: Designed) -> None:
+        self.design, self.wiring, self.horizon = design, design.wiring, design.horizon
+        self.steps = None if self.horizon is None else self.horizon + 1
+        self.flow = PrivacyFlow(self.wiring)
+        self.network = Network(self.wiring, lambda name: design.exact_terms(name) or (), self.size)
+        self.influences: dict[str, Any] = {}  # see `sensitivity.py`
+
+    @cached_property
+    def classes(self) -> Mapping[str, Classes]:
+        design = self.design
+        return {name: Classes(design.rosters[name], design.layout(name, "y")) for name in self.flow.agents}
+
+    def size(self, port: Port) -> int:
+        return self.design.layout(*port).folded_width
+
+    def by_class(self, value: float = 0.0) -> dict[str, Array]:
+        """The same value for every class."""
+        return {name: np.full(len(classes.first), value) for name, classes in self.classes.items()}
+
+
+def worst(by_class: ByClass) -> float:
+    """The largest value. One that is not a number counts as infinite."""
+    values = [float(np.nan_to_num(sizes, nan=np.inf, posinf=np.inf).max()) for sizes in by_class.values()]
+    return max(values, default=0.0)
