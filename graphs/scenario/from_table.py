@@ -19,8 +19,7 @@ from dpblocks.graphs.scenario.overrides import read_value
 from dpblocks.graphs.scenario.scenario import Origin, Scenario
 from dpblocks.graphs.scenario.yaml_document import parse
 from dpblocks.tabular.data_format import DataFormat
-from dpblocks.tabular.records.dates import DAY
-from dpblocks.tabular.records.interval import Interval
+from dpblocks.tabular.records.interval import DAY, Interval
 from dpblocks.tabular.records.survey import Survey, columns_section, survey
 from dpblocks.theory.gaussian_dp import Privacy
 

@@ -1,6 +1,7 @@
-"""Reads a column of times into whole microseconds ("ticks"): plain numbers, or dates in most written forms.
+"""Reads times into whole microseconds ("ticks"): plain numbers, or dates in most written forms.
 
-No message quotes a cell, because in a misaligned row it may be a measurement.
+Each cell is read by itself, given a `TimeFormat`. No message quotes a cell, because in a misaligned row it may be a
+measurement.
 """
 
 import re
@@ -9,24 +10,20 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta, timezone
 from itertools import islice
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.cells import Cells, distinct
 from dpblocks.tabular.numeric_cells import Mark, is_number, read_each
+from dpblocks.tabular.records.interval import LARGEST, ONE_DAY, ONE_MONTH, ONE_WEEK, SECOND, Interval, Ticks
 from dpblocks.tabular.records.whole_hours import whole_hours
 from dpblocks.theory.arrays import Indices
 
-Ticks: TypeAlias = NDArray[np.int64]  # microseconds since 1970, or millionths of a plain number
 Order: TypeAlias = Literal["day_first", "month_first"]
 Weeks: TypeAlias = Literal["iso", "cdc"]
 
-SECOND = 10**6
-DAY = 86_400 * SECOND
-LARGEST = 3 * 10**12  # so that the ticks between any two numbers fit in 64 bits
 EPOCH = datetime(1970, 1, 1)
 TICK = timedelta(microseconds=1)
 NO_OFFSET = np.iinfo(np.int64).min
@@ -44,7 +41,11 @@ TIME_OF_DAY = re.compile(
     r"(?:,? |t|_)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
     r"(z|utc|gmt|(?:utc|gmt)?([-+])(\d\d?)(?::?(\d\d))?)?$"
 )
+ISO_DAY = re.compile(r"\d{4}(-?)(?:\d\d\1\d\d|W\d\d\1\d)(?=$|[T ])")
+ISO_RANGE = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 WEEK = re.compile(r"(\d{4})([-/ ]?)(?:w|week) ?(\d\d?)", re.IGNORECASE)
+YEAR_CODE = re.compile(r"((?:19|20)\d\d)()([0-5]\d)")  # 202405, with the same groups as WEEK
+YEAR = re.compile(r"(?:19|20)\d\d")
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?)?")
 YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
@@ -55,11 +56,20 @@ NAMED_MONTH = re.compile(
 )
 
 
+class Moment(NamedTuple):
+    """What one cell says: a local time, its offset from UTC, and the day, week or months that it names, if any."""
+
+    wall: int
+    offset: int = NO_OFFSET
+    period: Interval | None = None
+
+
 @dataclass(frozen=True)
 class TimeFormat:
     """What is known of how times are written. With `infer`, what is not known is inferred from the whole column.
 
-    Without it each cell is read by itself, as it must be where the presence of a row is private.
+    Without it each cell is read by itself, as it must be where the presence of a row is private. `year_code` is what
+    the last two digits of 202405 count. With `on_mondays`, a CDC week is put at its Monday, and not at its start.
     """
 
     are_dates: bool | None = None
@@ -67,23 +77,28 @@ class TimeFormat:
     weeks: Weeks | None = None
     mark: Mark | None = None
     infer: bool = True
-    # Each text's local time and offset, kept from one batch of rows to the next.
-    parsed: dict[object, dict[str, tuple[int, int]]] = field(default_factory=dict, compare=False, repr=False)
+    year_code: Literal["week", "month"] | None = None
+    on_mondays: bool = False
+    # Kept from one batch of rows to the next.
+    parsed: dict[object, dict[str, Moment]] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Times:
     """Each row's local time (`wall`), and its offset from UTC where that is given.
 
-    `weeks` is set if the times are to be written out as weeks of the year.
+    `format` is how they were read. `period` is the day, week or months that each cell names, if all name the same.
     """
 
     cells: Cells
     wall: Ticks
     offsets: Ticks
-    are_dates: bool
-    order: Order | None = None
-    weeks: Weeks | None = None
+    format: TimeFormat
+    period: Interval | None = None
+
+    @property
+    def are_dates(self) -> bool:
+        return bool(self.format.are_dates)
 
     @property
     def instants(self) -> Ticks:
@@ -96,45 +111,44 @@ def read_times(cells: Cells, known: TimeFormat) -> Times:
     if not all(cells.texts):
         cause = f"the cell in column {quote(cells.names[0])} is empty"
         raise InputError(cause, cure="Give every row its time.", place=cells.place(cells.texts.index("")))
-    if not _are_dates(cells, known):
-        return Times(
-            cells, _numbers(cells, known.mark), np.full(len(cells.texts), NO_OFFSET), are_dates=False
-        )
+    if not _are_dates(cells.texts, known):
+        offsets = np.full(len(cells.texts), NO_OFFSET)
+        return Times(cells, _numbers(cells, known.mark), offsets, replace(known, are_dates=False))
     hours, past_the_hour = whole_hours(cells.texts)
     texts, first_rows, labels = distinct(hours)
+    known = replace(known, are_dates=True)
     if known.infer:
-        known = replace(known, order=known.order or _order(texts, first_rows, cells))
-        known = replace(known, weeks=known.weeks or _weeks(texts))
-    reader = _DateReader(cells, known)
-    parsed = known.parsed.setdefault((known.order, known.weeks), {})
+        order = known.order or _order(texts, first_rows, cells)
+        known = replace(known, order=order, weeks=known.weeks or _weeks(texts, known))
+    parsed = known.parsed.setdefault(known, {})
     for text, row in zip(texts, first_rows.tolist(), strict=True):
         if text not in parsed:
-            moment = reader.moment(text, row)
-            offset = moment.utcoffset()
-            parsed[text] = (
-                (moment.replace(tzinfo=None) - EPOCH) // TICK,
-                NO_OFFSET if offset is None else offset // TICK,
-            )
-    wall, offsets = np.array([parsed[text] for text in texts], np.int64).reshape(-1, 2).T
-    weeks = known.weeks or ("iso" if known.infer and reader.has_loose_weeks else None)
-    return Times(cells, wall[labels] + past_the_hour, offsets[labels], True, known.order, weeks)
+            try:
+                parsed[text] = read_moment(text, known)
+            except ValueError as error:
+                raise _unreadable(error, cells, row, known) from None
+    moments = [parsed[text] for text in texts]
+    wall, offsets = np.array([one[:2] for one in moments], np.int64).reshape(-1, 2).T
+    periods = {one.period for one in moments}
+    period = periods.pop() if len(periods) == 1 else None
+    return Times(cells, wall[labels] + past_the_hour, offsets[labels], known, period)
 
 
 def is_date(text: str) -> bool:
     """Whether a column's name is a date, with either the day or the month first."""
-    cells = Cells("", ",", ("",), np.ones(1, np.intp), [text])
-    for order in get_args(Order) if _are_dates(cells, TimeFormat()) and re.search(r"\d", text) else ():
-        with suppress(InputError):
-            return read_times(cells, TimeFormat(order=order)).are_dates
+    for order in get_args(Order) if _are_dates([text], TimeFormat()) else ():
+        with suppress(ValueError):
+            return bool(read_moment(text, TimeFormat(order=order, weeks=_weeks([text], TimeFormat()))))
     return False
 
 
-def _are_dates(cells: Cells, known: TimeFormat) -> bool:
+def _are_dates(texts: list[str], known: TimeFormat) -> bool:
     """Whether they are dates or plain numbers. 20240131 is a date, unless numbers are expected."""
     if known.are_dates is not None and not known.infer:
         return known.are_dates
-    sample = list(islice(dict.fromkeys(cells.texts), 200))
-    compact = 2 * sum(bool(COMPACT_DATE.fullmatch(text)) for text in sample) > len(sample)
+    sample = list(islice(dict.fromkeys(texts), 200))
+    forms = [COMPACT_DATE, *[YEAR_CODE] * bool(known.year_code), *[YEAR] * (known.year_code == "month")]
+    compact = 2 * sum(any(form.fullmatch(text) for form in forms) for text in sample) > len(sample)
     return (compact and known.are_dates is not False) or 2 * sum(map(is_number, sample)) <= len(sample)
 
 
@@ -166,105 +180,121 @@ def _order(texts: list[str], rows: Indices, cells: Cells) -> Order | None:
     return next(iter(evidence), None)
 
 
-def _weeks(texts: list[str]) -> Weeks | None:
-    """ "cdc" if some year has a week 53 that only the CDC's calendar gives it."""
-    years = [int(found[1]) for text in texts if text.endswith("53") and (found := WEEK.fullmatch(text))]
-    has_extra_week = any(
-        weeks_in(year, "cdc") > weeks_in(year, "iso") for year in years if 1000 <= year < 9000
-    )
-    return "cdc" if has_extra_week else None
+def _weeks(texts: list[str], known: TimeFormat) -> Weeks | None:
+    """How weeks are numbered: as the CDC does, if some year has a week 53 that only its calendar has.
+
+    None if there are no weeks, or only ones such as 2024-W05, which ISO 8601 makes dates.
+    """
+    weeks = [found for text in texts if (found := _week_in(text, known))]
+    long_years = [int(found[1]) for found in weeks if found[3] == "53"]
+    if any(has_week(year, 53, "cdc") and not has_week(year, 53, "iso") for year in long_years):
+        return "cdc"
+    return "iso" if any(found[2] == " " or found[0].isdigit() for found in weeks) else None
 
 
-def first_monday(year: int, weeks: Weeks) -> date:
-    """The Monday of week 1, which is the week of 4 January. An ISO week starts on Monday, the CDC's on Sunday."""
-    day = date(year, 1, 4 if weeks == "iso" else 5)
-    return day - timedelta(days=day.weekday())
+def _week_in(text: str, known: TimeFormat) -> re.Match[str] | None:
+    return WEEK.fullmatch(text) or (YEAR_CODE.fullmatch(text) if known.year_code == "week" else None)
 
 
-def weeks_in(year: int, weeks: Weeks) -> int:
-    return (first_monday(year + 1, weeks) - first_monday(year, weeks)).days // 7
+def week_start(year: int, week: int, weeks: Weeks) -> date:
+    """ISO's weeks start on Monday, and the CDC's on Sunday. Week 1 is the one that holds 4 January."""
+    day = date(year, 1, 4)
+    return day + timedelta(weeks=week - 1, days=-((day.weekday() + (weeks == "cdc")) % 7))
+
+
+def has_week(year: int, week: int, weeks: Weeks) -> bool:
+    """A week belongs to the year that holds its fourth day."""
+    return 1000 <= year < 9000 and (week_start(year, week, weeks) + timedelta(days=3)).year == year
 
 
 def _plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text[:100]).lower().split())
 
 
-class _DateReader:
-    def __init__(self, cells: Cells, known: TimeFormat) -> None:
-        self.cells, self.order, self.weeks, self.infer = cells, known.order, known.weeks, known.infer
-        self.has_loose_weeks = False  # weeks that are not written as ISO 8601 has it, so may not be ISO's
-        self.days: dict[str, date] = {}
+class AmbiguousDateError(ValueError):
+    """Either the day or the month may come first."""
 
-    def moment(self, text: str, row: int) -> datetime:
-        try:
-            if found := WEEK.fullmatch(text):
-                return self._week(found)
-            try:
-                # Python takes any character after a date to begin a time of day.
-                if not (len(text) <= 10 or text[10] in "T " or text[8] == "T"):
-                    raise ValueError
-                moment = datetime.fromisoformat(text)
-            except ValueError:
-                moment = self._written(WEEKDAY.sub("", _plain(text)), row)
-            if not 1000 <= moment.year < 9000:
-                raise ValueError
-        except (ValueError, KeyError, OverflowError):
-            order = f" with the {self.order.replace('_', ' ')}" if self.order else ""
-            raise InputError(
-                f"the cell in column {quote(self.cells.names[0])} is not a valid date{order}",
-                cure=SET_WEEKS if WEEK.fullmatch(text) else TIME_FORMS,
-                place=self.cells.place(row),
-            ) from None
-        return moment
 
-    def _week(self, found: re.Match[str]) -> datetime:
-        year, week, weeks = int(found[1]), int(found[3]), self.weeks or "iso"
-        if not (1000 <= year < 9000 and 1 <= week <= weeks_in(year, weeks)):
-            raise ValueError
-        self.has_loose_weeks |= found[2] == " "
-        return datetime.combine(first_monday(year, weeks) + timedelta(weeks=week - 1), time())
+def _unreadable(error: ValueError, cells: Cells, row: int, known: TimeFormat) -> InputError:
+    if isinstance(error, AmbiguousDateError):
+        cause = "its dates are ambiguous: as in 01/02/2024, either the day or the month may come first"
+        cure = "Set 'dates: day_first' or 'dates: month_first' under 'data'."
+    else:
+        order = f" with the {known.order.replace('_', ' ')}" if known.order else ""
+        cause = f"the cell in column {quote(cells.names[0])} is not a valid date{order}"
+        cure = SET_WEEKS if _week_in(cells.texts[row], known) and known.weeks != "cdc" else TIME_FORMS
+    return InputError(cause, cure=cure, place=cells.place(row))
 
-    def _written(self, text: str, row: int) -> datetime:
-        clock = TIME_OF_DAY.search(text)
-        written = text[: clock.start()] if clock else text
-        day = self.days.get(written) or self.days.setdefault(written, self._day(written, row))
-        if clock is None:
-            return datetime(day.year, day.month, day.day)
-        hours, minutes, seconds, fraction, half, zone, sign, zone_hours, zone_minutes = clock.groups("")
-        hour = int(hours)
-        if half and hour <= 12:
-            hour = hour % 12 + 12 * (half == "p")
-        elif hour == 24 and not (minutes + seconds + fraction).strip("0"):
-            day, hour = day + timedelta(days=1), 0
-        lead = zone and timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
-        fields = hour, int(minutes), int(seconds or 0), int(fraction.ljust(6, "0")[:6])
-        tzinfo = None if isinstance(lead, str) else timezone(-lead if sign == "-" else lead)
-        return datetime(day.year, day.month, day.day, *fields, tzinfo)
 
-    def _day(self, text: str, row: int) -> date:
-        if found := YEAR_LAST.fullmatch(text):
-            first, second = int(found[1]), int(found[3])
-            # Those who write points put the day first.
-            order = self.order or ("day_first" if found[2] == "." or first == second else None)
-            if order is None and min(first, second) > 0 and (max(first, second) <= 12 or not self.infer):
-                raise InputError(
-                    "its dates are ambiguous: as in 01/02/2024, either the day or the month may come first",
-                    cure="Set 'dates: day_first' or 'dates: month_first' under 'data'.",
-                    place=self.cells.place(row),
-                )
-            return date(_year(found[4]), *((second, first) if order == "day_first" else (first, second)))
-        if found := YEAR_FIRST.fullmatch(text) or COMPACT_DATE.fullmatch(text):
-            if found[3] is None and "." in text:  # a number
-                raise ValueError
-            return date(int(found[1]), int(found[2]), int(found[3] or 1))
-        if found := MONTH_AND_YEAR.fullmatch(text):
-            return date(int(found[2]), int(found[1]), 1)
-        if found := QUARTER.fullmatch(text):
-            return date(int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1)
-        # Jan-24 may be a month of 2024 or a day of January.
-        if (found := NAMED_MONTH.fullmatch(text)) and (found[1] or found[3] or len(found[4]) == 4):
-            return date(_year(found[4]), MONTH_NUMBERS[found[2]], int(found[1] or found[3] or 1))
+def read_moment(text: str, known: TimeFormat) -> Moment:
+    """One date, with or without a time of day. Raises ValueError if it is none."""
+    try:
+        start, period = _start_and_period(text, known)
+    except (KeyError, OverflowError):
+        raise ValueError from None
+    if not 1000 <= start.year < 9000:
         raise ValueError
+    offset = start.utcoffset()
+    wall = (start.replace(tzinfo=None) - EPOCH) // TICK
+    return Moment(wall, NO_OFFSET if offset is None else offset // TICK, period)
+
+
+def _start_and_period(text: str, known: TimeFormat) -> tuple[datetime, Interval | None]:
+    if found := ISO_DAY.match(text):
+        with suppress(ValueError):
+            return datetime.fromisoformat(text), ONE_DAY if found[0] == text else None
+    text = WEEKDAY.sub("", _plain(text))
+    clock = TIME_OF_DAY.search(text)
+    day, period = _period(text[: clock.start()] if clock else text, known)
+    if clock is None:
+        return datetime.combine(day, time()), period
+    hours, minutes, seconds, fraction, half, zone, sign, zone_hours, zone_minutes = clock.groups("")
+    hour = int(hours)
+    if half and hour <= 12:
+        hour = hour % 12 + 12 * (half == "p")
+    elif hour == 24 and not (minutes + seconds + fraction).strip("0"):
+        day, hour = day + timedelta(days=1), 0
+    offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
+    tzinfo = timezone(-offset if sign == "-" else offset) if zone else None
+    time_of_day = time(hour, int(minutes), int(seconds or 0), int(fraction.ljust(6, "0")[:6]))
+    return datetime.combine(day, time_of_day, tzinfo), None
+
+
+def _period(text: str, known: TimeFormat) -> tuple[date, Interval]:
+    """The first day and the length of the day, week, month, quarter, year or range of days that a text names."""
+    if found := YEAR_LAST.fullmatch(text):
+        first, second = int(found[1]), int(found[3])
+        # Those who write points put the day first.
+        order = known.order or ("day_first" if found[2] == "." or first == second else None)
+        if order is None and min(first, second) > 0 and (max(first, second) <= 12 or not known.infer):
+            raise AmbiguousDateError
+        return date(_year(found[4]), *((second, first) if order == "day_first" else (first, second))), ONE_DAY
+    if found := _week_in(text, known):
+        year, week, weeks = int(found[1]), int(found[3]), known.weeks or "iso"
+        if not has_week(year, week, weeks):
+            raise ValueError
+        return week_start(year, week, weeks) + timedelta(weeks == "cdc" and known.on_mondays), ONE_WEEK
+    if found := YEAR_FIRST.fullmatch(text) or COMPACT_DATE.fullmatch(text):
+        if found[3] is None and "." in text:  # a number
+            raise ValueError
+        return date(int(found[1]), int(found[2]), int(found[3] or 1)), ONE_DAY if found[3] else ONE_MONTH
+    if known.year_code == "month" and (found := YEAR_CODE.fullmatch(text)):
+        return date(int(found[1]), int(found[3]), 1), ONE_MONTH
+    if known.year_code == "month" and YEAR.fullmatch(text):
+        return date(int(text), 1, 1), Interval("month", 12)
+    if found := MONTH_AND_YEAR.fullmatch(text):
+        return date(int(found[2]), int(found[1]), 1), ONE_MONTH
+    if found := QUARTER.fullmatch(text):
+        return date(int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1), Interval("month", 3)
+    # Jan-24 may be a month of 2024 or a day of January.
+    if (found := NAMED_MONTH.fullmatch(text)) and ((day := found[1] or found[3]) or len(found[4]) == 4):
+        return date(_year(found[4]), MONTH_NUMBERS[found[2]], int(day or 1)), ONE_DAY if day else ONE_MONTH
+    if (found := ISO_RANGE.fullmatch(text)) and found[1] <= found[2]:
+        start, end = date.fromisoformat(found[1]), date.fromisoformat(found[2]) + timedelta(days=1)
+        if start.day == end.day == 1:
+            return start, Interval("month", 12 * (end.year - start.year) + end.month - start.month)
+        return start, Interval("day", (end - start).days)
+    raise ValueError
 
 
 def _year(digits: str) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from zoneinfo import ZoneInfo
@@ -10,9 +11,18 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.data_format import DataFormat
-from dpblocks.tabular.records.dates import DAY, NO_OFFSET, SET_WEEKS, Ticks, Times
+from dpblocks.tabular.records.dates import NO_OFFSET, SET_WEEKS, Times, has_week
 from dpblocks.tabular.records.history import Clock, History
-from dpblocks.tabular.records.interval import HOUR, Interval, ascending, commonest
+from dpblocks.tabular.records.interval import (
+    DAY,
+    HOUR,
+    ONE_WEEK,
+    SECOND,
+    Interval,
+    Ticks,
+    ascending,
+    commonest,
+)
 from dpblocks.tabular.records.time_labels import date_texts, number_text, week_texts
 from dpblocks.tabular.records.time_zones import offsets_at
 from dpblocks.theory.arrays import Indices, Mask
@@ -108,7 +118,7 @@ class Grid:
         if self.start and self.data.hides_rows:
             return self.position_of(self.start)
         if self.data.lists_events:
-            return FIRST_MONDAY if self.step.unit == "day" else 0
+            return FIRST_MONDAY - (self.times.format.weeks == "cdc") if self.step.unit == "day" else 0
         phases = ascending(self.positions) % self.step.size
         phase = commonest(phases)
         jitters = (phases != phase).any() and min(phase, self.step.size - phase) <= self.slack
@@ -140,12 +150,27 @@ class Grid:
         return first, last
 
     @cached_property
+    def in_range(self) -> Mask:
+        """The rows between `from` and `to`."""
+        first, last = self.declared
+        inside = ~self.skipped
+        inside &= True if first is None else self.row_slots >= first
+        inside &= True if last is None else self.row_slots <= last
+        return inside
+
+    @property
+    def is_due(self) -> Mask:
+        """The rows in range whose step is not yet published."""
+        published = self.last_published
+        return self.in_range if published is None else self.in_range & (self.row_slots > published)
+
+    @cached_property
     def kept(self) -> Mask:
         """The rows that belong to a step. One with a value whose time is off the grid is refused."""
-        first, last = self.declared
-        kept = ~self.skipped
-        kept &= True if first is None else self.row_slots >= first
-        kept &= True if last is None else self.row_slots <= last
+        kept = self.in_range
+        if (refused := kept & self.are_no_weeks(self.row_slots)).any():
+            cause = "its time is no week of that year"
+            raise InputError(cause, cure=SET_WEEKS, place=self.times.cells.place(refused.argmax()))
         if self.data.lists_events:
             return kept
         off_grid = np.abs(self.positions - self.origin - self.row_slots * self.step.size) > self.slack
@@ -156,6 +181,16 @@ class Grid:
             raise InputError(f"its time falls between the steps{length}", cure=cure, place=place)
         on_grid: Mask = kept & ~off_grid
         return on_grid
+
+    def are_no_weeks(self, slots: Ticks) -> Mask:
+        """Where `weeks` is set but 202052 is counted as a number, the unpublished slots such as 202054."""
+        weeks, published = self.data.weeks, self.last_published
+        if self.times.are_dates or not weeks:
+            return np.zeros(len(slots), dtype=bool)
+        numbers = self.starts(slots) // SECOND
+        codes = ascending(numbers[(numbers >= 190_000) & (numbers < 210_000)]).tolist()
+        invalid = np.isin(numbers, [code for code in codes if not has_week(*divmod(code, 100), weeks)])
+        return invalid if published is None else invalid & (slots > published)
 
     @property
     def may_be_clock_change(self) -> bool:
@@ -181,6 +216,7 @@ class Grid:
                 place=Place(self.times.cells.file),
             )
         slots = np.arange(start, last + 1) if filled else present
+        slots = slots[~self.are_no_weeks(slots)]
         if self.data.hides_rows:
             return slots, ()
         # What earlier tables covered is no gap.
@@ -246,8 +282,8 @@ class Grid:
         starts = self.starts(slots)
         if not self.times.are_dates:
             return tuple(map(number_text, starts.tolist()))
-        if self.times.weeks and self.step == Interval("day", 7):
-            return week_texts(starts, self.times.weeks)
+        if self.labels_weeks:
+            return week_texts(starts - DAY * self.keep_early_label(starts), self.times.format.weeks or "iso")
         if self.data.hides_rows or not self.kept.any():
             bound = self.start or self.end
             offset = NO_OFFSET if self.clock == "local" else bound.offsets[0] if bound else 0
@@ -265,6 +301,46 @@ class Grid:
         wall = starts + self.times.wall[models] - self.starts(self.row_slots[models])
         overrun = np.maximum(wall // DAY + 1 - self.step.ticks(self.step.positions(starts) + 1) // DAY, 0)
         return date_texts(wall - overrun * DAY, offsets, sample)
+
+    @property
+    def labels_weeks(self) -> bool:
+        return (
+            bool(self.times.format.weeks) and (self.step if self.has_step else self.times.period) == ONE_WEEK
+        )
+
+    def keep_early_label(self, starts: Ticks) -> Mask:
+        """The CDC weeks that a state of format 1 or 2 published from their Sundays, with the number before theirs."""
+        if not (self.history and self.history.old_last is not None and self.history.weeks == "cdc"):
+            return np.zeros(len(starts), dtype=bool)
+        early: Mask = (starts // DAY % 7 == FIRST_MONDAY - 1) & (
+            starts + self.key_shift <= self.history.old_last
+        )
+        return early
+
+    def upgrade_notes(self) -> Iterator[str]:
+        """How this release differs from one that began today. No note depends on the rows."""
+        if self.history is None or self.last_published is None:
+            return
+        end, weeks = self.declared[1], self.times.format.weeks
+        if end is not None and end < self.last_published:
+            to, last = self.labels(np.array([end, self.last_published]))
+            yield f"'to' ends with {to}, but the steps up to {last} are published already, and stay as they are."
+        if self.history.old_last is None:
+            return
+        old_last = np.array([self.history.old_last - self.key_shift])
+        if self.labels_weeks and self.keep_early_label(old_last)[0]:
+            (label,), (right,) = week_texts(old_last - DAY, "cdc"), week_texts(old_last, "cdc")
+            yield (
+                f"An earlier dpblocks numbered these weeks one too low: its last, {label}, is the CDC's {right}. "
+                f"They keep their labels and values. Later weeks have the CDC's numbers, so no row is {right}."
+            )
+        elif self.labels_weeks and weeks == "cdc" and self.data.lists_events and self.times.format.on_mondays:
+            yield "This release began with weeks from Monday to Sunday, and keeps them. The CDC's start on Sunday."
+        elif weeks and not self.times.are_dates:
+            yield (
+                "This release began by counting weeks such as 202052 as plain numbers, and keeps those labels. "
+                "Any published row such as 202054 is no week, and holds only noise. No more are added."
+            )
 
     def plain_labels(self, starts: Ticks, offsets: Ticks, sample: str) -> tuple[str, ...]:
         """The start of each step, with no time of day for a step of days or months."""

@@ -1,13 +1,21 @@
 """What a daily job remembers of its earlier tables, so that it reads the next one in the same way."""
 
 import base64
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    field_validator,
+    model_validator,
+)
 
 from dpblocks.tabular.numeric_cells import Mark
-from dpblocks.tabular.records.dates import DAY, LARGEST, SECOND, Order, Weeks
-from dpblocks.tabular.records.interval import Interval
+from dpblocks.tabular.records.dates import Order, Weeks
+from dpblocks.tabular.records.interval import DAY, LARGEST, SECOND, Interval
 from dpblocks.tabular.records.persons import ROWS_USED
 
 Clock: TypeAlias = Literal["number", "local", "utc"]
@@ -25,6 +33,8 @@ class History(BaseModel):
     """The agents' codes, the steps so far, and how the tables write dates.
 
     `persons` is private: it holds, as an array of ROWS_USED, how many rows of each person have counted so far.
+    `old_last` is the key of the last step that was published from a state of format 1 or 2. Times were read a little
+    differently then, and the steps up to it keep that reading.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -39,6 +49,12 @@ class History(BaseModel):
     weeks: Weeks | None = None
     decimal: Mark | None = None  # only in states that dpblocks 0.1 began, which inferred it from the cells
     persons: Packed = Field(default=b"", repr=False)
+    old_last: Key | None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _marks_old_steps(cls, fields: Any) -> Any:
+        return {"old_last": fields.get("last"), **fields} if isinstance(fields, dict) else fields
 
     @field_validator("step")
     @classmethod

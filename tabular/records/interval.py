@@ -1,4 +1,4 @@
-"""The sampling interval of a table: parsed from `step`, or inferred from the distances between its times."""
+"""Units of time, and a table's sampling interval: parsed from `step`, or inferred from its times."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from decimal import Decimal
 from typing import Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dpblocks.tabular.records.dates import DAY, LARGEST, SECOND, Ticks
-
+Ticks: TypeAlias = NDArray[np.int64]  # microseconds since 1970, or millionths of a plain number
 Unit: TypeAlias = Literal["number", "time", "day", "month"]
 
-HOUR = 3600 * SECOND
+SECOND = 10**6
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
+LARGEST = 3 * 10**12  # so that the ticks between any two numbers fit in 64 bits
 # Largest first within each unit. Days and months follow the calendar, whatever the clocks do.
 UNITS: dict[str, tuple[Unit, int]] = {
     "": ("number", SECOND),
@@ -22,7 +24,7 @@ UNITS: dict[str, tuple[Unit, int]] = {
     "week": ("day", 7),
     "day": ("day", 1),
     "hour": ("time", HOUR),
-    "min": ("time", 60 * SECOND),
+    "min": ("time", MINUTE),
     "s": ("time", SECOND),
     "ms": ("time", SECOND // 1000),
 }
@@ -73,6 +75,9 @@ class Interval:
         return positions * DAY if self.unit == "day" else positions
 
 
+ONE_DAY, ONE_WEEK, ONE_MONTH = Interval("day", 1), Interval("day", 7), Interval("month", 1)
+
+
 def ascending(values: Ticks) -> Ticks:
     """The different values in order. np.unique hashes them, which takes many times as long."""
     values = np.sort(values)
@@ -98,10 +103,9 @@ def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Interval | None
     once_a_day = len(days) == len(wall) and spacing > 12 * HOUR
     if len(days) == 1 or not (spacing % DAY == 0 or (irregular and (near_days or once_a_day))):
         return Interval("time", spacing)
-    monthly = Interval("month", 1)
-    months = monthly.positions(days * DAY)
-    day_of_month = days - monthly.ticks(months) // DAY
-    month_ends = monthly.positions((days + 1) * DAY) > months
+    months = ONE_MONTH.positions(days * DAY)
+    day_of_month = days - ONE_MONTH.ticks(months) // DAY
+    month_ends = ONE_MONTH.positions((days + 1) * DAY) > months
     if len(ascending(months)) == len(days) and ((day_of_month == day_of_month.max()) | month_ends).all():
         return Interval("month", _spacing(months))
     return Interval("day", _spacing(days))

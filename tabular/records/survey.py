@@ -20,14 +20,15 @@ from dpblocks.tabular.csv_table import Table
 from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.numeric_cells import MISSING, is_number
 from dpblocks.tabular.records.agent_codes import natural_key
-from dpblocks.tabular.records.dates import DAY, SECOND, TimeFormat, Times, read_times
-from dpblocks.tabular.records.interval import Interval, ascending, infer_step
+from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
+from dpblocks.tabular.records.interval import DAY, SECOND, Interval, ascending, infer_step
 from dpblocks.tabular.records.parsing import ONLY_AGENT
 from dpblocks.tabular.records.reader import read_records
 from dpblocks.tabular.records.rows import Rows, selected_rows
 from dpblocks.tabular.records.time_columns import dates_across, hours_across
 from dpblocks.tabular.records.time_labels import date_texts
 from dpblocks.tabular.records.time_zones import on_local_clocks
+from dpblocks.tabular.records.timeline import time_format
 
 NOT_AN_AGENT = re.compile(
     r"(?<![a-z])(total|gesamt|summe|status|flags?|quality|notes?|comments?)(?![a-z])", re.I
@@ -86,13 +87,13 @@ def survey(source: Source, section: Mapping[str, Any]) -> Survey:
     data, found = DataFormat.model_validate(section), dict(section)
     codes: dict[str, None] = {}
     moments, totals = list[Times](), set[str]()
-    known = TimeFormat(None, data.dates, data.weeks, data.decimal)
+    known = replace(time_format(data, None), infer=True)
     for rows in selected_rows(source, data, ()):
         codes |= dict.fromkeys(rows.cells.column(0) if data.agent else ())
         totals |= set() if data.person or len(data.time) > 1 else set(filter(is_total, set(rows.times.texts)))
         if data.person and len(rows.times.lines):
             moments.append(times := _distinct_times(rows, known, data))
-            known = replace(known, are_dates=times.are_dates, order=times.order, weeks=times.weeks)
+            known = times.format
     agents, left_out = _agents(codes) if data.agent else (flat(data.columns) or [ONLY_AGENT], [])
     notes, exclude = [], {column: list(texts) for column, texts in data.exclude.items()}
     for column, texts in ((str(data.agent), left_out), (data.time[0], sorted(totals))):

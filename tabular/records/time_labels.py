@@ -1,9 +1,10 @@
 """Writes the times of steps as text, for the published table: numbers, ISO dates or weeks of the year."""
 
 import re
-from datetime import date
+from datetime import date, timedelta
 
-from dpblocks.tabular.records.dates import DAY, NO_OFFSET, SECOND, Ticks, Weeks, first_monday
+from dpblocks.tabular.records.dates import NO_OFFSET, Weeks
+from dpblocks.tabular.records.interval import DAY, MINUTE, SECOND, Ticks
 
 
 def number_text(ticks: int) -> str:
@@ -15,7 +16,7 @@ def date_texts(wall: Ticks, offsets: Ticks, sample: str) -> tuple[str, ...]:
     """ISO dates in the style of the text `sample`, with as many digits as they need."""
     colons = re.search(r"\d:\d\d(:\d\d)?", sample)
     coarsest = 0 if colons is None else 2 if colons[1] else 1
-    units = (("D", DAY), ("m", 60 * SECOND), ("s", SECOND), ("ms", 1000), ("us", 1))[coarsest:]
+    units = (("D", DAY), ("m", MINUTE), ("s", SECOND), ("ms", 1000), ("us", 1))[coarsest:]
     unit = next(unit for unit, size in units if not (wall % size).any())
     texts: list[str] = wall.astype("M8[us]").astype(f"M8[{unit}]").astype(str).tolist()
     if unit == "D":
@@ -23,19 +24,14 @@ def date_texts(wall: Ticks, offsets: Ticks, sample: str) -> tuple[str, ...]:
     between = "T" if re.search(r"\dT\d", sample) else " "
     endings = {NO_OFFSET: ""} | ({0: "Z"} if sample.endswith("Z") else {})
     for offset in set(offsets.tolist()) - set(endings):
-        hours, minutes = divmod(abs(offset) // (60 * SECOND), 60)
+        hours, minutes = divmod(abs(offset) // MINUTE, 60)
         endings[offset] = f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
     pairs = zip(texts, offsets.tolist(), strict=True)
     return tuple(text.replace("T", between) + endings[offset] for text, offset in pairs)
 
 
 def week_texts(wall: Ticks, weeks: Weeks) -> tuple[str, ...]:
-    """The week that each day is in, as 2024-W05."""
-
-    def text(day: date) -> str:
-        year = next(
-            year for year in range(day.year + 1, day.year - 2, -1) if first_monday(year, weeks) <= day
-        )
-        return f"{year}-W{(day - first_monday(year, weeks)).days // 7 + 1:02}"
-
-    return tuple(map(text, wall.astype("M8[us]").astype("M8[D]").tolist()))
+    """The week that each day is in, as 2024-W05. A week belongs to the year that holds its fourth day."""
+    days: list[date] = wall.astype("M8[us]").astype("M8[D]").tolist()
+    fourths = (day + timedelta(days=3 - (day.weekday() + (weeks == "cdc")) % 7) for day in days)
+    return tuple(f"{day.year}-W{(day.timetuple().tm_yday + 6) // 7:02}" for day in fourths)
