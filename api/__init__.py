@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     from dpblocks.graphs.topology.diagram import Diagram as Diagram
     from dpblocks.graphs.topology.subsystem import Subsystem as Subsystem
     from dpblocks.runner.audit.audit import audit as audit
-    from dpblocks.runner.monte_carlo.run import run as run
+    from dpblocks.runner.monte_carlo.study import run as run
     from dpblocks.runner.recorded.run import replay as replay
     from dpblocks.runner.release.release import Release as Release
     from dpblocks.theory.gaussian_dp import Privacy as Privacy
@@ -82,7 +82,7 @@ _HOMES = {
     "blocks.library.score": ["Score"],
     "graphs.compile.export": ["export"],
     "graphs.topology.diagram": ["Diagram"],
-    "runner.monte_carlo.run": ["run"],
+    "runner.monte_carlo.study": ["run"],
     "graphs.compile.compiler": ["plan"],
     "runner.audit.audit": ["audit"],
     "runner.release.release": ["Release"],

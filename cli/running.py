@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -57,26 +58,22 @@ def run(
     from dpblocks.cli.analyzing import show_summary
     from dpblocks.cli.releasing import run_on_table
     from dpblocks.runner.monte_carlo.request import Request
-    from dpblocks.runner.monte_carlo.run import with_run_settings
-    from dpblocks.runner.monte_carlo.study import conduct
+    from dpblocks.runner.monte_carlo.study import conduct, with_run_settings
 
     given = {"runs": runs, "steps": steps, "burn_in": burn_in, "seed": seed, "log": log, "log_runs": log_runs}
     given |= {"log_every": log_every, "compress": compress or None, "precision": precision}
     scenario = options.open_scenario(source, topologies, settings, plugins, sweeps, checked=False)
     scenario = with_run_settings(scenario, given, output.warn)
     scenario.check()
+    request = Request(out, workers, scheduler, resume, force, replay, data=data, tell=output.warn)
     if data is not None:
         with output.design_options(solver, gap) as solving:
-            request = Request(out, workers, scheduler, resume, force, replay, solving, data, output.warn)
-            run_on_table(scenario, data, request, as_json)
+            run_on_table(scenario, data, replace(request, solving=solving), as_json)
         return
     options.refuse_settings(scenario, "data", "there is no --data")
     try:
         with output.design_options(solver, gap) as solving, output.progress("simulating") as show:
-            request = Request(
-                out, workers, scheduler, resume, force, replay, solving, None, output.warn, show
-            )
-            path = conduct(scenario, request)
+            path = conduct(scenario, replace(request, solving=solving, show=show))
     except KeyboardInterrupt:
         output.warn("Interrupted. What is done is kept: repeat the command with --resume.")
         raise typer.Exit(output.INTERRUPTED) from None

@@ -32,7 +32,7 @@ class Call(NamedTuple):
     result: slice
 
 
-class Segment(NamedTuple):
+class TapeSegment(NamedTuple):
     """A packed tape, and the call that follows it."""
 
     words: NDArray[np.int64]
@@ -86,7 +86,7 @@ class Assembly:
         firsts, self.phases = self.fused.phases(steps)
         self._tapes: list[dict[str, Tape]] = []
         self._calls: list[dict[int, list[Call]]] = []  # by phase, and by their place in the dynamics
-        self._segments: dict[tuple[int, Sequence[str]], list[Segment]] = {}
+        self._segments: dict[tuple[int, Sequence[str]], list[TapeSegment]] = {}
         known = (self.fused.program.parts[name].known for name in self.fused.variables(KNOWN))
         self.known = [source for source in known if source]
         self._write_inputs(inputs := Tape(memory.kept.stop))
@@ -100,7 +100,7 @@ class Assembly:
         self.cost = 1 + inputs.cost + max(tapes[DYNAMICS].cost for tapes in self._tapes)
         self.calls = sum(map(len, self._calls[0].values()))
 
-    def segments(self, phase: int, sections: Sequence[str]) -> list[Segment]:
+    def segments(self, phase: int, sections: Sequence[str]) -> list[TapeSegment]:
         """Some sections of a step, joined, and cut at each call."""
         if (phase, sections) in self._segments:
             return self._segments[phase, sections]
@@ -114,7 +114,7 @@ class Assembly:
                     lines, done = [], place
             lines += own[done:]
         parts.append((packed(lines), None))
-        found = [Segment(words, words.ctypes.data, call) for words, call in parts]
+        found = [TapeSegment(words, words.ctypes.data, call) for words, call in parts]
         return self._segments.setdefault((phase, sections), found)  # another thread may be using its own
 
     def _write_inputs(self, tape: Tape) -> None:

@@ -1,7 +1,11 @@
-"""A batch of runs in the kernel's memory, and stepping it."""
+"""How a study is cut into batches of runs and time blocks of steps; and one batch, stepped in the kernel's memory.
+
+Sums are taken tile by tile and time block by time block. So the cut depends only on the diagram, the runs and the
+steps, and never on the machine or the workers.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,15 +15,47 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.assembly import DYNAMICS, INPUTS, Assembly, Call
 from dpblocks.runner.engine.seeded_noise import INITIAL, SeededNoise
 from dpblocks.runner.engine.stepper import evaluate
-from dpblocks.runner.kernel.interpreter import kernel
+from dpblocks.runner.kernel.interpreter import kernel, lanes_for
 from dpblocks.runner.kernel.tape import Window
 from dpblocks.theory.arrays import Array, aligned
 
+BATCH_VALUES = 1 << 17  # variables times runs, to stay in the cache when Python is called at each step
+BATCHES = 8  # into which a small study is cut, for the cores
+# With so many variables, more lanes are no quicker, and leave cores idle.
+MANY_VARIABLES, LANES_WHEN_LARGE = 1 << 15, 8
+# Runs in a batch. A call costs the same for any number.
+LEAST_RUNS, LEAST_RUNS_WITH_CALLS, MOST_BATCH_RUNS = 64, 128, 1024
+SHORT_STEPS, MOST_RUNS_WHEN_SHORT = 64, 4096
+BLOCK_COST, BLOCK_STEPS = 1 << 28, range(4, 4097)  # a time block's multiply-adds: about 15 ms
+CALL_COST = 1 << 19  # of calling a block in Python, in multiply-adds
+
+
+class Batching(NamedTuple):
+    """`runs` in a batch, in tiles of `lanes`. A time block has `steps` steps, each of which takes `step_cost`."""
+
+    runs: int
+    lanes: int
+    steps: int
+    step_cost: int
+
+
+def batching(assembly: Assembly, runs: int, steps: int) -> Batching:
+    size, least = max(assembly.fused.size, 1), LEAST_RUNS_WITH_CALLS if assembly.calls else LEAST_RUNS
+    lanes = lanes_for(runs if size < MANY_VARIABLES else min(runs, LANES_WHEN_LARGE), size)
+    most = min(MOST_RUNS_WHEN_SHORT if steps <= SHORT_STEPS else MOST_BATCH_RUNS, BATCH_VALUES // size)
+    batch = max(min(most, max(-(-runs // BATCHES), least)), 1)
+    batch = -(-runs // -(-runs // batch))  # as even as can be
+    batch += -batch % lanes
+    step_cost = assembly.cost * max(batch, 8) + CALL_COST * assembly.calls  # fewer than 8 lanes save little
+    length = min(max(BLOCK_COST // step_cost, BLOCK_STEPS[0]), BLOCK_STEPS[-1])
+    return Batching(min(batch, runs), lanes, length, step_cost)
+
 
 class Batch:
-    """So many runs, in tiles of `lanes`. The last tile is filled up with runs that nobody reads.
+    """A batch of Monte Carlo runs, stored in tiles of `lanes` runs for vector instructions.
 
-    After `advance`, the variables are those of the last step taken, and `known` holds the known signals of all.
+    The last tile is filled up with runs that nobody reads. After `advance`, the variables are those of the last step
+    taken, and `known` holds the known signals of all the steps taken.
     """
 
     def __init__(self, assembly: Assembly, runs: int, lanes: int) -> None:
@@ -40,11 +76,11 @@ class Batch:
 
     @property
     def kept(self) -> Array:
-        """All that it carries from one step to the next, as a view."""
+        """All that the batch carries from one step to the next, as a view."""
         return self.memory[:, self.map.kept]
 
     def start(self, seed: int, runs: range) -> None:
-        """Make it these runs of a study, at step 0."""
+        """Draw the initial states of these runs of a study, and set the keys of their noise."""
         draw = SeededNoise(seed, runs, self.lanes)
         for name, rows in self.map.keys.items():
             self.memory[:, rows] = draw.keys(name, self.lanes)

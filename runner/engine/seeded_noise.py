@@ -1,7 +1,8 @@
 """The noise of a simulation: a pure function of the seed, the block's name, the run, the step and the channel.
 
-No generator has a state, so any part of any run can be drawn alone, in any order. The kernel does the drawing (see
-`kernel/normal_draws.py`). Whoever knows the seed knows the noise: never use it for a real release.
+The noise comes from a counter-based generator, so any part of any run can be drawn on its own, in any order. The
+kernel does the drawing (see `kernel/normal_draws.py`). Whoever knows the seed knows the noise: never use it for a
+real release.
 """
 
 import hashlib

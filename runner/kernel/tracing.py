@@ -21,20 +21,20 @@ class Tracer:
     def __init__(self, tape: Tape, one: int) -> None:
         self.tape, self._one = tape, one
 
-    def signal(self, rows: slice) -> Signal:
-        return Signal(self, np.arange(rows.start, rows.stop))
+    def signal(self, rows: slice) -> TracedSignal:
+        return TracedSignal(self, np.arange(rows.start, rows.stop))
 
     def rows(self, value: Any) -> Indices:
         """The rows that hold a signal or a constant."""
-        if isinstance(value, Signal):
+        if isinstance(value, TracedSignal):
             return value.rows
         return self.weighted((value, 1.0)).rows
 
-    def weighted(self, *terms: tuple[Any, Any]) -> Signal:
+    def weighted(self, *terms: tuple[Any, Any]) -> TracedSignal:
         """The sum of signals or constants, each times a constant."""
         pairs = [
             (value.rows, _constant(weight))
-            if isinstance(value, Signal)
+            if isinstance(value, TracedSignal)
             else (np.array([self._one]), _constant(value) * _constant(weight))
             for value, weight in terms
         ]
@@ -42,24 +42,24 @@ class Tracer:
         self.tape.combine(rows := self.tape.scratch(width), *pairs)
         return self.signal(rows)
 
-    def multiply(self, a: Any, b: Any) -> Signal:
-        if not isinstance(a, Signal):
+    def multiply(self, a: Any, b: Any) -> TracedSignal:
+        if not isinstance(a, TracedSignal):
             a, b = b, a
-        return self._apply(Code.MULTIPLY, a, b) if isinstance(b, Signal) else self.weighted((a, b))
+        return self._apply(Code.MULTIPLY, a, b) if isinstance(b, TracedSignal) else self.weighted((a, b))
 
-    def choose(self, a: Any, b: Any, if_less: Any, otherwise: Any) -> Signal:
+    def choose(self, a: Any, b: Any, if_less: Any, otherwise: Any) -> TracedSignal:
         return self._apply(Code.CHOOSE, a, b, if_less, otherwise)
 
-    def clip(self, value: Signal, lower: Any, upper: Any) -> Signal:
+    def clip(self, value: TracedSignal, lower: Any, upper: Any) -> TracedSignal:
         value = value if lower is None else self.choose(value, lower, lower, value)
         return value if upper is None else self.choose(upper, value, upper, value)
 
-    def joined(self, parts: Sequence[Any], axis: int = 1) -> Signal:
+    def joined(self, parts: Sequence[Any], axis: int = 1) -> TracedSignal:
         if axis not in (1, -1):
             raise TypeError("only channels can be joined")
-        return Signal(self, np.concatenate([self.rows(part) for part in parts]))
+        return TracedSignal(self, np.concatenate([self.rows(part) for part in parts]))
 
-    def _apply(self, code: Code, *operands: Any) -> Signal:
+    def _apply(self, code: Code, *operands: Any) -> TracedSignal:
         held = {id(one): one for one in operands}
         rows_of = {key: self.rows(one) for key, one in held.items()}
         sources = np.stack(np.broadcast_arrays(*(rows_of[id(one)] for one in operands)), axis=1)
@@ -70,7 +70,7 @@ class Tracer:
 
 
 # What each NumPy function does, given the tracer and its arguments. Any other raises TypeError.
-_RULES: dict[Any, Callable[..., Signal]] = {
+_RULES: dict[Any, Callable[..., TracedSignal]] = {
     np.add: lambda tracer, a, b: tracer.weighted((a, 1), (b, 1)),
     np.subtract: lambda tracer, a, b: tracer.weighted((a, 1), (b, -1)),
     np.negative: lambda tracer, a: tracer.weighted((a, -1)),
@@ -95,7 +95,7 @@ _RULES: dict[Any, Callable[..., Signal]] = {
 }
 
 
-class Signal(NDArrayOperatorsMixin):
+class TracedSignal(NDArrayOperatorsMixin):
     """Stands for an array of shape (runs, channels), whose channels are in these rows of the kernel's memory."""
 
     def __init__(self, tracer: Tracer, rows: Indices) -> None:
@@ -105,16 +105,16 @@ class Signal(NDArrayOperatorsMixin):
     def shape(self) -> tuple[None, int]:
         return None, len(self.rows)
 
-    def astype(self, dtype: Any) -> Signal:
+    def astype(self, dtype: Any) -> TracedSignal:
         if np.dtype(dtype) != np.float64:
             raise TypeError("the kernel holds only float64")
         return self
 
-    def __getitem__(self, index: tuple[slice, slice | Indices]) -> Signal:
+    def __getitem__(self, index: tuple[slice, slice | Indices]) -> TracedSignal:
         runs, channels = index
         if runs != slice(None) or self.rows[channels].ndim != 1:
             raise TypeError("only channels can be selected")
-        return Signal(self.tracer, self.rows[channels])
+        return TracedSignal(self.tracer, self.rows[channels])
 
     def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> Any:
         return self.__array_function__(function if method == "__call__" else None, (), arguments, options)

@@ -16,9 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from dpblocks.base.errors import DpblocksError, InputError, quote
 from dpblocks.runner.monte_carlo.fingerprint import ENGINE
-from dpblocks.runner.monte_carlo.job import Carried, Job, Task
+from dpblocks.runner.monte_carlo.job import Carried, Job, Outcome, Task, work
 from dpblocks.runner.monte_carlo.process_pool import CannotSend, by_value
-from dpblocks.runner.monte_carlo.work import Outcome, work
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60  # for which a cluster may be without workers

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dpblocks.runner.monte_carlo.sweep import Entry
+from dpblocks.runner.monte_carlo.sweep import StudyEntry
 
 ENGINE = 2  # raise it with any change to the noise, the batching or what a checkpoint holds
 
 
-def fingerprint(entries: Sequence[Entry]) -> str:
+def fingerprint(entries: Sequence[StudyEntry]) -> str:
     digest = hashlib.sha256(f"{ENGINE} {np.__version__}".encode())
     for entry in entries:
         job, program, guarantee = entry.job, entry.job.program, entry.plan.guarantee

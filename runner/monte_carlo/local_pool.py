@@ -14,10 +14,9 @@ from contextlib import suppress
 from typing import TypeAlias
 
 from dpblocks.runner.log.raw_writes import Slots
-from dpblocks.runner.monte_carlo.job import Carried, Job, Task
+from dpblocks.runner.monte_carlo.job import Carried, Job, Outcome, Task, work_into
 from dpblocks.runner.monte_carlo.process_pool import CannotSend, ProcessPool, WorkerProcesses
 from dpblocks.runner.monte_carlo.scheduler import Pool
-from dpblocks.runner.monte_carlo.work import Outcome, work_into
 
 Work: TypeAlias = Callable[[Task, Carried], Outcome]
 
@@ -58,11 +57,9 @@ class LocalWorkers:
             return work_into(slots, job, task, carried, vars(buffers))
 
         workers = min(self._requested or default_workers(job), len(job.batches))
-        if workers == 1:
-            return _ThisThread(work)
-        if job.is_compiled:
+        if workers > 1 and job.is_compiled:
             return _Threads(work, workers)
-        return _ProcessesIfLong(self, work, ProcessPool(self._processes, job, slots, workers))
+        return _ThisThread(self, work, ProcessPool(self._processes, job, slots, workers))
 
     def note_progress(self, fraction: float) -> None:
         began, before = self._first_progress = self._first_progress or (time.monotonic(), fraction)
@@ -74,28 +71,10 @@ class LocalWorkers:
         self._processes.stop()
 
 
-class _ThisThread:
-    capacity = 1
-
-    def __init__(self, work: Work) -> None:
-        self._work = work
-
-    def submit(self, task: Task, carried: Carried) -> None:
-        self._next = (task, carried)
-
-    def next_outcome(self) -> Outcome:
-        return self._work(*self._next)
-
-    def close(self) -> None:
-        pass
-
-
 class _Threads:
     def __init__(self, work: Work, workers: int) -> None:
-        self.capacity, self._work = (
-            workers + 1,
-            work,
-        )  # with a task in reserve, no thread waits for the scheduler
+        self.capacity = workers + 1  # with a task in reserve, no thread waits for the scheduler
+        self._work = work
         self._executor = futures.ThreadPoolExecutor(workers)
         self._pending: set[futures.Future[Outcome]] = set()
 
@@ -111,16 +90,12 @@ class _Threads:
         self._executor.shutdown(cancel_futures=True)
 
 
-class _ProcessesIfLong:
-    """Works in this thread until the processes are wanted and ready. If they cannot take the job, threads do."""
+class _ThisThread:
+    """Works in this thread until several processes are wanted and ready. If they cannot take the job, threads do."""
 
     def __init__(self, workers: LocalWorkers, work: Work, processes: ProcessPool) -> None:
-        self.capacity, self._workers, self._work, self._processes = (
-            processes.capacity,
-            workers,
-            work,
-            processes,
-        )
+        self._workers, self._work, self._processes = workers, work, processes
+        self.capacity = processes.capacity
         self._waiting: deque[tuple[Task, Carried]] = deque()
         self._pool: Pool | None = None
         self._task_seconds = 0.0
@@ -129,7 +104,7 @@ class _ProcessesIfLong:
         self._waiting.append((task, carried))
 
     def next_outcome(self) -> Outcome:
-        if self._pool is None and self._workers.is_long:
+        if self._pool is None and self.capacity > 1 and self._workers.is_long:
             try:
                 wait = self._task_seconds >= START_SECONDS  # which is then quicker than another task here
                 self._pool = self._processes if self._processes.is_ready(wait) else None

@@ -18,7 +18,7 @@ from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.scenario import Scenario
 from dpblocks.runner.log import format as names
 from dpblocks.runner.log.raw_writes import reserve
-from dpblocks.runner.monte_carlo.sweep import Entry
+from dpblocks.runner.monte_carlo.sweep import StudyEntry
 
 MAX_DESIGN_ENTRIES = 4_000_000
 MAX_SPANS = 100  # of agents, in the facts; each costs a search for its epsilon
@@ -27,7 +27,9 @@ SLAB = 1 << 17  # values handled at once along an axis
 BARE_AXIS = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 
 
-def lay_out(path: Path, scenario: Scenario, entries: Sequence[Entry], fingerprint: str, command: str) -> None:
+def lay_out(
+    path: Path, scenario: Scenario, entries: Sequence[StudyEntry], fingerprint: str, command: str
+) -> None:
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(format=names.FORMAT, format_version=names.FORMAT_VERSION, seed=scenario.run.seed)
         file.attrs.update(versions=_json(_versions()), command=_storable(command), fingerprint=fingerprint)
@@ -37,7 +39,7 @@ def lay_out(path: Path, scenario: Scenario, entries: Sequence[Entry], fingerprin
             _lay_out_topology(file.create_group(entry.path), entry)
 
 
-def size_of(entry: Entry) -> int:
+def size_of(entry: StudyEntry) -> int:
     """About how many bytes a job adds to a log."""
     job = entry.job
     channels = sum(map(job.program.width, job.signals.values())) * np.dtype(job.settings.precision).itemsize
@@ -62,7 +64,7 @@ def _write_scenario(group: h5py.Group, scenario: Scenario) -> None:
             axes.attach(folder.create_dataset(str(index), data=np.frombuffer(raw, np.uint8)), "byte")
 
 
-def _lay_out_topology(group: h5py.Group, entry: Entry) -> None:
+def _lay_out_topology(group: h5py.Group, entry: StudyEntry) -> None:
     plan, job, run = entry.plan, entry.job, entry.job.settings
     group.attrs.update(order=entry.order, runs=len(job.wanted), steps=run.steps, burn_in=run.burn_in)
     group.attrs.update(seed=run.seed, log_every=run.log_every)

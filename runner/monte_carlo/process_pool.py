@@ -22,8 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from dpblocks.base.errors import DpblocksError
 from dpblocks.runner.log.raw_writes import Slots
-from dpblocks.runner.monte_carlo.job import Carried, Job, Task
-from dpblocks.runner.monte_carlo.work import Outcome, work_into
+from dpblocks.runner.monte_carlo.job import Carried, Job, Outcome, Task, work_into
 
 MOST_LOSSES = 3  # of workers, while one task is under way
 

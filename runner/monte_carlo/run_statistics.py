@@ -17,9 +17,8 @@ from dpblocks.runner.engine.assembly import DYNAMICS, INPUTS, MemoryMap, Observe
 from dpblocks.runner.engine.batch import Batch
 from dpblocks.runner.engine.fusing import Fused
 from dpblocks.runner.kernel.tape import Code, Tape
-from dpblocks.runner.log.format import LAGS
-from dpblocks.runner.monte_carlo.job import TRACE_CHANNELS, Job
-from dpblocks.runner.monte_carlo.recorder import Recorder, Recording
+from dpblocks.runner.log.format import BY_STEP, INNOVATIONS, LAGS, SIGNALS, TRACES
+from dpblocks.runner.monte_carlo.job import TRACE_CHANNELS, Job, Recorder, Recording
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
 
@@ -27,13 +26,7 @@ INNOVATION_CHANNELS = 4  # of each filter, that are tested
 MOST_WHITENED = 200  # channels, up to which redundant ones are looked for
 REDUNDANT = 1e-9  # a singular value of a whitening matrix with unit columns, below which it is a rounded 0
 
-LOSS, BY_STEP, INNOVATIONS, TRACES, SIGNALS = (
-    "loss",
-    "by step",
-    "innovations",
-    "traces",
-    "signals",
-)  # sections
+LOSS = "loss"  # a section of a step's tape; the others are named for the groups of the log that they fill
 
 
 class _FilterRows(NamedTuple):

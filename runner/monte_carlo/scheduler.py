@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from dpblocks.runner.log.format import BY_STEP, EXPECTED, FAILURES, ROUNDING
 from dpblocks.runner.log.raw_writes import Piece, Slots
-from dpblocks.runner.monte_carlo.job import Carried, Job, Task
-from dpblocks.runner.monte_carlo.work import Outcome
+from dpblocks.runner.monte_carlo.job import Carried, Job, Outcome, Task
 from dpblocks.theory.running_moments import Moments
 
 

@@ -13,13 +13,10 @@ import numpy as np
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.runner.engine.assembly import Assembly
-from dpblocks.runner.engine.batch import Batch
-from dpblocks.runner.engine.batching import Batching, batching
+from dpblocks.runner.engine.batch import Batch, Batching, batching
 from dpblocks.runner.log.format import FAILURE_FIELDS, FAILURES, INNOVATIONS, METRICS, has_failed
-from dpblocks.runner.monte_carlo.divergence import CAUSE, FEW_STEPS, STEP, Watch, new_record
-from dpblocks.runner.monte_carlo.job import SEGMENT, Carried, Job, TestedFilter
-from dpblocks.runner.monte_carlo.recorder import Recorder
-from dpblocks.runner.monte_carlo.rounding import RoundingModel
+from dpblocks.runner.monte_carlo.divergence import CAUSE, FEW_STEPS, STEP, RoundingModel, Watch, new_record
+from dpblocks.runner.monte_carlo.job import SEGMENT, Carried, Job, Recorder, TestedFilter
 from dpblocks.runner.monte_carlo.run_statistics import Statistics, first_tested_step, innovation_probes
 from dpblocks.theory.arrays import Array
 

@@ -1,11 +1,12 @@
 """Drives a Monte Carlo study: designs each topology at each point of the sweep, runs its job, and writes the log."""
 
 import errno
+import os
 import time
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +16,81 @@ from threadpoolctl import threadpool_limits
 
 from dpblocks.base.errors import DpblocksError, InputError, quote
 from dpblocks.base.files import check_destination
-from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.design.solve import Options
+from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.runner.kernel.interpreter import compile_ahead, lanes_for
 from dpblocks.runner.log.compression import compress
-from dpblocks.runner.log.format import FINISHED, FOUND, SCORES, open_checked
+from dpblocks.runner.log.format import FINISHED, FOUND, SCORES, describe, open_checked, topology_groups
 from dpblocks.runner.log.raw_writes import Piece, Slots
 from dpblocks.runner.monte_carlo import dask_pool
-from dpblocks.runner.monte_carlo.checkpoints import Checkpoint
-from dpblocks.runner.monte_carlo.command import command_of
 from dpblocks.runner.monte_carlo.fingerprint import fingerprint
 from dpblocks.runner.monte_carlo.local_pool import LocalWorkers
 from dpblocks.runner.monte_carlo.log_writer import lay_out, size_of
-from dpblocks.runner.monte_carlo.partial_folder import Workspace, default_name
-from dpblocks.runner.monte_carlo.request import Request
+from dpblocks.runner.monte_carlo.partial_folder import Checkpoint, Workspace, default_name
+from dpblocks.runner.monte_carlo.request import Request, command_of
 from dpblocks.runner.monte_carlo.scheduler import Pool, Scheduler
-from dpblocks.runner.monte_carlo.sweep import Entry, MakeJob, entries_of, simulation_job
+from dpblocks.runner.monte_carlo.sweep import MakeJob, StudyEntry, entries_of, simulation_job
 
 MAX_WORKERS = 1024
 WORTH_KEEPING = 60.0  # seconds of work, from which a study that a block stopped is kept
+
+
+def run(
+    study: Study,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    runs: int | None = None,
+    steps: int | None = None,
+    burn_in: int | None = None,
+    seed: int | None = None,
+    log: str | Sequence[str] | None = None,
+    log_runs: int | None = None,
+    log_every: int | None = None,
+    compress: bool | None = None,
+    precision: str | None = None,
+    replay: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    force: bool = False,
+    solver: str = "auto",
+    gap: float | None = None,
+) -> Path:
+    """Simulate a scenario, a diagram, or diagrams by name, and return the path of the log.
+
+    The arguments are the flags of `dpblocks run`. Runs that fail are reported in a RuntimeWarning.
+    """
+    settings = {"runs": runs, "steps": steps, "burn_in": burn_in, "seed": seed, "log": log}
+    settings |= {"log_runs": log_runs, "log_every": log_every, "compress": compress, "precision": precision}
+    scenario = with_run_settings(
+        Scenario.of(study), settings, lambda remark: warnings.warn(remark, stacklevel=4)
+    )
+    scenario.check()
+    path = None if out is None else Path(out)
+    path = conduct(
+        scenario, Request(path, workers, scheduler, resume, force, replay, Options(solver=solver, gap=gap))
+    )
+    with open_checked(path) as file:
+        for name, topology in topology_groups(file):
+            for sentence in describe(topology):
+                warnings.warn(f"{name}: {sentence}", RuntimeWarning, stacklevel=2)
+    return path
+
+
+def with_run_settings(
+    scenario: Scenario, settings: Mapping[str, Any], tell: Callable[[str], None]
+) -> Scenario:
+    """Apply the settings that are not None. Steps that would leave nothing to score shorten the burn-in too."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    steps, before = given.get("steps"), scenario.run
+    if "burn_in" not in given and isinstance(steps, int) and 0 < steps <= before.burn_in:
+        given["burn_in"] = before.burn_in * steps // before.steps
+        tell(
+            f"The burn-in of {before.burn_in} would leave none of {steps} steps, so it is {given['burn_in']}."
+        )
+    if "log" in given and not isinstance(given["log"], str):
+        given["log"] = list(given["log"])
+    return Scenario.of(scenario, **given)
 
 
 def conduct(scenario: Scenario, request: Request, make_job: MakeJob = simulation_job) -> Path:
@@ -87,10 +145,12 @@ def _workspace(scenario: Scenario, request: Request) -> Iterator[Workspace]:
 
 
 class _Study:
+    """A study under way: its jobs in order, its workspace, and the Dask `client` or the local workers."""
+
     def __init__(
         self,
         scenario: Scenario,
-        entries: Sequence[Entry],
+        entries: Sequence[StudyEntry],
         request: Request,
         space: Workspace,
         client: Any,
@@ -100,6 +160,7 @@ class _Study:
         self.start = Checkpoint(fingerprint(entries), scenario.run.seed, request.force, 0, {})
         self.workers = LocalWorkers(request.workers)
         self.began = time.monotonic()
+        self.sizes = [len(entry.job.wanted) * entry.job.settings.steps for entry in entries]
         self.is_compressed = any(entry.job.settings.compress for entry in entries)
 
     def starting_point(self) -> Checkpoint | None:
@@ -149,7 +210,7 @@ class _Study:
         space.publish(space.compressed if self.is_compressed else space.draft)
 
     def _complete(self, index: int, scheduler: Scheduler) -> None:
-        entry, sizes = self.entries[index], self._sizes
+        entry, sizes = self.entries[index], self.sizes
         before, total = sum(sizes[:index]), sum(sizes)
         label = ", ".join([entry.name, *(f"{key}={value}" for key, value in entry.settings.items())])
 
@@ -183,10 +244,6 @@ class _Study:
             raise
         finally:
             entry.job.release()
-
-    @cached_property
-    def _sizes(self) -> list[int]:
-        return [len(entry.job.wanted) * entry.job.settings.steps for entry in self.entries]
 
     def _pool(self, scheduler: Scheduler) -> Pool:
         if self.client is not None:

@@ -20,7 +20,7 @@ MakeJob: TypeAlias = Callable[[Scenario, Plan, Request], Job]
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class StudyEntry:
     """A job, and where it stands in the study. `point` is None without a sweep."""
 
     point: int | None
@@ -36,7 +36,7 @@ class Entry:
         return within if self.point is None else f"{POINTS}/{self.point}/{within}"
 
 
-def entries_of(scenario: Scenario, request: Request, make_job: MakeJob) -> list[Entry]:
+def entries_of(scenario: Scenario, request: Request, make_job: MakeJob) -> list[StudyEntry]:
     """Points that differ only in `run` share a plan. The others share each optimal D through the design cache."""
     entries = []
     plans: dict[tuple[str, str], Plan] = {}
@@ -47,7 +47,7 @@ def entries_of(scenario: Scenario, request: Request, make_job: MakeJob) -> list[
                 plans[designed, name] = compile_diagram(diagram, request.solving).finished()
             plan = plans[designed, name]
             job = make_job(point, plan, request)
-            entries.append(Entry(index if settings else None, settings, name, order, plan, job))
+            entries.append(StudyEntry(index if settings else None, settings, name, order, plan, job))
     return entries
 
 

@@ -24,8 +24,7 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.subprogram import behind
 from dpblocks.runner.log.format import EXPECTED, METRICS, SCORES
-from dpblocks.runner.monte_carlo.job import Carried, Job
-from dpblocks.runner.monte_carlo.recorder import Recorder
+from dpblocks.runner.monte_carlo.job import Carried, Job, Recorder
 from dpblocks.runner.monte_carlo.sweep import selection
 from dpblocks.runner.recorded.accuracy import Accuracy
 from dpblocks.runner.recorded.baseline import (

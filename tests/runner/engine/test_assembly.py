@@ -5,7 +5,8 @@ import pytest
 
 import dpblocks as dp
 from dpblocks.blocks.library.pid import PID
-from dpblocks.runner.engine import batching, fusing
+from dpblocks.runner.engine import batch as batching
+from dpblocks.runner.engine import fusing
 from dpblocks.runner.kernel import interpreter, tape
 from dpblocks.runner.monte_carlo import job, simulation
 

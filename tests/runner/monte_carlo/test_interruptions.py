@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import pytest
 
-from dpblocks.runner.monte_carlo import checkpoints, simulation
+from dpblocks.runner.monte_carlo import partial_folder, simulation
 
 from support.cases.studies import differences
 from support.harness import fault_plugin
@@ -89,7 +89,7 @@ def test_a_stopped_study_resumes_to_the_same_bits(action, workers, status, words
 def test_after_a_restart_only_what_reached_the_disk_is_trusted(action, is_trusted, unbroken, monkeypatch):
     tripped(action, "--workers", 1)
     Path("boot").write_text("another")
-    monkeypatch.setattr(checkpoints, "BOOT_ID", Path("boot"))
+    monkeypatch.setattr(partial_folder, "BOOT_ID", Path("boot"))
     Path("batches").write_text("")
     assert dpblocks(*RUN, "--resume").status == 0
     assert (len(Path("batches").read_text()) < BATCHES) == is_trusted

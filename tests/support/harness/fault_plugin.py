@@ -64,10 +64,10 @@ class Tripwire(dp.Block):
 
 if __name__ == "__main__":
     from dpblocks.cli.main import main
-    from dpblocks.runner.monte_carlo import checkpoints, local_pool, process_pool, simulation
+    from dpblocks.runner.monte_carlo import local_pool, partial_folder, process_pool, simulation
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
-    checkpoints.QUICK_SECONDS, checkpoints.SAVING_SHARE, simulation.TASK_COST = 0, float("inf"), 1
+    partial_folder.QUICK_SECONDS, partial_folder.SAVING_SHARE, simulation.TASK_COST = 0, float("inf"), 1
     local_pool.WORTH_PROCESSES = local_pool.TRIAL_SECONDS = local_pool.START_SECONDS = 0
     process_pool.MOST_LOSSES = 2
     sys.exit(main())
