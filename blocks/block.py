@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, dataclass_transform
 
 import numpy as np
@@ -41,11 +42,15 @@ class Initial:
 
 @dataclass(frozen=True)
 class Known:
-    """A signal fixed in advance: its `values` at some steps, one row each, and its `final` value if it settles."""
+    """A signal fixed in advance: its `values` at some steps, one row each, and its `final` value if it settles.
+
+    One that only repeats the known signals of other blocks, as a filter's does, names them as its `sources`.
+    """
 
     width: int
     values: Callable[[Indices], Array]
     final: Array | None = None
+    sources: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -327,3 +332,29 @@ def static(matrices: Sequence[Operator]) -> list[Terms]:
 def passing(site: Site, gain: float = 1.0) -> list[Terms]:
     """The terms of out = gain * in."""
     return static([Operator.identity(site.layout().folded_width) * gain])
+
+
+def joined_initial(firsts: Sequence[Initial]) -> tuple[Array, Operator]:
+    """The mean of some initial states, stacked, and a square-root factor of their covariance."""
+    mean = np.concatenate([np.zeros(0), *(first.mean for first in firsts)])
+    columns, row = [Operator.zeros(len(mean), 0)], 0
+    for first in firsts:
+        if first.spread:
+            columns.append(Operator.selection(row + np.arange(len(first.mean)), len(mean)).T @ first.spread)
+        row += len(first.mean)
+    return mean, Operator.hstack(columns)
+
+
+def side_by_side(signals: Mapping[str, Known | None]) -> Known | None:
+    """The known signals of some blocks, by name, as one."""
+    given = {name: signal for name, signal in signals.items() if signal}
+    if not given:
+        return None
+    finals = [signal.final for signal in given.values() if signal.final is not None]
+    final = np.concatenate(finals) if len(finals) == len(given) else None
+    width = sum(signal.width for signal in given.values())
+    return Known(width, partial(_stacked_values, list(given.values())), final, tuple(given))
+
+
+def _stacked_values(signals: Sequence[Known], steps: Indices) -> Array:
+    return np.hstack([signal.values(steps) for signal in signals])

@@ -229,6 +229,14 @@ class Channels:
         folded[..., self.homes] = matrix
         return folded * np.sqrt(self.counts)
 
+    def fold_diagonal(self, entries: Array) -> Array:
+        """The diagonal of a matrix with one entry for each channel, as it acts on folded channels."""
+        self.fold_columns(entries[None])  # tells apart any agents whose entries differ
+        folded, differences = np.zeros(self.folded_width), np.flatnonzero(self.is_difference)
+        folded[self.homes] = entries
+        folded[differences] = folded[self._mean_of(differences)]
+        return folded
+
     def unfold_vector(self, folded: Array) -> Array:
         """A vector that is the same for all the agents of a class, such as a mean."""
         vector: Array = (folded / np.sqrt(self.counts))[self.homes]

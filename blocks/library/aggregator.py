@@ -10,6 +10,8 @@ from dpblocks.blocks.parameters.matrices import Matrix, inside
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
 
 MAX_MEMORY = 8
+# The terms of s+ = A s + B in, out = C s + D in, by their letters.
+LETTERS = {"A": (STATE, STATE), "B": (STATE, "in"), "C": ("out", STATE), "D": ("out", "in")}
 
 
 class Aggregator(Multiplier):

@@ -22,9 +22,10 @@ from dpblocks.blocks.library.score import Score
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compile.baselines import unless_a_baseline_is_better
+from dpblocks.graphs.compile.freezing import plan_of
 from dpblocks.graphs.compile.leaks import refuse_leaks
-from dpblocks.graphs.compile.plan import Plan, plan_of
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.compile.rivals import Rival, best_of, rivals
 from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.design import design_aggregator
 from dpblocks.graphs.passes.aggregator.memory import require_events
@@ -38,6 +39,7 @@ from dpblocks.graphs.passes.filter.upstream import linear_model, upstream_model
 from dpblocks.graphs.passes.metric import metric
 from dpblocks.graphs.passes.population_limit import refuse_vast_populations
 from dpblocks.graphs.passes.queries import Circular, Context, NotYet, Result
+from dpblocks.graphs.passes.stored import StoredDesign
 from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
@@ -159,46 +161,56 @@ def examine(diagram: Diagram) -> None:
     checked(diagram, diagram.wiring, Options(), lambda _: None)
 
 
-def compile_wiring(diagram: Diagram, wiring: Wiring, options: Options) -> Plan:
-    """Compile a diagram with this wiring in place of its own."""
+def compile_stored(diagram: Diagram, matrices: Mapping[str, Array], sigmas: Mapping[str, Array]) -> Plan:
+    """The plan with these `Plan.designed_matrices`, and this noise on each channel of the mechanisms that are named.
 
-    def design(context: Context, baseline: str | None = None) -> Plan:
-        context.designing, context.baseline = True, baseline
-        _ask_everything(context)
-        return plan_of(diagram, context)
+    No D is solved for. The guarantee is derived afresh, so noise that is too small for the budget is refused.
+    """
+    refuse_leaks([diagram])
+    stored = StoredDesign(
+        *(
+            {name: np.array(one, dtype=np.float64) for name, one in given.items()}
+            for given in (matrices, sigmas)
+        )
+    )
+    stored.require_blocks(diagram.wiring)
+    return checked(diagram, diagram.wiring, Options(), partial(_designed, diagram), stored)
 
-    found = _unless_a_matrix_is_better(checked(diagram, wiring, options, design), options)
-    return unless_a_baseline_is_better(
-        found, lambda baseline: checked(diagram, wiring, options, partial(design, baseline=baseline))
+
+def compile_wiring(diagram: Diagram, wiring: Wiring, options: Options, baseline: str | None = None) -> Plan:
+    """Compile a diagram with this wiring in place of its own, and any baseline in place of its optimal D."""
+
+    def with_rivals(context: Context) -> tuple[Plan, list[Rival]]:
+        found = _designed(diagram, context, baseline)
+        return found, list(rivals(found, context))
+
+    found, others = checked(diagram, wiring, options, with_rivals)
+    return best_of(
+        found, others, lambda rival: compile_wiring(diagram, rival.wiring, options, rival.baseline)
     )
 
 
-def _unless_a_matrix_is_better(found: Plan, options: Options) -> Plan:
-    """A filter beats the best matrix in the problem that it solved. If that is not the diagram's, compare them here."""
-    blocks, value = found.wiring.blocks, found.predicted
-    filters = {name: design for name, design in found.designs.items() if getattr(blocks[name], "memory", 0)}
-    if (
-        value is None
-        or found.interrupted
-        or all(np.isclose(one.value, value, atol=0) for one in filters.values())
-    ):
-        return found
-    plain = {name: replace(blocks[name], memory=None) for name in filters}  # type: ignore[call-arg]
-    other = compile_wiring(found.diagram, replace(found.wiring, blocks={**blocks, **plain}), options)
-    if other.predicted is None or other.predicted >= value:
-        return found
-    note = f"'{min(filters)}' is the best matrix: in this diagram its filter would give {value:.7g}, which is worse."
-    return replace(other, lower_bound=None, notes=(*other.notes, note))
+def _designed(diagram: Diagram, context: Context, baseline: str | None = None) -> Plan:
+    context.designing, context.baseline = True, baseline
+    _ask_everything(context)
+    return plan_of(diagram, context)
 
 
-def checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[Context], Result]) -> Result:
+def checked(
+    diagram: Diagram,
+    wiring: Wiring,
+    options: Options,
+    then: Callable[[Context], Result],
+    stored: StoredDesign | None = None,
+) -> Result:
     """Run the cheap checks and then some work, again with finer classes of agents for as long as it asks."""
     flow = PrivacyFlow(wiring)
     if diagram.private:
         flow.refuse_leaks()
         for name in flow.released:
             flow.refuse_unknown_sensitivity(name)
-    refuse_vast_populations(wiring)
+    if stored is None:
+        refuse_vast_populations(wiring)
     rosters = _rosters(wiring)
     classes = {
         name: roster.population.kinds() if wiring.blocks[name].folds else np.arange(len(roster.population))
@@ -206,7 +218,15 @@ def checked(diagram: Diagram, wiring: Wiring, options: Options, then: Callable[[
     }
     while True:
         context = Context(
-            wiring, diagram.privacy, diagram.private, diagram.horizon, options, rosters, classes, BlockSite
+            wiring,
+            diagram.privacy,
+            diagram.private,
+            diagram.horizon,
+            options,
+            rosters,
+            classes,
+            BlockSite,
+            stored,
         )
         try:
             _ask_everything(context)

@@ -17,12 +17,10 @@ from dpblocks.base.errors import InputError
 from dpblocks.base.files import check_destination, replacing
 from dpblocks.blocks.block import KNOWN, NOISE, STATE
 from dpblocks.blocks.estimator import Estimator
-from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.sources import Source
 from dpblocks.graphs.compile.compiler import plan
 from dpblocks.graphs.compile.linear_part import MAX_ENTRIES, channel_labels, linear_part
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.control.lqr_problem import plant
 from dpblocks.graphs.program.interconnect import View
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
@@ -95,14 +93,11 @@ def exported(designed: Plan) -> tuple[dict[str, Any], list[str]]:
 def _source_labels(designed: Plan, name: str) -> list[str]:
     """The channels of a block's known signal. A filter's or a regulator's are those of the sources in its model."""
     block, wiring = designed.wiring.blocks[name], designed.wiring
-    if isinstance(block, Regulator):
-        sources = plant(designed.context, name).sources
-    elif isinstance(block, Estimator) and (view := designed.filter(name).model.view):
-        sources = [port.block for port in view.variables(KNOWN)]
-    else:
-        label = wiring.label(Port(name, "out")) if isinstance(block, Source) else f"{name}.known"
-        return channel_labels(designed.program, {Port(name, KNOWN): label})
-    return [label for source in sources for label in _source_labels(designed, source)]
+    known = designed.program.parts[name].known
+    if known and known.sources:
+        return [label for source in known.sources for label in _source_labels(designed, source)]
+    label = wiring.label(Port(name, "out")) if isinstance(block, Source) else f"{name}.known"
+    return channel_labels(designed.program, {Port(name, KNOWN): label})
 
 
 def _systems(designed: Plan, notes: list[str]) -> Iterator[tuple[str, View, Sequence[Port]]]:

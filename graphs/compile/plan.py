@@ -8,29 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from dpblocks.blocks.block import STATE
+from dpblocks.blocks.block import KNOWN, STATE
 from dpblocks.blocks.channels import Channels, unfold
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Roster
-from dpblocks.blocks.library.aggregator import Aggregator
+from dpblocks.blocks.library.aggregator import LETTERS, Aggregator
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Design
-from dpblocks.graphs.compile import unfolding
-from dpblocks.graphs.passes import noise_calibration, queries
-from dpblocks.graphs.passes.aggregator.design import Aggregation, design_aggregator
-from dpblocks.graphs.passes.aggregator.memory import LETTERS
-from dpblocks.graphs.passes.control.lqr_design import design_regulator
-from dpblocks.graphs.passes.filter.kalman_design import FilterDesign, design_filter
-from dpblocks.graphs.passes.metric import predicted_metric
-from dpblocks.graphs.passes.metric.lower_bound import lower_bound
-from dpblocks.graphs.passes.metric.metric import score
-from dpblocks.graphs.passes.metric.scoring import Scoring
-from dpblocks.graphs.passes.queries import Context, privacy_flow
-from dpblocks.graphs.privacy.check import check
+from dpblocks.graphs.privacy.designed import Analysis
 from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.privacy.guarantee import Guarantee
+from dpblocks.graphs.privacy.mechanism import noise_of
 from dpblocks.graphs.privacy.sensitivity import private_view
+from dpblocks.graphs.program.filters import FilterDesign
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
@@ -39,6 +30,14 @@ from dpblocks.theory.arrays import Array
 from dpblocks.theory.population import Population
 
 MAX_SVD_WORK = 1e10  # multiplications: a few seconds
+# The gains of u = -K in - Kd disturbance - Kq integral + N reference + Nk known, with what each acts on and its sign.
+REGULATOR_GAINS = {
+    "gain": ("in", -1),
+    "disturbance_gain": ("disturbance", -1),
+    "integral_gain": (STATE, -1),
+    "reference_gain": ("reference", 1),
+    "source_gain": (KNOWN, 1),
+}
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,9 @@ class Plan:
 
     `lower_bound` is proven for every choice of the optimal aggregators. Whatever is not established is None,
     and one of the `notes` says why.
+
+    `folded` is the design itself, and `chosen` names the aggregators whose matrices it chose. The plan
+    `publishes_conditional_mean` if the metric is the error of exact Kalman filters.
     """
 
     diagram: Diagram = field(repr=False)
@@ -65,8 +67,9 @@ class Plan:
     lower_bound: float | None
     notes: tuple[str, ...]
     designs: Mapping[str, Design] = field(repr=False)
-    context: Context = field(repr=False)
-    score: Scoring | None = field(repr=False)
+    folded: Program = field(repr=False)
+    chosen: tuple[str, ...] = field(repr=False)
+    publishes_conditional_mean: bool = field(repr=False)
 
     @property
     def D(self) -> Array | None:
@@ -75,13 +78,13 @@ class Plan:
 
     @property
     def D_shape(self) -> tuple[int, int] | None:
-        """That of D, without forming it."""
+        """The shape of D, without forming it."""
         return (self._aggregation[0].rows.width, self._aggregation[1].width) if self._aggregation else None
 
     @property
     def distinct_channels(self) -> int:
         """The measurements that remain once identical agents are merged. The time to design grows with them."""
-        layouts = (self.channels(name, "y") for name in self.context.rosters)
+        layouts = (self.channels(name, "y") for name in self.rosters)
         return sum(int(np.count_nonzero(~layout.is_difference)) for layout in layouts)
 
     @property
@@ -104,17 +107,17 @@ class Plan:
     @property
     def wiring(self) -> Wiring:
         """The blocks and wires that were compiled."""
-        return self.context.wiring
+        return self.folded.wiring
 
-    @property
+    @cached_property
     def privacy_flow(self) -> PrivacyFlow:
         """Which signals are private, which blocks add the noise, and what is published."""
-        return privacy_flow(self.context)
+        return PrivacyFlow(self.wiring)
 
     @property
     def rosters(self) -> Mapping[str, Roster]:
         """The agents of each Agent block, with their names."""
-        return self.context.rosters
+        return self.folded.rosters
 
     @property
     def populations(self) -> dict[str, Population]:
@@ -123,33 +126,27 @@ class Plan:
 
     def channels(self, name: str, port: str = "in") -> Channels:
         """The channels of a block's port, or of its STATE or NOISE, as they are folded."""
-        return queries.layout(self.context, name, port)
+        return self.folded.layout(name, port)
 
     def filter(self, name: str) -> FilterDesign:
-        """A filter's model and gains, on folded channels."""
-        return design_filter(self.context, name)
+        """A Kalman filter's model and gains, on folded channels."""
+        return self.folded.filters[name]
 
     @property
     def designed_matrices(self) -> dict[str, Array]:
         """At full size, the D of each aggregator whose rows a solver has found, or that has individual channels.
 
-        One with memory also has NAME/A, NAME/B and NAME/C. `pinned_blocks` turns these arrays back into blocks.
+        One with memory also has NAME/A, NAME/B and NAME/C. `compile_stored` takes these arrays back.
         """
         return {
             name if letter == "D" else f"{name}/{letter}": unfold(matrix.at(0), matrix.rows, columns).dense()
-            for name, found in _designed_aggregators(self.context).items()
-            if found.posed or found.individual
+            for name in self.chosen
             for letter, (matrix, columns) in self._state_space(name).items()
         }
 
-    @property
-    def publishes_conditional_mean(self) -> bool:
-        """Whether the metric is the error of exact Kalman filters, which is orthogonal to all that they saw."""
-        return predicted_metric.is_conditional_mean(self.context, self.score)
-
     def expected_by_step(self, steps: int) -> Array | None:
         """The exact mean of each step's loss, transient included; None unless the diagram is linear."""
-        return predicted_metric.expected_by_step(self.context, self.score, steps) if self.score else None
+        return self.folded.expected_by_step(steps)
 
     def arrays(self, max_entries: int | None = None) -> dict[str, Array]:
         """The design by name: D, sigma, and BLOCK/D, /sigma, /singular_values and /gain.
@@ -158,21 +155,19 @@ class Plan:
 
         A matrix that varies has the step as its first axis. Those of over `max_entries` are left out.
         """
-        context, wiring = self.context, self.context.wiring
         matrices = {"D": self._aggregation}
         found: dict[str, Array | None] = {"sigma": self.sigma}
-        for name, block in wiring.blocks.items():
-            if isinstance(block, Aggregator) and self.channels(name, STATE).width:
+        for name, block in self.wiring.blocks.items():
+            if isinstance(block, Aggregator):
+                prefix = "memory_" if self.channels(name, STATE).width else ""
                 matrices |= {
-                    f"{name}/memory_{letter}": one for letter, one in self._state_space(name).items()
+                    f"{name}/{prefix}{letter}": one for letter, one in self._state_space(name).items()
                 }
-            elif isinstance(block, Aggregator):
-                matrices[f"{name}/D"] = (block.matrix(context.site(name)), self.channels(name))
-            elif isinstance(block, Regulator) and queries.matrices(context, name):
-                for key, (gain, port) in design_regulator(context, name).named_gains.items():
-                    matrices[f"{name}/{key}"] = (gain, self.channels(name, port))
+            elif isinstance(block, Regulator):
+                for key, (source, sign) in REGULATOR_GAINS.items():
+                    matrices[f"{name}/{key}"] = self._term(name, "out", source, sign)
             elif isinstance(block, Estimator) and block.is_exact and self.filter(name).realisation.terms:
-                design = design_filter(context, name)
+                design = self.filter(name)
                 gains = SignalMatrix(
                     tuple(step.gain for step in design.gains.steps), design.realisation.states
                 )
@@ -189,7 +184,7 @@ class Plan:
 
     @property
     def singular_values(self) -> Array | None:
-        """Those of D, if it is constant and not far too large."""
+        """The singular values of D, if it is constant and not far too large."""
         if self._aggregation is None:
             return None
         matrix, _ = self._aggregation
@@ -207,83 +202,52 @@ class Plan:
         """Every output, by the name that a log gives it."""
         statuses = self.privacy_flow.statuses(self.guarantee.private)
         return {
-            self.context.wiring.label(port): Signal(port, self.channels(*port).width, status)
+            self.wiring.label(port): Signal(port, self.channels(*port).width, status)
             for port, status in statuses.items()
         }
 
     @cached_property
     def program(self) -> Program:
         """The diagram at full size, ready to step."""
-        return unfolding.program(self.context, self.score)
+        return self.folded.unfolded()
+
+    def _term(self, name: str, to: str, source: str, sign: int = 1) -> tuple[SignalMatrix, Channels] | None:
+        """One term of a block at each step, with the channels of its columns. None if it has no such term."""
+        steps = self.folded.parts[name].terms
+        if not steps or any((to, source) not in terms for terms in steps):
+            return None
+        matrices = tuple(terms[to, source] * sign for terms in steps)
+        return SignalMatrix(matrices, self.channels(name, to)), self.channels(name, source)
 
     def _state_space(self, name: str) -> dict[str, tuple[SignalMatrix, Channels]]:
-        """Those of A, B, C and D that an aggregator has, each with the channels of its columns."""
-        terms = (queries.matrices(self.context, name) or [{}])[0]
-        return {
-            letter: (SignalMatrix((terms[to, source],), self.channels(name, to)), self.channels(name, source))
-            for letter, (to, source) in LETTERS.items()
-            if (to, source) in terms
-        }
+        """An aggregator's D, and its A, B and C if it has memory."""
+        return {letter: term for letter, key in LETTERS.items() if (term := self._term(name, *key))}
 
     def _sigma(self, name: str) -> Array:
-        return noise_calibration.sigma(self.context, name)[self.channels(name).homes]
+        return noise_of(self.folded, name)[self.channels(name).homes]
 
     @cached_property
     def _aggregation(self) -> tuple[SignalMatrix, Channels] | None:
-        context, wiring = self.context, self.context.wiring
+        """The matrix from y to the one mechanism that an Aggregator feeds; or else that of the one Aggregator."""
+        program, wiring, analysis = self.folded, self.wiring, Analysis(self.folded)
         aggregators = wiring.of_type(Aggregator)
-        views = {
-            name: private_view(context.analysis, wiring.feeding(name))
-            for name in self.privacy_flow.mechanisms
-        }
+        views = {name: private_view(analysis, wiring.feeding(name)) for name in self.privacy_flow.mechanisms}
         views = {name: view for name, view in views.items() if set(view.blocks) & set(aggregators)}
         if len(views) == 1:
             ((name, view),) = views.items()
-            if all(port.block in context.rosters for port in view.cuts) and not view.variables("state"):
-                snapshots = map(view.at, view.steps(context.horizon))
+            if all(port.block in self.rosters for port in view.cuts) and not view.variables(STATE):
+                snapshots = map(view.at, view.steps(program.horizon))
                 steps = tuple(
                     one.system([one.whole(wiring.feeding(name)[0])], view.cuts).D for one in snapshots
                 )
-                columns = Channels.joined(queries.layout(context, *port) for port in view.cuts)
-                return SignalMatrix(steps, self.channels(name)), columns
+                return SignalMatrix(steps, self.channels(name)), Channels.joined(
+                    self.channels(*port) for port in view.cuts
+                )
         if len(aggregators) == 1:
-            ((name, block),) = aggregators.items()
+            (name,) = aggregators
             if not self.channels(name, STATE).width:
-                return block.matrix(context.site(name)), self.channels(name)
+                return self._term(name, "out", "in")
         return None
-
-
-def plan_of(diagram: Diagram, context: Context) -> Plan:
-    guarantee, scored = _checked(context), score(context)
-    value = predicted_metric.predicted(context, scored) if scored else None
-    solved = {name: found for name, found in _designed_aggregators(context).items() if found.design}
-    designs = {name: found.design for name, found in solved.items() if found.design}
-    bound = lower_bound(context, solved, value) if solved and value is not None else None
-    return Plan(
-        diagram,
-        guarantee,
-        scored.metric.name if scored else None,
-        value,
-        bound,
-        tuple(context.notes),
-        designs,
-        context,
-        scored,
-    )
-
-
-def _checked(context: Context) -> Guarantee:
-    guarantee = check(context)
-    for caveat in guarantee.caveats:
-        context.note(caveat)
-    return guarantee
-
-
-def _designed_aggregators(context: Context) -> dict[str, Aggregation]:
-    aggregators = context.wiring.of_type(Aggregator)
-    return {
-        name: design_aggregator(context, name) for name, block in aggregators.items() if block.is_designed
-    }
 
 
 def _dense(sized: tuple[SignalMatrix, Channels] | None, max_entries: int | None) -> Array | None:

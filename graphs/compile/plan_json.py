@@ -9,12 +9,13 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import Block
+from dpblocks.blocks.library.agent import Roster
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.static import Gain, Sum
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.topology.ports import Port
+from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.gaussian_dp import epsilon_at
 from dpblocks.theory.tolerances import SAME_VALUE
 
@@ -74,12 +75,15 @@ def bound_facts(predicted: float, lower_bound: float) -> dict[str, float]:
 def structure(plan: Plan) -> dict[str, Any]:
     """The blocks and wires, with each wire's width and status. Drawing it needs no block's code."""
     signals = plan.signals.values()
-    return structure_of(plan.context, {signal.port: (signal.width, signal.status) for signal in signals})
+    return structure_of(
+        plan.wiring, plan.rosters, {signal.port: (signal.width, signal.status) for signal in signals}
+    )
 
 
-def structure_of(context: Context, outputs: Mapping[Port, tuple[int | str, str]]) -> dict[str, Any]:
-    """The same from each output's width and status. A width that is not yet designed is a symbol."""
-    wiring, rosters = context.wiring, context.rosters
+def structure_of(
+    wiring: Wiring, rosters: Mapping[str, Roster], outputs: Mapping[Port, tuple[int | str, str]]
+) -> dict[str, Any]:
+    """The blocks and wires, given each output's width and status. A width that is not yet designed is a symbol."""
     blocks = [
         {
             "name": name,

@@ -87,4 +87,6 @@ def _undesigned(context: Context, trust_noise: bool) -> dict[str, Any]:
         return width(sources[0]) if keeps_width else "?"
 
     statuses = privacy_flow(context).statuses(trust_noise)
-    return structure_of(context, {port: (width(port), status) for port, status in statuses.items()})
+    return structure_of(
+        wiring, context.rosters, {port: (width(port), status) for port, status in statuses.items()}
+    )

@@ -41,6 +41,8 @@ def _spent(context: Context, name: str) -> ByClass:
 def sigma(context: Context, name: str) -> Array:
     """The noise on each folded channel."""
     layout = queries.layout(context, name, "in")
+    if context.stored and name in context.stored.sigmas:
+        return context.stored.sigma(name, layout)
     fixed = getattr(context.wiring.blocks[name], "sigma", None)
     if fixed is not None:
         return np.full(layout.folded_width, fixed)

@@ -8,22 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial, wraps
+from functools import cached_property, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Site, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Site, Terms, side_by_side
 from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.design.solve import Options
+from dpblocks.graphs.passes.stored import StoredDesign
 from dpblocks.graphs.privacy.designed import Analysis
 from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.program.interconnect import Network
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
-from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.arrays import Indices
 from dpblocks.theory.gaussian_dp import Privacy
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
@@ -44,7 +45,7 @@ class NotYet(Exception):
 class Context:
     """One attempt to compile a diagram, with its identical agents folded by `classes`.
 
-    With a `baseline`, that matrix is tried in place of the optimal D (see `aggregator_design`).
+    With a `baseline`, that matrix is tried in place of the optimal D. With `stored`, no D is solved for.
     """
 
     wiring: Wiring
@@ -55,6 +56,7 @@ class Context:
     rosters: Mapping[str, Roster]
     classes: Mapping[str, Indices]
     site_of: Callable[[Context, str], Site]
+    stored: StoredDesign | None = None
     designing: bool = False
     baseline: str | None = None
     notes: dict[str, None] = field(default_factory=dict)
@@ -188,29 +190,9 @@ def privacy_flow(context: Context) -> PrivacyFlow:
     return context.analysis.flow
 
 
-def joined_initial(firsts: Sequence[Initial]) -> tuple[Array, Operator]:
-    """The mean of some initial states, stacked, and a square-root factor of their covariance."""
-    mean = np.concatenate([np.zeros(0), *(first.mean for first in firsts)])
-    columns, row = [Operator.zeros(len(mean), 0)], 0
-    for first in firsts:
-        if first.spread:
-            columns.append(Operator.selection(row + np.arange(len(first.mean)), len(mean)).T @ first.spread)
-        row += len(first.mean)
-    return mean, Operator.hstack(columns)
-
-
 def joined_known(context: Context, names: Sequence[str]) -> Known | None:
     """The known signals of some blocks, side by side."""
-    signals = [signal for name in names if (signal := known(context, name))]
-    if not signals:
-        return None
-    finals = [signal.final for signal in signals if signal.final is not None]
-    final = np.concatenate(finals) if len(finals) == len(signals) else None
-    return Known(sum(signal.width for signal in signals), partial(_side_by_side, signals), final)
-
-
-def _side_by_side(signals: Sequence[Known], steps: Indices) -> Array:
-    return np.hstack([signal.values(steps) for signal in signals])
+    return side_by_side({name: known(context, name) for name in names})
 
 
 def _checked(context: Context, name: str, steps: Sequence[Terms] | None) -> Sequence[Terms] | None:

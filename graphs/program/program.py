@@ -1,18 +1,31 @@
-"""A designed diagram at full size, ready to step. It holds only data, so it can be sent to a worker."""
+"""A designed diagram, frozen. It holds only data, so it can be checked, stepped, or sent to a worker.
+
+The compiler gives it with identical agents folded (see `blocks/channels.py`). `unfolded` gives every agent a state.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from dpblocks.blocks.block import Block, Initial, Known, Moment, Terms
+from dpblocks.blocks.block import STATE, Block, Initial, Known, Moment, Terms
+from dpblocks.blocks.channels import Channels, unfold
+from dpblocks.blocks.library.agent import Roster
+from dpblocks.graphs.program.filters import FilterDesign, ScheduledFilter
 from dpblocks.graphs.program.interconnect import Form, Network, at_step
+from dpblocks.graphs.program.scoring import Rows, Scoring
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
-from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.arrays import Array, Mask, distinct, map_distinct
+from dpblocks.theory.gaussian_dp import Privacy
+from dpblocks.theory.linalg.operators import Operator
+
+LONGEST_EXPECTED = 10_001  # steps that differ, for which an exact mean loss is computed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +44,24 @@ class Part:
     known: Known | None
     prepared: Any
     present: Mapping[str, Mask] = field(default_factory=dict)  # see `Moment`
+
+    def read_only(self) -> Part:
+        """This part, once its terms and its first state have been locked against accidental writes."""
+        spread = [self.initial.spread] if self.initial.spread else []
+        for matrix in [
+            *spread,
+            *(matrix for terms in distinct(self.terms or ()) for matrix in terms.values()),
+        ]:
+            arrays = [matrix.left, matrix.right]
+            if not sparse.issparse(matrix.base):
+                arrays.append(matrix.base)
+            elif matrix.base.has_canonical_format:  # SciPy sorts any other in place
+                arrays.append(matrix.base.data)
+            for array in arrays:
+                array.setflags(write=False)
+        mean = np.asarray(self.initial.mean).view()
+        mean.setflags(write=False)
+        return replace(self, initial=replace(self.initial, mean=mean))
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
         """The wired inputs that `Block.output` needs for this port."""
@@ -73,23 +104,123 @@ class Probe:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """The parts, the order of their outputs within a step, and how to score them.
+    """The parts, the order of their outputs within a step, the privacy budget, and how to score a run.
 
-    A run's metric is the mean, over the scored steps, of the squared length of `residual`. `traces` are the
-    signals that a plot shows, by the names that the `Metric` gives them.
+    `layouts` has the channels of each port, STATE, NOISE and KNOWN of a folded program. One at full size has none,
+    and refers to the program that it was unfolded from as `folded`. In both, `filters` has each Kalman filter's
+    model on folded channels.
     """
 
     wiring: Wiring
     parts: Mapping[str, Part]
     order: Sequence[Port]
     horizon: int | None
-    residual: Probe | None
-    traces: Mapping[str, Probe]
+    privacy: Privacy | None
+    private: bool
+    rosters: Mapping[str, Roster]
+    filters: Mapping[str, FilterDesign]
+    score: Scoring | None
+    layouts: Mapping[Port, Channels]
+    folded: Program | None = None
 
     def width(self, port: Port) -> int:
         return self.parts[port.block].widths[port.name]
+
+    def layout(self, name: str, port: str) -> Channels:
+        return self.layouts.get(Port(name, port)) or Channels.of(self.parts[name].widths[port])
+
+    def exact_terms(self, name: str) -> Sequence[Terms] | None:
+        """The terms of a block that is exactly linear; None for any other."""
+        part = self.parts[name]
+        return part.terms if part.is_linear else None
 
     @property
     def network(self) -> Network:
         """For composing the linear parts."""
         return Network(self.wiring, lambda name: self.parts[name].terms or (), self.width)
+
+    @cached_property
+    def residual(self) -> Probe | None:
+        """A run's metric is the mean, over the scored steps, of the squared length of this signal."""
+        return self._probe(self.score.residual) if self.score else None
+
+    @cached_property
+    def traces(self) -> Mapping[str, Probe]:
+        """The signals that a plot shows, by the names that the `Metric` gives them."""
+        return {name: self._probe(rows) for name, rows in self.score.traces.items()} if self.score else {}
+
+    def expected_by_step(self, steps: int) -> Array | None:
+        """The exact mean of each step's loss, transient included; None unless all that it depends on is linear."""
+
+        @cache
+        def terms(name: str) -> Sequence[Terms]:
+            code = self.parts[name].prepared
+            if isinstance(code, ScheduledFilter):  # it starts from P0, and has other terms at every step
+                return [code.terms_at(t) for t in range(min(steps, LONGEST_EXPECTED + 1))]
+            return self.exact_terms(name) or ()
+
+        if self.folded:
+            return self.folded.expected_by_step(steps)
+        if self.score is None:
+            return None
+        view, parts = self.score.view(replace(self.network, terms=terms)), self.parts
+        if not all(map(terms, view.blocks)) or min(view.period, steps) > LONGEST_EXPECTED:
+            return None
+        return self.score.mean_by_step(
+            view, steps, lambda name: parts[name].initial, lambda name: parts[name].known
+        )
+
+    def unfolded(self) -> Program:
+        """This program at full size, ready to step."""
+        if self.folded:
+            return self
+        parts, score = {name: self._unfolded_part(name) for name in self.parts}, self.score
+        if score:
+            traces = {name: self._unfolded_rows(rows) for name, rows in score.traces.items()}
+            score = Scoring(score.metric, self._unfolded_rows(score.residual), traces)
+        return replace(self, parts=parts, score=score, layouts={}, folded=self)
+
+    def to_simulate(self) -> Program:
+        """This program at full size, without the models of its agents and filters, which a simulation never reads."""
+        return replace(self.unfolded(), rosters={}, filters={}, folded=None)
+
+    def _unfolded_part(self, name: str) -> Part:
+        part = self.parts[name]
+        layouts = {key: self.layouts[Port(name, key)] for key in part.widths}
+
+        def unfolded(terms: Terms) -> Terms:
+            return {
+                (to, source): unfold(M, layouts[to], layouts[source]) for (to, source), M in terms.items()
+            }
+
+        first, states = part.initial, layouts[STATE]
+        return replace(
+            part,
+            widths={key: layout.width for key, layout in layouts.items()},
+            initial=Initial(
+                states.unfold_vector(first.mean), first.spread and unfold(first.spread, states, states)
+            ),
+            terms=part.terms and map_distinct(unfolded, part.terms),
+        ).read_only()
+
+    def _unfolded_rows(self, pieces: Iterable[Rows]) -> list[Rows]:
+        def unfolded(form: Form, rows: Channels) -> Form:
+            return {port: unfold(matrix, rows, self.layouts[port]) for port, matrix in form.items()}
+
+        return [
+            Rows(Channels.of(rows.layout.width), [unfolded(form, rows.layout) for form in rows.steps])
+            for rows in pieces
+        ]
+
+    def _probe(self, pieces: Sequence[Rows]) -> Probe:
+        def stacked(step: int) -> Form:
+            forms = [(rows.layout.folded_width, at_step(rows.steps, step)) for rows in pieces]
+            return {
+                port: Operator.vstack(
+                    [form.get(port) or Operator.zeros(rows, self.width(port)) for rows, form in forms]
+                )
+                for port in dict.fromkeys(port for _, form in forms for port in form)
+            }
+
+        steps = range(max(len(rows.steps) for rows in pieces))
+        return Probe(sum(rows.layout.folded_width for rows in pieces), [stacked(step) for step in steps])

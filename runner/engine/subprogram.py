@@ -30,7 +30,7 @@ def behind(program: Program, outputs: Iterable[Port], given: Collection[str] = (
     parts = {name: program.parts[name] for name in blocks}
     parts |= {port.block: _placeholder(program.parts[port.block]) for port in stops}
     order = [port for port in program.order if port.block in blocks or port in stops]
-    return replace(program, parts=parts, order=order, residual=None, traces={})
+    return replace(program, parts=parts, order=order, score=None)
 
 
 def holding(values: Mapping[Port, Array]) -> dict[Port, Override]:

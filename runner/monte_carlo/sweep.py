@@ -68,4 +68,6 @@ def simulation_job(point: Scenario, plan: Plan, request: Request) -> Job:
     for name, agents in plan.wiring.of_type(Agent).items():
         with plan.wiring.blame(name):
             agents.require_model("be simulated", "Run on a table with --data, or give them A, C, W and V.")
-    return Simulation(plan.program, plan.metric, *selection(point.run, plan, request.replay), plan.predicted)
+    return Simulation(
+        plan.program.to_simulate(), plan.metric, *selection(point.run, plan, request.replay), plan.predicted
+    )

@@ -19,7 +19,6 @@ from dpblocks.blocks.block import STATE
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.run_settings import RunSettings
-from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.subprogram import behind
@@ -37,7 +36,6 @@ from dpblocks.runner.recorded.baseline import (
 from dpblocks.runner.recorded.playback import Playback
 from dpblocks.runner.records.missing_data import Adapter
 from dpblocks.runner.records.time_block import TimeBlock
-from dpblocks.runner.release.pinned_design import pinned_plan
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
 
@@ -53,10 +51,9 @@ NOT_PRIVATE = (
 
 @dataclass(frozen=True, eq=False)
 class RecordedJob(Job):
-    """`matrices` are the diagram's designed ones, and `y` is the table."""
+    """A topology's `plan`, run on the table `y`."""
 
-    diagram: Diagram
-    matrices: Mapping[str, Array]
+    plan: Plan
     y: Array
     times: Sequence[str]
     notes: Sequence[str]
@@ -78,9 +75,7 @@ class RecordedJob(Job):
         computed = behind(plan.program, plan.privacy_flow.published).order
         signals = {name: port for name, port in signals.items() if port in computed}
         table = records.values, records.times, notes
-        job = RecordedJob(
-            plan.program, "mse", run, signals, wanted, plan.diagram, plan.designed_matrices, *table
-        )
+        job = RecordedJob(plan.program, "mse", run, signals, wanted, plan, *table)
         job.own.require_within_horizon(steps)
         if not job.outputs:
             raise InputError(
@@ -90,8 +85,7 @@ class RecordedJob(Job):
 
     @cached_property
     def own(self) -> Adapter:
-        """The topology, compiled as a release compiles it."""
-        return Adapter(pinned_plan(self.diagram, self.matrices, {}), self.signals.values())
+        return Adapter(self.plan, self.signals.values())
 
     @cached_property
     def baseline(self) -> Adapter:

@@ -16,8 +16,7 @@ from dpblocks.blocks.block import STATE, Terms
 from dpblocks.blocks.channels import Asymmetry, unfold
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.passes.filter.kalman_design import filter_terms, unfolded_gains
-from dpblocks.graphs.passes.filter.upstream import Readout, Upstream, upstream_at
+from dpblocks.graphs.program.filters import Readout, Upstream, filter_terms, unfolded_gains, upstream_at
 from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import Present, reached_by_agents

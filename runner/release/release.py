@@ -13,7 +13,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.design.solve import Options
-from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.compile.compiler import compile_diagram, compile_stored
 from dpblocks.graphs.privacy.guarantee import Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.diagram import Diagram
@@ -31,7 +31,6 @@ from dpblocks.runner.release.inputs import (
 )
 from dpblocks.runner.release.ledger import Account
 from dpblocks.runner.release.opendp_noise import require_opendp
-from dpblocks.runner.release.pinned_design import are_same, pinned_plan
 from dpblocks.runner.release.publisher import Publisher
 from dpblocks.runner.release.state import AFRESH, Header, Row, State
 from dpblocks.runner.release.statement import hidden, statement
@@ -39,6 +38,7 @@ from dpblocks.tabular.containers import Source
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
+from dpblocks.theory.tolerances import SAME_VALUE
 
 Progress = Callable[[float], None] | None
 
@@ -70,11 +70,13 @@ class Release:
         with self._lock():
             saved = self._saved()
         if saved:
-            matrices, plan = saved.arrays["D"], pinned_plan(diagram, saved.arrays["D"], saved.arrays["sigma"])
+            matrices, plan = (
+                saved.arrays["D"],
+                compile_stored(diagram, saved.arrays["D"], saved.arrays["sigma"]),
+            )
         else:
             plan = compile_diagram(diagram, _solving).finished()
-            if matrices := plan.designed_matrices:  # the first day is compiled exactly as the later ones
-                plan = pinned_plan(diagram, matrices, {})
+            matrices = plan.designed_matrices
         self._plan, self._publisher, self._columns = plan, Publisher(plan), Columns(plan)
         self._columns.layout("")
         self._design = {"D": matrices, "sigma": self._publisher.adapter.sigmas}
@@ -230,7 +232,7 @@ class Release:
     def _restore(self, state: State) -> None:
         for group, own in self._design.items():
             kept = state.arrays[group]
-            if kept.keys() != own.keys() or not all(are_same(kept[name], own[name]) for name in own):
+            if kept.keys() != own.keys() or not all(_are_same(kept[name], own[name]) for name in own):
                 raise InputError(
                     f"{self._path} was made with another {group} than this design has", cure=AFRESH
                 )
@@ -281,3 +283,7 @@ def _chosen(scenario: Scenario, topology: str | None) -> tuple[str, Diagram]:
         cure = "Choose a private topology. To compare it with them, use 'run --data'."
         raise PrivacyError(f"'{name}' is marked 'private: false', so it cannot be released", cure=cure)
     return name, diagram
+
+
+def _are_same(first: Array, second: Array) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=SAME_VALUE, atol=0)

@@ -27,6 +27,7 @@ from dpblocks.graphs.passes.aggregator.routes import (
     served_by,
 )
 from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.passes.stored import misfit
 from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
@@ -55,6 +56,12 @@ class Aggregation:
     design: Design | None = None
     posed: PosedProblem | None = None
     memory: Terms = field(default_factory=dict)
+    was_stored: bool = False
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether designing it again might give other numbers, so that a release must store it."""
+        return bool(self.posed or self.individual or self.was_stored)
 
 
 @remembered(
@@ -63,6 +70,10 @@ class Aggregation:
 def design_aggregator(context: Context, name: str) -> Aggregation:
     block, inputs = context.wiring.blocks[name], queries.layout(context, name, "in")
     assert isinstance(block, Aggregator)
+    if context.stored and name in context.stored.matrices:
+        written = None if block.is_optimal else block.written_rows(context.site(name)).rows
+        matrix, memory = context.stored.aggregator(name, block, inputs, written)
+        return Aggregation(matrix, memory=memory, was_stored=True)
     design = posed = None
     if not block.is_optimal:
         rows = block.written_rows(context.site(name))
@@ -72,6 +83,8 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
     elif not routes_to_noise(context, name):
         context.note(f"'{name}' passes its input on unchanged, which is optimal where no noise comes next.")
         return Aggregation(SignalMatrix((Operator.identity(inputs.folded_width),), inputs))
+    elif context.stored:
+        raise misfit("it has no D for this block")
     elif served := served_by(context, name):
         posed = pose(context, name, served)
         if context.baseline:

@@ -1,26 +1,21 @@
 """Gives an Aggregator with `memory` its filter: checks that one can help, designs it, and fits it to the wiring."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import STATE, Block, Site, Terms
+from dpblocks.blocks.block import Terms
 from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.library.aggregator import Aggregator
+from dpblocks.blocks.library.aggregator import LETTERS, Aggregator
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.design.solve import Design
 from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.problem import PosedProblem
 from dpblocks.graphs.passes.queries import Context
-from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
-
-# The terms of s+ = A s + B in, out = C s + D in, by their letters.
-LETTERS = {"A": (STATE, STATE), "B": (STATE, "in"), "C": ("out", STATE), "D": ("out", "in")}
 
 
 class WithMemory(NamedTuple):
@@ -29,38 +24,6 @@ class WithMemory(NamedTuple):
     matrix: SignalMatrix
     terms: Terms
     design: Design
-
-
-class PinnedAggregator(Block):
-    """An aggregator with memory as it was once designed: s+ = A s + B in, out = C s + D in."""
-
-    folds: ClassVar[bool] = True
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-
-    def width(self, output: str, site: Site) -> int:
-        return len(self.D)
-
-    def states(self, site: Site) -> int:
-        return len(self.A)
-
-    def matrices(self, site: Site) -> Sequence[Terms]:
-        B, D = np.split(site.layout().fold_columns(np.vstack([self.B, self.D])), [len(self.B)])
-        return [dict(zip(LETTERS.values(), map(Operator.of, (self.A, B, self.C, D)), strict=True))]
-
-
-def pinned_blocks(matrices: Mapping[str, Array]) -> dict[str, Block]:
-    """Blocks that stand for designed aggregators, from `Plan.designed_matrices`, so that nothing is solved again."""
-    return {
-        name: PinnedAggregator(**{letter: matrices[f"{name}/{letter}"] for letter in "ABC"}, D=D)
-        if f"{name}/A" in matrices
-        else Aggregator(D=D)
-        for name, D in matrices.items()
-        if "/" not in name
-    }
 
 
 def require_events(context: Context, name: str) -> None:

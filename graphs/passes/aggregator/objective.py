@@ -26,9 +26,9 @@ from dpblocks.graphs.passes.metric.ideal_signal import (
     why_meaningless,
 )
 from dpblocks.graphs.passes.metric.metric import is_control, published_estimates, score_block
-from dpblocks.graphs.passes.metric.scoring import Rows
 from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import Form, at_step, combine, on_states
+from dpblocks.graphs.program.scoring import Rows
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING

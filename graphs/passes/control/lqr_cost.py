@@ -7,9 +7,9 @@ from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.graphs.passes.control.lqr_problem import drives, lqr_problem
 from dpblocks.graphs.passes.metric.ideal_signal import truth
-from dpblocks.graphs.passes.metric.scoring import Rows, Scoring
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.program.interconnect import Form, at_step, combine
+from dpblocks.graphs.program.scoring import Rows, Scoring
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import covariance_root
 from dpblocks.theory.linalg.operators import Operator

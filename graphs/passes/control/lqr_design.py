@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms, joined_initial
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.blocks.library.agent import Agent
@@ -47,26 +47,6 @@ class RegulatorDesign:
     error_weights: Sequence[Operator]
     constant: float | None
     obstacle: str | None
-
-    def _matrix(self, source: str, sign: int) -> SignalMatrix:
-        steps = tuple(terms["out", source] * sign for terms in self.terms)
-        return SignalMatrix(steps, Channels.of(steps[0].shape[0]))
-
-    @property
-    def named_gains(self) -> dict[str, tuple[SignalMatrix, str]]:
-        """The gains of u = -K in - Kd disturbance - Kq integral + N reference + Nk known, each with what it acts on."""
-        names = {
-            "in": "gain",
-            "disturbance": "disturbance_gain",
-            STATE: "integral_gain",
-            "reference": "reference_gain",
-            KNOWN: "source_gain",
-        }
-        return {
-            name: (self._matrix(source, 1 if source in ("reference", KNOWN) else -1), source)
-            for source, name in names.items()
-            if ("out", source) in self.terms[0]
-        }
 
 
 @remembered("its gain", needs_design=True)
@@ -216,7 +196,7 @@ def _constant(context: Context, name: str, model: Plant, servo: Servo) -> float 
     if context.horizon is None:
         return lqg_constant(servo.lqr, model.G) + holding
     models = {one.name: one.population for one in lqr_problem(context, name).models}
-    mean, factor = queries.joined_initial(
+    mean, factor = joined_initial(
         [
             Initial(models[other].x0, models[other].root("P0") @ layout.weights)
             if other in models

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from dpblocks.blocks.block import NOISE, STATE, Initial
+from dpblocks.blocks.block import NOISE, STATE, Initial, joined_initial
 from dpblocks.blocks.channels import Channels
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter.filter_model import AgentModel
@@ -113,7 +113,7 @@ def _plant(context: Context, view: View, agents: Sequence[AgentModel]) -> Plant:
     states, noises = view.variables(STATE), view.variables(NOISE)
     snapshots = [view.at(step) for step in view.steps(context.horizon)]
     assumed = {one.name: Initial(one.population.x0, one.population.root("P0")) for one in agents}
-    _, first = queries.joined_initial(
+    _, first = joined_initial(
         [assumed.get(port.block) or queries.initial(context, port.block) for port in states]
     )
     return Plant(

@@ -16,12 +16,12 @@ from dpblocks.graphs.passes.filter.filter_model import assumed_models, estimator
 from dpblocks.graphs.passes.filter.linearisation import Directions, Node
 from dpblocks.graphs.passes.filter.per_run_filter import Parts, PerRunFilter
 from dpblocks.graphs.passes.filter.upstream import (
-    UpstreamModel,
     derivable_view,
     own_terms,
     upstream_model,
 )
 from dpblocks.graphs.passes.queries import Context
+from dpblocks.graphs.program.filters import UpstreamModel
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Indices, covariance_root, label_rows
 from dpblocks.theory.kalman.online import MOST_COUPLED

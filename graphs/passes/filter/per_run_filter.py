@@ -18,9 +18,7 @@ from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE, Moment
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.passes.filter.linearisation import Directions, Linearisation, Node
-from dpblocks.graphs.passes.filter.upstream import (
-    Readout,
-)
+from dpblocks.graphs.program.filters import Readout
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask, row_norms
 from dpblocks.theory.kalman.online import StepModel, time_update

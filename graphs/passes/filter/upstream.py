@@ -1,14 +1,13 @@
 """Builds an estimator's linear model from the blocks upstream of it: agents, disturbances, matrices and noise."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms, joined_initial
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import LinearModel
 from dpblocks.blocks.library.agent import agent_terms
@@ -16,79 +15,14 @@ from dpblocks.blocks.parameters.matrices import inside, require_shape
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter.filter_model import assumed_models, estimator, lossy_outputs
 from dpblocks.graphs.passes.queries import Context, remembered
+from dpblocks.graphs.program.filters import Readout, Upstream, UpstreamModel, upstream_at
 from dpblocks.graphs.program.interconnect import Network, View, at_step
 from dpblocks.graphs.topology.feed_forward import disturbance_blocks
 from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.kalman.filter import DENSE_LIMIT, FilterModel
+from dpblocks.theory.kalman.filter import DENSE_LIMIT
 from dpblocks.theory.linalg.operators import Operator
-
-
-@dataclass(frozen=True)
-class Upstream:
-    """What a filter's input comes from, at one step: the next state and the input, by their sources.
-
-    The sources are STATE, NOISE (standard normal), and "u" and KNOWN where the filter has them.
-    """
-
-    next_state: Mapping[str, Operator]
-    measured: Mapping[str, Operator]
-
-    @property
-    def model(self) -> FilterModel:
-        G, H = self.next_state[NOISE], self.measured[NOISE]
-        correlated = (G.used_columns() & H.used_columns()).any()
-        return FilterModel(
-            self.next_state[STATE], self.measured[STATE], G @ G.T, H @ H.T, G @ H.T if correlated else None
-        )
-
-
-class Readout(NamedTuple):
-    """An output of a filter: a matrix times its state, before the step's measurement or after it."""
-
-    matrix: Operator
-    is_prior: bool
-
-
-@dataclass(frozen=True)
-class UpstreamModel:
-    """The linear system behind an estimator's input, on folded channels.
-
-    `states` lists the blocks whose states it holds, and `readouts` picks the filter's outputs out of them. The first
-    state has this `mean` and `covariance`. `obstacle` names a block that makes the model differ from the truth.
-    `view` holds the blocks that it was built from; a model of the filter's own has none.
-    """
-
-    steps: Sequence[Upstream]
-    states: Sequence[tuple[str, Channels]]
-    readouts: Mapping[str, Readout]
-    mean: Array
-    covariance: Operator
-    known: Known | None
-    obstacle: str | None
-    view: View | None
-
-    @property
-    def selection(self) -> Operator:
-        """Picks the agents' states."""
-        return self.readouts["estimate"].matrix
-
-    @property
-    def channels(self) -> Channels:
-        return Channels.joined(layout for _, layout in self.states)
-
-
-def upstream_at(view: View, name: str, step: int) -> Upstream:
-    snapshot = view.at(step)
-    source = view.network.wiring.drivers[Port(name, "in")]
-    sources = {kind: view.variables(kind) for kind in (STATE, NOISE, KNOWN)} | {"u": list(view.cuts)}
-    sources = {kind: ports for kind, ports in sources.items() if ports or kind in (STATE, NOISE)}
-    form, rows = snapshot.signal(source), view.network.size(source)
-    return Upstream(
-        {kind: snapshot.next_state(ports) for kind, ports in sources.items()},
-        {kind: snapshot.matrix(form, rows, ports) for kind, ports in sources.items()},
-    )
 
 
 @remembered("its model", "Wire the signal that closes the loop to its input 'u'.", needs_design=True)
@@ -98,7 +32,7 @@ def upstream_model(context: Context, name: str) -> UpstreamModel:
         steps, states = [_own_step(terms) for terms in own_terms(context, name)], [(name, agents[0].states)]
         view, known, inexact = None, None, [name]
     else:
-        view = derivable_view(context, name)
+        view = _detached(derivable_view(context, name))
         steps = [upstream_at(view, name, step) for step in view.steps(context.horizon)]
         states = [(port.block, queries.layout(context, *port)) for port in view.variables(STATE)]
         known = queries.joined_known(context, view.blocks)
@@ -108,7 +42,7 @@ def upstream_model(context: Context, name: str) -> UpstreamModel:
 
     # Where nothing is assumed, ask the block: a subclass of Agent may start in its own way.
     models = {model.name: model.population for model in agents if block.own_model or block.assume is not None}
-    mean, root = queries.joined_initial(
+    mean, root = joined_initial(
         [
             Initial(models[other].x0, models[other].root("P0"))
             if other in models
@@ -121,7 +55,18 @@ def upstream_model(context: Context, name: str) -> UpstreamModel:
     if "disturbance" in block.outputs:
         chosen = _selection(states, disturbance_blocks(context.wiring, name))
         readouts |= {"disturbance": Readout(chosen, False), "disturbance_prior": Readout(chosen, True)}
-    return UpstreamModel(steps, states, readouts, mean, root @ root.T, known, next(iter(inexact), None), view)
+    obstacle = next(iter(inexact), None)
+    return UpstreamModel(steps, states, readouts, mean, root @ root.T, known, obstacle, view, context.horizon)
+
+
+def _detached(view: View) -> View:
+    """A view that holds its blocks' terms and sizes, so that it outlives the compilation."""
+    network = view.network
+    terms = {name: network.terms(name) for name in view.blocks}
+    ports = [*view.cuts, *(Port(name, kind) for name in view.blocks for kind in (STATE, NOISE, KNOWN))]
+    ports += [port for port in network.wiring.outputs if port.block in terms]
+    sizes = {port: network.size(port) for port in ports}
+    return replace(view, network=Network(network.wiring, terms.__getitem__, sizes.__getitem__))
 
 
 def linear_model(context: Context, name: str, step: int) -> LinearModel:

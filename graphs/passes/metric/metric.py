@@ -14,9 +14,9 @@ from dpblocks.blocks.library.score import Score
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.control.lqr_cost import stage_cost
 from dpblocks.graphs.passes.metric.ideal_signal import ideal_signal, ideal_view, truth, why_meaningless
-from dpblocks.graphs.passes.metric.scoring import Rows, Scoring
 from dpblocks.graphs.passes.queries import Context, privacy_flow, remembered
 from dpblocks.graphs.program.interconnect import Form, combine
+from dpblocks.graphs.program.scoring import Rows, Scoring
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 

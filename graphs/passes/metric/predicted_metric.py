@@ -1,36 +1,32 @@
-"""Computes the metric before any simulation: its steady-state value, and its exact mean at each step.
+"""Computes the metric before any simulation: its steady-state value, or its mean over the horizon.
 
 There are two routes to the steady state. Where the metric is shown to be a weighted error of exact Kalman filters,
 their Riccati equations give it. Otherwise it is the output variance of the whole closed loop, which must be linear.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from dpblocks.base.errors import ModeError
-from dpblocks.base.metrics import MSE
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
+from dpblocks.blocks.block import KNOWN, STATE, joined_initial
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.aggregator.objective import Goal, Objective, objective
+from dpblocks.graphs.passes.aggregator.objective import Goal, Objective
 from dpblocks.graphs.passes.filter.filter_model import estimator, name_the_mode
-from dpblocks.graphs.passes.filter.kalman_design import design_filter, filter_obstacle, terms_by_step
-from dpblocks.graphs.passes.metric.scoring import Scoring
+from dpblocks.graphs.passes.filter.kalman_design import design_filter, filter_obstacle
 from dpblocks.graphs.passes.queries import Context
-from dpblocks.graphs.program.interconnect import View, at_step, combine, on_states
+from dpblocks.graphs.program.interconnect import View, at_step, on_states
+from dpblocks.graphs.program.scoring import Scoring
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator, System
-from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step, steady_mean_square
+from dpblocks.theory.systems.output_variance import steady_mean_square
 
-MAX_PERIOD = 10_000
 POWER_STEPS = 500
 
 
-def predicted(context: Context, score: Scoring) -> float | None:
+def predicted(context: Context, score: Scoring, asked: Objective) -> float | None:
     """The steady-state metric, or its mean over the horizon. None, with a note, where it is not established."""
-    asked = objective(context)
     # This also refuses a metric that depends on an undetectable mode.
     errors = [
         _estimation_error(context, goal) for goal in asked.goals if estimator(context, goal.filter).is_exact
@@ -39,7 +35,7 @@ def predicted(context: Context, score: Scoring) -> float | None:
     if not why_not_riccati(context, asked) and len(constants) == len(asked.goals):
         return float(sum(errors) + sum(constants))
 
-    view, label = _view(context, score, queries.design_terms), score.metric.label
+    view, label = score.view(context.network(queries.design_terms)), score.metric.label
     none = f"No {label} is predicted, because"
     if opaque := [name for name in view.blocks if not view.network.terms(name)]:
         context.note(f"{none} '{opaque[0]}' is not known to be linear and time-invariant.")
@@ -71,21 +67,6 @@ def why_not_riccati(context: Context, asked: Objective) -> str | None:
     return None
 
 
-def is_conditional_mean(context: Context, score: Scoring | None) -> bool:
-    """Whether the metric is the mean square error of filters whose models are the truth."""
-    return bool(score and score.metric is MSE and not why_not_riccati(context, objective(context)))
-
-
-def expected_by_step(context: Context, score: Scoring, steps: int) -> Array | None:
-    """The exact mean of each step's loss, if all that it depends on is linear."""
-    # A filter that starts from P0 has other terms at every step.
-    terms = cache(partial(terms_by_step, context, steps=min(steps, MAX_PERIOD + 2)))
-    view = _view(context, score, lambda _, name: terms(name))
-    if not all(view.network.terms(name) for name in view.blocks) or min(view.period, steps) > MAX_PERIOD + 1:
-        return None
-    return _by_step(context, score, view, steps)
-
-
 def _estimation_error(context: Context, goal: Goal) -> float:
     """The mean of Tr(L S L'), where S is the covariance that the filter's Riccati equation gives."""
     design = design_filter(context, goal.filter)
@@ -100,37 +81,11 @@ def _estimation_error(context: Context, goal: Goal) -> float:
             raise name_the_mode(context, error, design.model.states, fault) from None
 
 
-def _view(context: Context, score: Scoring, terms: Callable[[Context, str], Sequence[Terms] | None]) -> View:
-    return context.network(terms).view(
-        port for rows in score.residual for form in rows.steps for port in form
-    )
-
-
-def _systems(score: Scoring, view: View, step: int) -> tuple[System, System]:
-    """From the noise, and from the known signals, to the residual."""
-    outputs = [
-        (combine([(rows.layout.weights, at_step(rows.steps, step))]), rows.layout.folded_width)
-        for rows in score.residual
-    ]
-    snapshot = view.at(step)
-    return snapshot.system(outputs, view.variables(NOISE)), snapshot.system(outputs, view.variables(KNOWN))
-
-
-def _by_step(context: Context, score: Scoring, view: View, steps: int) -> Array:
-    distinct = view.steps(steps - 1, *(len(rows.steps) for rows in score.residual))
-    random, driven = zip(*(_systems(score, view, step) for step in distinct), strict=True)
-    known = queries.joined_known(context, view.blocks)
-    forcing = Forcing([one.B for one in driven], [one.D for one in driven], known.values) if known else None
-    mean, factor = queries.joined_initial(
-        [queries.initial(context, port.block) for port in view.variables(STATE)]
-    )
-    return mean_square_by_step(random, mean, factor, steps, forcing)
-
-
 def _over_horizon(context: Context, score: Scoring, view: View) -> float | str:
     """The mean over the horizon, or why there is none."""
     assert context.horizon is not None
-    value = float(_by_step(context, score, view, context.horizon + 1).mean())
+    initial, known = partial(queries.initial, context), partial(queries.known, context)
+    value = float(score.mean_by_step(view, context.horizon + 1, initial, known).mean())
     return value if np.isfinite(value) else "it grows without bound"
 
 
@@ -138,7 +93,7 @@ def _steady(context: Context, score: Scoring, view: View) -> float | str:
     """The limit of the metric from the diagram's own first state, or why it has none that is known."""
     if varying := [name for name in view.blocks if len(view.network.terms(name)) > 1]:
         return f"'{varying[0]}' varies in time"
-    random, driven = _systems(score, view, 0)
+    random, driven = score.systems(view, 0)
     sources = {port.block: queries.known(context, port.block) for port in view.variables(KNOWN)}
     if unsettled := [name for name, known in sources.items() if known and known.final is None]:
         # A filter or a regulator only repeats the signal of a source.
@@ -154,7 +109,7 @@ def _steady(context: Context, score: Scoring, view: View) -> float | str:
     # That is the limit from rest. It is the diagram's too only if its first state and transients are forgotten.
     states = view.variables(STATE)
     firsts = [queries.initial(context, port.block) for port in states]
-    mean, factor = queries.joined_initial(firsts)
+    mean, factor = joined_initial(firsts)
     start = Operator.hstack([Operator.of(mean[:, None]), factor, driven.B])
     if steady_mean_square(System(random.A, start, random.C, Operator.zeros(random.C.shape[0], 0))) in (
         None,

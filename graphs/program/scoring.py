@@ -1,0 +1,55 @@
+"""A metric as linear functions of a diagram's outputs: the residual whose mean square it is, and what to plot."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from dpblocks.base.metrics import Metric
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, joined_initial, side_by_side
+from dpblocks.blocks.channels import Channels
+from dpblocks.graphs.program.interconnect import Form, Network, View, at_step, combine
+from dpblocks.theory.arrays import Array
+from dpblocks.theory.linalg.operators import System
+from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a linear function of outputs, on folded channels: one form, or one for each step."""
+
+    layout: Channels
+    steps: Sequence[Form]
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The metric is the mean square of the `residual`. `traces` has the signals that `metric.traces` names."""
+
+    metric: Metric
+    residual: Sequence[Rows]
+    traces: Mapping[str, Sequence[Rows]]
+
+    def view(self, network: Network) -> View:
+        """The blocks on which the residual depends."""
+        return network.view(port for rows in self.residual for form in rows.steps for port in form)
+
+    def systems(self, view: View, step: int) -> tuple[System, System]:
+        """The systems from the noise, and from the known signals, to the residual."""
+        outputs = [
+            (combine([(rows.layout.weights, at_step(rows.steps, step))]), rows.layout.folded_width)
+            for rows in self.residual
+        ]
+        snapshot = view.at(step)
+        return snapshot.system(outputs, view.variables(NOISE)), snapshot.system(
+            outputs, view.variables(KNOWN)
+        )
+
+    def mean_by_step(
+        self, view: View, steps: int, initial: Callable[[str], Initial], known: Callable[[str], Known | None]
+    ) -> Array:
+        """The exact mean square of the residual at each step, given each block's first state and known signal."""
+        distinct = view.steps(steps - 1, *(len(rows.steps) for rows in self.residual))
+        random, driven = zip(*(self.systems(view, step) for step in distinct), strict=True)
+        signal = side_by_side({name: known(name) for name in view.blocks})
+        forcing = signal and Forcing([one.B for one in driven], [one.D for one in driven], signal.values)
+        mean, factor = joined_initial([initial(port.block) for port in view.variables(STATE)])
+        return mean_square_by_step(random, mean, factor, steps, forcing)
