@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.recorded.playback import Playback
 from dpblocks.runner.recorded.truth import Truth
 from dpblocks.runner.records.intervals import input_filters
-from dpblocks.runner.records.missing_data import Adapter
-from dpblocks.runner.records.record_stepper import Stepped
-from dpblocks.runner.records.time_block import TimeBlock
+from dpblocks.runner.records.time_block import TimeBlock, joined
 from dpblocks.runner.release.columns import Columns
+from dpblocks.runner.release.post_processing import PostProcessing
 from dpblocks.theory.arrays import Array
 
 
@@ -24,8 +24,9 @@ class Accuracy:
 
     SUMS = 3  # kept for each run: the error, the intervals that held the table's value, and all the intervals
 
-    def __init__(self, adapter: Adapter, outputs: Sequence[Port], y: Array, burn_in: int) -> None:
-        plan, self._adapter, self._burn_in = adapter.plan, adapter, burn_in
+    def __init__(self, playback: Playback, outputs: Sequence[Port], burn_in: int) -> None:
+        plan, split, filters = playback.plan, playback.split, playback.errors.filters
+        self._y, self._burn_in = playback.y, burn_in
         self._columns, self._truth = Columns(plan), Truth.of(plan, outputs)
         self.scores: tuple[str, ...] = ()
         self.facts: dict[str, Any] = {"truth": None, "noisy_sum_error": None}
@@ -34,8 +35,8 @@ class Accuracy:
                 "The table has no value of its own for what is published, so there is no error to rank by."
             ]
             return
-        steps = range(burn_in, len(y))
-        known = ~self._truth.unknown(steps, adapter.present(adapter.absent(y[burn_in:])))
+        steps = range(burn_in, len(self._y))
+        known = ~self._truth.unknown(steps, split.present(split.absent(self._y[burn_in:])))
         self._counts = known.sum(axis=0)
         if not self._counts.all():
             self._truth, self.notes = (
@@ -45,9 +46,7 @@ class Accuracy:
             return
         names = [port.block for port in self._truth.outputs]
         self._chosen = np.r_[tuple(self._columns.spans[name] for name in names)]
-        asked = [
-            name for name in names if self._columns.blocks[name].interval and name in adapter.errors.filters
-        ]
+        asked = [name for name in names if self._columns.blocks[name].interval and name in filters]
         self.scores = ("error", "coverage") if asked else ("error",)
         self.facts = {"truth": self._truth.digest, "noisy_sum_error": self._truth.noisy_sum_error(plan)}
         self.facts["interval_level"] = float(np.nanmin(self._columns.levels[self._chosen])) if asked else None
@@ -57,21 +56,20 @@ class Accuracy:
                 f"The error leaves out {skipped:,} of {len(steps):,} steps, at which the table lacks a measurement. "
                 "A plain sum is wrong at those, by the missing agents' part."
             )
-        if any(set(adapter.errors.filters[name]) - set(input_filters(plan)) for name in asked):
+        if any(set(filters[name]) - set(input_filters(plan)) for name in asked):
             self.notes.append(
                 "The interval is for the model's state. The table's value also holds the measurement noise V, "
                 "so the coverage can differ from the level even if the model is right."
             )
 
-    def add(self, block: TimeBlock, stepped: Stepped, sums: Array) -> dict[Port, Array]:
+    def add(self, block: TimeBlock, post: PostProcessing, sums: Array) -> dict[Port, Array]:
         """Add a time block to the runs' sums. Returns each Publish block's values, after its floor and rounding."""
-        columns, adapter = self._columns, self._adapter
-        has_interval = "coverage" in self.scores
-        variances = adapter.errors.variances(block, stepped.variances) if has_interval else np.array(np.nan)
-        finished = columns.finish(stepped.joined(adapter.published), variances)
+        columns, has_interval = self._columns, "coverage" in self.scores
+        variances = post.variances(block) if has_interval else np.array(np.nan)
+        finished = columns.finish(joined(post.signals, columns.ports), variances)
         if self._truth is not None:
             scored = slice(max(self._burn_in - block.steps.start, 0), None)
-            truth = self._truth.values(block)[scored, None]
+            truth = self._truth.values(block, self._y)[scored, None]
             is_known = ~np.isnan(truth)
             errors = np.where(is_known, finished.values[scored][..., self._chosen] - truth, 0)
             sums[0] += np.einsum("trc,trc->rc", errors, errors) @ (1 / self._counts)
@@ -79,7 +77,7 @@ class Accuracy:
                 low, high = (ends[scored][..., self._chosen] for ends in (finished.low, finished.high))
                 sums[1] += ((low <= truth) & (truth <= high)).sum(axis=(0, 2))
                 sums[2] += (is_known & ~np.isnan(low)).sum(axis=(0, 2))
-        return {port: finished.values[..., columns.spans[port.block]] for port in adapter.published}
+        return {port: finished.values[..., columns.spans[port.block]] for port in columns.ports}
 
     def results(self, sums: Array) -> dict[str, Array]:
         found = {"error": sums[0], "coverage": sums[1] / np.where(sums[2] > 0, sums[2], np.nan)}

@@ -15,8 +15,9 @@ from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.records.intervals import input_filters
-from dpblocks.runner.records.missing_data import Adapter
-from dpblocks.runner.records.record_stepper import Group
+from dpblocks.runner.records.record_stepper import respond
+from dpblocks.runner.records.schedule import Schedule
+from dpblocks.runner.records.split import Group, Split
 from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array, transposed
 
@@ -75,8 +76,8 @@ def predicted_score(plan: Plan, baseline: Plan) -> float | None:
     return max(plan.predicted - baseline.predicted, 0.0) if baseline.publishes_conditional_mean else None
 
 
-def is_random(half: Program) -> bool:
-    return any(part.widths[NOISE] or part.initial_draws for part in half.parts.values())
+def is_random(program: Program) -> bool:
+    return any(part.widths[NOISE] or part.initial_draws for part in program.parts.values())
 
 
 class NoiseVariance:
@@ -86,17 +87,16 @@ class NoiseVariance:
     S' = A S A' + B B', and the variance is Tr(C S C' + D D').
     """
 
-    def __init__(self, adapter: Adapter, outputs: Sequence[Port]) -> None:
-        self._half, self._outputs = adapter.half, outputs
-        self._group = Group.of(
-            self._half, [name for name in self._half.parts if name not in adapter.plan.rosters]
-        )
+    def __init__(self, split: Split, outputs: Sequence[Port]) -> None:
+        self._program, self._outputs = split.program, outputs
+        names = [name for name in split.program.parts if name not in split.owners]
+        self._group = Group.of(split.program, names, names, ())
 
     @staticmethod
-    def suits(adapter: Adapter, steps: int) -> bool:
-        parts = adapter.half.parts
+    def suits(schedule: Schedule, steps: int) -> bool:
+        parts = schedule.split.program.parts
         size = sum(part.widths[STATE] + part.widths[NOISE] for part in parts.values())
-        is_linear = all(part.is_linear or name in adapter.filters for name, part in parts.items())
+        is_linear = all(part.is_linear or name in schedule.gains.filters for name, part in parts.items())
         return (
             is_linear
             and not any(part.initial_draws for part in parts.values())
@@ -106,18 +106,18 @@ class NoiseVariance:
     def over(self, block: TimeBlock, first: Array | None) -> tuple[Array, Array]:
         """The variance at each step of a time block, and S after it. `first` is S before it, or None at step 0."""
         group, steps = self._group, len(block.steps)
-        draws = {name: self._half.parts[name].widths[NOISE] for name in group.blocks}
+        draws = {name: self._program.parts[name].widths[NOISE] for name in group.blocks}
         size = group.size + sum(draws.values())
         units, start = np.broadcast_to(np.eye(size), (steps, size, size)), group.size
-        values = group.split(units)
+        values = {port: units[..., at] for port, at in group.states.items()}
         for name, width in draws.items():
             values[Port(name, NOISE)] = units[..., start : (start := start + width)]
             if name in block.inflation:
                 values[Port(name, NOISE)] = values[Port(name, NOISE)] * block.inflation[name][:, None, None]
         # Each row of these is the response to one unit state or draw.
-        A, B = np.split(group.respond(self._half, block, values, size), [group.size], axis=1)
+        A, B = np.split(respond(self._program, block, group, values, size), [group.size], axis=1)
         responses = [
-            np.broadcast_to(values[port], (steps, size, self._half.width(port))) for port in self._outputs
+            np.broadcast_to(values[port], (steps, size, self._program.width(port))) for port in self._outputs
         ]
         C, D = np.split(np.concatenate(responses, axis=2), [group.size], axis=1)
         first = np.zeros((group.size, group.size)) if first is None else first

@@ -34,8 +34,7 @@ from dpblocks.runner.recorded.baseline import (
     without_privacy,
 )
 from dpblocks.runner.recorded.playback import Playback
-from dpblocks.runner.records.missing_data import Adapter
-from dpblocks.runner.records.time_block import TimeBlock
+from dpblocks.runner.records.time_block import TimeBlock, joined
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
 
@@ -76,7 +75,7 @@ class RecordedJob(Job):
         signals = {name: port for name, port in signals.items() if port in computed}
         table = records.values, records.times, notes
         job = RecordedJob(plan.program, "mse", run, signals, wanted, plan, *table)
-        job.own.require_within_horizon(steps)
+        job.own.schedule.require_within_horizon(steps)
         if not job.outputs:
             raise InputError(
                 "nothing that is published has a counterpart without privacy, to be scored against"
@@ -84,12 +83,12 @@ class RecordedJob(Job):
         return job
 
     @cached_property
-    def own(self) -> Adapter:
-        return Adapter(self.plan, self.signals.values())
+    def own(self) -> Playback:
+        return Playback(self.plan, self.y, self.times, self.signals.values())
 
     @cached_property
-    def baseline(self) -> Adapter:
-        return Adapter(without_privacy(self.own.plan))
+    def baseline(self) -> Playback:
+        return Playback(without_privacy(self.own.plan), self.y, self.times)
 
     @cached_property
     def outputs(self) -> list[Port]:
@@ -97,18 +96,18 @@ class RecordedJob(Job):
 
     @cached_property
     def accuracy(self) -> Accuracy:
-        return Accuracy(self.own, self.outputs, self.y, self.settings.burn_in)
+        return Accuracy(self.own, self.outputs, self.settings.burn_in)
 
     @cached_property
     def batch_runs(self) -> int:
-        half = behind(self.program, self.own.published)
+        half = behind(self.program, self.own.split.published)
         size = sum(map(half.width, half.order)) + sum(part.widths[STATE] for part in half.parts.values())
         batches = -(-self.settings.runs * size // STEP_VALUES)
         return -(-self.settings.runs // batches)
 
     @cached_property
     def task_steps(self) -> int:
-        return TASK_BLOCKS * self.own.block_steps(self.batch_runs)
+        return TASK_BLOCKS * self.own.schedule.block_steps(self.batch_runs)
 
     @property
     def trace_widths(self) -> Mapping[str, int]:
@@ -120,14 +119,14 @@ class RecordedJob(Job):
 
     @property
     def facts(self) -> Mapping[str, Any]:
-        adapter = self.own
+        own = self.own
         return {
             "recorded": True,
             "metric": self.metric,
-            "predicted": predicted_score(adapter.plan, self.baseline.plan),
+            "predicted": predicted_score(own.plan, self.baseline.plan),
             "lower_bound": None,
             "gap": None,
-            "notes": [*self.notes, *adapter.gains.notes, *adapter.errors.notes, *self.accuracy.notes],
+            "notes": [*self.notes, *own.schedule.gains.notes, *own.errors.notes, *self.accuracy.notes],
             **self.accuracy.facts,
         }
 
@@ -138,7 +137,9 @@ class RecordedJob(Job):
 
     @cached_property
     def has_exact_mean(self) -> bool:
-        return not is_random(self.baseline.half) and NoiseVariance.suits(self.own, self.settings.steps)
+        return not is_random(self.baseline.split.program) and NoiseVariance.suits(
+            self.own.schedule, self.settings.steps
+        )
 
     def expected(self, plan: Plan) -> Array | None:
         """A placeholder. The first batch fills it in, since it has the filters' gains at hand."""
@@ -146,34 +147,25 @@ class RecordedJob(Job):
 
     def simulate(self, recorder: Recorder, carried: Carried) -> Carried:
         run, runs, outputs = self.settings, len(recorder.runs), self.outputs
-        noise = SeededNoise(run.seed, recorder.runs)
-        own = Playback(self.own, noise, self.times, carried, "own")
-        bare = Playback(
-            self.baseline, noise if is_random(self.baseline.half) else None, self.times, carried, "bare"
-        )
-        mean, variance = (
-            Playback(self.own, None, self.times, carried, "mean"),
-            NoiseVariance(self.own, outputs),
-        )
-        sums, length = (
-            carried.setdefault("sums", np.zeros((1 + Accuracy.SUMS, runs))),
-            self.task_steps // TASK_BLOCKS,
-        )
+        own, bare, noise = self.own, self.baseline, SeededNoise(run.seed, recorder.runs)
+        bare_noise = noise if is_random(bare.split.program) else None
+        sums = carried.setdefault("sums", np.zeros((1 + Accuracy.SUMS, runs)))
+        length = self.task_steps // TASK_BLOCKS
         for start in range(0, len(recorder.steps), length):
             steps = recorder.steps[start : start + length]
-            stepped = own.advance(block := own.adapt(steps, self.y))
-            published, baseline = (
-                stepped.joined(outputs),
-                bare.advance(bare.adapt(steps, self.y)).joined(outputs),
-            )
+            signals, post = own.play(block := own.time_block(steps, carried, "own"), noise, carried, "own")
+            unprotected, _ = bare.play(bare.time_block(steps, carried, "bare"), bare_noise, carried, "bare")
+            published, baseline = joined(signals, outputs), joined(unprotected, outputs)
             loss = np.broadcast_to(self._loss(block, published, baseline), (len(steps), runs))
             sums[0] += loss[max(run.burn_in - steps.start, 0) :].sum(axis=0)
-            finished = self.accuracy.add(block, stepped, sums[1:])
-            logged = {name: finished.get(port, stepped.signals[port]) for name, port in self.signals.items()}
+            signals |= self.accuracy.add(block, post, sums[1:])
+            logged = {name: signals[port] for name, port in self.signals.items()}
             traces = {"published": published, "truth": baseline}
             recorder.add(steps.start, loss, _runs_last(traces, runs), _runs_last(logged, runs))
             if self.has_exact_mean and self.wanted[0] in recorder.runs:
-                bias = self._loss(block, mean.advance(block).joined(outputs), baseline)[:, 0]
+                mean, _ = own.play(block, None, carried, "mean")
+                bias = self._loss(block, joined(mean, outputs), baseline)[:, 0]
+                variance = NoiseVariance(own.split, outputs)
                 variances, carried["covariance"] = variance.over(block, carried.get("covariance"))
                 recorder.by_step(EXPECTED, steps.start, bias + variances)
         if recorder.is_last:
@@ -186,7 +178,7 @@ class RecordedJob(Job):
         errors = published - baseline
         loss: Array = np.einsum("trc,trc->tr", errors, errors)
         if not (is_finite := np.isfinite(loss).all(axis=1)).all():
-            time = self.times[block.steps[int(is_finite.argmin())]]
+            time = block.times[int(is_finite.argmin())]
             raise InputError(
                 f"at {time}, a published value or its score has overflowed, or is not a number",
                 cure="Look for a mistyped measurement, or for an unstable block.",

@@ -1,63 +1,63 @@
-"""Plays a record through one plan, a time block at a time, with seeded noise."""
+"""Plays a record through the two stages of a release, with seeded noise and many runs. Nothing here is private."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.monte_carlo.job import Carried
-from dpblocks.runner.records.missing_data import Adapter, require_precision
-from dpblocks.runner.records.record_stepper import RecordStepper, Stepped
+from dpblocks.runner.records.intervals import ErrorModel
+from dpblocks.runner.records.record_stepper import RecordStepper, Values, alternate
+from dpblocks.runner.records.schedule import Schedule
+from dpblocks.runner.records.split import Split, measured
 from dpblocks.runner.records.time_block import TimeBlock
+from dpblocks.runner.release.post_processing import PostProcessing
 from dpblocks.theory.arrays import Array
 
 
 class Playback:
-    """Some runs of an adapter's half, or with no `noise` a single run without any. `times` label the steps.
+    """One topology on the record y, whose steps are labelled by `times`.
 
-    Its memory is kept in `carried`, under names that start with `key`, so that another task can go on from there.
+    All memory is kept in `carried`, under names that start with `key`, so that another task can go on from there.
     """
 
-    def __init__(
-        self, adapter: Adapter, noise: SeededNoise | None, times: Sequence[str], carried: Carried, key: str
-    ) -> None:
-        self._adapter, self._noise, self._times, self._carried, self._key = (
-            adapter,
-            noise,
-            times,
-            carried,
-            key,
-        )
-        self._runs = len(noise.runs) if noise else 1
-        self._stepper = RecordStepper(adapter, self._runs, self._draws, self._perturb)
-        self._stepper.states |= self._recalled("state")
+    def __init__(self, plan: Plan, y: Array, times: Sequence[str], logged: Collection[Port] = ()) -> None:
+        self.plan, self.y, self._times, self.split = plan, y, times, Split(plan, logged)
+        self.schedule = Schedule(self.split)
+        self.errors = ErrorModel(self.schedule)
 
-    def adapt(self, steps: range, y: Array) -> TimeBlock:
-        """The next time block, from the whole record y."""
-        self._adapter.gains.recall(self._recalled("gains"), steps.start)
-        block = self._adapter.adapt(steps.start, y[steps.start : steps.stop])
-        self._keep("gains", self._adapter.gains.memory())
+    def time_block(self, steps: range, carried: Carried, key: str) -> TimeBlock:
+        gains, rows = self.schedule.gains, slice(steps.start, steps.stop)
+        gains.recall(_recalled(carried, f"{key} gains "), steps.start)
+        block = self.schedule.advance(steps.start, self.split.absent(self.y[rows]), self._times[rows])
+        carried |= {f"{key} gains {name}": one for name, one in gains.memory().items()}
         return block
 
-    def advance(self, block: TimeBlock) -> Stepped:
-        stepped = self._stepper.advance(block)
-        self._keep("state", self._stepper.states)
-        return stepped
+    def play(
+        self, block: TimeBlock, noise: SeededNoise | None, carried: Carried, key: str
+    ) -> tuple[Values, PostProcessing]:
+        """The signals of both stages, and post-processing as it then is. With no `noise`, one run without any."""
+        runs = len(noise.runs) if noise else 1
 
-    def _draws(self, name: str, steps: range, width: int) -> Array:
-        if self._noise is None or not width:
-            return np.zeros((len(steps), self._runs, width))
-        return np.ascontiguousarray(self._noise.over(name, steps, width).transpose(1, 0, 2))
+        def draws(name: str, steps: range, width: int) -> Array:
+            if noise is None or not width:
+                return np.zeros((len(steps), runs, width))
+            return np.ascontiguousarray(noise.over(name, steps, width).transpose(1, 0, 2))
 
-    def _perturb(self, name: str, steps: range, signal: Array, sigma: Array) -> Array:
-        require_precision(name, signal, sigma, self._times[steps.start : steps.stop])
-        return signal + sigma[:, None] * self._draws(name, steps, signal.shape[2])
+        def perturb(name: str, steps: range, signal: Array, sigma: Array) -> Array:
+            return signal + sigma[:, None] * draws(name, steps, signal.shape[2])
 
-    def _keep(self, kind: str, arrays: Carried) -> None:
-        self._carried |= {f"{self._key} {kind} {name}": array for name, array in arrays.items()}
+        private = RecordStepper(self.split.private, runs, draws, perturb)
+        post = PostProcessing(self.split.post, self.errors, runs, draws)
+        for stage in (private, post) if block.steps.start else ():
+            stage.recall(_recalled(carried, f"{key} state "))
+        signals = measured(self.y[block.steps.start : block.steps.stop], block.present)
+        alternate(private.step_through(block, signals), post.advance(block))
+        carried |= {f"{key} state {name}": one for name, one in (private.memory() | post.memory()).items()}
+        return signals | post.signals, post
 
-    def _recalled(self, kind: str) -> Carried:
-        prefix = f"{self._key} {kind} "
-        return {
-            name.removeprefix(prefix): one for name, one in self._carried.items() if name.startswith(prefix)
-        }
+
+def _recalled(carried: Carried, prefix: str) -> Carried:
+    return {name.removeprefix(prefix): one for name, one in carried.items() if name.startswith(prefix)}

@@ -19,6 +19,7 @@ from dpblocks.graphs.program.interconnect import Form, combine
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import reached_through, static_forms
+from dpblocks.runner.records.split import measured
 from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array, Mask, starts
 from dpblocks.theory.linalg.components import gather
@@ -58,9 +59,10 @@ class Truth:
             digest.update(f"{port} {' '.join(f'{value + 0.0:.6g}' for value in images)};".encode())
         return digest.hexdigest()[:16]
 
-    def values(self, block: TimeBlock) -> Array:
-        """With axes (step, channel). NaN where the table lacks a measurement that is needed."""
-        total = sum(matrix.apply(block.y[port]) for port, matrix in self.matrices.items())
+    def values(self, block: TimeBlock, y: Array) -> Array:
+        """M y over a time block of the record y, with axes (step, channel). NaN where it lacks a measurement."""
+        signals = measured(y[block.steps.start : block.steps.stop], block.present)
+        total = sum(matrix.apply(signals[port][:, 0]) for port, matrix in self.matrices.items())
         return np.where(self.unknown(block.steps, block.present), np.nan, total)
 
     def unknown(self, steps: range, present: Mapping[str, Mask]) -> Mask:

@@ -19,7 +19,6 @@ from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import behind
 from dpblocks.runner.records.bulk_filter import BulkFilter
-from dpblocks.runner.records.intervals import ErrorModel
 from dpblocks.runner.records.missing_data_filter import OnlineFilter
 from dpblocks.runner.records.missing_data_noise import NoiseInflation
 from dpblocks.runner.records.steady_gain import SteadyGain
@@ -68,10 +67,14 @@ class FilterGains:
             (name, OnlineFilter(plan, name)) for name in (late if self._refusal else self._early + late)
         ]
         self.filters = dict(sorted(filters, key=lambda entry: entry[1].depth))
-        self.errors = ErrorModel(plan, list(self.filters))
         self.dropped, self.raised = 0, 1.0
         self._bulk: dict[str, BulkFilter] = {}
         self._steady: dict[str, SteadyGain] = {}
+        self._plan, self._half, self._owners, self._late = plan, half, owners, late
+
+    def track(self, wanted: Mapping[Port, list[Operator]]) -> None:
+        """Ask for the error variances of these matrices times the filters' outputs. Call it once, before the rest."""
+        plan, half, owners, late, self._wanted = self._plan, self._half, self._owners, self._late, wanted
         if not (self._inflation and late) and not any(
             _models_another(plan, name, self.filters) for name in self.filters
         ):
@@ -161,7 +164,7 @@ class FilterGains:
         return [*self.filters.values(), *([self._inflation] if self._inflation else [])]
 
     def _readouts(self, names: Collection[str]) -> dict[Port, list[Operator]]:
-        return {port: own for port, own in self.errors.readouts.items() if port.block in names}
+        return {port: own for port, own in self._wanted.items() if port.block in names}
 
     def _step_by_step(
         self, names: Sequence[str], steps: range, present: Mapping[str, Mask], found: Gains

@@ -21,6 +21,7 @@ from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.program.interconnect import Form
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import behind, reached_by_agents, reached_through, static_forms
+from dpblocks.runner.records.schedule import Schedule
 from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.linalg.operators import Operator
@@ -39,14 +40,17 @@ class ErrorModel:
     """For the Publish blocks whose variance is known and wanted: `readouts` has each filter's L, on all the columns.
 
     `filters` names those behind each such block. `reasons` says why any other block's variance is unknown.
+    Making the model asks the schedule to follow the error variances of the Kalman filters among the readouts.
     """
 
-    def __init__(self, plan: Plan, adapted: Sequence[str]) -> None:
-        self._plan, self._adapted, self._ports = plan, adapted, plan.privacy_flow.published
+    def __init__(self, schedule: Schedule) -> None:
+        plan, adapted = schedule.split.plan, list(schedule.gains.filters)
+        self._plan, self._adapted, self.ports = plan, adapted, schedule.split.published
+        self._after_noise = set(schedule.split.post.program.parts)
         self._mechanisms = plan.privacy_flow.mechanisms
         self.reasons: dict[str, str] = {}
         self.filters: dict[str, list[str]] = {}
-        for port in self._ports:
+        for port in self.ports:
             forms = static_forms(plan.program, [port], self._mechanisms)
             filters = [one.block for one in _variables(forms) if self._is_estimate(one)]
             is_cheap = not filters or (
@@ -56,9 +60,9 @@ class ErrorModel:
                 self.reasons[port.block] = reason
             elif is_cheap or plan.wiring.of_type(Publish)[port.block].interval is not None:
                 self.filters[port.block] = filters
-        self._known = [port for port in self._ports if port.block in self.filters]
-        widths = [plan.program.width(port) for port in self._ports]
-        self._is_known = np.repeat([port in self._known for port in self._ports], widths)
+        self._known = [port for port in self.ports if port.block in self.filters]
+        widths = [plan.program.width(port) for port in self.ports]
+        self._is_known = np.repeat([port in self._known for port in self.ports], widths)
         forms = static_forms(plan.program, self._known, self._mechanisms) if self._known else []
         rows = int(self._is_known.sum())
         matrices = {
@@ -72,6 +76,7 @@ class ErrorModel:
             if port.name == NOISE
         }
         self._direct = {port: steps for port, steps in matrices.items() if port.name != NOISE}
+        schedule.gains.track(self.readouts)
 
     @property
     def notes(self) -> list[str]:
@@ -95,6 +100,17 @@ class ErrorModel:
         found[..., self._is_known] = np.where(self._lacks_an_agent(block)[:, None], np.nan, total)
         return found
 
+    def unmeasured(self, block: TimeBlock) -> Mask:
+        """The published values that missing agents alone would reach, with axes (step, column)."""
+        program, found = self._plan.program, []
+        for port in self.ports:
+            lost, kept = (
+                reached_by_agents(program, port, block.steps, one) for one in (block.missing, block.present)
+            )
+            nothing = np.zeros((len(block.steps), program.width(port)), dtype=bool)
+            found.append(nothing if lost is None or kept is None else lost & ~kept)
+        return np.hstack(found)
+
     def noise_alone(self, name: str) -> Array | None:
         """The standard error that a block's channels would have without the filters that need no model."""
         port = Port(name, "out")
@@ -107,9 +123,8 @@ class ErrorModel:
     def _lacks_an_agent(self, block: TimeBlock) -> Mask:
         """Where a sum with no filter lacks a missing agent's part, of which the noise says nothing."""
         lacking = np.zeros((len(block.steps), int(self._is_known.sum())), dtype=bool)
-        missing = {name: ~mask for name, mask in block.present.items() if not mask.all()}
-        for port, steps in self._direct.items() if missing else ():
-            reached = reached_by_agents(self._plan.program, port, block.steps, missing)
+        for port, steps in self._direct.items() if block.missing else ():
+            reached = reached_by_agents(self._plan.program, port, block.steps, block.missing)
             if reached is not None:
                 lacking |= reached_through(steps, block.steps, reached)
         return lacking
@@ -161,8 +176,7 @@ class ErrorModel:
         if name in self._adapted:
             is_sound = isinstance(block, Estimator) and (block.own_model or self._plan.filter(name).is_exact)
             return None if is_sound else f"the model of '{name}' only approximates the blocks before it"
-        flow = self._plan.privacy_flow
-        if self._plan.guarantee.private and any(port.block == name for port in flow.raw):
+        if name not in self._after_noise:
             return f"'{name}' stands before the noise, where its own account of its error may be private"
         if getattr(type(block), "error_variances", None) is FilterBlock.error_variances:
             return f"'{name}' does not give its error variance"

@@ -4,8 +4,9 @@ Arrays have the step as their first axis. A signal has axes (step, run, channel)
 runs share it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -26,19 +27,38 @@ VaryingTerms: TypeAlias = Mapping[tuple[str, str], Varying]
 
 @dataclass(frozen=True)
 class TimeBlock:
-    """All of it but `y` follows from the model and from which measurements are missing, and so is public.
+    """All of it follows from the design and from which measurements are missing, and so is public.
 
-    `y` is zero where an agent is dropped, and `present` marks the other channels of each Agent block. `terms` has
-    the matrices of every linear block, as designed for a mechanism, whose noise is then multiplied by its
-    `inflation`. `variances` has the error variances that were asked of the Kalman filters, by their output.
+    `times` label the steps. `present` marks the channels of each Agent block whose agent reported. `terms` has the
+    matrices of every linear block. A mechanism's are as designed, and its sigma is multiplied by its `inflation` at
+    each step. `variances` has the error variances that were asked of the Kalman filters, by their output.
     """
 
     steps: range
-    y: Mapping[Port, Array]
+    times: Sequence[str]
     present: Mapping[str, Mask]
     terms: Mapping[str, VaryingTerms]
     inflation: Mapping[str, Array]
     variances: Mapping[Port, Array]
+
+    @cached_property
+    def missing(self) -> dict[str, Mask]:
+        """The channels whose agent did not report, for the Agent blocks that have any."""
+        return {name: ~mask for name, mask in self.present.items() if not mask.all()}
+
+    def restricted(self, names: Collection[str]) -> "TimeBlock":
+        """What some blocks need of it. The masks are copies, since a block's own code is handed them."""
+        present = {name: mask.copy() for name, mask in self.present.items()}
+        terms = {name: one for name, one in self.terms.items() if name in names}
+        return TimeBlock(self.steps, self.times, present, terms, self.inflation, {})
+
+
+def joined(signals: Mapping[Port, Array], ports: Sequence[Port]) -> Array:
+    """Some signals side by side."""
+    if len(ports) == 1:
+        return signals[ports[0]]
+    shape = np.broadcast_shapes(*(signals[port].shape[:2] for port in ports))
+    return np.dstack([np.broadcast_to(signals[port], (*shape, signals[port].shape[2])) for port in ports])
 
 
 def present_at(present: Mapping[str, Mask], row: int) -> Present:
@@ -56,7 +76,7 @@ def over_steps(matrices: Sequence[Operator], steps: range) -> Varying:
 
 
 def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
-    """The same for all the terms of a block. A term that some steps lack is zero at those."""
+    """A block's terms over some steps. A term that some steps lack is zero at those."""
     if len(terms) == 1:
         return terms[0]
     chosen = [at_step(terms, t) for t in steps]

@@ -36,6 +36,12 @@ def with_noise(signal: Array, sigma: Array) -> Array:
     return noisy
 
 
+def other_draws(name: str, steps: range, width: int) -> Array:
+    """Standard normal draws for one run of a block that is no mechanism. No guarantee rests on them."""
+    shape = (len(steps), 1, width)
+    return np.random.default_rng().normal(size=shape) if width else np.zeros(shape)
+
+
 @lru_cache(maxsize=16_384)
 def _gaussian(scale: float) -> Callable[[list[float]], list[float]]:
     from opendp import domains, measurements, metrics, mod

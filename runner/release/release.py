@@ -79,7 +79,7 @@ class Release:
             matrices = plan.designed_matrices
         self._plan, self._publisher, self._columns = plan, Publisher(plan), Columns(plan)
         self._columns.layout("")
-        self._design = {"D": matrices, "sigma": self._publisher.adapter.sigmas}
+        self._design = {"D": matrices, "sigma": self._publisher.sigmas}
         self._state = self._snapshot(Header(fingerprint=self._fingerprint, steps=0), {})
         self._restore(saved or self._state)
         name, protects = (
@@ -100,8 +100,9 @@ class Release:
     @property
     def statement(self) -> str:
         """What is promised of all that has been published so far. It is itself fit to publish."""
-        adapter = self._publisher.adapter
-        return statement(adapter, self._state.header, self._scenario, self.topology, self._opendp)
+        publisher, scenario = self._publisher, self._scenario
+        names = scenario.name, self.topology, self._opendp
+        return statement(publisher.schedule, publisher.errors, self._state.header, scenario.data, *names)
 
     def step(self, y: Any, time: object = None) -> Any:
         """Publish from one measurement of all the agents, with NaN or None for any that is missing.
@@ -125,7 +126,7 @@ class Release:
             if time is None and frames.is_series(y) and (self._path or header.history):
                 time = y.name
             y = labels.in_order(y)
-        values = measurement(y, self._publisher.adapter.widths)
+        values = measurement(y, self._publisher.widths)
         if time is not None:
             found = self._publish(partial(one_row, values, time, self._times), news, None, whole=False)
             return {name: rows[-1] for name, rows in found.signals.items()}
@@ -193,7 +194,7 @@ class Release:
         finished = self._columns.finish(
             np.array([row.values for row in rows]), np.array([row.variances for row in rows])
         )
-        notes = (*records.notes, *self._publisher.adapter.errors.notes)
+        notes = (*records.notes, *self._publisher.notes)
         signals = self._columns.signals(finished)
         return Published(
             tuple(labels.values()),

@@ -3,39 +3,56 @@
 It is made of the design, the times and the pattern of missing measurements alone, so it is fit to publish.
 """
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
 from scipy.special import ndtri
 
 from dpblocks.base.digits import rounded_up
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.privacy.guarantee import GroupGuarantee, Guarantee
-from dpblocks.graphs.scenario.scenario import Scenario
-from dpblocks.runner.records.intervals import input_filters
-from dpblocks.runner.records.missing_data import Adapter
-from dpblocks.runner.release.state import Header
-from dpblocks.tabular.data_format import DataFormat
+from dpblocks.runner.records.intervals import ErrorModel, input_filters
+from dpblocks.runner.records.schedule import Schedule
+
+if TYPE_CHECKING:  # two descriptions, neither of which holds a cell of the table
+    from dpblocks.runner.release.state import Header
+    from dpblocks.tabular.data_format import DataFormat
 
 WIDTH = 100
 MOST_GROUPS = 12  # of agents, that get a line each
 USUAL_LEVEL = 0.95  # of the accuracy stated for a block that has no interval
 
 
-def statement(adapter: Adapter, header: Header, scenario: Scenario, topology: str, opendp: str) -> str:
-    guarantee, half, data = adapter.plan.guarantee, adapter.half, scenario.data
-    signals = ", ".join(f"'{port.block}' ({half.width(port):,} channel(s))" for port in adapter.published)
+def statement(
+    schedule: Schedule,
+    errors: ErrorModel,
+    header: Header,
+    data: DataFormat | None,
+    scenario: str,
+    topology: str,
+    opendp: str,
+) -> str:
+    """The text for a release of this scenario and topology, whose noise came from this version of OpenDP."""
+    split, guarantee = schedule.split, schedule.split.plan.guarantee
+    signals = ", ".join(
+        f"'{port.block}' ({split.program.width(port):,} channel(s))" for port in split.published
+    )
     span = f", from {header.span[0]} to {header.span[1]}" if header.span else ""
-    noises = [f"sigma = {_range(one.min(), one.max())} in '{name}'" for name, one in adapter.sigmas.items()]
+    noises = [
+        f"sigma = {_range(one.min(), one.max())} in '{name}'" for name, one in split.private.sigmas.items()
+    ]
     promise = f"mu-Gaussian differentially private with mu = {_upward(guarantee.mu)}"
     if guarantee.epsilon is not None:
         promise += (
             f", and so (epsilon, delta)-differentially private with epsilon = {_upward(guarantee.epsilon)} "
             f"and delta = {guarantee.delta!r}"
         )
-    caveats = (*guarantee.caveats, *(data.caveats if data else ()), *adapter.gains.notes)
+    caveats = (*guarantee.caveats, *(data.caveats if data else ()), *schedule.gains.notes)
     lines = [
         f"Published: {signals}, for {header.steps:,} step(s){span}.",
         f"Guarantee: The whole series, all its steps together, is {promise}.",
@@ -45,17 +62,15 @@ def statement(adapter: Adapter, header: Header, scenario: Scenario, topology: st
         if noises
         else "Noise: None: no measurement is used.",
         *(
-            f"Accuracy of '{port.block}': {' '.join(_accuracy(adapter, header, port.block))}"
-            for port in adapter.published
+            f"Accuracy of '{port.block}': {' '.join(_accuracy(schedule, errors, header, port.block))}"
+            for port in split.published
         ),
-        f"Taken as public: {_public(adapter, data)}",
+        f"Taken as public: {_public(schedule.gains.dropped, data)}",
         "Not covered: Rounding in the arithmetic before the noise, and any other release from the same "
         "measurements, which spends the budget again.",
         *(f"Note: {note}" for note in caveats),
     ]
-    title = (
-        f"Privacy statement for '{scenario.name}', topology '{topology}', by dpblocks {version('dpblocks')}"
-    )
+    title = f"Privacy statement for '{scenario}', topology '{topology}', by dpblocks {version('dpblocks')}"
     wrapped = (
         textwrap.fill(line.replace(" = ", "\0=\0"), WIDTH, subsequent_indent="  ", break_on_hyphens=False)
         for line in lines
@@ -104,21 +119,19 @@ def _groups(guarantee: Guarantee) -> Iterator[str]:
         yield from (f"- {one.label}: {one.hidden}, at mu = {_upward(one.mu)}." for one in groups)
 
 
-def _public(adapter: Adapter, data: DataFormat | None) -> str:
-    dropped = f" An agent was dropped from a step {adapter.gains.dropped:,} time(s)." * bool(
-        adapter.gains.dropped
-    )
+def _public(count: int, data: DataFormat | None) -> str:
+    dropped = f" An agent was dropped from a step {count:,} time(s)." if count else ""
     if not (data and data.hides_rows):
         return f"The model, the list of agents, the times, and which measurements are missing.{dropped}"
     text = "The model, the list of agents and the steps. A step or an agent with no row counts as 0."
     return text if data.person else f"{text} Which cells of the table are empty is public."
 
 
-def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
+def _accuracy(schedule: Schedule, errors: ErrorModel, header: Header, name: str) -> Iterator[str]:
     """No figure here may depend on the values, even the noisy ones: adjacent tables get the same words."""
-    errors, block = adapter.errors, adapter.plan.wiring.of_type(Publish)[name]
+    block = schedule.split.plan.wiring.of_type(Publish)[name]
     level, filters = block.interval or USUAL_LEVEL, errors.filters.get(name, [])
-    reach, learning = float(ndtri((1 + level) / 2)), set(filters) & set(input_filters(adapter.plan))
+    reach, learning = float(ndtri((1 + level) / 2)), set(filters) & set(input_filters(schedule.split.plan))
 
     def within(low: float, high: float) -> str:
         deviation, margin = (_range(scale * low, scale * high, 3) for scale in (1, reach))
@@ -127,7 +140,7 @@ def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
         )
 
     alone = errors.noise_alone(name)
-    if name in header.accuracy and filters and set(filters) <= adapter.filters.keys():
+    if name in header.accuracy and filters and set(filters) <= set(schedule.gains.filters):
         yield f"If the agents follow the model, the latest step has {within(*header.accuracy[name])} of the true state."
         yield "The model has not been checked against the table."
     elif alone is not None and set(filters) <= learning:
@@ -143,9 +156,9 @@ def _accuracy(adapter: Adapter, header: Header, name: str) -> Iterator[str]:
         yield f"It has no interval{f', because {errors.reasons[name]}' * known}."
     elif block.interval is not None:
         yield f"The columns ending in _low and _high give a {100 * level:.10g}% interval for each value."
-    if not filters and name in errors.filters and adapter.gains.dropped:
+    if not filters and name in errors.filters and schedule.gains.dropped:
         yield "Where an agent is missing, a sum lacks its part, and has no interval."
-    if learning and adapter.gains.dropped:
+    if learning and schedule.gains.dropped:
         yield (
             "Where an agent is missing, the filter fills in its part if it can forecast it. "
             "Otherwise the value lacks that part, and the interval is wider, or empty if the part's size is unknown."

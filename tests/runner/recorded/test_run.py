@@ -130,6 +130,6 @@ def test_a_level_has_a_value_in_the_table_and_a_slope_has_none(L, has_truth):
 
 
 def test_a_study_cut_into_many_tasks_gives_the_same_results(log, tmp_path, monkeypatch):
-    monkeypatch.setattr("dpblocks.runner.records.missing_data.LONGEST_BLOCK", 3)
+    monkeypatch.setattr("dpblocks.runner.records.schedule.LONGEST_BLOCK", 3)
     for name, values in replayed(tmp_path, {"two_stage": TOPOLOGIES["two_stage"]}).items():
         assert name.endswith("facts") or values == pytest.approx(log[name], rel=1e-9), name

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dpblocks as dp
-from dpblocks.runner.records import filter_gains, missing_data
+from dpblocks.runner.records import filter_gains, schedule
 from dpblocks.runner.records.bulk_filter import BulkFilter
 from dpblocks.runner.records.steady_gain import SteadyGain
 from dpblocks.runner.records.time_block import MOST_STATES, terms_by_step
@@ -82,7 +82,7 @@ def test_a_steady_gain_hands_the_grown_covariance_back_at_a_gap(monkeypatch):
         [],
         SteadyGain._catch_up,
     )
-    monkeypatch.setattr(missing_data, "LONGEST_BLOCK", 10)
+    monkeypatch.setattr(schedule, "LONGEST_BLOCK", 10)
     monkeypatch.setattr(
         SteadyGain, "_catch_up", lambda self, steps: catch_up(self, counts.append(steps) or steps)
     )

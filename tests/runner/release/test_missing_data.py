@@ -9,11 +9,10 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding, sigma_of
 from dpblocks.runner.records import missing_data_filter
-from dpblocks.runner.records.missing_data import Adapter
 from dpblocks.runner.records.time_block import terms_by_step
 
 from support.cases.random_diagrams import random_diagram
-from support.cases.releases import known_noise, released, textbook, with_gaps
+from support.cases.releases import known_noise, released, schedule_of, textbook, time_block, with_gaps
 from support.cases.small_diagrams import RHO, TAIL, A, K, V, W, agents, diagram
 
 Y = np.random.default_rng(0).normal(5, 2, size=(30, 3))
@@ -119,11 +118,11 @@ def test_too_many_coupled_states_keep_the_designed_gain_and_say_so(monkeypatch):
     assert "not the best" in " ".join(release.statement.split())
 
 
-def program_at(adapter, program, t, pattern):
-    """The program with the matrices that the adapter has at step t, and the channels of y that are present."""
-    block = adapter.adapt(t, np.array([pattern]))
+def program_at(schedule, program, t, pattern):
+    """The program with the matrices that the schedule has at step t, and the channels of y that are present."""
+    block = time_block(schedule, t, np.array([pattern]))
     parts = dict(program.parts)
-    for name in adapter.filters:
+    for name in schedule.gains.filters:
         terms = terms_by_step(block.terms[name], 1)[0]
         parts[name] = replace(parts[name], terms=[terms], is_linear=True)
     for name, factor in block.inflation.items():
@@ -136,16 +135,16 @@ def program_at(adapter, program, t, pattern):
 
 def responses(plan, pattern, outputs):
     """With this pattern of gaps, the matrices from all of y and from all the draws to some outputs, and the sigmas."""
-    adapter, steps = Adapter(plan), len(pattern)
-    sizes = {name: part.widths["noise"] for name, part in adapter.half.parts.items()}
+    schedule, steps = schedule_of(plan), len(pattern)
+    sizes = {name: part.widths["noise"] for name, part in schedule.split.program.parts.items()}
     sizes["plant"] = pattern.shape[1]
     ends = np.cumsum([steps * size for size in sizes.values()])
     pieces = np.split(np.eye(ends[-1] + 1)[:, 1:], ends[:-1], axis=1)
     units = {name: one.reshape(len(one), steps, sizes[name]) for name, one in zip(sizes, pieces, strict=True)}
-    stepper = Stepper(adapter.half, ends[-1] + 1, lambda name, t, _: units[name][:, t])
+    stepper = Stepper(schedule.split.program, ends[-1] + 1, lambda name, t, _: units[name][:, t])
     seen, sigmas = [], []
     for t, row in enumerate(pattern):
-        stepper.program, here = program_at(adapter, adapter.half, t, row)
+        stepper.program, here = program_at(schedule, schedule.split.program, t, row)
         signals = stepper.step(holding({Port("plant", "y"): units["plant"][:, t] * here}))
         seen += [signals[port] for port in outputs]
         sigmas.append(sigma_of(stepper.program.parts["noise"]))
@@ -193,7 +192,7 @@ def test_a_filter_before_the_noise_adapts_and_no_adjacent_pair_beats_the_stated_
         np.random.default_rng(seed).random((60, sum(population.measurements))) < 0.1 * seed, np.nan, 0
     )
     pattern[20:32, 0] = np.nan
-    G, H, _ = responses(plan, pattern, [Port(one, "out") for one in Adapter(plan).sigmas])
+    G, H, _ = responses(plan, pattern, [Port(one, "out") for one in schedule_of(plan).split.private.sigmas])
     mu = mu_of_each(G, H, population.measurements, population.rho)
     assert (mu <= plan.guarantee.agents["plant"] * (1 + 1e-9)).all()
     assert mu.max() > 0.6 * plan.guarantee.mu
@@ -225,7 +224,7 @@ def test_a_changed_sensitivity_that_cannot_be_bounded_is_refused():
 def test_in_any_wiring_the_adapted_filter_is_the_conditional_mean(seed):
     """Its error is orthogonal to all that it has seen."""
     plan = dp.plan(random_diagram(seed, optimal=seed % 4 == 0))
-    adapter, rng = Adapter(plan), np.random.default_rng(seed)
+    schedule, rng = schedule_of(plan), np.random.default_rng(seed)
     program, steps = plan.program, min(6, (plan.diagram.horizon or 9) + 1)
     total = sum(part.initial_draws + steps * part.widths["noise"] for part in program.parts.values())
     columns = iter(np.eye(total + 1)[1:])
@@ -236,7 +235,7 @@ def test_in_any_wiring_the_adapted_filter_is_the_conditional_mean(seed):
     for t in range(steps):
         gaps = np.where(rng.random(program.width(Port("plant", "y"))) < 0.25, np.nan, 0)
         gaps[0] = gaps[0] if t else np.nan
-        stepper.program, here = program_at(adapter, program, t, gaps)
+        stepper.program, here = program_at(schedule, program, t, gaps)
         signals = stepper.step({Port("plant", "y"): lambda y, here=here: y * here})
         seen.append(signals[program.wiring.drivers[Port(name, "in")]])
     error, seen = signals[Port("plant", "x")] - signals[Port(name, "estimate")], np.hstack(seen)

@@ -7,9 +7,8 @@ import pytest
 
 import dpblocks as dp
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.records.missing_data import Adapter
 
-from support.cases.releases import known_noise, released
+from support.cases.releases import known_noise, released, schedule_of, time_block
 from support.cases.small_diagrams import agents, diagram
 
 WALKERS = dp.Agent(count=2, A=1, C=1, W=0.05, V=1, rho=1, adjacency="events")
@@ -20,11 +19,11 @@ STEPS = 70
 def whitened_responses(wired, pattern):
     """What a change to each measurement does to the mechanism's input, in sigmas; and the sigmas."""
     found = dp.plan(wired)
-    adapter, size = Adapter(found), pattern.size
+    schedule, size = schedule_of(found), pattern.size
     units = np.eye(size).reshape(size, *pattern.shape) * ~np.isnan(pattern)
     state, rows, sigmas = np.zeros((size, found.program.width(Port("filter", "state")))), [], []
     for t in range(len(pattern)):
-        block = adapter.adapt(t, pattern[t : t + 1])
+        block = time_block(schedule, t, pattern[t : t + 1])
         terms = {
             key: M[0] if isinstance(M, np.ndarray) else M.dense() for key, M in block.terms["filter"].items()
         }

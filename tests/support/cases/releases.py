@@ -3,6 +3,8 @@
 import numpy as np
 
 import dpblocks as dp
+from dpblocks.runner.records.schedule import Schedule
+from dpblocks.runner.records.split import Split
 
 
 def known_noise(monkeypatch, draws=None):
@@ -20,6 +22,17 @@ def known_noise(monkeypatch, draws=None):
 def released(diagram, y, block="out"):
     release = dp.Release(diagram)
     return np.array([release.step(row)[block] for row in y])
+
+
+def schedule_of(plan):
+    """A schedule that follows no error variances."""
+    schedule = Schedule(Split(plan))
+    schedule.gains.track({})
+    return schedule
+
+
+def time_block(schedule, first, y):
+    return schedule.advance(first, schedule.split.absent(y), [str(t) for t in range(first, first + len(y))])
 
 
 def with_gaps(y, *cells):

@@ -1,0 +1,60 @@
+"""The private stage of a release: the only code that computes with measurements, up to and with their noise.
+
+Only the mechanisms' outputs leave it, and the outputs that a block declares public. What a block's own code prints,
+warns of or raises does not, since it could quote a measurement.
+"""
+
+import io
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
+
+from dpblocks.base.errors import DpblocksError, PrivacyError
+from dpblocks.blocks.library import LIBRARY
+from dpblocks.graphs.program.program import Program
+from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.records.record_stepper import Crossing, RecordStepper, Values
+from dpblocks.runner.records.split import Split, measured
+from dpblocks.runner.records.time_block import TimeBlock
+from dpblocks.runner.release import opendp_noise
+from dpblocks.theory.arrays import Array
+
+_MUTING = threading.RLock()  # the streams and the warning filters belong to the whole process
+
+
+class PrivateStage(RecordStepper):
+    """One run of a split's private stage, with OpenDP's noise. It cannot be made unless the privacy check passes."""
+
+    def __init__(self, split: Split) -> None:
+        self.guarantee = split.plan.guarantee
+        if not self.guarantee.private:
+            raise PrivacyError("a topology that is marked 'private: false' cannot be released")
+        super().__init__(split.private, 1, opendp_noise.other_draws, _with_noise)
+
+    def advance(self, block: TimeBlock, y: Array) -> Iterator[Crossing]:
+        """Step through a time block of measurements, with axes (step, channel), pausing at each crossing."""
+        return self.step_through(block, measured(y, block.present))
+
+    def _by_code(self, program: Program, target: Port, t: int, now: Values) -> Array:
+        name = target.block
+        try:
+            with nullcontext() if type(program.parts[name].block) in LIBRARY.values() else _muted():
+                return super()._by_code(program, target, t, now)
+        except BaseException as error:
+            is_interrupt = isinstance(error, KeyboardInterrupt)
+        # Raised out here, so that the block's own error is not attached as its context.
+        if is_interrupt:
+            raise KeyboardInterrupt
+        raise DpblocksError(f"'{name}' failed", place=program.wiring.place("blocks", name), block=name)
+
+
+def _with_noise(name: str, steps: range, signal: Array, sigma: Array) -> Array:
+    return opendp_noise.with_noise(signal.ravel(), sigma.ravel()).reshape(signal.shape)
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    sink = io.StringIO()
+    with _MUTING, redirect_stdout(sink), redirect_stderr(sink), warnings.catch_warnings(action="ignore"):
+        yield
