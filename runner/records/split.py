@@ -14,9 +14,11 @@ import numpy as np
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE
 from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.privacy.flow import PrivacyFlow
+from dpblocks.graphs.privacy.mechanism import noise_of
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.subprogram import behind, sigma_of
+from dpblocks.runner.engine.subprogram import behind
 from dpblocks.theory.arrays import Array, Mask, starts
 
 
@@ -70,7 +72,8 @@ class Split:
     """
 
     def __init__(self, plan: Plan, logged: Collection[Port] = ()) -> None:
-        flow, wiring, agents = plan.privacy_flow, plan.program.wiring, plan.rosters
+        wiring, agents = plan.program.wiring, plan.program.rosters
+        flow = PrivacyFlow(wiring)
         self.plan, self.published = plan, flow.published
         if not self.published:
             raise InputError("this topology publishes nothing", cure="Wire a signal to a Publish block.")
@@ -83,7 +86,7 @@ class Split:
         used = {*self.published, *logged}.union(*inputs.values())
         self.program = replace(needed, order=[port for port in needed.order if port in used])
 
-        secret = flow.raw | flow.from_state if plan.guarantee.private else set()
+        secret = flow.raw | flow.from_state if plan.program.private else set()
         post = {name for name in inputs if name not in flow.mechanisms and secret.isdisjoint(inputs[name])}
         crossing = {
             port for name in inputs for port in inputs[name] if (port.block in post) != (name in post)
@@ -94,11 +97,11 @@ class Split:
 
         def stage(own: Collection[str]) -> Stage:
             groups = (Group.of(self.program, blocks, inputs.keys() & own, crossing) for blocks in components)
-            sigmas = {name: sigma_of(needed.parts[name]) for name in flow.mechanisms if name in own}
+            sigmas = {name: noise_of(needed, name) for name in flow.mechanisms if name in own}
             return Stage(_only(self.program, own), [group for group in groups if group.outputs], sigmas)
 
         self.private, self.post = stage({*agents, *inputs} - post), stage(post)
-        populations = plan.populations.values()
+        populations = [roster.population for roster in agents.values()]
         self.widths = np.concatenate([one.measurements for one in populations])
         self._starts = starts(self.widths)
         ends = np.cumsum([one.measurements.sum() for one in populations])
@@ -134,6 +137,5 @@ def _only(program: Program, names: Collection[str]) -> Program:
         drivers={port: source for port, source in program.wiring.drivers.items() if port.block in names},
     )
     parts = {name: part for name, part in program.parts.items() if name in names}
-    return Program(
-        wiring, parts, [one for one in program.order if one.block in names], program.horizon, None, {}
-    )
+    order = [port for port in program.order if port.block in names]
+    return replace(program, wiring=wiring, parts=parts, order=order, rosters={}, filters={}, folded=None)

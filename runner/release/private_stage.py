@@ -12,6 +12,7 @@ from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_st
 
 from dpblocks.base.errors import DpblocksError, PrivacyError
 from dpblocks.blocks.library import LIBRARY
+from dpblocks.graphs.privacy.check import check
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.records.record_stepper import Crossing, RecordStepper, Values
@@ -27,7 +28,7 @@ class PrivateStage(RecordStepper):
     """One run of a split's private stage, with OpenDP's noise. It cannot be made unless the privacy check passes."""
 
     def __init__(self, split: Split) -> None:
-        self.guarantee = split.plan.guarantee
+        self.guarantee = check(split.plan.program)  # whose very parts the stage holds
         if not self.guarantee.private:
             raise PrivacyError("a topology that is marked 'private: false' cannot be released")
         super().__init__(split.private, 1, opendp_noise.other_draws, _with_noise)
