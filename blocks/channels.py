@@ -248,7 +248,8 @@ class Channels:
         entries = (1 / np.sqrt(self.counts[self.homes]), self.homes, np.arange(self.width + 1))
         return sparse.csr_array(entries, shape=(self.width, self.folded_width)).T.tocsr()
 
-    def _mean_of(self, differences: Indices) -> Indices:
+    def mean_of(self, differences: Indices) -> Indices:
+        """For some folded channels that are differences, the same channels of their classes' means."""
         slot_widths = self.by_channel([segment.widths for segment in self.segments]).astype(np.intp)
         return differences - slot_widths[differences]
 
@@ -270,7 +271,7 @@ def unfold(folded: Operator, rows: Channels, columns: Channels) -> Operator:
     # The differences of classes of unlike size are independent: only rounding can have coupled them.
     own.data *= rows.counts[row_differences[own.row]] == columns.counts[column_differences[own.col]]
     own.eliminate_zeros()
-    to, source = rows._mean_of(row_differences[own.row]), columns._mean_of(column_differences[own.col])
+    to, source = rows.mean_of(row_differences[own.row]), columns.mean_of(column_differences[own.col])
 
     # Each agent gets the differences' block for itself; the means get what that leaves.
     on_means = folded - Operator.of(sparse.csr_array((own.data, (to, source)), shape=folded.shape))

@@ -14,6 +14,7 @@ from dpblocks.graphs.passes.queries import Circular, Context, privacy_flow, reme
 from dpblocks.graphs.privacy.check import budget
 from dpblocks.graphs.privacy.designed import ByClass, worst
 from dpblocks.graphs.privacy.mechanism import input_sensitivity, mu_of
+from dpblocks.graphs.privacy.rounding import refuse_out_of_range
 from dpblocks.graphs.privacy.sensitivity import own_columns
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Mask
@@ -47,13 +48,16 @@ def sigma(context: Context, name: str) -> Array:
     if fixed is not None:
         return np.full(layout.folded_width, fixed)
     if agents := measures_directly(context, name):
-        return _final_multiplier(context, name) * layout.by_channel(
-            [queries.population(context, agents)[0].rho]
-        )
-    largest = _sensitivity(context, name)
-    if not largest:
-        context.note(f"'{name}' adds no noise, because nothing private reaches it.")
-    return np.full(layout.folded_width, largest and largest * _final_multiplier(context, name))
+        sizes = layout.by_channel([queries.population(context, agents)[0].rho])
+    else:
+        sizes = np.full(layout.folded_width, _sensitivity(context, name))
+        if not sizes.any():
+            context.note(f"'{name}' adds no noise, because nothing private reaches it.")
+            return sizes
+    with np.errstate(over="ignore"):
+        noise = sizes * _final_multiplier(context, name)
+    refuse_out_of_range(context.analysis, name, noise)  # before a filter is designed for it
+    return noise
 
 
 def multiplier(context: Context, name: str) -> float:

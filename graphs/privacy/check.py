@@ -7,9 +7,12 @@ the agents' rho and the budget. The unit of privacy is one agent's y, changed wi
 2. Each mechanism on such a path gives each agent a mu: its sensitivity in units of the noise (`mechanism.py`).
 3. The mechanisms compose as in Gaussian differential privacy (Dong, Roth and Su, 2022): the squares of mu add.
 4. Whatever follows them is post-processing, so it is not examined.
+
+`premises.py` tests what these steps assume of a design, and `rounding.py` what they assume of floating point.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,6 +21,7 @@ from dpblocks.graphs.privacy.caveats import caveats
 from dpblocks.graphs.privacy.designed import Analysis, ByClass, Designed, worst
 from dpblocks.graphs.privacy.guarantee import Guarantee
 from dpblocks.graphs.privacy.mechanism import mu_of, noise_of
+from dpblocks.graphs.privacy.premises import FalsePremise, NotAsFolded, Refolded, refuse_false_premises
 from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
@@ -26,9 +30,17 @@ from dpblocks.theory.tolerances import SAME_VALUE
 
 def check(design: Designed) -> Guarantee:
     """The guarantee for all that is published. If there is none, a private diagram raises PrivacyError."""
-    analysis = Analysis(design)
+    if design.folded is not None:
+        with suppress(NotAsFolded, FalsePremise):
+            return _guarantee(Analysis(Refolded(design, design.folded)))
+    return _guarantee(Analysis(design))
+
+
+def _guarantee(analysis: Analysis) -> Guarantee:
+    design = analysis.design
     try:
         analysis.flow.refuse_leaks()
+        refuse_false_premises(analysis)
         noises = {name: noise_of(design, name) for name in analysis.flow.released}
         each = {name: mu_of(analysis, name, sigma) for name, sigma in noises.items()}
         by_class = _composed(analysis, each, noises)

@@ -7,13 +7,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
-from dpblocks.blocks.terms import Terms
+from dpblocks.blocks.terms import KNOWN, NOISE, Terms
 from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.program.interconnect import Network
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import Array, Indices, Mask
+from dpblocks.theory.arrays import Array, Indices, Mask, map_distinct
 from dpblocks.theory.gaussian_dp import Privacy
+from dpblocks.theory.linalg.operators import Operator
 
 if TYPE_CHECKING:
     from dpblocks.blocks.channels import Channels
@@ -80,7 +82,8 @@ class Analysis:
         self.design, self.wiring, self.horizon = design, design.wiring, design.horizon
         self.steps = None if self.horizon is None else self.horizon + 1
         self.flow = PrivacyFlow(self.wiring)
-        self.network = Network(self.wiring, lambda name: design.exact_terms(name) or (), self.size)
+        self.network = Network(self.wiring, self.terms, self.size)
+        self._terms: dict[str, Sequence[Terms]] = {}
         self.influences: dict[str, Any] = {}  # see `sensitivity.py`
 
     @cached_property
@@ -88,12 +91,46 @@ class Analysis:
         design = self.design
         return {name: Classes(design.rosters[name], design.layout(name, "y")) for name in self.flow.agents}
 
+    def terms(self, name: str) -> Sequence[Terms]:
+        """A linear block's terms that can carry a change: those from its inputs and its state. Else none."""
+
+        def carrying(terms: Terms) -> Terms:
+            return {
+                (to, source): _as_it_unfolds(
+                    matrix, *(self.design.layout(name, port) for port in (to, source))
+                )
+                for (to, source), matrix in terms.items()
+                if source not in (NOISE, KNOWN)
+            }
+
+        if name not in self._terms:
+            self._terms[name] = map_distinct(carrying, self.design.exact_terms(name) or ())
+        return self._terms[name]
+
     def size(self, port: Port) -> int:
         return self.design.layout(*port).folded_width
 
     def by_class(self, value: float = 0.0) -> dict[str, Array]:
         """The same value for every class."""
         return {name: np.full(len(classes.first), value) for name, classes in self.classes.items()}
+
+
+def _as_it_unfolds(matrix: Operator, rows: Channels, columns: Channels) -> Operator:
+    """A folded matrix without the entries that unfolding drops, which are no part of what runs.
+
+    Only entries between means are kept, and those between the differences of classes of equal size.
+    """
+    if not (rows.is_folded or columns.is_folded):
+        return matrix
+    down, across = (layout.counts * layout.is_difference for layout in (rows, columns))
+    if sparse.issparse(matrix.base):
+        base = sparse.coo_array(matrix.base, copy=True)
+        base.data *= down[base.row] == across[base.col]
+    else:
+        base = matrix.base * (down[:, None] == across)
+    kinds = np.unique(down) if matrix.rank else [0]
+    left = np.hstack([matrix.left * (down == kind)[:, None] for kind in kinds])
+    return Operator.of(base, left, np.vstack([matrix.right * (across == kind) for kind in kinds]))
 
 
 def worst(by_class: ByClass) -> float:

@@ -76,8 +76,8 @@ def private_view(analysis: Analysis, outputs: Sequence[Port], *, periodic: bool 
         block = analysis.wiring.blocks[name]
         if block.gain_bound is None:
             return block.gives_matrices
-        terms = analysis.design.exact_terms(name)
-        return terms is not None and (periodic or analysis.horizon is not None or len(terms) == 1)
+        terms = analysis.terms(name)
+        return bool(terms) and (periodic or analysis.horizon is not None or len(terms) == 1)
 
     return analysis.network.view(
         outputs,
@@ -149,7 +149,7 @@ def _changes(analysis: Analysis, view: View) -> list[_Change]:
 def _changes_after(analysis: Analysis, port: Port) -> list[_Change]:
     """The changes at an output of a block that has a `gain_bound`."""
     block, width = analysis.wiring.blocks[port.block], analysis.size(port)
-    bound = _promised(analysis, port.block, "gain_bound")
+    bound = promised(analysis, port.block, "gain_bound")
     influence, changes = _influence_on(analysis, port.block), []
     keeps_channels = (
         block.channelwise
@@ -169,7 +169,7 @@ def _changes_after(analysis: Analysis, port: Port) -> list[_Change]:
         events = np.full(len(energy), np.inf) if has_state else influence.events[agents]
         sizes: dict[Norm, Array] = {"energy": _times(energy, bound), "events": _times(events, bound)}
         if block.output_span is not None:
-            sizes = _clipped(sizes, _promised(analysis, port.block, "output_span"), widths, analysis.steps)
+            sizes = _clipped(sizes, promised(analysis, port.block, "output_span"), widths, analysis.steps)
         changes.append(_Change(port, agents, sizes, columns, widths))
     return changes
 
@@ -187,7 +187,8 @@ def _clipped(
     return {"energy": energy, "events": events, "peak": np.full(len(energy), span)}
 
 
-def _promised(analysis: Analysis, name: str, promise: str) -> float:
+def promised(analysis: Analysis, name: str, promise: str) -> float:
+    """A bound that a block declares, which must be a finite number."""
     value = getattr(analysis.wiring.blocks[name], promise)
     if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         cause = f"'{name}' has no finite '{promise}', so its sensitivity is unknown"
