@@ -26,7 +26,7 @@ from dpblocks.design.problem.definition import Problem
 from dpblocks.design.solve import Options, Progress
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.systems.growth import spectral_radii
-from dpblocks.theory.systems.induced_norm import MOST_STATES
+from dpblocks.theory.systems.induced_norm import MOST_REACHED_STATES
 from dpblocks.theory.tolerances import SOLVER_ROUNDING, SURELY_STABLE
 
 MOST_FITS = 12
@@ -65,9 +65,9 @@ def design_memory(
     Without `search`, it is one filter shared by the rows of D. After Ctrl-C, it is the best so far.
     """
     options = options or Options()
-    if order * len(D) > MOST_STATES:
+    if order * len(D) > MOST_REACHED_STATES:
         raise InputError(
-            f"a filter of order {order} for each of {len(D):,} rows has over {MOST_STATES} states",
+            f"a filter of order {order} for each of {len(D):,} rows has over {MOST_REACHED_STATES} states",
             cure="Lower 'memory', or set 'max_rows'.",
         )
     facts = repr((cache.key_of(problem, options.max_rows), order, search)).encode() + D.tobytes()
@@ -133,7 +133,7 @@ def _fit_shared_filter(best: _Best, D: Array, order: int) -> SharedFilter:
 def _method(best: _Best, order: int) -> _Method | None:
     """The search that WORK pays for, if any. It needs a limit for each agent on its own columns, so no premix."""
     problem, rows = best.problem, best.rows
-    if problem.premix is not None or not best.found.value or order * rows > MOST_STATES:
+    if problem.premix is not None or not best.found.value or order * rows > MOST_REACHED_STATES:
         return None
     outputs = rows + (0 if problem.given is None else len(problem.given))
 

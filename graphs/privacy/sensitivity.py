@@ -22,7 +22,7 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, distinct, map_distinct, ranges, starts
 from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems.growth import any_grows
-from dpblocks.theory.systems.induced_norm import LONGEST_PERIOD, Norm, TooCostly, input_gains
+from dpblocks.theory.systems.induced_norm import LONGEST_LIFTED_PERIOD, Norm, TooCostly, input_gains
 
 Result = TypeVar("Result")
 Targets: TypeAlias = Sequence[tuple[Form, int]]
@@ -202,10 +202,10 @@ def _systems(analysis: Analysis, view: View, targets: Targets, change: _Change) 
         if not view.network.terms(name):  # its class gives matrices, but not in this wiring
             cure = f"Move '{name}' after the noise, or have its class declare a 'gain_bound'."
             raise PrivacyError(f"'{name}' gives no matrices here, so its sensitivity is unknown", cure=cure)
-    if analysis.horizon is None and view.period > LONGEST_PERIOD:
+    if analysis.horizon is None and view.period > LONGEST_LIFTED_PERIOD:
         name = max(view.blocks, key=lambda name: len(view.network.terms(name)))
         raise TooCostly(
-            f"'{name}' varies with a period of over {LONGEST_PERIOD:,} steps, so its sensitivity is unknown",
+            f"'{name}' varies with a period of over {LONGEST_LIFTED_PERIOD:,} steps, so its sensitivity is unknown",
             cure="Give the scenario a 'horizon', or have the block's class declare a 'gain_bound'.",
         )
     terms, systems = [view.network.terms(name) for name in view.blocks], []

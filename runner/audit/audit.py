@@ -20,7 +20,7 @@ from dpblocks.graphs.compile.compiler import compile_diagram
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.audit.harness import ENTRIES, Pair, Rig, cost_of, shared_draws
+from dpblocks.runner.audit.harness import HELD_ENTRIES, Pair, Rig, cost_of, shared_draws
 from dpblocks.runner.audit.worst_pair import worst_pair
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import behind, holding
@@ -28,7 +28,7 @@ from dpblocks.theory.arrays import Array
 
 CONFIDENCE = 0.9999
 EXPERIMENT_WORK = 2e8  # in the units of Rig.cost
-FEWEST_RUNS, USUAL_RUNS, MOST_RUNS = 1000, 200_000, 10_000_000
+FEWEST_RUNS, USUAL_RUNS, MOST_AUDIT_RUNS = 1000, 200_000, 10_000_000
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,8 @@ def audit(study: Study, *, runs: int | None = None, seed: int | None = None) -> 
 
 
 def audits(scenario: Scenario, runs: int | None, seed: int | None, solving: Options) -> dict[str, Audit]:
-    if runs is not None and not (isinstance(runs, int | np.integer) and 10 <= runs <= MOST_RUNS):
-        raise InputError(f"runs must be a whole number from 10 to {MOST_RUNS:,}; found {quote(runs)}")
+    if runs is not None and not (isinstance(runs, int | np.integer) and 10 <= runs <= MOST_AUDIT_RUNS):
+        raise InputError(f"runs must be a whole number from 10 to {MOST_AUDIT_RUNS:,}; found {quote(runs)}")
     seed, results = Scenario.of(scenario, seed=seed).run.seed, {}
     for name, diagram in scenario.topologies.items():
         results[name] = audit_plan(compile_diagram(diagram, solving).finished(), runs, seed)
@@ -80,7 +80,7 @@ def audit_plan(plan: Plan, runs: int | None, seed: int) -> Audit:
         runs = runs or int(
             np.clip(EXPERIMENT_WORK / (experiment.cost * len(pair.base)), FEWEST_RUNS, USUAL_RUNS)
         )
-        batch = max(ENTRIES // (4 * experiment.cost), 1)
+        batch = max(HELD_ENTRIES // (4 * experiment.cost), 1)
         scores = [
             experiment.scores(range(first, min(first + batch, runs))) for first in range(0, runs, batch)
         ]

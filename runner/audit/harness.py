@@ -19,12 +19,12 @@ from dpblocks.runner.engine.subprogram import behind, holding
 from dpblocks.theory.arrays import Array, Indices, starts
 
 NO_NOISE = 1e-60  # stands for a sigma of zero
-WORK = 3e8  # for each stage of a search, in the units of Rig.cost
-ENTRIES = 8_000_000  # held at once
+SEARCH_WORK = 3e8  # for each stage of a search, in the units of Rig.cost
+HELD_ENTRIES = 8_000_000  # held at once
 FINALISTS = 4  # agents whose changes are compared at the end
 
 
-class Change(NamedTuple):
+class AgentChange(NamedTuple):
     """What is added to one agent's y, with axes (step, channel)."""
 
     agent: int
@@ -82,13 +82,13 @@ class Rig:
         noise = SeededNoise(self.seed, [0])
         return lambda name, t, width: np.broadcast_to(noise(name, t, width), (runs, width))
 
-    def adjacent(self, agent: int, change: Array) -> Change:
+    def adjacent(self, agent: int, change: Array) -> AgentChange:
         """A change of this shape on the agent's own channels, as large as its adjacency allows."""
         own = np.zeros((len(change), self.widths.max()))
         own[:, : self.widths[agent]] = change[:, : self.widths[agent]]
         own[0, 0] += not own.any()
         size = np.linalg.norm(own, axis=1).sum() if self.events[agent] else np.linalg.norm(own)
-        return Change(int(agent), own * self.rho[agent] / size)
+        return AgentChange(int(agent), own * self.rho[agent] / size)
 
     def probe_sizes(self, agents: Indices) -> Array:
         """The size of a probe: small, where the response may depend on it."""
@@ -138,11 +138,11 @@ class Rig:
 
 def affordable(run_steps: int, cost: int) -> int:
     """How many agents can be probed, if each takes so many steps of a run."""
-    return int(max(WORK // (run_steps * cost), FINALISTS))
+    return int(max(SEARCH_WORK // (run_steps * cost), FINALISTS))
 
 
 def chunks(count: int, entries_each: int) -> list[Indices]:
-    return np.array_split(np.arange(count), min(count, count * int(entries_each) // ENTRIES + 1))
+    return np.array_split(np.arange(count), min(count, count * int(entries_each) // HELD_ENTRIES + 1))
 
 
 def in_turn(first: Indices, second: Indices) -> Indices:

@@ -15,7 +15,7 @@ from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import SURELY_STABLE, SURELY_UNSTABLE
 
 HARMLESS_GROWTH = 1e3  # over a whole horizon; rounding errors stay below 1e-12 of the signal
-LARGEST_BLOCK = 2000  # states; a larger coupled block is not examined, and counts as growing
+LARGEST_EXAMINED = 2000  # states; a larger coupled block is not examined, and counts as growing
 DOUBLINGS = 10  # powers of A are compared at 2^10 and at 2^20 steps
 
 
@@ -47,9 +47,9 @@ def grows(A: Array, steps: int | None) -> Mask:
 
 
 def any_grows(matrices: Sequence[Operator], steps: int | None) -> bool:
-    """The same for one large, sparse system, given its A at each step of the period."""
+    """Whether one large, sparse system has a growing mode, given its A at each step of the period."""
     for states in diagonal_blocks(matrices):
-        if states.shape[1] > LARGEST_BLOCK:
+        if states.shape[1] > LARGEST_EXAMINED:
             return True
         if grows(np.stack([gather(A, states, states) for A in matrices], axis=1), steps).any():
             return True

@@ -14,9 +14,9 @@ import numpy as np
 
 from dpblocks.theory.arrays import Array, Mask, narrowed, spectral_norms, transposed
 from dpblocks.theory.systems.growth import grows
-from dpblocks.theory.systems.hinf import GAP
 from dpblocks.theory.systems.lifting import lifted
 from dpblocks.theory.systems.reachable_parts import batches
+from dpblocks.theory.systems.steady_norm import GAP
 from dpblocks.theory.tolerances import PRODUCT_ROUNDING, SOLVER_ROUNDING
 
 SHORT_HORIZON = 500  # steps times inputs

@@ -2,14 +2,14 @@
 
 The input is measured in one of three norms:
 
-- "energy", the 2-norm over all time. The gain is the H-infinity norm (`hinf`).
+- "energy", the 2-norm over all time. The gain is the H-infinity norm.
 - "events", the sum over time of each step's 2-norm. The output's norm is convex, so the worst input is one impulse,
-  and the gain is an H2 norm (`h2`).
+  and the gain is an H2 norm.
 - "peak", the largest entry. It gives a bound only over a horizon.
 
 With no states, the first two are the spectral norm of the agent's columns of D. Otherwise, states that are treated
 alike are summed (`lumping`), the system is cut into the part that each agent drives (`reachable_parts`), and the
-parts are solved in batches: over a horizon by `horizon_norm`, and if periodic after `lifting`.
+parts are solved in batches: by `horizon_norm`, or by `steady_norm`, after `lifting` if periodic.
 
 A growing mode gives an infinite gain even if it cancels (`growth`). So does a mode on the unit circle, unless it
 cancels to within rounding.
@@ -27,28 +27,27 @@ from dpblocks.theory.linalg.components import without_low_rank
 from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems import horizon_norm
 from dpblocks.theory.systems.growth import any_grows, grows, spectral_radii
-from dpblocks.theory.systems.h2 import impulse_factors
-from dpblocks.theory.systems.hinf import GAP, hinf_norms
 from dpblocks.theory.systems.lifting import fewer_channels, lifted
 from dpblocks.theory.systems.lumping import lumped
 from dpblocks.theory.systems.minimal_realization import decaying_parts
 from dpblocks.theory.systems.reachable_parts import (
-    BATCH,
-    Columns,
-    Parts,
+    BATCH_ENTRIES,
+    ColumnSets,
+    DrivenParts,
     TooCoupled,
     alike,
     batches,
     group_sums,
     split,
 )
+from dpblocks.theory.systems.steady_norm import GAP, hinf_norms, impulse_factors
 from dpblocks.theory.tolerances import EPS, SURELY_STABLE
 
 Norm: TypeAlias = Literal["energy", "events", "peak"]
 
-MOST_STATES = 600  # that one agent may reach
-MOST_WORK = 2e11  # in multiplications, roughly: a minute or two
-LONGEST_PERIOD = 1500  # that is lifted; a day of minutes fits
+MOST_REACHED_STATES = 600  # that one agent may reach
+MOST_NORM_WORK = 2e11  # in multiplications, roughly: a minute or two
+LONGEST_LIFTED_PERIOD = 1500  # that is lifted; a day of minutes fits
 CANCELLATION = 2e-13  # what may be left of a mode on the unit circle that counts as cancelled
 
 _OVER_HORIZON = {
@@ -86,7 +85,7 @@ def input_gains(systems: Sequence[System], sizes: Indices, steps: int | None, no
 
 def _column_norms(D: Operator, sizes: Indices, norms: Callable[[Array], Array]) -> Array:
     """A norm of each group of columns."""
-    columns, first, gains = Columns(D), starts(sizes), np.zeros(len(sizes))
+    columns, first, gains = ColumnSets(D), starts(sizes), np.zeros(len(sizes))
     heights = group_sums(columns.heights, sizes)
     for members in alike(sizes, np.frexp(heights)[1]):
         width, height = int(sizes[members[0]]), int(heights[members].max())
@@ -123,7 +122,7 @@ def _dynamic_gains(systems: Sequence[System], sizes: Indices, steps: int | None,
             f"the sensitivity of {len(sizes):,} agents through {smaller[0].A.shape[1]:,} states"
             + ("" if steps is None else f" over {steps:,} steps")
             + " is too costly to bound",
-            detail=f"One agent may reach {MOST_STATES} states, and about 150 unlike agents may share theirs.",
+            detail=f"One agent may reach {MOST_REACHED_STATES} states, and about 150 unlike agents may share theirs.",
             cure="Put the GaussianMechanism before the block with the states, or use fewer agents or steps.",
         ) from None
     return gains
@@ -132,7 +131,7 @@ def _dynamic_gains(systems: Sequence[System], sizes: Indices, steps: int | None,
 def _is_shared_and_stable(system: System, sizes: Indices) -> bool:
     """Whether many agents drive a few stable states, so that one Gramian serves them all."""
     n = system.A.shape[0]
-    is_small = n <= min(MOST_STATES, len(sizes) - 1) and n * max(system.D.shape) <= 10 * BATCH
+    is_small = n <= min(MOST_REACHED_STATES, len(sizes) - 1) and n * max(system.D.shape) <= 10 * BATCH_ENTRIES
     return is_small and bool(spectral_radii(system.A.dense()) < SURELY_STABLE)
 
 
@@ -148,12 +147,12 @@ def _shared_impulse_gains(system: System, sizes: Indices) -> Array:
 
 def _affordable_parts(
     systems: Sequence[System], sizes: Indices, period: int, steps: int | None, norm: Norm
-) -> list[Parts]:
+) -> list[DrivenParts]:
     found, work = [], 0.0
-    for parts in split(systems, sizes, MOST_STATES):
+    for parts in split(systems, sizes, MOST_REACHED_STATES):
         count, _, n, m = parts.B.shape
         work += count * _work(n, m, period, steps, norm)
-        if work > MOST_WORK:
+        if work > MOST_NORM_WORK:
             raise TooCoupled
         found.append(parts)
     return found
@@ -176,7 +175,7 @@ def _work(n: int, m: int, period: int, steps: int | None, norm: Norm) -> float:
     return 60.0 * steps * ((n + m) ** 3 + 60) * (norm == "energy")
 
 
-def _entries(parts: Parts, period: int, steps: int | None) -> int:
+def _entries(parts: DrivenParts, period: int, steps: int | None) -> int:
     """The memory that one part takes, once its period is written out or lifted."""
     n, (rows, m) = parts.A.shape[-1], parts.D.shape[-2:]
     return int(period * (n + rows) * (n + m * (period if steps is None else 1)) // 8)
@@ -214,7 +213,7 @@ def _steady_gains(A: Array, B: Array, C: Array, D: Array, norm: Norm) -> Array:
         gains[bounded[stable]] = hinf_norms(A, B, C, D)
     else:
         B, C, D, dropped = fewer_channels(B, C, D)
-        if len(A) * _work(A.shape[-1], B.shape[-1], 1, None, norm) > MOST_WORK / 10:
+        if len(A) * _work(A.shape[-1], B.shape[-1], 1, None, norm) > MOST_NORM_WORK / 10:
             raise TooCoupled
         gains[bounded[stable]] = hinf_norms(A, B, C, D) + dropped
     return gains

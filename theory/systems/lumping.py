@@ -13,14 +13,14 @@ from scipy import sparse
 from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.linalg.operators import Base, Operator, System
 
-FEWEST_STATES = 32  # below this, nothing is gained
-MOST_ROUNDS = 50
+FEWEST_TO_LUMP = 32  # below this, nothing is gained
+MOST_SPLITS = 50
 
 
 def lumped(systems: Sequence[System]) -> tuple[Sequence[System], Operator | None]:
     """The systems in terms of the sums, and the map from states to sums; or themselves and None."""
     size = systems[0].A.shape[1]
-    if size < FEWEST_STATES:
+    if size < FEWEST_TO_LUMP:
         return systems, None
     updates = [sparse.csr_array(system.A.base) for system in systems]
     readers = [sparse.csr_array(m) for s in systems for m in (s.C.base, s.C.right, s.A.right) if m.shape[0]]
@@ -51,7 +51,7 @@ def _classes(updates: Sequence[Base], readers: Sequence[Base], size: int) -> Ind
     rng = np.random.default_rng(0)
     probe = sum((rng.uniform(1, 2, reader.shape[0]) @ reader for reader in readers), np.zeros(size))
     labels, count = np.zeros(size, dtype=np.intp), 0
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_SPLITS):
         values, found = np.unique(probe, return_inverse=True)
         keys, labels = np.unique(labels * len(values) + found, return_inverse=True)
         if 2 * len(keys) > size:

@@ -15,16 +15,16 @@ from scipy.linalg import schur
 
 from dpblocks.theory.arrays import Array, Mask, narrowed, transposed
 from dpblocks.theory.linalg.detectability import hidden_modes
+from dpblocks.theory.systems.growth import HARMLESS_GROWTH, spectral_radii
 from dpblocks.theory.tolerances import EPS, ON_UNIT_CIRCLE, SUMMABLE
 
-HARMLESS_GROWTH = 1e3  # rounding that grows by no more than this costs three digits
-MOST_DOUBLINGS = 60
+MOST_SMITH_STEPS = 60
 MOST_REFINEMENTS = 5
 MOST_REFINEMENT_WORK = 1e9  # multiplications
 LARGEST_ENTRY = 1e20  # entries past this leave no digits with which to judge a cancellation
 # Ranks to try for the observability matrix. Each gives only a candidate, which must pass the strict test.
 RANK_THRESHOLDS = (1e-8, 1e-6, 1e-4)
-HOPELESS_RESIDUAL = 1e-2  # Gauss-Newton would not converge from a candidate this far off
+FARTHEST_CANDIDATE = 1e-2  # Gauss-Newton would not converge from a candidate this far off
 
 
 def gramian_root(A: Array, B: Array) -> Array:
@@ -34,7 +34,7 @@ def gramian_root(A: Array, B: Array) -> Array:
     else:
         power, Z = A, np.eye(A.shape[1])
     root = narrowed(transposed(Z) @ B)
-    for _ in range(MOST_DOUBLINGS):
+    for _ in range(MOST_SMITH_STEPS):
         root, power = narrowed(np.concatenate([root, power @ root], axis=2)), power @ power
         if not (abs(power) > EPS).any():
             break
@@ -51,24 +51,19 @@ def decaying_parts(
     """
     finite = np.isfinite(np.concatenate([A, B, transposed(C)], axis=2)).all(axis=(1, 2))
     A, B, C = equilibrated(*(np.where(finite[:, None, None], stack, 0) for stack in (A, B, C)))
-    radius = _radius(A)
+    radius = spectral_radii(A)
     decays = (radius < SUMMABLE) & finite
     for i in np.flatnonzero(radius >= (HARMLESS_GROWTH ** (1 / steps) if steps else 1 - ON_UNIT_CIRCLE)):
         Q = _kept_directions(A[i], B[i], C[i], tolerance, negligible / tolerance)
         A[i], B[i], C[i] = Q.T @ A[i] @ Q, Q.T @ B[i], C[i] @ Q
-        decays[i] = _radius(A[i]) < SUMMABLE
+        decays[i] = spectral_radii(A[i]) < SUMMABLE
     B[~finite] = C[~finite] = np.nan
     return A, B, C, decays
 
 
-def _radius(A: Array) -> Array:
-    radius: Array = abs(np.linalg.eigvals(A)).max(axis=-1, initial=0)
-    return radius
-
-
 def _strengths(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     """Binary logarithms of the strongest path into each state from the input, and from it to the output."""
-    links = np.log2(abs(A) / np.maximum(_radius(abs(A)), 1)[..., None, None])  # so that no cycle gains
+    links = np.log2(abs(A) / np.maximum(spectral_radii(abs(A)), 1)[..., None, None])  # so that no cycle gains
 
     def strongest(links: Array, direct: Array) -> Array:
         found: Array = np.log2(abs(direct).max(axis=-1, initial=0))
@@ -167,7 +162,7 @@ def _confirmed(A: Array, C: Array, basis: Array, tolerance: float) -> tuple[Arra
         if abs(residuals).max() <= tolerance:
             return basis, rest
         if (
-            abs(residuals).max() > HOPELESS_RESIDUAL
+            abs(residuals).max() > FARTHEST_CANDIDATE
             or count == size
             or count * (size - count) ** 3 > MOST_REFINEMENT_WORK
         ):

@@ -23,12 +23,12 @@ from dpblocks.theory.arrays import Array, Indices, Mask, narrowed, transposed
 from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems.lumping import lumped
 from dpblocks.theory.systems.minimal_realization import decaying_parts, gramian_root
-from dpblocks.theory.systems.reachable_parts import BATCH, TooCoupled, batches, split
+from dpblocks.theory.systems.reachable_parts import BATCH_ENTRIES, TooCoupled, batches, split
 from dpblocks.theory.tolerances import SAME_VALUE, SURELY_UNSTABLE
 
-SMALL = 160  # states; up to this, dense matrices are cheapest
+SMALL_SYSTEM = 160  # states; up to this, dense matrices are cheapest
 MOST_DENSE = 1500  # states, where nothing cheaper gives the limit
-MOST_WORK = 2e9  # entries of output rows that the adjoint recursion may compute in search of a limit
+MOST_ADJOINT_WORK = 2e9  # entries of output rows that the adjoint recursion may compute in search of a limit
 MOST_LAGS = 50_000
 
 # How nearly unobservable an unstable mode must be, to be removed. Step by step only rounding is forgiven, since a
@@ -69,7 +69,7 @@ def mean_square_by_step(
             forcing = forcing and replace(forcing, B=[sums @ B for B in forcing.B])
         size = len(mean)
         total = np.resize([system.D.squared_norm() for system in systems], steps)
-        if forcing is None and size <= SMALL:
+        if forcing is None and size <= SMALL_SYSTEM:
             first_factor = Operator.hstack([first_factor, Operator.of(np.reshape(mean, (size, 1)))])
         elif forcing is not None or np.any(mean):
             total += _squared_means(systems, mean, steps, forcing)
@@ -113,12 +113,12 @@ def _delayed_sum(energies: Array) -> Array:
 
 def _stacks(A: Operator, B: Operator, C: Operator) -> Iterator[tuple[Array, Array, Array]]:
     """Stacks of small systems whose responses together have the energy of this one's. Raises TooCoupled."""
-    if A.shape[0] <= SMALL:
+    if A.shape[0] <= SMALL_SYSTEM:
         return iter([_whole(A, B, C)])
     system = System(A, B, C, Operator.zeros(C.shape[0], B.shape[1]))
     return (
         (parts.A[:, 0], parts.B[:, 0], parts.C[:, 0] * np.sqrt(np.bincount(parts.labels))[:, None, None])
-        for parts in split([system], np.ones(B.shape[1], dtype=np.intp), SMALL // 4)
+        for parts in split([system], np.ones(B.shape[1], dtype=np.intp), SMALL_SYSTEM // 4)
         if parts.A.size
     )
 
@@ -130,7 +130,7 @@ def _whole(A: Operator, B: Operator, C: Operator) -> tuple[Array, Array, Array]:
 def _factor(G: Operator) -> Array:
     """S with S S' = G G' and no more columns than rows, found without forming all of G."""
     size, width = G.shape
-    if size * width <= BATCH:
+    if size * width <= BATCH_ENTRIES:
         return narrowed(G.dense())
     factor, columns = np.zeros((size, 0)), G.T
     for batch in batches(np.arange(width), size):
@@ -148,9 +148,9 @@ def _state_noise(systems: Sequence[System], first_factor: Operator, steps: int) 
         except TooCoupled:
             return _backward(systems, first_factor, steps)
         return _delayed_sum(_energies(driven, steps)) + _energies(free, steps)
-    if size <= SMALL and steps > 50 * len(systems):
+    if size <= SMALL_SYSTEM and steps > 50 * len(systems):
         return _periodic(systems, _factor(first_factor), steps)
-    if size <= SMALL or size <= min(outputs / 4, MOST_DENSE):
+    if size <= SMALL_SYSTEM or size <= min(outputs / 4, MOST_DENSE):
         return _forward(systems, _factor(first_factor), steps)[0]
     return _backward(systems, first_factor, steps)
 
@@ -164,7 +164,7 @@ def _energies(stacks: Iterator[tuple[Array, Array, Array]], steps: int) -> Array
             A, B, C = transposed(A), transposed(C), transposed(B)
         if not C.size:
             continue
-        length = max(min(math.isqrt(steps), BATCH // A.size), 1)
+        length = max(min(math.isqrt(steps), BATCH_ENTRIES // A.size), 1)
         rows, power = [C], A
         for _ in range(length - 1):
             rows.append(rows[-1] @ A)
@@ -261,9 +261,9 @@ def _squared_means(systems: Sequence[System], mean: Array, steps: int, forcing: 
         return states, squares
 
     width = forcing.B[0].shape[1] if forcing else 0
-    length = period * -(-min(64, max(BATCH // (width + 1), 1)) // period)
+    length = period * -(-min(64, max(BATCH_ENTRIES // (width + 1), 1)) // period)
     widest = max(length * (width + 1), *(system.C.shape[0] for system in systems))
-    together = max(BATCH // widest, 1) if size <= SMALL and steps > 8 * length else 1
+    together = max(BATCH_ENTRIES // widest, 1) if size <= SMALL_SYSTEM and steps > 8 * length else 1
     state, squares = np.asarray(mean, dtype=np.float64), np.empty(steps)
     for first in range(0, steps, together * length):
         now = np.arange(first, min(first + together * length, steps))
@@ -304,7 +304,7 @@ def _steady_noise(system: System) -> float | None:
 
 def _steady_shift(system: System, constant: Array) -> Array | None:
     """The steady output under a constant input to the state: inf if it diverges, None if it oscillates."""
-    if len(constant) > SMALL:
+    if len(constant) > SMALL_SYSTEM:
         shift = _summed_over_lags(system.A, system.C, lambda rows: rows @ constant, DECAYED_FOR_SUM)
         if shift is not None or len(constant) > MOST_DENSE:
             return shift
@@ -321,7 +321,9 @@ def _steady_shift(system: System, constant: Array) -> Array | None:
 def _summed_over_lags(A: Operator, C: Operator, term: Callable[[Array], Array], share: float) -> Array | None:
     """For each output, the sum over j of a term of its row of C A^j; None if the rows do not decay."""
     (outputs, size), adjoint = C.shape, A.T
-    budget = MOST_WORK if size > MOST_DENSE else 20.0 * size**3 / (A.rank + 10)  # what the dense way costs
+    budget = (
+        MOST_ADJOINT_WORK if size > MOST_DENSE else 20.0 * size**3 / (A.rank + 10)
+    )  # what the dense way costs
     totals = np.zeros(outputs)
     for batch in batches(np.arange(outputs), size):
         rows = C.rows(batch).dense()

@@ -28,8 +28,8 @@ from dpblocks.theory.arrays import (
 from dpblocks.theory.linalg.components import gather
 from dpblocks.theory.linalg.operators import Base, Operator, System
 
-BATCH = 2_000_000  # entries handled at once
-MOST_ENTRIES = 200_000_000  # in the A of all parts together
+BATCH_ENTRIES = 2_000_000  # entries handled at once
+MOST_PART_ENTRIES = 200_000_000  # in the A of all parts together
 
 
 class TooCoupled(Exception):
@@ -37,7 +37,7 @@ class TooCoupled(Exception):
 
 
 @dataclass(frozen=True)
-class Parts:
+class DrivenParts:
     """Distinct parts of one shape, with axes (part, step, row, column). `groups[i]` has part `labels[i]`."""
 
     A: Array
@@ -48,7 +48,7 @@ class Parts:
     labels: Indices
 
 
-class Columns:
+class ColumnSets:
     """Sets of an operator's columns, each as a short matrix with the same inner products between columns."""
 
     def __init__(self, operator: Operator) -> None:
@@ -102,7 +102,7 @@ def alike(*features: Indices) -> list[Indices]:
 
 def batches(members: Indices, entries_each: int) -> Iterator[Indices]:
     """The members, in pieces that bound the memory used."""
-    size = max(BATCH // max(entries_each, 1), 1)
+    size = max(BATCH_ENTRIES // max(entries_each, 1), 1)
     return (members[first : first + size] for first in range(0, len(members), size))
 
 
@@ -112,19 +112,21 @@ def group_sums(values: Indices, sizes: Indices) -> Indices:
     return np.diff(totals, prepend=0)
 
 
-def split(systems: Sequence[System], sizes: Indices, most_states: int) -> Iterator[Parts]:
+def split(systems: Sequence[System], sizes: Indices, most_states: int) -> Iterator[DrivenParts]:
     """The parts of all the groups of `sizes` inputs, except empty groups. Raises TooCoupled at once."""
     reach = _reach(systems, sizes)
     orders = np.diff(reach.indptr).astype(np.intp)
-    if orders.max(initial=0) > most_states or orders @ orders > MOST_ENTRIES:
+    if orders.max(initial=0) > most_states or orders @ orders > MOST_PART_ENTRIES:
         raise TooCoupled
     return _gathered(systems, sizes, reach, orders)
 
 
-def _gathered(systems: Sequence[System], sizes: Indices, reach: Base, orders: Indices) -> Iterator[Parts]:
+def _gathered(
+    systems: Sequence[System], sizes: Indices, reach: Base, orders: Indices
+) -> Iterator[DrivenParts]:
     size, first = systems[0].A.shape[1], starts(sizes)
     updates = [Operator.hstack([system.A, system.B]) for system in systems]
-    outputs = [Columns(Operator.hstack([system.C, system.D])) for system in systems]
+    outputs = [ColumnSets(Operator.hstack([system.C, system.D])) for system in systems]
     tallest = np.max([output.heights for output in outputs], axis=0)
     heights = group_sums(tallest[reach.indices], orders) + group_sums(tallest[size:], sizes)
     most_rows, rank = max(system.C.shape[0] for system in systems), max(update.rank for update in updates)
@@ -139,7 +141,7 @@ def _gathered(systems: Sequence[System], sizes: Indices, reach: Base, orders: In
             labels = label_rows(np.concatenate([AB, CD], axis=2).reshape(len(groups), -1))
             kept = np.unique(labels, return_index=True)[1]
             AB, CD = AB[kept], CD[kept]
-            yield Parts(AB[..., :n], AB[..., n:], CD[..., :n], CD[..., n:], groups, labels)
+            yield DrivenParts(AB[..., :n], AB[..., n:], CD[..., :n], CD[..., n:], groups, labels)
 
 
 def _shortened(steps: Sequence[Array]) -> Array:
@@ -161,7 +163,7 @@ def _reach(systems: Sequence[System], sizes: Indices) -> Base:
     reach = frontier = graph[size : size + len(sizes)]
     while frontier.nnz:
         ahead = np.minimum(group_sums(degrees[frontier.indices], np.diff(frontier.indptr)), graph.shape[0])
-        if reach.nnz + ahead.sum() > max(BATCH, 16 * graph.shape[0]):
+        if reach.nnz + ahead.sum() > max(BATCH_ENTRIES, 16 * graph.shape[0]):
             raise TooCoupled
         frontier = (frontier @ graph) > reach
         reach = reach + frontier

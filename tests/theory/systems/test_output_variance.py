@@ -74,9 +74,9 @@ def test_every_step_matches_the_covariance_recursion(route, seed, states, period
     forcing = Forcing(B, D, table.__getitem__) if forced else None
     with pytest.MonkeyPatch.context() as patch:
         if route == "large":
-            patch.setattr(output_variance, "SMALL", 0)
+            patch.setattr(output_variance, "SMALL_SYSTEM", 0)
             patch.setattr(output_variance, "MOST_DENSE", 0)
-            patch.setattr(reachable_parts, "BATCH", 10)
+            patch.setattr(reachable_parts, "BATCH_ENTRIES", 10)
         found = mean_square_by_step(systems, mean, spread, steps, forcing)
     truth = by_covariances(systems, mean, spread, steps, forcing)
     assert found == pytest.approx(truth, rel=1e-8, abs=1e-20)
@@ -172,7 +172,7 @@ def test_a_crumb_of_rounding_does_not_reveal_an_unstable_state():
 
 @pytest.fixture
 def no_lumping(monkeypatch):
-    monkeypatch.setattr(lumping, "FEWEST_STATES", np.inf)
+    monkeypatch.setattr(lumping, "FEWEST_TO_LUMP", np.inf)
 
 
 def test_many_unstable_agents_each_with_its_own_filter(no_lumping):

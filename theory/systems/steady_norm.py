@@ -1,5 +1,6 @@
-"""The H-infinity norm of a stack of stable systems, by level sets (Bruinsma and Steinbuch, 1990).
+"""Gains of stacks of stable, time-invariant systems over all time: the H-infinity norm, and that from an impulse.
 
+The H-infinity norm is found by level sets (Bruinsma and Steinbuch, 1990).
 A level is a singular value of the frequency response exactly at the eigenvalues, on the unit circle, of a
 symplectic pencil. If the gain exceeds the level anywhere, it does so midway between two neighbouring
 crossings. So the level is raised to just above the best gain found, until no midpoint exceeds it.
@@ -12,11 +13,12 @@ Gains are evaluated in the given coordinates, and a bound on the rounding in tha
 import numpy as np
 
 from dpblocks.theory.arrays import Array, spectral_norms, transposed
+from dpblocks.theory.systems.growth import spectral_radii
 from dpblocks.theory.systems.minimal_realization import gramian_root
 from dpblocks.theory.tolerances import EPS, PRODUCT_ROUNDING
 
 GAP = 2e-9  # relative: how far a bound may lie above the true norm
-MOST_ROUNDS = 60
+MOST_LEVELS = 60
 FEWEST_ANGLES = 16
 NEAR_CIRCLE = 1e-3  # every eigenvalue this close to the unit circle is tried; rounding moves one far less
 SHIFT = -0.4142  # any point well off the circle that is unlikely to be an eigenvalue
@@ -32,7 +34,7 @@ def hinf_norms(A: Array, B: Array, C: Array, D: Array) -> Array:
     # Both floors are below the norm. They keep the level positive and the pencil regular.
     level = np.maximum(best, np.maximum(spectral_norms(D), hankel / 2)) * (1 + GAP)
     open_ = np.flatnonzero((level > 0) & (hankel > 0) & np.isfinite(level))
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_LEVELS):
         if not len(open_):
             break
         root = np.sqrt(level[open_, None, None])
@@ -104,3 +106,25 @@ def _rounding(A: Array, B: Array, C: Array, angle: Array) -> Array:
     resolvent = np.linalg.inv(np.exp(1j * angle)[:, None, None] * identity - A)
     before, after = abs(resolvent @ B), abs(C @ resolvent)
     return EPS * spectral_norms(after @ (identity + abs(A)) @ before + abs(C) @ before + after @ abs(B))
+
+
+def impulse_factors(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
+    """S'B for each system of a stack, and for each of its columns a first-order bound on the rounding error.
+
+    S S' is the observability Gramian, so the largest gain from an impulse is the spectral norm of [S'B; D].
+    An error E in A changes the response by C (zI - A)^-1 E (zI - A)^-1 B. The first factor counts with its
+    H-infinity norm, which is at most the H2 norm of (A / g, C) over sqrt(1 - g^2), for any g between the spectral
+    radius and 1.
+    """
+    At, Ct, n = transposed(A), transposed(C), A.shape[-1]
+    factors = transposed(gramian_root(At, Ct)) @ B
+    g = np.maximum((1 + spectral_radii(A)) / 2, 1 - 0.5 / n)
+    onward = _frobenius(gramian_root(At / g[:, None, None], Ct)) / np.sqrt(1 - g * g)
+    lengths = np.hypot.reduce(B, axis=1)
+    excited = _frobenius(gramian_root(A, B / np.where(lengths > 0, lengths, 1)[:, None]))
+    return factors, (2 * EPS * onward * (1 + _frobenius(A)) * excited)[:, None] * lengths
+
+
+def _frobenius(stack: Array) -> Array:
+    norms: Array = np.hypot.reduce(stack.reshape(len(stack), -1), axis=1)
+    return norms
