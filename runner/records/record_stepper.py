@@ -11,7 +11,7 @@ block before the next one starts:
 A stage pauses at each wire that leads to the other stage or comes from it, and `alternate` carries the signal over.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -24,7 +24,7 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.seeded_noise import INITIAL
 from dpblocks.runner.engine.stepper import evaluate, sources
 from dpblocks.runner.records.split import Group, Stage
-from dpblocks.runner.records.time_block import MOST_STATES, TimeBlock, multiply, present_at
+from dpblocks.runner.records.time_block import MOST_STATES, TimeBlock, applier, multiply, present_at
 from dpblocks.theory.arrays import Array, transposed
 from dpblocks.theory.linalg.operators import Operator
 
@@ -120,11 +120,11 @@ class RecordStepper:
         else:
             states[1:] = _linear(self._program, block, Port(group.blocks[0], STATE), values, ALL)
         for state, F, following in zip(states, self._transitions(block, group), states[1:], strict=False):
-            following += F.apply(state) if isinstance(F, Operator) else state.dot(F)
+            following += state.dot(F) if isinstance(F, np.ndarray) else F(state)
         for port, at in group.states.items():
             values[port], self._states[port.block] = states[:-1, :, at], states[-1, :, at].copy()
 
-    def _transitions(self, block: TimeBlock, group: Group) -> Array | Sequence[Operator]:
+    def _transitions(self, block: TimeBlock, group: Group) -> Iterable[Array | Callable[[Array], Array]]:
         """F at each step. A single block's is one of its terms, which stays sparse or of low rank if it is large."""
         shape = (len(block.steps), group.size, group.size)
         if group.is_loop:
@@ -134,8 +134,12 @@ class RecordStepper:
         terms = block.terms[group.blocks[0]]
         own = terms[STATE, STATE] if (STATE, STATE) in terms else Operator.zeros(*shape[1:])
         if isinstance(own, Operator):
-            return [own] * shape[0] if group.size > MOST_STATES else np.broadcast_to(own.dense().T, shape)
-        return np.broadcast_to(transposed(own), shape) if isinstance(own, np.ndarray) else own
+            return [applier(own)] * shape[0] if group.size > MOST_STATES else [own.dense().T] * shape[0]
+        return (
+            np.broadcast_to(transposed(own), shape)
+            if isinstance(own, np.ndarray)
+            else [one.apply for one in own]
+        )
 
     def _step_by_step(self, block: TimeBlock, group: Group, values: Values) -> Iterator[Crossing]:
         parts, shape = self._program.parts, (len(block.steps), self._runs)

@@ -40,12 +40,12 @@ class Schedule:
 
     def block_steps(self, runs: int) -> int:
         """How long a time block should be for so many runs."""
-        parts = self.split.program.parts
+        program, parts = self.split.program, self.split.program.parts
         filters = [parts[name].widths[STATE] for name in self.gains.filters]
         linear = sum(filters) + sum(
             one.widths[STATE] + one.widths[NOISE] for one in parts.values() if one.is_linear
         )
-        widths = sum(part.widths[port] for part in parts.values() for port in part.block.outputs)
+        widths = sum(map(program.width, program.order))
         columns = OPERATOR_WIDTH if max(filters, default=0) > MOST_STATES else MOST_STATES
         per_step = runs * (linear + widths) + linear * min(linear, columns)
         return min(max(BLOCK_VALUES // per_step, 2), LONGEST_BLOCK)

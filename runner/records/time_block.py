@@ -4,7 +4,7 @@ Arrays have the step as their first axis. A signal has axes (step, run, channel)
 runs share it.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -111,7 +111,24 @@ def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array
     """The matrix at some rows of the time block, times a signal at the same rows."""
     if isinstance(matrix, Operator):
         steps, runs, channels = signal.shape
-        return matrix.apply(signal.reshape(steps * runs, channels)).reshape(steps, runs, matrix.shape[0])
+        return applier(matrix)(signal.reshape(steps * runs, channels)).reshape(steps, runs, matrix.shape[0])
     if isinstance(matrix, np.ndarray):
-        return signal @ transposed(matrix[rows])
+        return (np.multiply if signal.shape[2] == 1 else np.matmul)(signal, transposed(matrix[rows]))
     return np.stack([one.apply(values) for one, values in zip(matrix[rows], signal, strict=True)])
+
+
+def applier(matrix: Operator) -> Callable[[Array], Array]:
+    """`matrix.apply`, but quicker for a large diagonal plus a low rank, which is the filter of many scalar agents."""
+    base = matrix.base
+    if isinstance(base, np.ndarray) or base.shape[0] != base.shape[1]:
+        return matrix.apply
+    if np.count_nonzero(diagonal := base.diagonal()) != base.nnz:
+        return matrix.apply
+
+    def apply(vectors: Array) -> Array:
+        result: Array = vectors * diagonal
+        if matrix.rank:
+            result += vectors.dot(matrix.right.T).dot(matrix.left.T)
+        return result
+
+    return apply

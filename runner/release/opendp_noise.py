@@ -3,6 +3,7 @@
 The signal itself is passed in. Adding a sample to it here, in floating point, would leave its trace in the low bits.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
 from importlib.metadata import version
@@ -29,9 +30,11 @@ def with_noise(signal: Array, sigma: Array) -> Array:
     """A vector with independent noise of each channel's sigma."""
     if not np.isfinite(signal).all():  # OpenDP would read NaN as 0, and infinity as the largest float
         raise ValueError("the signal must be finite")
-    noisy, order = signal.copy(), np.argsort(sigma, kind="stable")
-    for channels in np.split(order, np.flatnonzero(np.diff(sigma[order])) + 1):
-        if scale := float(sigma[channels[0]]):
+    noisy, by_scale = signal.copy(), defaultdict(list)
+    for channel, scale in enumerate(sigma.tolist()):
+        by_scale[scale].append(channel)
+    for scale, channels in by_scale.items():
+        if scale:
             noisy[channels] = _gaussian(scale)(signal[channels].tolist())
     return noisy
 
