@@ -210,14 +210,19 @@ class DataFormat(BaseModel):
         if not self.hides_rows and self.duplicates == "sum":
             found.append(
                 "Rows are added up, but a step or an agent with no row counts as missing, and that is not hidden: "
-                "one more row can fill an empty cell. If no row means that nothing was counted, as in a list of "
-                "cases, set 'absent: 0' under 'data'."
+                "one more row can fill an empty cell, or change the steps and how the times are read. If no row "
+                "means that nothing was counted, as in a list of cases, set 'absent: 0' under 'data'."
+            )
+        if self.hides_rows and self.duplicates in ("first", "last", "mean"):
+            found.append(
+                f"With 'duplicates: {self.duplicates}', one more row can displace or dilute another of its agent "
+                "and step. That is hidden only if it changes their combined value by at most rho."
             )
         keys = {"from": self.start, "to": self.end, "step": self.step}
         if self.hides_rows and (unset := [f"'{key}'" for key, value in keys.items() if value is None]):
             found.append(
-                "The steps are taken from the times of the rows, so one row can change them, and that is not "
-                f"hidden. To hide it, set {', '.join(unset)} under 'data'."
+                "The steps are taken from the times of the rows, so one row can change them and the step that "
+                f"another row is in, and that is not hidden. To hide it, set {', '.join(unset)} under 'data'."
             )
         if not self.lists_events and (
             numbers := [text for text in self.missing or () if text[:1].isdecimal()]

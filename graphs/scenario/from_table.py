@@ -123,13 +123,17 @@ def _scenario(request: Request) -> tuple[str, list[str]]:
         raise
     data = DataFormat.model_validate(found.data)
     if data.protection:
-        notes += [
-            f"Hidden: {data.protection} Choose the 'limits' under 'data' to suit.",
-            "The agents, 'from' and 'to' were taken from the rows, and will be public. Replace any that one "
-            "person's rows could have decided.",
-        ]
+        notes.append(f"Hidden: {data.protection} Choose the 'limits' under 'data' to suit.")
     elif request.rho is None:
         notes.append("rho is 1: a change of 1 in one value is hidden. If one person can do more, raise it.")
+    taken = ["the agents"] * bool(data.agent) + [f"'{key}'" for key in found.data if key not in section]
+    if data.hides_rows and taken:
+        listed = " and ".join(filter(None, [", ".join(taken[:-1]), taken[-1]]))
+        notes.append(
+            f"{listed[0].upper()}{listed[1:]} {'were' if data.agent or taken[1:] else 'was'} taken from the rows, "
+            "and will be public. Replace any that one person's rows could have decided."
+        )
+    notes += data.caveats
     return _text(request, found, data, rho), [*found.notes, *notes]
 
 

@@ -1,6 +1,5 @@
 """Ties a table's columns or codes to the Agent blocks, so that no agent is given another's rho and noise."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 from dpblocks.base.errors import InputError, Place, quote, suggest
@@ -46,49 +45,32 @@ def in_model_order(data: DataFormat, rosters: Mapping[str, Roster], place: Place
 def check_flat_order(
     entries: Sequence[str], key: str, rosters: Mapping[str, Roster], place: Place | None
 ) -> list[str]:
-    """Refuses one list for all blocks if its own names contradict the order. Returns a note that shows the order."""
-    words = {block: _block_words(block) for block in rosters}
+    """Refuses a single list that gives an agent's name to another agent. Returns a note that shows the order."""
     owners = {loose(name): block for block, one in rosters.items() for name in model_names(one) or ()}
+    blocks = {loose(block): block for block in rosters}
     first, shown = 0, []
     for block, roster in rosters.items():
         own, names = entries[first : first + _size(roster, key)], [*map(loose, model_names(roster) or ())]
-        for entry in own if len(rosters) > 1 else ():
-            named = {other for other in rosters if words[other] <= _words(entry)}
-            named |= {block} if loose(entry) in names else {owners.get(loose(entry), "")} - {""}
-            if named and block not in named:
+        known = set(names)
+        is_one_each = key == "columns" and len(own) == len(names) == len(known)
+        for position, (entry, name) in enumerate(zip(own, map(loose, own), strict=True)):
+            owner = owners.get(name) or blocks.get(name.rstrip("0123456789"), block)  # as in homes_1
+            if owner != block and name not in known and not name.startswith(loose(block)):
                 raise InputError(
-                    f"{quote(entry)} would go to the block {quote(block)}, but its name points to {quote(min(named))}",
+                    f"{quote(entry)} would go to the block {quote(block)}, but its name points to {quote(owner)}",
                     detail=f"A single list follows the order {', '.join(rosters)}.",
                     cure=f"Give a list for each block: '{key}: {{{': [...], '.join(rosters)}: [...]}}'.",
                     place=place,
                 )
-        if key == "columns" and len(own) == len(names) == len(set(names)):
-            _refuse_shuffled(own, names, roster, place)
+            if is_one_each and name in known and name != names[position]:
+                cause = f"the column {quote(entry)} would go to {roster.label(position)}"
+                cure = "List the columns in the order of the agents."
+                raise InputError(f"{cause}, but another agent has that name", cure=cure, place=place)
         shown.append(f"{quote(block)} gets {quote(own[0])}" + f" to {quote(own[-1])}" * (len(own) > 1))
         first += len(own)
     return [f"The {key} go to the blocks in this order: {'; '.join(shown)}."] if len(rosters) > 1 else []
 
 
-def _refuse_shuffled(
-    columns: Sequence[str], names: Sequence[str], roster: Roster, place: Place | None
-) -> None:
-    known = set(names)
-    for agent, (column, name) in enumerate(zip(columns, names, strict=True)):
-        if loose(column) != name and loose(column) in known:
-            cause = f"the column {quote(column)} would go to {roster.label(agent)}, but another agent has that name"
-            raise InputError(cause, cure="List the columns in the order of the agents.", place=place)
-
-
 def _size(roster: Roster, key: str) -> int:
     sizes = roster.population.measurements
     return int(sizes.sum()) if key == "columns" else len(sizes)
-
-
-def _block_words(block: str) -> set[str]:
-    return _words(block) or {block}
-
-
-def _words(name: str) -> set[str]:
-    """The words and numbers of a name, in lower case and without a plural ending: homes_1 and Home1 have the same."""
-    words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-    return {re.sub(r"(?<=..)(ies|es|s|e|y)$", "", word) for word in words}

@@ -11,7 +11,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.data_format import DataFormat
-from dpblocks.tabular.records.dates import NO_OFFSET, SET_WEEKS, Times, has_week
+from dpblocks.tabular.records.dates import NO_OFFSET, SET_WEEKS, YEAR_CODE, Times, has_week
 from dpblocks.tabular.records.history import Clock, History
 from dpblocks.tabular.records.interval import (
     DAY,
@@ -310,7 +310,7 @@ class Grid:
 
     def keep_early_label(self, starts: Ticks) -> Mask:
         """The CDC weeks that a state of format 1 or 2 published from their Sundays, with the number before theirs."""
-        if not (self.history and self.history.old_last is not None and self.history.weeks == "cdc"):
+        if not (self.history and self.history.old_last is not None and self.history.old_weeks == "cdc"):
             return np.zeros(len(starts), dtype=bool)
         early: Mask = (starts // DAY % 7 == FIRST_MONDAY - 1) & (
             starts + self.key_shift <= self.history.old_last
@@ -336,7 +336,7 @@ class Grid:
             )
         elif self.labels_weeks and weeks == "cdc" and self.data.lists_events and self.times.format.on_mondays:
             yield "This release began with weeks from Monday to Sunday, and keeps them. The CDC's start on Sunday."
-        elif weeks and not self.times.are_dates:
+        elif weeks and YEAR_CODE.fullmatch(number_text(self.history.last)):
             yield (
                 "This release began by counting weeks such as 202052 as plain numbers, and keeps those labels. "
                 "Any published row such as 202054 is no week, and holds only noise. No more are added."

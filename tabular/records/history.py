@@ -33,8 +33,8 @@ class History(BaseModel):
     """The agents' codes, the steps so far, and how the tables write dates.
 
     `persons` is private: it holds, as an array of ROWS_USED, how many rows of each person have counted so far.
-    `old_last` is the key of the last step that was published from a state of format 1 or 2. Times were read a little
-    differently then, and the steps up to it keep that reading.
+    `old_last` is the key of the last step that was published from a state of format 1 or 2, and `old_weeks` how
+    it numbered weeks. Times were read a little differently then, and the steps up to it keep their keys and labels.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -50,11 +50,14 @@ class History(BaseModel):
     decimal: Mark | None = None  # only in states that dpblocks 0.1 began, which inferred it from the cells
     persons: Packed = Field(default=b"", repr=False)
     old_last: Key | None
+    old_weeks: Weeks | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _marks_old_steps(cls, fields: Any) -> Any:
-        return {"old_last": fields.get("last"), **fields} if isinstance(fields, dict) else fields
+        if not isinstance(fields, dict) or "old_last" in fields:
+            return fields
+        return {**fields, "old_last": fields.get("last"), "old_weeks": fields.get("weeks")}
 
     @field_validator("step")
     @classmethod

@@ -79,6 +79,8 @@ def columns_section(
             "so a total would count everyone twice: the published values would be too large, and people would "
             "be less hidden than the statement says. To leave a column out, name the others with --value."
         )
+    if hours_across(table):
+        note += " If the numbered columns are times of day and not agents, give '--value value'."
     return {**given, "measurements" if known.agent else "columns": chosen}, [note]
 
 
@@ -112,9 +114,7 @@ def _has_times_across(table: Table, data: DataFormat) -> bool:
     present = all(map(table.matching, data.time))
     across = hours_across(table) if present or len(data.time) > 1 else dates_across(table)
     # Without a column of codes, 24 numbered columns are more likely agents than hours.
-    return across is not None and (
-        not present or bool(data.agent) or ":" in table.header[across.positions[0]]
-    )
+    return across is not None and (not present or bool(data.agent) or not across.only_numbered)
 
 
 def _not_words(table: Table, names: Sequence[str]) -> list[str]:

@@ -18,7 +18,8 @@ PARTS_OF_A_YEAR = {
     re.compile(r"quart|qtr|trim", re.IGNORECASE): "{} Q{}",
 }
 TIME_OF_DAY = re.compile(r"\D{0,20}?(\d\d?):(\d\d)(?::00)?( ?[ap]m)?(?: ?- ?\d\d?:\d\d)?", re.IGNORECASE)
-NUMBERED = re.compile(r"(\D{0,20})(\d\d?)")
+NUMBERED = re.compile(r"(\D{0,20})(\d\d?)(?:[.,]0)?")
+HOURS = re.compile(r"\d\d?(?:[.,]\d+)?")
 PARTS_OF_A_DAY = (24, 48, 96)
 MINUTES_IN_A_DAY = 24 * 60
 
@@ -62,6 +63,7 @@ class Across:
 
     positions: list[int]
     times: list[str]
+    only_numbered: bool = False  # as h1 to h24 are, which may be agents as well as hours
 
     def unpivoted(self, cells: Cells, time: str, measurement: str) -> Cells:
         """A row for each value. `cells` end with these columns, which become two: the time and the measurement."""
@@ -87,13 +89,20 @@ def dates_across(table: Table) -> Across | None:
 
 
 def hours_across(table: Table) -> Across | None:
-    """The columns whose names are times of day; or else 24, 48 or 96 numbered ones, such as hh_0 to hh_47."""
+    """The columns whose names are times of day: 0:00, 0:30, ...; 0.0, 0.5, ...; or 24, 48 or 96 such as hh_0, hh_1."""
     clocks = {
         index: found for index, name in enumerate(table.header) if (found := TIME_OF_DAY.fullmatch(name))
     }
     if len(clocks) > 1:
-        minutes = _with_midnight_placed([*map(_minutes, clocks.values())], table)
-        return Across(list(clocks), [f"{one // 60}:{one % 60:02}" for one in minutes])
+        return _at_minutes(list(clocks), _with_midnight_placed([*map(_minutes, clocks.values())], table))
+    hours = {
+        index: name.replace(",", ".") for index, name in enumerate(table.header) if HOURS.fullmatch(name)
+    }
+    minutes = [round(60 * float(name)) for name in hours.values()]
+    if any(one % 60 for one in minutes) and not MINUTES_IN_A_DAY % len(minutes):
+        step = MINUTES_IN_A_DAY // len(minutes)
+        if sorted(minutes) in ([*range(first, first + MINUTES_IN_A_DAY, step)] for first in (0, step)):
+            return _at_minutes(list(hours), minutes)
     runs: dict[str, dict[int, int]] = {}
     for index, name in enumerate(table.header):
         if found := NUMBERED.fullmatch(name):
@@ -101,10 +110,12 @@ def hours_across(table: Table) -> Across | None:
     for run in runs.values():
         if len(run) in PARTS_OF_A_DAY and min(run) <= 1 and max(run) - min(run) == len(run) - 1:
             minutes = [*range(0, MINUTES_IN_A_DAY, MINUTES_IN_A_DAY // len(run))]
-            return Across(
-                [run[number] for number in sorted(run)], [f"{m // 60}:{m % 60:02}" for m in minutes]
-            )
+            return replace(_at_minutes([run[number] for number in sorted(run)], minutes), only_numbered=True)
     return None
+
+
+def _at_minutes(positions: list[int], minutes: list[int]) -> Across:
+    return Across(positions, [f"{one // 60}:{one % 60:02}" for one in minutes])
 
 
 def _minutes(clock: re.Match[str]) -> int:

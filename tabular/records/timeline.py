@@ -76,7 +76,12 @@ def time_format(data: DataFormat, history: History | None, place: Place | None =
     weeks = data.weeks or ("cdc" if history and history.weeks == "cdc" else None)
     is_weekly = step.unit == "day" and step.size % 7 == 0 if step else True
     counts_weeks = bool(data.weeks) or (step is not None and is_weekly)
-    began_on_monday = history and (history.first + history.first_offset) // DAY % 7 == FIRST_MONDAY
+    # A week keeps its key in a release that began with ISO's weeks, or from a state of format 1 or 2.
+    on_mondays = history is not None and (
+        (history.first + history.first_offset) // DAY % 7 == FIRST_MONDAY
+        if is_weekly
+        else history.old_weeks == "cdc"
+    )
     return TimeFormat(
         step.unit != "number" if step else history.clock != "number" if history else None,
         data.dates or (history.dates if history else None),
@@ -84,7 +89,7 @@ def time_format(data: DataFormat, history: History | None, place: Place | None =
         data.decimal,
         infer=not data.hides_rows,
         year_code="month" if step and step.unit == "month" else "week" if counts_weeks else None,
-        on_mondays=is_weekly and bool(began_on_monday),
+        on_mondays=on_mondays,
     )
 
 
@@ -102,8 +107,8 @@ def grid_for(times: Times, agents: Indices, blank: Mask, data: DataFormat, histo
         raise InputError(cause, cure=SET_STEP, place=times.cells.place(0))
     if history:
         _require_same_weeks(times, history)
-    elif not (step or times.are_dates or data.gaps == "close"):
-        _refuse_year_codes(times)
+    if not (times.are_dates or data.step or data.weeks or data.gaps == "close"):
+        _refuse_year_codes(times, history)
     step = step or _inferred(times, blank, history)
     start, end = (
         _bound(key, text, times, step, data) for key, text in (("from", data.start), ("to", data.end))
@@ -216,14 +221,15 @@ def _require_same_weeks(times: Times, history: History) -> None:
         )
 
 
-def _refuse_year_codes(times: Times) -> None:
+def _refuse_year_codes(times: Times, history: History | None) -> None:
     """Read as plain numbers, 202052 and 202101 would have 48 steps between them that never were."""
-    numbers = ascending(times.wall) / SECOND
+    numbers = ascending(np.append(times.wall, history.last) if history else times.wall) / SECOND
+    for_months = "'gaps: close'" if history else "'step: 1 month'"
     are_codes = all(YEAR_CODE.fullmatch(f"{one:.12g}") and 1 <= one % 100 <= 53 for one in numbers)
     if are_codes and len(set(numbers // 100)) > 1 and np.diff(numbers).min() < 40:
         raise InputError(
             "its times are ambiguous: as in 202405, they may be a year with its week or its month",
-            cure="Under 'data', set 'weeks: iso', 'weeks: cdc' or 'step: 1 month'; or 'step: 1' for plain numbers.",
+            cure=f"Under 'data', set 'weeks: iso', 'weeks: cdc' or {for_months}; or 'step: 1' for plain numbers.",
             place=Place(times.cells.file),
         )
 

@@ -147,3 +147,34 @@ def test_a_mistake_is_named_and_nothing_is_written(tmp_path, flags, words):
 
 def test_a_flag_for_a_table_needs_one(tmp_path):
     assert "--rho needs --data" in dpblocks("new", tmp_path / "s.yaml", "--rho", 2).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "taken"),
+    [
+        ("--set data.absent=0", "The agents and 'step' were"),
+        ("--set data.absent=0 --set data.step=1d", "The agents were"),
+        ("--person n", "The agents, 'step', 'from' and 'to' were"),
+        ("", None),
+    ],
+)
+def test_what_is_taken_from_private_rows_gets_a_warning(tmp_path, flags, taken):
+    table = "day,site,n\n2025-01-01,a,1\n2025-01-02,a,1\n2025-01-02,b,1\n"
+    told = " ".join(new(tmp_path, table, "--time", "day", "--agent", "site", *flags.split())[0].err.split())
+    assert f"{taken} taken from the rows, and will be public" in told if taken else "public" not in told
+
+
+@pytest.mark.parametrize(("first", "form", "count"), [(0, "{}", 48), (1, "{:g}", 48), (0, '"{:.2f}"', 96)])
+@pytest.mark.parametrize("mark", ".,")
+def test_hours_with_decimals_across_the_header_are_times_of_day(tmp_path, first, form, count, mark):
+    header = ";".join(form.format(24 * (first + k) / count).replace(".", mark) for k in range(count))
+    rows = [f"2024-01-0{day + 1};" + ";".join(str(count * day + k) for k in range(count)) for day in range(2)]
+    _, records = read_back(tmp_path, "\n".join([f"date;{header}", *rows]), "--time", "date")
+    assert records.values.tolist() == [[k] for k in range(2 * count)]
+    assert (records.step, records.times[0]) == (f"{1440 // count} min", f"2024-01-01 00:{30 * first:02}")
+
+
+def test_numbered_columns_that_may_be_hours_get_a_note_that_asks(tmp_path):
+    table = "date," + ",".join(f"{hour}.0" for hour in range(24)) + "\n2024-01-01" + ",1" * 24
+    assert "times of day and not agents" in " ".join(new(tmp_path, table, "--time", "date")[0].err.split())
+    assert read_back(tmp_path, table, "--time", "date", "--value", "value")[1].step == "1 hour"

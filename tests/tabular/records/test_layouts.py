@@ -254,10 +254,10 @@ def test_columns_and_codes_are_tied_to_blocks_by_name():
 def test_a_flat_list_shows_its_order_and_is_refused_where_its_names_contradict_it():
     (note,) = read(WIDE, BLOCKS, columns=list("pqrs")).notes
     assert "'factories' gets 'p' to 'q'; 'homes' gets 'r' to 's'" in note
-    with pytest.raises(InputError, match="'home_1' would go to the block 'factories'"):
-        read(WIDE, BLOCKS, columns=["home_1", "home_2", "factory_1", "factory_2"])
-    with pytest.raises(InputError, match="'Home1' would go to the block 'factories'"):
-        read("t,who,y\n1,Home1,1\n1,Home2,2\n1,plant1,3\n1,plant2,4\n", BLOCKS)
+    with pytest.raises(InputError, match="'homes_1' would go to the block 'factories'"):
+        read(WIDE.replace("home", "homes"), BLOCKS, columns=["homes_1", "homes_2", "factory_1", "factory_2"])
+    with pytest.raises(InputError, match="'Homes1' would go to the block 'factories'"):
+        read("t,who,y\n1,Homes1,1\n1,Homes2,2\n1,plant1,3\n1,plant2,4\n", BLOCKS)
     with pytest.raises(InputError, match=r"'q' would go to agent 1 \('p'\)"):
         read(WIDE, roster(agents=[{"name": "p"}, {"name": "q", "rho": 9}]), columns=["q", "p"])
 
