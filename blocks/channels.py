@@ -234,7 +234,7 @@ class Channels:
         self.fold_columns(entries[None])  # tells apart any agents whose entries differ
         folded, differences = np.zeros(self.folded_width), np.flatnonzero(self.is_difference)
         folded[self.homes] = entries
-        folded[differences] = folded[self._mean_of(differences)]
+        folded[differences] = folded[self.mean_of(differences)]
         return folded
 
     def unfold_vector(self, folded: Array) -> Array:
