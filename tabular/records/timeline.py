@@ -215,8 +215,8 @@ def _require_same_weeks(times: Times, history: History) -> None:
         for year in range(first, last + 1)
     ):
         raise InputError(
-            f"this release began with 'weeks: {before}', and 'weeks: {now}' would move weeks that are published",
-            cure=f"Set 'weeks: {before}' under 'data', and 'gaps: close' to pass over a week 53 that the table lacks.",
+            f"this release began with {before.upper()} weeks, and {now.upper()} weeks would move published ones",
+            cure="Keep 'weeks' under 'data' as it was, and set 'gaps: close' if the table lacks a week 53.",
             place=Place(times.cells.file),
         )
 

@@ -50,8 +50,8 @@ def test_events_stay_in_weeks_from_monday(tmp_path):
 def test_another_numbering_may_not_move_a_published_week(tmp_path, version):
     status, told, added = go_on(tmp_path, "iso_numbers", version, weeks="cdc")
     assert (status, added) == (2, [])
-    assert "Set 'weeks: iso' under 'data', and 'gaps: close'" in told
-    assert go_on(tmp_path, "iso_numbers", version, weeks="iso", gaps="close")[0] == 0
+    assert "Keep 'weeks' under 'data' as it was, and set 'gaps: close'" in told
+    assert go_on(tmp_path, "iso_numbers", version, gaps="close")[::2] == (0, [("2027-01-04", 4)])
 
 
 def test_steps_past_the_true_end_stay_published(tmp_path):
