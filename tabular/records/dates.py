@@ -38,18 +38,20 @@ MONTH_NUMBERS = {
 }
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 TIME_OF_DAY = re.compile(
-    r"(?:,? |t|_)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
+    r"(?:,? |t|_|(?<=[a-z]\d{4}):)(\d\d?)(?:[:h](\d\d)|(?= ?[ap]\.?m))(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
     r"(z|utc|gmt|(?:utc|gmt)?([-+])(\d\d?)(?::?(\d\d))?)?$"
 )
+POINTED_TIME = re.compile(r"(?<=[-/.]\d\d[ T]\d\d)\.\d\d(\.\d\d)?$")
 ISO_DAY = re.compile(r"\d{4}(-?)(?:\d\d\1\d\d|W\d\d\1\d)(?=$|[T ])")
 ISO_RANGE = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 WEEK = re.compile(r"(\d{4})([-/ ]?)(?:w|week) ?(\d\d?)", re.IGNORECASE)
 YEAR_CODE = re.compile(r"((?:19|20)\d\d)()([0-5]\d)")  # 202405, with the same groups as WEEK
 YEAR = re.compile(r"(?:19|20)\d\d")
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
-YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?)?")
+YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年]|[- ]?m) ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?|月)?")
 YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
+YEAR_AND_NAME = re.compile(r"(\d{4})[-/ ]([a-z]{3,9})(?:[-/ ](\d\d?))?")
 QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])|q([1-4])[-/ ](\d{4})")
 NAMED_MONTH = re.compile(
     r"(?:(\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?)?([a-z]{3,9})\.?[-/ ]?(?:(\d\d?)(?:st|nd|rd|th)?,? )?(\d{4}|\d\d)"
@@ -208,7 +210,7 @@ def has_week(year: int, week: int, weeks: Weeks) -> bool:
 
 
 def _plain(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text[:100]).lower().split())
+    return " ".join(unicodedata.normalize("NFKC", text[:100]).lower().lstrip("'").split())
 
 
 class AmbiguousDateError(ValueError):
@@ -240,6 +242,9 @@ def read_moment(text: str, known: TimeFormat) -> Moment:
 
 
 def _start_and_period(text: str, known: TimeFormat) -> tuple[datetime, Interval | None]:
+    text = POINTED_TIME.sub(
+        lambda found: found[0].replace(".", ":"), text
+    )  # Python reads 10.30 as 10:00:00.3
     if found := ISO_DAY.match(text):
         with suppress(ValueError):
             return datetime.fromisoformat(text), ONE_DAY if found[0] == text else None
@@ -256,7 +261,7 @@ def _start_and_period(text: str, known: TimeFormat) -> tuple[datetime, Interval 
         day, hour = day + timedelta(days=1), 0
     offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
     tzinfo = timezone(-offset if sign == "-" else offset) if zone else None
-    time_of_day = time(hour, int(minutes), int(seconds or 0), int(fraction.ljust(6, "0")[:6]))
+    time_of_day = time(hour, int(minutes or 0), int(seconds or 0), int(fraction.ljust(6, "0")[:6]))
     return datetime.combine(day, time_of_day, tzinfo), None
 
 
@@ -286,6 +291,8 @@ def _period(text: str, known: TimeFormat) -> tuple[date, Interval]:
         return date(int(found[2]), int(found[1]), 1), ONE_MONTH
     if found := QUARTER.fullmatch(text):
         return date(int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1), Interval("month", 3)
+    if found := YEAR_AND_NAME.fullmatch(text):
+        text = " ".join(filter(None, found.groups()[::-1]))
     # Jan-24 may be a month of 2024 or a day of January.
     if (found := NAMED_MONTH.fullmatch(text)) and ((day := found[1] or found[3]) or len(found[4]) == 4):
         return date(_year(found[4]), MONTH_NUMBERS[found[2]], int(day or 1)), ONE_DAY if day else ONE_MONTH

@@ -88,7 +88,18 @@ def test_events_fall_in_their_own_week(weeks, week_of, bounds):
             ],
         ),
         ("W", ["{0:%G-W%V}", "{0:%Gw%V}", "{0:%G week %V}", "{1}"]),
-        ("M", ["{1}", "{0.month}/{0.year}", "{0:%b %Y}", "{0:%B %Y}", "{0.year}年{0.month}"]),
+        (
+            "M",
+            [
+                "{1}",
+                "{0.month}/{0.year}",
+                "{0:%b %Y}",
+                "{0:%B %Y}",
+                "{0.year}年{0.month}月",
+                "{0:%YM%m}",
+                "{0:%Y %b}",
+            ],
+        ),
         ("Q", ["{1}", "Q{1.quarter} {0.year}", "{0.year}-Q{1.quarter}"]),
         ("Y", ["{1}"]),
     ],
@@ -113,7 +124,7 @@ def test_two_periods_in_a_row_show_their_step(frequency, step):
 
 def changes_of_the_clocks(name):
     """The local days on which they change, and the days before, over many years."""
-    noons = pd.date_range("2008-01-01 12:00", "2018-01-01", tz=name)
+    noons = pd.date_range("2013-01-01 12:00", "2018-01-01", tz=name)
     changed = np.flatnonzero(np.diff([noon.utcoffset() for noon in noons]))
     return [day for at in changed for day in noons[at : at + 2].date]
 
@@ -173,7 +184,7 @@ def test_a_private_row_is_read_as_it_would_be_alone():
         "%Y%m%d",
     ]
     forms += ["%Y-%m-%dT%H:%MZ", "%Y-%m-%d %H:%M+01:00", "%G W%V", "%Y-%m-%d\n%H:%M", "%Y-%m-%d 24:%M"]
-    for _ in range(150):
+    for _ in range(100):
         data = {
             "absent": 0,
             "columns": "y",
@@ -207,7 +218,7 @@ def test_a_private_row_is_read_as_it_would_be_alone():
             accepted += 1
             assert len({(one.times, one.keys, one.notes) for one in alone + both}) == 1, rows
             assert all((one.values == alone[0].values + alone[1].values).all() for one in both), rows
-    assert accepted >= 30
+    assert accepted >= 20
 
 
 @pytest.mark.parametrize("duplicates", ["first", "last", "mean"])

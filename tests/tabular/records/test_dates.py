@@ -25,6 +25,8 @@ BERLIN = {"timezone": "Europe/Berlin"}
         "%d-%b-%y",
         "%a, %d %B %Y",
         "%b %d, %Y",
+        "%Y-%b-%d",
+        "'%Y-%m-%d",
     ],
 )
 def test_dates_in_any_form_come_out_as_iso(form):
@@ -41,6 +43,9 @@ def test_dates_in_any_form_come_out_as_iso(form):
         "%Y-%m-%dT%H:%M:%S.%f",
         "%Y%m%dT%H%M",
         "%d.%m.%Y %H:%M",
+        "%Y-%m-%d %H.%M",
+        "%d/%m/%Y %Hh%M",
+        "%d%b%Y:%H:%M:%S",
         "%m/%d/%Y %I:%M:%S\u202f%p",
         "%d %b %Y, %H:%M UTC",
     ],
