@@ -38,10 +38,11 @@ MONTH_NUMBERS = {
 }
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 TIME_OF_DAY = re.compile(
-    r"(?:,? |t|_|(?<=[a-z]\d{4}):)(\d\d?)(?:[:h](\d\d)|(?= ?[ap]\.?m))(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
+    r"(?:,? |t|_|(?<=[a-z]\d{4}):)(\d\d?)(?:[:h](\d\d)|(?= ?[ap]\.?m))"
+    r"(?::(\d\d)(?:[.,](\d{1,9}))?)? ?(?:([ap])\.?m\.?)? ?"
     r"(z|utc|gmt|(?:utc|gmt)?([-+])(\d\d?)(?::?(\d\d))?)?$"
 )
-POINTED_TIME = re.compile(r"(?<=[-/.]\d\d[ T]\d\d)\.\d\d(\.\d\d)?$")
+POINTED_TIME = re.compile(r"(?<=[-/.]\d\d[ T]\d\d)\.\d\d(\.\d\d)?(?!\d)")
 ISO_DAY = re.compile(r"\d{4}(-?)(?:\d\d\1\d\d|W\d\d\1\d)(?=$|[T ])")
 ISO_RANGE = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 WEEK = re.compile(r"(\d{4})([-/ ]?)(?:w|week) ?(\d\d?)", re.IGNORECASE)
