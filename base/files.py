@@ -1,15 +1,18 @@
 """Writing a file so that nothing is lost: under another name, and then renamed."""
 
+import errno
 import os
+import sys
 import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from dpblocks.base.errors import DpblocksError, InputError
 
 BUSY_SECONDS = 1.0  # for which a virus scanner or an indexer may hold a new file open, on Windows
+CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EBADF, errno.EACCES)
 
 
 def check_destination(path: Path, force: bool) -> None:
@@ -28,25 +31,37 @@ def write_all(contents: Mapping[Path, bytes], force: bool) -> None:
     """Write some files that belong together, or refuse them all."""
     for path in contents:
         check_destination(path, force)
-    for path, raw in contents.items():
-        with replacing(path) as draft:
-            draft.write_bytes(raw)
+    with ExitStack() as drafts:
+        for path, raw in contents.items():
+            drafts.enter_context(replacing(path)).write_bytes(raw)
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path to write to, with the same suffix. It takes the place of `path` only if all goes well."""
+def replacing(path: Path, draft: Path | None = None) -> Iterator[Path]:
+    """Yields a path to write to, by default with the same suffix. It replaces `path` only if all goes well."""
     if path.exists() and not path.is_file():  # such as /dev/stdout, which must not be renamed over
         yield path
         return
     target = path.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    draft = draft or target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
-        yield draft
-        sync(draft)
-        move_over(draft, target)
+        with naming(path, draft):
+            yield draft
+            sync(draft)
+            move_over(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming(path: Path, draft: Path | None = None) -> Iterator[None]:
+    """Put the user's name for a file in an error of the system, which names its draft or nothing."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror and (error.filename is None or str(error.filename) == str(draft)):
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
 
 
 def move_over(source: Path, target: Path, then: str = "try again") -> None:
@@ -66,4 +81,27 @@ def move_over(source: Path, target: Path, then: str = "try again") -> None:
 def sync(path: Path) -> None:
     """Wait until the file is on the disk."""
     with path.open("rb+") as file:
-        os.fsync(file.fileno())
+        _flush(file.fileno())
+
+
+def sync_name(path: Path) -> None:
+    """Wait until the file's entry in its folder is on the disk. Windows and some network drives cannot say."""
+    try:
+        with naming(path, path.resolve().parent):
+            folder = os.open(path.resolve().parent, os.O_RDONLY)
+            try:
+                _flush(folder)
+            finally:
+                os.close(folder)
+    except OSError as error:
+        if error.errno not in CANNOT_SYNC:
+            raise
+
+
+def _flush(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # where fsync leaves the data in the drive's own cache
+        import fcntl
+
+        with suppress(OSError):  # not every file system has it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)

@@ -22,12 +22,13 @@ NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.E
 
 
 @contextmanager
-def locked(path: Path, refusal: str) -> Iterator[None]:
-    """Hold the file `path`, which is made, with its folder, and removed. If it is held, raise the refusal."""
-    deadline = time.monotonic() + PATIENCE
+def locked(
+    path: Path, refusal: str, cure: str = "Wait until it ends, or choose another name.", wait: float = 0
+) -> Iterator[None]:
+    """Hold the file `path`, which is made, with its folder, and removed. Refuse if it stays held for `wait` seconds."""
+    deadline = time.monotonic() + max(wait, PATIENCE)
     while (release := _acquire(path)) is None:
         if time.monotonic() > deadline:
-            cure = "Wait until it ends, or choose another name."
             if _marker(path).exists():
                 cure += f" This file system has no locks: if that command is gone, remove {_marker(path)}."
             raise InputError(refusal, cure=cure)

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from dpblocks.runner.audit.audit import Audit
     from dpblocks.runner.monte_carlo.request import Request
 
-STATEMENT_SUFFIX = ".privacy.txt"
-
 
 def audit(
     source: options.ScenarioArgument,
@@ -82,8 +80,9 @@ def release(
     as_json: options.Json = False,
 ) -> None:
     """Publish from recorded measurements, with noise from OpenDP. There is no seed."""
-    from dpblocks.base.files import check_destination, write_all
+    from dpblocks.base.files import check_destination
     from dpblocks.runner.release.inputs import require_apart
+    from dpblocks.runner.release.output import Output
     from dpblocks.runner.release.release import Release
 
     scenario = options.open_scenario(source, topologies, settings, plugins)
@@ -92,17 +91,20 @@ def release(
         raise InputError("--history and --no-history have no effect without --state")
     if not out.name or (out.exists() and not out.is_file()):
         raise InputError(f"{out} is not an ordinary file", cure="Give the name of a CSV file.")
-    beside = out.with_suffix(STATEMENT_SUFFIX)
-    for path in (out, beside):
-        check_destination(path, force)
+    files = Output(out, ledger)
+    beside = files.statement
     require_apart([out, beside, *(path for path in (state, ledger) if path)], [data, Path(scenario.source)])
-    is_repeat = out.exists() and not (state and state.exists())
-    with output.design_options() as solving:
-        stream = Release(scenario, state=state, ledger=ledger, _solving=solving)
-    with output.progress("releasing") as show:
-        whole = out.exists() if history is None else history
-        published = stream.table(data, history=whole, _progress=lambda fraction: show(fraction, ""))
-    write_all({beside: stream.statement.encode(), out: published.to_csv().encode()}, force)
+    with files.claimed():
+        for path in (out, beside):
+            check_destination(path, force)
+        is_repeat = out.exists() and not (state and state.exists())
+        with output.design_options() as solving:
+            stream = Release(scenario, state=state, ledger=ledger, _solving=solving)
+        with output.progress("releasing") as show:
+            whole = out.exists() if history is None else history
+            published = stream.table(
+                data, history=whole, _progress=lambda done: show(done, ""), _output=files
+            )
     rows, notes = len(published.times) - published.recalled, list(published.notes)
     if scenario.sweep:
         notes.append("The scenario's sweep is for 'run'. A release takes the values as they are written.")

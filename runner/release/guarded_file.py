@@ -1,49 +1,44 @@
-"""The files that a guarantee rests on, the state and the ledger: one job at a time, and on the disk before use."""
+"""The files that a guarantee rests on: one job at a time, on the disk before use, and no draft left behind."""
 
+import hashlib
 import os
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 from dpblocks.base import locking
 from dpblocks.base.errors import InputError
-from dpblocks.base.files import check_destination, replacing
+from dpblocks.base.files import check_destination, replacing, sync_name
+
+OWNER_ONLY = 0o600
 
 
 @contextmanager
 def locked(path: Path, patience: float = 0) -> Iterator[None]:
     """Keep other jobs from a file, after waiting so many seconds for them.
 
-    The lock has a file of its own, since the guarded one is replaced whenever it is written.
+    The lock has a file of its own, since the guarded one may be replaced.
     """
     check_destination(path, force=True)
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file")
-    target, refusal, deadline = path.resolve(), f"another job is using {path}", time.monotonic() + patience
-    with ExitStack() as stack:
-        while True:
-            try:
-                stack.enter_context(locking.locked(target.with_name(f".{target.name}.lock"), refusal))
-                break
-            except InputError as error:
-                if error.cause != refusal:
-                    raise
-                if time.monotonic() > deadline:  # the usual cure, another name, would spend the budget again
-                    raise InputError(refusal, cure="Try again when it has ended.") from None
+    lock = path.resolve().with_name(f".{path.resolve().name}.lock")
+    # The usual cure, another name, would spend the budget again.
+    with locking.locked(lock, f"another job is using {path}", "Try again when it has ended.", patience):
+        draft_of(path).unlink(missing_ok=True)
         yield
 
 
+def draft_of(path: Path, tag: str = "") -> Path:
+    """A hidden name beside a file. It is the same in every job, so the next one finds what a killed one left."""
+    target = path.resolve()
+    return target.with_name(f".{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}.draft{tag}")
+
+
 @contextmanager
-def written(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
-    """Yields a file that then replaces `path`. Its contents and its name are flushed to the disk."""
-    with replacing(path) as draft, open(draft, "xb", opener=partial(os.open, mode=mode)) as file:
-        yield file
-    if os.name == "posix":
-        folder = os.open(path.resolve().parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+def written(path: Path, mode: int = 0o666) -> Iterator[Path]:
+    """Yields an empty file that then replaces the locked `path`. Its contents and its name are flushed to the disk."""
+    with replacing(path, draft_of(path)) as draft:
+        draft.touch(mode, exist_ok=False)
+        yield draft
+    sync_name(path)

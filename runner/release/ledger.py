@@ -3,13 +3,14 @@
 Releases compose as Gaussian differential privacy does: the squares of their mu add (Dong, Roth and Su, 2022). For
 Gaussian noise that is exact. The cap is the largest total mu that still gives the ledger's epsilon and delta.
 
-A release with a state is charged once, however often it goes on. Its entry holds a digest of the noisy values
-published so far. A copy of the state that has fallen behind no longer matches, and is charged as a new release.
+A release with a state is charged once, however often it goes on. Its entry holds the receipt of its latest noise
+that may have gone out. A copy of the state that has fallen behind lacks that receipt, and is charged as a new release.
 """
 
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -18,9 +19,9 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from dpblocks.base.errors import InputError, PrivacyError
+from dpblocks.base.errors import DpblocksError, InputError, PrivacyError
 from dpblocks.runner.release.guarded_file import locked, written
-from dpblocks.runner.release.state import State
+from dpblocks.runner.release.store import Store
 from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
 
 FORMAT_VERSION = 1
@@ -28,7 +29,7 @@ PATIENCE = 10.0  # seconds; a job holds the lock only while it saves its state
 
 
 class Entry(BaseModel):
-    """One release. `hidden` says what its mu protects. `digest` is of its first `steps`, if they have times."""
+    """One release. `hidden` says what its mu protects. `digest` is the receipt. `steps` counts those with times."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -72,8 +73,8 @@ class Ledger(BaseModel):
         return epsilon_at(self.mu_left, self.delta)
 
     def save(self, path: Path) -> None:
-        with written(path) as file:
-            file.write(self.model_dump_json(indent=2).encode() + b"\n")
+        with written(path) as draft:
+            draft.write_bytes(self.model_dump_json(indent=2).encode() + b"\n")
 
 
 def start(path: Path, cap: Privacy) -> Ledger:
@@ -109,62 +110,77 @@ def load(path: Path) -> Ledger:
     return ledger
 
 
-class Account:
-    """One release's standing in a ledger. `name`, `mu` and `hidden` are those of its `Entry`."""
+def locate(given: Path | None, state: Path, store: Store) -> Path | None:
+    """The ledger of a release with a state: the one that it remembers, unless that has been moved to `given`.
 
-    def __init__(self, path: Path, name: str, mu: float, hidden: str) -> None:
-        self._path, self._entry = path.absolute(), Entry(name=name, mu=mu, hidden=hidden)
-        self._shown, self._has_paid = path, False
-        load(path)
+    Steps that went out unknown to that ledger could go out again, from an older copy of the state, at no charge.
+    """
+    places = [state.resolve().parent / one for one in store.saved.header.ledger] if store.saved else []
+    own = next((place.resolve() for place in places if place.is_file()), None)
+    if places and not (given or own):
+        cure = "Restore it, or name its new place with --ledger."
+        raise InputError(f"{state} is charged to the ledger {places[-1]}, which is not there", cure=cure)
+    if given and own and own != given.resolve() and _position(load(given), store) is None:
+        cure = "A release has one ledger. Name that one, or leave out --ledger."
+        raise InputError(f"{state} is charged to the ledger {own}, and not to {given}", cure=cure)
+    return given or own
 
-    def require_room(self, state: State) -> None:
-        """Refuse early, before a table is read. `charging` checks again, under the lock."""
-        if not self._has_paid and self._position(ledger := load(self._path), state) is None:
-            self._with_entry(ledger, self._entry)
 
-    @contextmanager
-    def charging(self, before: State, after: State) -> Iterator[None]:
-        """Around the saving of a state. A new release is charged first, and refunded if the saving fails.
+def places_of(path: Path, state: Path) -> tuple[str, ...]:
+    """The relative path finds the ledger if both files are moved, and the absolute if only the state is."""
+    with suppress(ValueError):  # on Windows, another drive
+        return os.path.relpath(path.resolve(), state.resolve().parent), str(path.resolve())
+    return (str(path.resolve()),)
 
-        One that goes on is only brought up to date, and afterwards, so that a crash in between cannot charge it twice.
-        """
-        steps = len(after.published)
-        if self._has_paid:
-            yield
-            return
-        progress = {"steps": steps, "digest": after.digest(steps)}
-        with locked(self._path, PATIENCE):
-            ledger = load(self._path)
-            if (position := self._position(ledger, before)) is None:
-                self._with_entry(ledger, self._entry.model_copy(update=progress)).save(self._path)
-                try:
-                    yield
-                except BaseException:
-                    with suppress(OSError):
-                        ledger.save(self._path)
-                    raise
-            else:
-                yield
-                entries = list(ledger.releases)
-                entries[position] = entries[position].model_copy(update=progress)
-                ledger.model_copy(update={"releases": tuple(entries)}).save(self._path)
-        self._has_paid = (
-            not steps
-        )  # steps with no times leave no digest, and no other job can go on from them
 
-    def _position(self, ledger: Ledger, state: State) -> int | None:
-        """That of the entry whose steps are the first of this state's."""
-        for position, entry in enumerate(ledger.releases):
-            if entry.digest is not None and entry.digest == state.digest(entry.steps):
-                return position
-        return None
+def charged(path: Path, entry: Entry, store: Store) -> tuple[Ledger, Ledger]:
+    """The ledger as it is, and with this release charged or brought up to date. Nothing is written."""
+    ledger = load(path)
+    entries = list(ledger.releases)
+    if (position := _position(ledger, store)) is None:
+        entries.append(entry)
+    else:
+        entries[position] = entries[position].model_copy(
+            update={"steps": entry.steps, "digest": entry.digest}
+        )
+    after = ledger.model_copy(update={"releases": tuple(entries)})
+    if position is None and not Privacy(ledger.epsilon, ledger.delta).admits(after.mu):
+        raise PrivacyError(
+            f"this release would bring the total in {path} to epsilon {after.spent:.7g}, "
+            f"past its cap of {ledger.epsilon:.7g} (at delta {ledger.delta:g})",
+            cure=f"Nothing was published. To see what is left, run: dpblocks ledger {path}",
+        )
+    return ledger, after
 
-    def _with_entry(self, ledger: Ledger, entry: Entry) -> Ledger:
-        after = ledger.model_copy(update={"releases": (*ledger.releases, entry)})
-        if not Privacy(ledger.epsilon, ledger.delta).admits(after.mu):
-            raise PrivacyError(
-                f"this release would bring the total in {self._shown} to epsilon {after.spent:.7g}, "
-                f"past its cap of {ledger.epsilon:.7g} (at delta {ledger.delta:g})",
-                cure=f"Nothing was published. To see what is left, run: dpblocks ledger {self._shown}",
-            )
-        return after
+
+@contextmanager
+def charging(path: Path, entry: Entry, store: Store) -> Iterator[None]:
+    """Around the saving of a state: the cap is checked before it, and the ledger written after it.
+
+    A job that ends in between leaves a state with steps that have not gone out. The next call charges for those very
+    values. The other order would leave a charge that no state can claim.
+    """
+    with locked(path, PATIENCE):
+        before, after = charged(path, entry, store)
+        yield
+        try:
+            if after != before:
+                after.save(path)
+        except BaseException:  # it may have failed after its renaming, and nothing will go out
+            with suppress(OSError, DpblocksError):
+                if load(path) != before:
+                    before.save(path)
+            raise
+
+
+def refund(path: Path, receipt: str) -> None:
+    """Take back the charge, if there was one, of a release of which nothing went out and nothing is kept."""
+    with locked(path, PATIENCE):
+        ledger = load(path)
+        others = tuple(entry for entry in ledger.releases if entry.digest != receipt)
+        if others != ledger.releases:
+            ledger.model_copy(update={"releases": others}).save(path)
+
+
+def _position(ledger: Ledger, store: Store) -> int | None:
+    return next((at for at, entry in enumerate(ledger.releases) if store.has(entry.digest)), None)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,9 +19,8 @@ from dpblocks.graphs.privacy.guarantee import Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.runner.release import frames
-from dpblocks.runner.release import state as release_state
+from dpblocks.runner.release import ledger as ledgers
 from dpblocks.runner.release.columns import Columns, Published
-from dpblocks.runner.release.guarded_file import locked
 from dpblocks.runner.release.inputs import (
     Labels,
     measurement,
@@ -29,11 +29,20 @@ from dpblocks.runner.release.inputs import (
     require_apart,
     time_format,
 )
-from dpblocks.runner.release.ledger import Account
 from dpblocks.runner.release.opendp_noise import require_opendp
+from dpblocks.runner.release.output import Output
 from dpblocks.runner.release.publisher import Publisher
-from dpblocks.runner.release.state import AFRESH, Header, Row, State
+from dpblocks.runner.release.state import (
+    AFRESH,
+    Header,
+    Row,
+    State,
+    fingerprint,
+    require_selection,
+    selection_of,
+)
 from dpblocks.runner.release.statement import hidden, statement
+from dpblocks.runner.release.store import Store, damaged, opened
 from dpblocks.tabular.containers import Source
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.reader import Records
@@ -41,14 +50,16 @@ from dpblocks.theory.arrays import Array
 from dpblocks.theory.tolerances import SAME_VALUE
 
 Progress = Callable[[float], None] | None
+Result = TypeVar("Result")
 
 
 class Release:
     """One release: a series of published values that, all together, keep one topology's guarantee.
 
     With a `state` file it goes on from where an earlier one stopped, and a time that was published gets the same
-    values again. Each call holds a lock on that file, and saves it before it returns. A call that fails has no effect.
-    With a `ledger` file, the release is charged there once, before its first value is returned.
+    values again. Each call holds a lock on that file, and saves it before it returns.
+    With a `ledger` file, the release is charged there once, before its first value is returned. A call that fails
+    either has no effect, or gives the same values for the same charge when it is repeated.
     """
 
     def __init__(
@@ -66,27 +77,22 @@ class Release:
         self.topology, diagram = _chosen(self._scenario, topology)
         self._opendp, self._path = require_opendp(), None if state is None else Path(state).absolute()
         require_apart([Path(one) for one in (state, ledger) if one is not None], [])
-        self._fingerprint = release_state.fingerprint(diagram)
-        with self._lock():
-            saved = self._saved()
+        self._ledger = None if ledger is None else Path(ledger).absolute()
+        if ledger is not None:
+            ledgers.load(Path(ledger))
+        self._fingerprint, self._in_memory = fingerprint(diagram), Store()
+        with self._opened() as store:
+            saved = store.saved
         if saved:
-            matrices, plan = (
-                saved.arrays["D"],
-                compile_stored(diagram, saved.arrays["D"], saved.arrays["sigma"]),
-            )
+            plan = compile_stored(diagram, saved.arrays["D"], saved.arrays["sigma"])
         else:
             plan = compile_diagram(diagram, _solving).finished()
-            matrices = plan.designed_matrices
         self._plan, self._publisher, self._columns = plan, Publisher(plan), Columns(plan)
         self._columns.layout("")
+        matrices = saved.arrays["D"] if saved else plan.designed_matrices
         self._design = {"D": matrices, "sigma": self._publisher.sigmas}
-        self._state = self._snapshot(Header(fingerprint=self._fingerprint, steps=0), {})
-        self._restore(saved or self._state)
-        name, protects = (
-            f"{self._scenario.name}, {self.topology}",
-            hidden(plan.guarantee, self._scenario.data),
-        )
-        self._account = None if ledger is None else Account(Path(ledger), name, plan.guarantee.mu, protects)
+        self._protects = hidden(plan.guarantee, self._scenario.data)
+        self._restore(saved or self._snapshot(Header(fingerprint=self._fingerprint, steps=0)))
 
     @property
     def guarantee(self) -> Guarantee:
@@ -100,9 +106,7 @@ class Release:
     @property
     def statement(self) -> str:
         """What is promised of all that has been published so far. It is itself fit to publish."""
-        publisher, scenario = self._publisher, self._scenario
-        names = scenario.name, self.topology, self._opendp
-        return statement(publisher.schedule, publisher.errors, self._state.header, scenario.data, *names)
+        return self._statement(self._state.header)
 
     def step(self, y: Any, time: object = None) -> Any:
         """Publish from one measurement of all the agents, with NaN or None for any that is missing.
@@ -119,60 +123,84 @@ class Release:
         if data and data.person:
             cure = "Pass the rows of the events to Release.table."
             raise PrivacyError("a step's totals would bypass the limits on each person's rows", cure=cure)
-        news = {}
+        header_changes = {}
         if frames.is_series(y) or frames.is_frame(y):
             if frames.is_series(y) and frames.is_labelled(y.index) and not labels.apply_to(y.index):
-                news["labels"] = tuple(map(str, y.index))
+                header_changes["labels"] = tuple(map(str, y.index))
             if time is None and frames.is_series(y) and (self._path or header.history):
                 time = y.name
             y = labels.in_order(y)
         values = measurement(y, self._publisher.widths)
         if time is not None:
-            found = self._publish(partial(one_row, values, time, self._times), news, None, whole=False)
-            return {name: rows[-1] for name, rows in found.signals.items()}
+            return self._publish(
+                partial(one_row, values, time, self._times),
+                header_changes,
+                lambda found, _: {name: rows[-1] for name, rows in found.signals.items()},
+            )
         if self._path or header.history:
             raise InputError("this release needs each step's time, to know whether it has been published")
-        with self._undoing():
-            (row,), header = self._advance(values[None], [f"step {self.steps}"], news, None)
-            self._commit(self._snapshot(header, {}))
-        return self._columns.signals(self._columns.finish(row.values, row.variances))
+        with self._undoing(), self._opened() as store:
+            (row,), header = self._advance(values[None], [f"step {self.steps}"], header_changes, None)
+            signals = self._columns.signals(self._columns.finish(row.values, row.variances))
+            if (
+                is_first := not self.steps
+            ):  # no other job can go on from steps with no times: one receipt will do
+                store.add({}, [header.receipt])
+            self._commit(store, header, self._ledger if is_first else None)
+        return signals
 
-    def table(self, path: Source, *, history: bool = False, _progress: Progress = None) -> Any:
+    def table(
+        self,
+        path: Source,
+        *,
+        history: bool = False,
+        _progress: Progress = None,
+        _output: Output | None = None,
+    ) -> Any:
         """Publish from a table, read as the scenario's `data` section says.
 
         A file gives a `Published`, and a pandas frame or series gives a frame. It has a row for each of the table's
         times; with `history`, for all that the release has published.
         """
         data = self._scenario.data
-        selection = release_state.selection_of(data) if data else None
+        selection = selection_of(data) if data else None
 
         def read(earlier: History | None) -> Records:
             if earlier and not earlier.agents:
                 cause = "this release began with single steps, so it does not know the agents' codes"
                 raise InputError(cause, cure="Go on with Release.step.")
-            release_state.require_selection(self._state.header, selection, self._path)
+            require_selection(self._state.header, selection, self._path)
             return records_for(self._scenario, self._plan, path, earlier, self._times.step)
 
-        found = self._publish(read, {"selection": selection} if selection else {}, _progress, whole=history)
-        return found.to_frame() if frames.is_frame(frames.as_frame(path)) else found
+        def present(found: Published, header: Header) -> Any:
+            if _output:
+                _output.draft(found.to_csv(), self._statement(header), "" if self._path else header.receipt)
+            return found.to_frame() if frames.is_frame(frames.as_frame(path)) else found
+
+        return self._publish(read, {"selection": selection} if selection else {}, present, _progress, history)
 
     def _publish(
         self,
         read: Callable[[History | None], Records],
-        news: dict[str, Any],
-        progress: Progress,
-        *,
-        whole: bool,
-    ) -> Published:
-        with self._lock(), self._undoing():
+        header_changes: Mapping[str, Any],
+        present: Callable[[Published, Header], Result],
+        progress: Progress = None,
+        whole: bool = False,
+    ) -> Result:
+        """`present` makes the caller's result. It comes before the commit, so that its failure costs nothing."""
+        with self._undoing(), self._opened() as store:
+            ledger = self._ledger
             if self._path:
-                self._reload()
-            state, header = self._state, self._state.header
-            if self._account:
-                self._account.require_room(state)
+                self._reload(store)
+                ledger = ledgers.locate(ledger, self._path, store)
+            header = self._state.header
+            if ledger:  # refuse before a large table is read
+                ledgers.charged(ledger, self._entry(header), store)
             records = read(header.history)
-            columns = self._columns.layout(records.time_column)
-            new = [index for index, key in enumerate(records.keys) if key not in state.published]
+            rows = store.rows() if whole else store.rows(records.keys[0], records.keys[-1])
+            if whole and self._path and len(rows) != header.steps:
+                raise damaged(self._path)
+            new = [index for index, key in enumerate(records.keys) if key not in rows]
             if new and header.history and records.keys[new[0]] <= header.history.last:
                 raise InputError(
                     f"the release has passed {records.times[new[0]]} without publishing it, and cannot go back",
@@ -180,34 +208,40 @@ class Release:
                 )
             if new:
                 span = (header.span[0] if header.span else records.times[0], records.times[-1])
-                news = news | {"history": records.history, "span": span}
-                rows, header = self._advance(
-                    records.values[new], [records.times[at] for at in new], news, progress
-                )
-                added = zip((records.keys[at] for at in new), rows, strict=True)
-                state = self._snapshot(header, {**state.published, **dict(added)})
-            self._commit(state)
+                header_changes = {**header_changes, "history": records.history, "span": span}
+                times = [records.times[at] for at in new]
+                drawn, header = self._advance(records.values[new], times, header_changes, progress)
+                added = dict(zip((records.keys[at] for at in new), drawn, strict=True))
+                store.add(added, [header.receipt])
+                rows |= added
+            result = present(self._published(records, rows, len(new), whole), header)
+            self._commit(store, header, ledger)
+        return result
+
+    def _published(self, records: Records, rows: Mapping[int, Row], new: int, whole: bool) -> Published:
         labels = dict(zip(records.keys, records.times, strict=True))
         if whole:
-            labels = {key: labels.get(key, row.label) for key, row in state.published.items()}
-        rows = [state.published[key] for key in labels]
+            labels = {key: labels.get(key, row.label) for key, row in rows.items()}
         finished = self._columns.finish(
-            np.array([row.values for row in rows]), np.array([row.variances for row in rows])
+            np.array([rows[key].values for key in labels]), np.array([rows[key].variances for key in labels])
         )
-        notes = (*records.notes, *self._publisher.notes)
-        signals = self._columns.signals(finished)
         return Published(
             tuple(labels.values()),
-            signals,
-            len(new),
+            self._columns.signals(finished),
+            new,
             records.time_column,
-            notes,
-            columns,
+            (*records.notes, *self._publisher.notes),
+            self._columns.layout(records.time_column),
             len(labels) - len(records.keys),
         )
 
+    def _statement(self, header: Header) -> str:
+        publisher, scenario = self._publisher, self._scenario
+        names = scenario.name, self.topology, self._opendp
+        return statement(publisher.schedule, publisher.errors, header, scenario.data, *names)
+
     def _advance(
-        self, y: Array, times: Sequence[str], news: Mapping[str, Any], progress: Progress
+        self, y: Array, times: Sequence[str], header_changes: Mapping[str, Any], progress: Progress
     ) -> tuple[list[Row], Header]:
         """The rows of some new steps, and the header after them."""
         header = self._state.header
@@ -218,17 +252,30 @@ class Release:
                 latest = np.sqrt(variances[known[-1], at])
                 accuracy[name] = (float(latest.min()), float(latest.max()))
         rows = [Row(*row) for row in zip(times, values, variances, strict=True)]
-        return rows, header.model_copy(update={**news, "steps": header.steps + len(y), "accuracy": accuracy})
+        progressed = {"steps": header.steps + len(y), "accuracy": accuracy, "receipt": uuid.uuid4().hex}
+        return rows, header.model_copy(update={**header_changes, **progressed})
 
-    def _commit(self, state: State) -> None:
-        """Charge the ledger and save the state. Only then may the values go out."""
-        with self._account.charging(self._state, state) if self._account else nullcontext():
-            if self._path and state is not self._state:
-                release_state.save(state, self._path)
+    def _commit(self, store: Store, header: Header, ledger: Path | None) -> None:
+        """Save the state and charge the ledger. Only then may the values go out."""
+        if ledger and self._path:
+            header = header.model_copy(update={"ledger": ledgers.places_of(ledger, self._path)})
+        state = self._snapshot(header)
+        with ledgers.charging(ledger, self._entry(header), store) if ledger else nullcontext():
+            if header != self._state.header:
+                store.save(state)
         self._state = state
 
-    def _snapshot(self, header: Header, published: Mapping[int, Row]) -> State:
-        return State(header, {**self._design, **self._publisher.memory()}, published)
+    def _entry(self, header: Header) -> ledgers.Entry:
+        return ledgers.Entry(
+            name=f"{self._scenario.name}, {self.topology}",
+            mu=self.guarantee.mu,
+            hidden=self._protects,
+            steps=header.steps if header.history else 0,
+            digest=header.receipt,
+        )
+
+    def _snapshot(self, header: Header) -> State:
+        return State(header, {**self._design, **self._publisher.memory()})
 
     def _restore(self, state: State) -> None:
         for group, own in self._design.items():
@@ -240,29 +287,24 @@ class Release:
         try:
             self._publisher.recall(state.arrays, state.header.steps)
         except (IndexError, KeyError, ValueError):
-            raise release_state.damaged(self._path) from None
+            raise damaged(self._path) from None
         self._state = state
 
-    def _saved(self) -> State | None:
-        saved = release_state.load(self._path) if self._path else None
-        if saved and saved.header.fingerprint != self._fingerprint:
-            raise InputError(
-                f"{self._path} belongs to another release: the blocks, wires, parameters or budget differ",
-                cure=f"Use the scenario, topology and settings that it was made with. {AFRESH}",
-            )
-        return saved
-
-    def _reload(self) -> None:
+    def _reload(self, store: Store) -> None:
         """Another job may have gone on since the last call."""
-        saved = self._saved()
-        if (saved.header.steps if saved else 0) < self.steps:
+        if self.steps and not store.has(self._state.header.receipt):
             raise InputError(f"{self._path} has been removed, or replaced by an older copy", cure=AFRESH)
-        self._restore(saved or self._state)
+        self._restore(store.saved or self._state)
 
     @contextmanager
-    def _lock(self) -> Iterator[None]:
-        with locked(self._path) if self._path else nullcontext():
-            yield
+    def _opened(self) -> Iterator[Store]:
+        with opened(self._path) if self._path else self._in_memory.transaction() as store:
+            if store.saved and store.saved.header.fingerprint != self._fingerprint:
+                raise InputError(
+                    f"{self._path} belongs to another release: the blocks, wires, parameters or budget differ",
+                    cure=f"Use the scenario, topology and settings that it was made with. {AFRESH}",
+                )
+            yield store
 
     @contextmanager
     def _undoing(self) -> Iterator[None]:

@@ -53,9 +53,8 @@ def test_a_release_that_goes_on_is_charged_once_and_a_stale_copy_of_its_state_ag
     assert len(shown()["releases"]) == 3
 
 
-def test_the_ledger_is_written_before_the_state_and_refunded_if_that_cannot_be_saved(monkeypatch):
+def test_nothing_is_charged_if_the_state_cannot_be_saved(monkeypatch):
     def full_disk(*_, **__):
-        assert len(ledger.load(ledger.Path("book")).releases) == 1
         raise OSError("no space")
 
     monkeypatch.setattr(np, "savez", full_disk)

@@ -1,8 +1,10 @@
 import datetime
+import io
 import shutil
+import sqlite3
 import sys
 import traceback
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import pytest
 from scipy import stats
 
 import dpblocks as dp
-from dpblocks.runner.release import state as release_state
+from dpblocks.runner.release import store
 from dpblocks.runner.release.guarded_file import locked
 from dpblocks.runner.release.opendp_noise import with_noise
 
@@ -117,7 +119,9 @@ def test_times_of_day_need_their_interval_since_a_gap_could_pass_for_it():
 def test_the_state_is_its_owners_alone_and_holds_no_pickle(tmp_path):
     dp.Release(TWO_STAGE, state=tmp_path / "s").step(Y[0], 0)
     assert [(path.name, path.stat().st_mode & 0o777) for path in tmp_path.iterdir()] == [("s", 0o600)]
-    with np.load(tmp_path / "s", allow_pickle=False) as archive:
+    with closing(sqlite3.connect(tmp_path / "s")) as database:
+        (raw,) = database.execute("SELECT archive FROM state").fetchone()
+    with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
         assert all(archive[name].dtype.kind in "fiu" for name in archive)
 
 
@@ -261,10 +265,12 @@ def test_a_release_keeps_its_noise_when_a_later_version_finds_that_less_is_enoug
     calls, path = known_noise(monkeypatch), tmp_path / "s"
     wired = diagram("plant.y -> noise -> out", "plant.y -> total -> noise2 -> out2")
     dp.Release(wired, state=path).step(Y[0], 0)
-    state = release_state.load(path)
+    with store.opened(path) as file:
+        state = file.saved
     for day, factor in ((1, 2), (2, 0.5)):
         sigmas = {name: factor * sigma for name, sigma in state.arrays["sigma"].items()}
-        release_state.save(replace(state, arrays={**state.arrays, "sigma": sigmas}), path)
+        with store.opened(path) as file:
+            file.save(replace(state, arrays={**state.arrays, "sigma": sigmas}))
         with pytest.raises(dp.PrivacyError, match="overspent") if factor < 1 else nullcontext():
             dp.Release(wired, state=path).step(Y[0], day)
     assert np.hstack([sigma for _, sigma in calls[2:]]) == pytest.approx(
@@ -288,7 +294,8 @@ def test_a_state_of_format_version_1_with_no_gap_yet_goes_on_from_its_true_error
     release = dp.Release(wired, state=shutil.copy(kept, tmp_path))
     found = [release.step([1, 2, 3], f"2025-01-0{day}")["out"][0] for day in (3, 4)]
     assert found == pytest.approx([0, 6], abs=1e-4)
-    assert release_state.load(tmp_path / kept.name).published.popitem()[1].label == "2025-01-04"
+    with store.opened(tmp_path / kept.name) as file:
+        assert [row.label for row in file.rows().values()] == [f"2025-01-0{day}" for day in (1, 2, 3, 4)]
 
 
 def test_a_state_of_format_version_2_goes_on(tmp_path, monkeypatch):
