@@ -96,7 +96,7 @@ def test_the_state_is_saved_before_anything_is_written(monkeypatch):
         raise OSError("no space")
 
     with monkeypatch.context() as patch:
-        patch.setattr("dpblocks.base.files.write_all", full_disk)
+        patch.setattr("dpblocks.runner.release.output.move_over", full_disk)
         failed = dpblocks(*RELEASE, *days(0, 3), "--state", "s", "--out", "o.csv")
     assert (failed.status, failed.out) == (1, "")
     assert topologies(*RELEASE, *days(0, 3), "--state", "s", "--out", "o.csv")["two_stage"]["new_rows"] == 0
