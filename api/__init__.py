@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from dpblocks.blocks.block import Moment as Moment
     from dpblocks.blocks.block import Site as Site
     from dpblocks.blocks.estimator import Estimator as Estimator
-    from dpblocks.blocks.estimator import LinearModel as LinearModel
     from dpblocks.blocks.library.adaptive import AdaptiveFilter as AdaptiveFilter
     from dpblocks.blocks.library.agent import Agent as Agent
     from dpblocks.blocks.library.aggregator import Aggregator as Aggregator
@@ -46,6 +45,7 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.static import Gain as Gain
     from dpblocks.blocks.library.static import Select as Select
     from dpblocks.blocks.library.static import Sum as Sum
+    from dpblocks.blocks.site import LinearModel as LinearModel
     from dpblocks.graphs.compile.compiler import plan as plan
     from dpblocks.graphs.compile.export import export as export
     from dpblocks.graphs.compile.python_control import agents_from_control as agents_from_control
@@ -77,7 +77,8 @@ _HOMES = {
     "blocks.library.dynamics": ["Delay", "SampleHold", "StateSpace"],
     "blocks.library.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
     "blocks.library.nonlinear": ["Dropout", "Saturation"],
-    "blocks.estimator": ["Estimator", "LinearModel"],
+    "blocks.estimator": ["Estimator"],
+    "blocks.site": ["LinearModel"],
     "blocks.library.pid": ["PID"],
     "blocks.library.score": ["Score"],
     "graphs.compile.export": ["export"],

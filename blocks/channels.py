@@ -78,7 +78,7 @@ class Fold:
             raise Asymmetry({self.block: label_rows(np.column_stack([self.classes, rows]))})
 
     def population(self, agents: Population) -> Population:
-        """One agent for each slot."""
+        """The folded population, which has one agent for each slot."""
         if not self.is_folded:
             return agents
         slots = agents.take(self.slot_agents)

@@ -1,83 +1,18 @@
-"""The estimator role: what a state estimator tells the rest of the diagram, and the model that it is given."""
+"""The estimator role: what a state estimator tells the rest of the diagram."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
-
-import numpy as np
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from dpblocks.base.errors import InputError, quote, suggest
-from dpblocks.blocks.block import Block, Initial, Known, Moment, Site, Terms
+from dpblocks.blocks.block import Block, Initial, Known, Moment, Site
 from dpblocks.blocks.channels import Channels
-from dpblocks.theory.arrays import Array, Indices
+from dpblocks.blocks.parameters.agent_group import MODEL_KEYS
+from dpblocks.theory.arrays import Array
 
 if TYPE_CHECKING:
     from dpblocks.blocks.library.agent import Agent
-
-
-@dataclass(frozen=True)
-class LinearModel:
-    """The linear system behind an estimator's input, as dense arrays.
-
-        x(t+1) = A x + B u + E k + w        in = C x + D u + F k + v
-
-    w and v have covariances W and V, and `cross` is E[w v']. V includes the privacy noise. The first state has
-    mean x0 and covariance P0. u is the signal at the port `u`, and k holds the sources upstream (`step.known`).
-    x holds the state of every block upstream; `agents` lists the entries that are the agents' states.
-    """
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    E: Array
-    F: Array
-    W: Array
-    V: Array
-    cross: Array
-    x0: Array
-    P0: Array
-    agents: Indices
-
-    def measurement(self, x: Array, step: Moment) -> Array:
-        """C x + D u + F k, for states of shape (runs, states)."""
-        return x @ self.C.T + _known_part(self.D, self.F, step)
-
-    def next_state(self, x: Array, step: Moment) -> Array:
-        """A x + B u + E k, for states of shape (runs, states)."""
-        return x @ self.A.T + _known_part(self.B, self.E, step)
-
-
-def _known_part(from_u: Array, from_sources: Array, step: Moment) -> Array:
-    total = np.zeros((1, len(from_u)))
-    if from_u.any():
-        total = total + step.inputs["u"] @ from_u.T
-    if from_sources.any():
-        total = total + np.asarray(step.known) @ from_sources.T
-    return total
-
-
-class FilterCode(Protocol):
-    """Steps a filter whose gain is worked out as it runs."""
-
-    def output(self, step: Moment, port: str) -> Array: ...
-
-    def update(self, step: Moment) -> Array: ...
-
-    def error_variances(self, step: Moment, port: str, L: Array) -> Array | None: ...
-
-
-@dataclass(frozen=True)
-class Realisation:
-    """A designed filter. If it has `code`, that steps it, and any `terms` are those that it tends to."""
-
-    terms: Sequence[Terms] | None
-    states: Channels
-    initial: Initial
-    known: Known | None
-    code: FilterCode | None = None
 
 
 class FilterBlock(Block):
@@ -144,13 +79,15 @@ class Estimator(FilterBlock):
         """A whole model of its input, as one agent, if it does not take its model from the wiring."""
         return None
 
+    def with_disturbance(self) -> Self | None:
+        """A copy that also has the outputs `disturbance` and `disturbance_prior`; None if it cannot estimate them."""
+        return None
+
     def feedthrough(self, output: str) -> tuple[str, ...]:
         is_prior = self.estimates.get(output, output.endswith("prior"))
         return () if is_prior else tuple(port for port in self.inputs if port != "u")
 
     def check(self) -> None:
-        from dpblocks.blocks.library.agent import MODEL_KEYS  # the library imports this module
-
         if self.assume is None:
             return
         assumable = (*(key for key in MODEL_KEYS if key != "rho"), "agents")

@@ -4,13 +4,16 @@ Identical agents are folded into their mean and one difference (see `channels`),
 acts on the folded channels.
 """
 
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
-from dpblocks.base.errors import InputError
-from dpblocks.blocks.agent_groups import group_members
-from dpblocks.blocks.channels import Channels, Segment
+from dpblocks.base.errors import InputError, quote, suggest
+from dpblocks.blocks.channels import Channels, Fold, Segment
 from dpblocks.blocks.parameters.matrices import (
     Matrix,
     Scope,
@@ -21,7 +24,7 @@ from dpblocks.blocks.parameters.matrices import (
     read_covariance,
     require_shape,
 )
-from dpblocks.theory.arrays import EPS, Array, covariance_root, transposed
+from dpblocks.theory.arrays import EPS, Array, Mask, covariance_root, transposed
 from dpblocks.theory.linalg.operators import Operator
 
 
@@ -106,7 +109,7 @@ def _thin_factor(weight: Array) -> Array:
 def _groups(value: Matrix, scope: Scope, columns: Channels, last_unused: bool) -> SignalMatrix:
     """One named row for each group. It adds up the group's agents, each multiplied by the row `each`."""
     with inside("groups"):
-        members = group_members(value["groups"], columns)
+        members = _group_members(value["groups"], columns)
         widths = np.concatenate([segment.agent_widths for segment in columns.segments])
         if "each" not in value and widths.max() > 1:
             cause = f"an agent has {widths.max()} channels here, so it is not clear what to add up"
@@ -118,6 +121,64 @@ def _groups(value: Matrix, scope: Scope, columns: Channels, last_unused: bool) -
     steps = tuple(map(Operator.of, over_horizon(row * in_group, scope, last_unused=last_unused)))
     names = tuple(map(str, value["groups"]))
     return SignalMatrix(steps, Channels((Segment(np.array([len(names)]), names=names),)))
+
+
+def _group_members(groups: Any, signal: Channels) -> Mask:
+    """The agents that each group lists: a mask with axes (group, agent), over the signal's segments in turn.
+
+    An entry is an agent's name, the name that several agents share, an Agent block's name, or an agent's number
+    from 1. Numbers are not allowed where names are numbers too, since one could be taken for the other.
+    """
+    if not isinstance(groups, Mapping) or not groups:
+        raise InputError(f"expected entries such as 'north: [a, b]', found {quote(groups or None)}")
+    folds = [segment.fold for segment in signal.segments if segment.fold]
+    if len(folds) < len(signal.segments):
+        cure = "Put it before the agents' channels are mixed, or write the matrix itself."
+        raise InputError("needs a signal whose channels each belong to one agent", cure=cure)
+    present = np.concatenate([segment.agent_widths > 0 for segment in signal.segments])
+    known = _agents_by_name(folds)
+    numbered = 0 if any(name.isdecimal() for name in known) else len(present)
+    members = np.zeros((len(groups), len(present)), dtype=bool)
+    for row, (name, entries) in zip(members, groups.items(), strict=True):
+        with inside(str(name)):
+            for entry in entries if isinstance(entries, list | tuple | range | np.ndarray) else [entries]:
+                agents = _agents_of(entry, known, numbered)
+                if not present[agents].any():
+                    raise InputError(f"{quote(entry)} is not in its input")
+                row[agents] = True
+            if not row.any():
+                raise InputError("lists no agent")
+    return members
+
+
+def _agents_by_name(folds: Sequence[Fold]) -> dict[str, list[range]]:
+    """The runs of agents that each name stands for."""
+    known: dict[str, list[range]] = defaultdict(list)
+    blocks, first = {}, 0
+    for fold in folds:
+        blocks[fold.block] = [range(first, first + len(fold.classes))]
+        for count, name in fold.groups:
+            if isinstance(name, tuple):
+                for agent, own in enumerate(name, first):
+                    known[own].append(range(agent, agent + 1))
+            elif name is not None:
+                known[name].append(range(first, first + count))
+            first += count
+    return blocks | known
+
+
+def _agents_of(entry: object, known: Mapping[str, list[range]], numbered: int) -> list[int]:
+    if runs := known.get(str(entry)):
+        return [agent for run in runs for agent in run]
+    shared, _, rank = str(entry).rpartition(" ")  # 'van 2' is the second of the agents that are called 'van'
+    if shared in known and rank.isdecimal() and 1 <= int(rank[:10]) <= len(known[shared][0]):
+        return [known[shared][0][int(rank) - 1]]
+    if isinstance(entry, Integral) and not isinstance(entry, bool) and numbered:
+        if not 1 <= int(entry) <= numbered:
+            raise InputError(f"there is no agent {quote(entry)}; they count from 1 to {numbered:,}")
+        return [int(entry) - 1]
+    cure = f"{suggest(str(entry), list(known)[:1000])} An agent gets its 'name' under 'agents' in its block."
+    raise InputError(f"there is no agent called {quote(entry)}", cure=cure)
 
 
 def _each(content: Matrix, scope: Scope, columns: Channels) -> Array:

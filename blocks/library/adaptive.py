@@ -13,9 +13,9 @@ from dpblocks.blocks.parameters.matrices import inside
 from dpblocks.theory.adaptive.filter import AdaptiveBank
 from dpblocks.theory.arrays import Array
 
-LONGEST_PERIOD = 100_000
+LONGEST_SEASON = 100_000
 MOST_PERIODS = 8
-MOST_STATES = 50_000_000
+MOST_KEPT_NUMBERS = 50_000_000
 
 
 class AdaptiveFilter(FilterBlock):
@@ -45,9 +45,9 @@ class AdaptiveFilter(FilterBlock):
     def states(self, site: Site) -> int:
         self._periods(site)
         size = self.prepare(site).size
-        if size > MOST_STATES:
+        if size > MOST_KEPT_NUMBERS:
             raise InputError(
-                f"it would keep {size:,} numbers for its {site.width():,} channels; the limit is {MOST_STATES:,}",
+                f"it would keep {size:,} numbers for its {site.width():,} channels; the limit is {MOST_KEPT_NUMBERS:,}",
                 cure="Add the channels up before the filter.",
             )
         return size
@@ -77,11 +77,11 @@ class AdaptiveFilter(FilterBlock):
                 raise InputError(f"has {len(given)} entries; the limit is {MOST_PERIODS}")
             periods = [number(one, site.scope.parameters) for one in given]
             for period in periods:
-                if not 2 <= period <= LONGEST_PERIOD:
+                if not 2 <= period <= LONGEST_SEASON:
                     cure = (
                         "Count it in steps: a week of daily values is 7. Leave it out if there is no season."
                     )
-                    raise InputError(f"must be from 2 to {LONGEST_PERIOD:,}; found {period:g}", cure=cure)
+                    raise InputError(f"must be from 2 to {LONGEST_SEASON:,}; found {period:g}", cure=cure)
         return periods
 
 

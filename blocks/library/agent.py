@@ -12,7 +12,7 @@ import numpy as np
 from dpblocks.base.errors import InputError, quote, raise_together, suggest
 from dpblocks.blocks.block import NOISE, STATE, Block, Initial, Site, Terms
 from dpblocks.blocks.channels import Channels, Segment
-from dpblocks.blocks.parameters.agent_group import INPUT_MATRICES, GroupReader, with_common_inputs
+from dpblocks.blocks.parameters.agent_group import INPUT_MATRICES, MODEL_KEYS, GroupReader, with_common_inputs
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, require_shape
 from dpblocks.theory.linalg.operators import Operator
@@ -20,7 +20,6 @@ from dpblocks.theory.population import Group, Population, joined
 
 MAX_AGENTS = 20_000_000
 MAX_REPORTED = 10
-MODEL_KEYS = ("A", "B", "C", "W", "V", "E", "P0", "x0", "rho")
 GROUP_KEYS = (*MODEL_KEYS, "count", "name", "continuous", "dt", "adjacency", "measurements")
 
 
@@ -146,14 +145,14 @@ class Agent(Block):
         raise_together(errors[:MAX_REPORTED])
 
     def assuming(self, changes: Mapping[str, Any]) -> Self:
-        """This population with some parameters changed for every agent."""
+        """A copy with some parameters changed for every agent."""
         groups = [{key: group[key] for key in group if key not in changes} for group in self.agents or ()]
         block = replace(self, **{"agents": groups or None, **changes})
         block.check()
         return block
 
     def with_default_rho(self, by_adjacency: Mapping[str, float]) -> Self:
-        """This population, with a rho for each group that has none, chosen by the group's adjacency."""
+        """A copy with a rho for each group that has none, chosen by the group's adjacency."""
         if self.rho is not None:
             return self
         if self.agents is None:

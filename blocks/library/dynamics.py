@@ -17,7 +17,7 @@ from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.systems.sampling import sampled
 
-MAX_STEPS = 10_000
+MOST_HELD_STEPS = 10_000
 
 
 class Delay(Block):
@@ -39,7 +39,7 @@ class Delay(Block):
         return True
 
     def check(self) -> None:
-        require_between("steps", self.steps, 1, MAX_STEPS)
+        require_between("steps", self.steps, 1, MOST_HELD_STEPS)
 
     def feedthrough(self, output: str) -> tuple[str, ...]:
         return ()
@@ -134,6 +134,8 @@ class SampleHold(Block):
         approximate: If true, design treats the block as a plain wire. A steady-state filter after it needs this.
     """
 
+    can_approximate: ClassVar[bool] = True
+
     period: int
     approximate: bool = False
 
@@ -150,7 +152,7 @@ class SampleHold(Block):
         return True
 
     def check(self) -> None:
-        require_between("period", self.period, 1, MAX_STEPS)
+        require_between("period", self.period, 1, MOST_HELD_STEPS)
 
     def states(self, site: Site) -> Channels:
         return site.layout()

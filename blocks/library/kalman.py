@@ -1,14 +1,17 @@
 """The Kalman filter and the extended Kalman filter, each with its model taken from the wiring."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from dataclasses import replace
+from typing import ClassVar, Self
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import Initial, Known, Moment, Site, Terms
 from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.estimator import Estimator, FilterCode
-from dpblocks.blocks.library.agent import MODEL_KEYS, Agent
+from dpblocks.blocks.estimator import Estimator
+from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.parameters.agent_group import MODEL_KEYS
 from dpblocks.blocks.parameters.matrices import Matrix
+from dpblocks.blocks.site import FilterCode
 from dpblocks.theory.arrays import Array
 
 
@@ -76,6 +79,9 @@ class KalmanFilter(Estimator):
         """The whole model that it was given, as one agent."""
         given = {key: value for key in MODEL_KEYS if (value := getattr(self, key, None)) is not None}
         return Agent(**given, rho=1) if given else None
+
+    def with_disturbance(self) -> Self | None:
+        return None if self.own_model else replace(self, disturbance=True)
 
     def check(self) -> None:
         missing = [key for key in "ACWV" if getattr(self, key) is None]

@@ -21,6 +21,8 @@ class Saturation(Block):
         approximate: If true, design treats the block as a plain wire.
     """
 
+    can_approximate: ClassVar[bool] = True
+
     lower: float | None = None
     upper: float | None = None
     approximate: bool = False
@@ -68,7 +70,8 @@ class Dropout(Block):
         approximate: If true, design treats the block as a gain equal to its mean.
     """
 
-    loss_pattern: ClassVar[Mapping[str, str]] = {"received": "out"}  # which output each pattern masks
+    can_approximate: ClassVar[bool] = True
+    loss_pattern: ClassVar[Mapping[str, str]] = {"received": "out"}
 
     probability: float
     hold: bool = False

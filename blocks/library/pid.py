@@ -1,7 +1,7 @@
 """The PID controller, with a filtered derivative and anti-windup by conditional integration (clamping)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -41,6 +41,8 @@ class PID(Block):
         upper: The greatest output. By default, there is no limit.
         approximate: If true, design ignores the limits.
     """
+
+    can_approximate: ClassVar[bool] = True
 
     P: float = 0.0
     I: float = 0.0

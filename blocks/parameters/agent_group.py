@@ -18,6 +18,7 @@ from dpblocks.theory.systems.sampling import sampled
 from dpblocks.theory.tolerances import SAME_VALUE
 
 ADJACENCIES = ("energy", "events")
+MODEL_KEYS = ("A", "B", "C", "W", "V", "E", "P0", "x0", "rho")
 INPUT_MATRICES = {"u": "B", "d": "E"}
 MAX_MEASUREMENTS = 1000  # of an agent with no model
 

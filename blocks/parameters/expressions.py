@@ -15,7 +15,7 @@ from dpblocks.theory.arrays import Array
 from dpblocks.theory.tolerances import SAME_VALUE
 
 MAX_LENGTH = 1000
-MAX_DEPTH = 100
+DEEPEST_EXPRESSION = 100
 
 FUNCTIONS: Mapping[str, np.ufunc] = {
     "ln": np.log,
@@ -130,8 +130,8 @@ def _unreadable(text: str) -> InputError:
 
 
 def _walk(node: ast.expr, text: str, variables: Variables, depth: int) -> Any:
-    if depth > MAX_DEPTH:
-        raise InputError(f"{quote(text)} is nested more than {MAX_DEPTH} deep")
+    if depth > DEEPEST_EXPRESSION:
+        raise InputError(f"{quote(text)} is nested more than {DEEPEST_EXPRESSION} deep")
 
     def inner(child: ast.expr) -> Any:
         return _walk(child, text, variables, depth + 1)

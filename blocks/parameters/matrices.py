@@ -104,7 +104,7 @@ def read(value: Matrix, scope: Scope, ones: tuple[int, int] = (1, 1), identity: 
 
 
 def read_vector(value: Matrix, scope: Scope, ones: int = 1) -> Array:
-    """One row or one column, with axes (step, agent, entry)."""
+    """A vector, written as one row or one column, with axes (step, agent, entry)."""
     matrix = read(value, scope, (1, ones))
     if min(matrix.shape[2:]) != 1:
         raise InputError(f"expected a vector, found a {shape_text(matrix)} matrix")

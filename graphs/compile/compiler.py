@@ -14,13 +14,13 @@ import numpy as np
 from dpblocks.base.errors import InputError, raise_together
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Known, Terms
 from dpblocks.blocks.channels import Asymmetry, Channels, Fold
-from dpblocks.blocks.estimator import LinearModel, Realisation
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.blocks.signal_matrices import SignalMatrix
+from dpblocks.blocks.site import LinearModel, Realisation
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.freezing import plan_of
 from dpblocks.graphs.compile.leaks import refuse_leaks
@@ -80,7 +80,7 @@ class BlockSite:
         return queries.population(self.context, self.name)
 
     def aggregation(self) -> SignalMatrix:
-        if getattr(self.context.wiring.blocks[self.name], "memory", 0):
+        if self.context.wiring.of_type(Aggregator)[self.name].memory:
             require_events(self.context, self.name)
         return design_aggregator(self.context, self.name).matrix
 

@@ -19,7 +19,7 @@ from dpblocks.blocks.block import KNOWN, NOISE, STATE
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.sources import Source
 from dpblocks.graphs.compile.compiler import plan
-from dpblocks.graphs.compile.linear_part import MAX_ENTRIES, channel_labels, linear_part
+from dpblocks.graphs.compile.linear_part import MOST_EXPORTED_ENTRIES, channel_labels, linear_part
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.program.interconnect import View
 from dpblocks.graphs.topology.diagram import Diagram
@@ -83,10 +83,10 @@ def exported(designed: Plan) -> tuple[dict[str, Any], list[str]]:
         arrays[f"{name}_outputs"] = np.array(
             channel_labels(program, {port: program.wiring.label(port) for port in outputs}), dtype=str
         )
-    for key, array in designed.arrays(MAX_ENTRIES).items():
+    for key, array in designed.arrays(MOST_EXPORTED_ENTRIES).items():
         arrays[_variable_name(key, arrays)] = array
     if designed.D_shape and "D" not in arrays:
-        notes.append(f"D is not exported, because it has over {MAX_ENTRIES:,} entries.")
+        notes.append(f"D is not exported, because it has over {MOST_EXPORTED_ENTRIES:,} entries.")
     return arrays, notes
 
 

@@ -85,6 +85,8 @@ def _part(context: Context, name: str) -> Part:
     block, terms = context.wiring.blocks[name], queries.matrices(context, name)
     with context.wiring.blame(name):
         prepared = block.prepare(context.site(name))
+    if isinstance(block, Aggregator) and block.memory and not context.size(Port(name, STATE)):
+        block = replace(block, memory=None)  # no filter did better, so it is a static gain after all
     return Part(
         block,
         {key: context.size(Port(name, key)) for key in _variables(context.wiring, name)},

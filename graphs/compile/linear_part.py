@@ -15,7 +15,7 @@ from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems.balanced_truncation import Realization, minimal
 from dpblocks.theory.systems.lumping import lumped
 
-MAX_ENTRIES = 100_000_000
+MOST_EXPORTED_ENTRIES = 100_000_000
 MAX_REDUCED_STATES = 1500  # after identical agents are merged; the reduction takes cubic time
 
 
@@ -74,5 +74,7 @@ def _minimal_part(system: System, x0: Array) -> LinearPart:
 
 def _require_room(systems: Sequence[System]) -> None:
     (states, inputs), outputs = systems[0].B.shape, systems[0].C.shape[0]
-    if len(systems) * (states + inputs) * (states + outputs) > MAX_ENTRIES:
-        raise InputError(f"its matrices would have over {MAX_ENTRIES:,} entries", cure="Use fewer agents.")
+    if len(systems) * (states + inputs) * (states + outputs) > MOST_EXPORTED_ENTRIES:
+        raise InputError(
+            f"its matrices would have over {MOST_EXPORTED_ENTRIES:,} entries", cure="Use fewer agents."
+        )

@@ -99,7 +99,7 @@ class Plan:
         return any(design.interrupted for design in self.designs.values())
 
     def finished(self) -> Plan:
-        """This plan, for work that needs the final design. If Ctrl-C cut the design short, it is raised again."""
+        """The plan, for work that needs the final design. Raises KeyboardInterrupt if Ctrl-C cut that short."""
         if self.interrupted:
             raise KeyboardInterrupt
         return self

@@ -57,7 +57,7 @@ def _is_quick(context: Context) -> bool:
 
 
 def _may_overspend(context: Context) -> bool:
-    """Only a mechanism with a fixed sigma or share can overspend the budget."""
+    """Whether a mechanism has a fixed sigma or share. No other can overspend the budget."""
     return any(
         one.sigma is not None or one.share is not None for one in privacy_flow(context).mechanisms.values()
     )

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Circular, Context, privacy_flow, remembered
 from dpblocks.graphs.privacy.check import budget
@@ -44,7 +45,7 @@ def sigma(context: Context, name: str) -> Array:
     layout = queries.layout(context, name, "in")
     if context.stored and name in context.stored.sigmas:
         return context.stored.sigma(name, layout)
-    fixed = getattr(context.wiring.blocks[name], "sigma", None)
+    fixed = context.wiring.of_type(GaussianMechanism)[name].sigma
     if fixed is not None:
         return np.full(layout.folded_width, fixed)
     if agents := measures_directly(context, name):
@@ -79,7 +80,7 @@ def _final_multiplier(context: Context, name: str) -> float:
 @remembered("its share of the budget", "Give it a 'share'.")
 def _share(context: Context, name: str, designed: bool) -> float:
     mechanisms = privacy_flow(context).mechanisms
-    if (own := getattr(context.wiring.blocks[name], "share", None)) is not None:
+    if (own := context.wiring.of_type(GaussianMechanism)[name].share) is not None:
         return float(own)
     if set(mechanisms) <= {name}:
         return 1.0

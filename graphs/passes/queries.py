@@ -14,9 +14,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Site, Terms, side_by_side
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Site, Terms
 from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
+from dpblocks.blocks.moment import side_by_side
 from dpblocks.design.solve import Options
 from dpblocks.graphs.passes.stored import StoredDesign
 from dpblocks.graphs.privacy.designed import Analysis
@@ -24,7 +25,7 @@ from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.program.interconnect import Network
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
-from dpblocks.theory.arrays import Indices
+from dpblocks.theory.arrays import Indices, map_distinct
 from dpblocks.theory.gaussian_dp import Privacy
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
@@ -196,7 +197,7 @@ def joined_known(context: Context, names: Sequence[str]) -> Known | None:
 
 
 def _checked(context: Context, name: str, steps: Sequence[Terms] | None) -> Sequence[Terms] | None:
-    """Terms as Operators of the right shapes. A user's block may give arrays."""
+    """Terms as Operators of the right shapes. A user's block may give arrays, which are copied."""
     if steps is None:
         return None
     block = context.wiring.blocks[name]
@@ -210,7 +211,7 @@ def _checked(context: Context, name: str, steps: Sequence[Terms] | None) -> Sequ
                 )
             if source in block.inputs and Port(name, source) not in context.wiring.drivers:
                 continue
-            matrix = given if isinstance(given, Operator) else Operator.of(np.atleast_2d(given))
+            matrix = given if isinstance(given, Operator) else Operator.of(np.array(given, ndmin=2))
             need = (context.size(Port(name, target)), context.size(Port(name, source)))
             if matrix.shape != need:
                 raise InputError(
@@ -219,5 +220,4 @@ def _checked(context: Context, name: str, steps: Sequence[Terms] | None) -> Sequ
             checked[target, source] = matrix
         return checked
 
-    distinct = {key: check(terms) for key, terms in {id(terms): terms for terms in steps}.items()}
-    return [distinct[id(terms)] for terms in steps]
+    return map_distinct(check, steps)

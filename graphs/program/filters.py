@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Known, Moment, Terms
 from dpblocks.blocks.channels import Channels, unfold
-from dpblocks.blocks.estimator import Realisation
+from dpblocks.blocks.site import Realisation
 from dpblocks.graphs.program.interconnect import View, at_step, combine
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
@@ -186,7 +186,7 @@ def unfolded_gains(gains: FilterStep, states: Channels, inputs: Channels) -> Fil
 
 
 def filter_terms(upstream: Upstream, gains: FilterStep, readouts: Mapping[str, Readout]) -> Terms:
-    """One step of the filter. Its state is the prior."""
+    """The terms of one step of a Kalman filter, whose state is the prior."""
     states, channels = gains.gain.shape
     identity = Operator.identity(states)
     innovation = {

@@ -18,7 +18,7 @@ from dpblocks.blocks.channels import Channels, unfold
 from dpblocks.blocks.library.agent import Roster
 from dpblocks.graphs.program.filters import FilterDesign, ScheduledFilter
 from dpblocks.graphs.program.interconnect import Form, Network, at_step
-from dpblocks.graphs.program.scoring import Rows, Scoring
+from dpblocks.graphs.program.scoring import FormRows, Scoring
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array, Mask, distinct, map_distinct
@@ -46,7 +46,7 @@ class Part:
     present: Mapping[str, Mask] = field(default_factory=dict)  # see `Moment`
 
     def read_only(self) -> Part:
-        """This part, once its terms and its first state have been locked against accidental writes."""
+        """Lock the terms and the first state against accidental writes, and give the locked part."""
         spread = [self.initial.spread] if self.initial.spread else []
         for matrix in [
             *spread,
@@ -171,7 +171,7 @@ class Program:
         )
 
     def unfolded(self) -> Program:
-        """This program at full size, ready to step."""
+        """The program at full size, ready to step."""
         if self.folded:
             return self
         parts, score = {name: self._unfolded_part(name) for name in self.parts}, self.score
@@ -181,7 +181,7 @@ class Program:
         return replace(self, parts=parts, score=score, layouts={}, folded=self)
 
     def to_simulate(self) -> Program:
-        """This program at full size, without the models of its agents and filters, which a simulation never reads."""
+        """The program at full size, without the models of its agents and filters, which a simulation never reads."""
         return replace(self.unfolded(), rosters={}, filters={}, folded=None)
 
     def _unfolded_part(self, name: str) -> Part:
@@ -203,16 +203,16 @@ class Program:
             terms=part.terms and map_distinct(unfolded, part.terms),
         ).read_only()
 
-    def _unfolded_rows(self, pieces: Iterable[Rows]) -> list[Rows]:
+    def _unfolded_rows(self, pieces: Iterable[FormRows]) -> list[FormRows]:
         def unfolded(form: Form, rows: Channels) -> Form:
             return {port: unfold(matrix, rows, self.layouts[port]) for port, matrix in form.items()}
 
         return [
-            Rows(Channels.of(rows.layout.width), [unfolded(form, rows.layout) for form in rows.steps])
+            FormRows(Channels.of(rows.layout.width), [unfolded(form, rows.layout) for form in rows.steps])
             for rows in pieces
         ]
 
-    def _probe(self, pieces: Sequence[Rows]) -> Probe:
+    def _probe(self, pieces: Sequence[FormRows]) -> Probe:
         def stacked(step: int) -> Form:
             forms = [(rows.layout.folded_width, at_step(rows.steps, step)) for rows in pieces]
             return {

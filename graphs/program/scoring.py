@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from dpblocks.base.metrics import Metric
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, joined_initial, side_by_side
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known
 from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.moment import joined_initial, side_by_side
 from dpblocks.graphs.program.interconnect import Form, Network, View, at_step, combine
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import System
@@ -13,7 +14,7 @@ from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step
 
 
 @dataclass(frozen=True)
-class Rows:
+class FormRows:
     """Some rows of a linear function of outputs, on folded channels: one form, or one for each step."""
 
     layout: Channels
@@ -25,8 +26,8 @@ class Scoring:
     """The metric is the mean square of the `residual`. `traces` has the signals that `metric.traces` names."""
 
     metric: Metric
-    residual: Sequence[Rows]
-    traces: Mapping[str, Sequence[Rows]]
+    residual: Sequence[FormRows]
+    traces: Mapping[str, Sequence[FormRows]]
 
     def view(self, network: Network) -> View:
         """The blocks on which the residual depends."""
@@ -50,6 +51,8 @@ class Scoring:
         distinct = view.steps(steps - 1, *(len(rows.steps) for rows in self.residual))
         random, driven = zip(*(self.systems(view, step) for step in distinct), strict=True)
         signal = side_by_side({name: known(name) for name in view.blocks})
-        forcing = signal and Forcing([one.B for one in driven], [one.D for one in driven], signal.values)
+        forcing = (
+            Forcing([one.B for one in driven], [one.D for one in driven], signal.values) if signal else None
+        )
         mean, factor = joined_initial([initial(port.block) for port in view.variables(STATE)])
         return mean_square_by_step(random, mean, factor, steps, forcing)

@@ -38,12 +38,8 @@ def with_feed_forward(wiring: Wiring) -> Wiring:
         estimator = wiring.blocks[source.block]
         if not isinstance(estimator, Estimator) or source.name not in estimator.estimates:
             continue
-        if (
-            hasattr(estimator, "disturbance")
-            and not estimator.own_model
-            and disturbance_blocks(wiring, source.block)
-        ):
-            blocks[source.block] = replace(estimator, disturbance=True)  # type: ignore[call-arg]
+        if (extended := estimator.with_disturbance()) and disturbance_blocks(wiring, source.block):
+            blocks[source.block] = extended
             drivers[target] = Port(source.block, disturbance_port(estimator, source.name))
     return replace(wiring, blocks=blocks, drivers=dict(sorted(drivers.items())))
 

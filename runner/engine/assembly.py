@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Moment
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Moment, is_library
 from dpblocks.graphs.program.interconnect import Form, Snapshot
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.fusing import Fused
@@ -150,7 +150,7 @@ class Assembly:
         """Write a library block's code on the tape, if it can be traced. A user's code may be anything."""
         name, places = call.target.block, self.fused.places
         part, tracer = self.fused.program.parts[name], Tracer(tape, self.memory.one.start)
-        if not type(part.block).__module__.startswith("dpblocks.blocks.") or part.known:
+        if not is_library(type(part.block)) or part.known:
             return False
         state, noise = (tracer.signal(places[Port(name, kind)]) for kind in (STATE, NOISE))
         inputs = {key: tracer.signal(rows) for key, rows in call.inputs.items()}

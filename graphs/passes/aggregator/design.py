@@ -89,7 +89,7 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
         posed = pose(context, name, served)
         if context.baseline:
             return Aggregation(_baseline(context, name), posed=posed)
-        design, D = _solved(context, name, posed, block.max_rows)
+        design, D = _solved(context, name, block, posed)
         rows = SignalMatrix((D,), Channels.of(D.shape[0]))
     else:
         raise nothing_to_optimise(context, name)
@@ -122,12 +122,10 @@ def _largest_sensitivity(context: Context, name: str, D: Operator) -> float:
     return size
 
 
-def _solved(
-    context: Context, name: str, posed: PosedProblem, max_rows: int | None
-) -> tuple[Design, Operator]:
+def _solved(context: Context, name: str, block: Aggregator, posed: PosedProblem) -> tuple[Design, Operator]:
     """The solver's answer, and its D as it acts on the aggregator's folded input."""
     after = _matrix_after(context, next(iter(posed.served.routes.values())))
-    caps = [max_rows, context.options.max_rows, after is not None and int(np.linalg.matrix_rank(after))]
+    caps = [block.max_rows, context.options.max_rows, after is not None and int(np.linalg.matrix_rank(after))]
     options = replace(context.options, max_rows=min(filter(None, caps), default=None))
     try:
         design = solve(without_noiseless_agents(posed.problem, options), options)
@@ -135,7 +133,7 @@ def _solved(
     except ModeError as error:
         raise posed.name_the_mode(error) from None
     # Notes on the gap and on the rows are about the matrix, which a filter replaces.
-    for note in () if getattr(context.wiring.blocks[name], "memory", 0) else design.notes:
+    for note in () if block.memory else design.notes:
         context.note(f"'{name}': {note}")
     D = design.D
     if (

@@ -28,7 +28,7 @@ from dpblocks.graphs.passes.metric.ideal_signal import (
 from dpblocks.graphs.passes.metric.metric import is_control, published_estimates, score_block
 from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import Form, at_step, combine, on_states
-from dpblocks.graphs.program.scoring import Rows
+from dpblocks.graphs.program.scoring import FormRows
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
@@ -50,27 +50,27 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Objective:
+class GoalSum:
     """The metric is exactly the sum of the `goals`, unless `obstacle` says why it is not."""
 
     goals: Sequence[Goal]
     obstacle: str | None
 
 
-def objective(context: Context) -> Objective:
+def objective(context: Context) -> GoalSum:
     wiring = context.wiring
     regulators, scores = list(wiring.of_type(Regulator)), list(wiring.of_type(Score))
     if regulators:
         found = _sum([_of_regulator(context, name) for name in regulators])
         if scores:
             why = f"D is designed for the LQG cost of '{regulators[0]}', but the metric is that of '{scores[0]}'"
-            return Objective(found.goals, why)
+            return GoalSum(found.goals, why)
         return found
     if scores:
         found = _sum([_of_score(context, name) for name in scores])
         # In a loop, an error acts on the metric through the controller: see `goals_of_readers`.
         in_loop = any(_controller_inputs(context, goal.filter) for goal in found.goals)
-        return Objective([], found.obstacle) if found.obstacle and in_loop else found
+        return GoalSum([], found.obstacle) if found.obstacle and in_loop else found
     scored = [port for port in published_estimates(context) if not is_control(context, port)]
     return _sum([_of_published(context, port) for port in scored if not why_meaningless(context, port)])
 
@@ -96,9 +96,9 @@ def goals_of_readers(context: Context) -> list[Goal]:
     return goals
 
 
-def _sum(parts: Sequence[Objective]) -> Objective:
+def _sum(parts: Sequence[GoalSum]) -> GoalSum:
     obstacles = (part.obstacle for part in parts if part.obstacle)
-    return Objective([goal for part in parts for goal in part.goals], next(obstacles, None))
+    return GoalSum([goal for part in parts for goal in part.goals], next(obstacles, None))
 
 
 def _goal(context: Context, estimate: Port, steps: Sequence[Form]) -> Goal:
@@ -108,7 +108,7 @@ def _goal(context: Context, estimate: Port, steps: Sequence[Form]) -> Goal:
     return Goal(estimate.block, estimator(context, estimate.block).estimates[estimate.name], weights, states)
 
 
-def _of_signal(context: Context, owner: str, ideal: IdealSignal) -> Objective:
+def _of_signal(context: Context, owner: str, ideal: IdealSignal) -> GoalSum:
     """The mean square distance of a signal from what it stands for."""
     blocks = context.wiring.blocks
     origins = dict.fromkeys(port for form in ideal.steps for port in form)
@@ -121,10 +121,10 @@ def _of_signal(context: Context, owner: str, ideal: IdealSignal) -> Objective:
         obstacle = f"'{owner}' reads more, or less, than one estimate"
     elif len(ideal.steps) > 1 and context.horizon is None:
         obstacle = f"the matrix before '{owner}' varies in time"
-    return Objective([_goal(context, port, ideal.steps) for port in estimates], obstacle)
+    return GoalSum([_goal(context, port, ideal.steps) for port in estimates], obstacle)
 
 
-def _ideal_rows(context: Context, rows: Rows) -> IdealSignal | None:
+def _ideal_rows(context: Context, rows: FormRows) -> IdealSignal | None:
     """What some rows of a residual stand for, weighted so that folded channels count as all their agents do."""
     ideals = {port: ideal_signal(context, port) for form in rows.steps for port in form}
     found = {port: ideal for port, ideal in ideals.items() if ideal}
@@ -142,32 +142,32 @@ def _ideal_rows(context: Context, rows: Rows) -> IdealSignal | None:
     return IdealSignal(forms, next(distortions, None), None)
 
 
-def _of_published(context: Context, port: Port) -> Objective:
-    rows = Rows(queries.layout(context, *port), [{port: Operator.identity(context.size(port))}])
+def _of_published(context: Context, port: Port) -> GoalSum:
+    rows = FormRows(queries.layout(context, *port), [{port: Operator.identity(context.size(port))}])
     ideal = _ideal_rows(context, rows)
     assert ideal is not None
     return _of_signal(context, port.block, ideal)
 
 
-def _of_score(context: Context, name: str) -> Objective:
+def _of_score(context: Context, name: str) -> GoalSum:
     """A Score weighs an estimation error if, with perfect estimates, its residual would be zero."""
     blocks = context.wiring.blocks
     cuts = [cut for port in context.wiring.feeding(name) for cut in ideal_view(context, port).cuts]
     obstacle = f"'{name}' does not compare an estimate with its true value"
     if not any(is_estimate(blocks[cut.block], cut.name) for cut in cuts):
-        return Objective([], obstacle)
+        return GoalSum([], obstacle)
     if (ideal := _ideal_rows(context, score_block(context, name).residual[0])) is None:
-        return Objective([], obstacle)
+        return GoalSum([], obstacle)
     found, real = _of_signal(context, name, ideal), truth(context, ideal)
     rounding = FACTORIZATION_ROUNDING**2 * _squared_norm(ideal.steps)
-    return found if real is not None and _squared_norm(real) <= rounding else Objective(found.goals, obstacle)
+    return found if real is not None and _squared_norm(real) <= rounding else GoalSum(found.goals, obstacle)
 
 
 def _squared_norm(steps: Sequence[Form]) -> float:
     return sum(matrix.squared_norm() for form in steps for matrix in form.values())
 
 
-def _of_regulator(context: Context, name: str) -> Objective:
+def _of_regulator(context: Context, name: str) -> GoalSum:
     problem, design, blocks = (
         lqr_problem(context, name),
         design_regulator(context, name),
@@ -182,7 +182,7 @@ def _of_regulator(context: Context, name: str) -> Objective:
             states = [one for one in design.states if one[0] in own or matrix.shape[0] == matrix.shape[1]]
             weights = [on_states(step, design.states, states) for step in design.error_weights]
             goals.append(Goal(port.block, is_prior, weights, states, design.constant))
-    return Objective(goals, design.obstacle)
+    return GoalSum(goals, design.obstacle)
 
 
 def _is_plain_gain(context: Context, name: str) -> bool:

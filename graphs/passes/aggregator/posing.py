@@ -10,9 +10,9 @@ from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.passes import noise_calibration, queries
+from dpblocks.graphs.passes.aggregator.coupling import CoupledSystem, surroundings
 from dpblocks.graphs.passes.aggregator.problem import PosedProblem
 from dpblocks.graphs.passes.aggregator.routes import Served, behind_filter, is_deterministic
-from dpblocks.graphs.passes.control.upstream_plant import Plant, surroundings
 from dpblocks.graphs.passes.filter.filter_model import (
     AgentModel,
     assumed_models,
@@ -30,7 +30,7 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
     """The problem of an aggregator that serves some goals."""
     own = measurement_path(context, name, served.filter)
     if (block := first_dynamic_block(own)) is not None:
-        may_approximate = getattr(context.wiring.blocks[block], "approximate", True) is False
+        may_approximate = context.wiring.blocks[block].can_approximate and not own.network.terms(block)
         hint = f", or set 'approximate: true' on '{block}'" * may_approximate
         if "received" in set(context.wiring.blocks[block].outputs) & set(
             estimator(context, served.filter).inputs
@@ -48,12 +48,12 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
         names = dict.fromkeys(port.block for view in views for port in view.cuts)
         return [assumed.get(agents) or true_model(context, agents) for agents in names]
 
-    around = surroundings(context, served.filter, models([own]))
-    side, left_out = _side_channels(context, name, served, around.plant)
+    plant, unposed = surroundings(context, served.filter, models([own]))
+    side, left_out = _side_channels(context, name, served, plant)
     views = {name: own, **side}
     agents = models(list(views.values()))
     if len(agents) > len(own.cuts):
-        around = surroundings(context, served.filter, agents)
+        plant, unposed = surroundings(context, served.filter, agents)
 
     def matrix(other: str) -> Operator:
         source, snapshot = context.wiring.drivers[Port(other, "in")], views[other].at(0)
@@ -68,7 +68,7 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
     ]
     obstacles = [
         served.obstacle,
-        around.obstacle,
+        unposed,
         left_out,
         *(_not_as_posed(context, view) for view in views.values()),
     ]
@@ -81,7 +81,7 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
         inputs,
         path,
         Operator.vstack(released) if side else None,
-        around.plant,
+        plant,
         obstacle,
         left_out is not None,
     )
@@ -126,7 +126,7 @@ def _not_as_posed(context: Context, path: View) -> str | None:
 
 
 def _side_channels(
-    context: Context, name: str, served: Served, plant: Plant | None
+    context: Context, name: str, served: Served, plant: CoupledSystem | None
 ) -> tuple[dict[str, View], str | None]:
     """The other mechanisms that tell the estimator about the same agents, and why any more had to be left out."""
     mechanisms, blocks = privacy_flow(context).mechanisms, context.wiring.blocks

@@ -14,9 +14,9 @@ from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.parameters.matrices import MAX_ENTRIES
 from dpblocks.design.problem.definition import Coupling, Problem
 from dpblocks.graphs.passes import noise_calibration, queries
+from dpblocks.graphs.passes.aggregator.coupling import CoupledSystem
 from dpblocks.graphs.passes.aggregator.objective import Goal
 from dpblocks.graphs.passes.aggregator.routes import Served
-from dpblocks.graphs.passes.control.upstream_plant import Plant
 from dpblocks.graphs.passes.filter.filter_model import AgentModel, estimator, name_the_mode
 from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import at_step, on_states, scaled_permutation_inverse
@@ -42,7 +42,7 @@ class PosedProblem:
     inputs: Channels
     path: Operator
     side: Operator | None
-    plant: Plant | None
+    plant: CoupledSystem | None
     obstacle: str | None
     has_other_channels: bool
 

@@ -11,16 +11,17 @@ import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms, joined_initial
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.library.lqg import LQRGain, Regulator
 from dpblocks.blocks.library.sources import Source
+from dpblocks.blocks.moment import joined_initial
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.control.lqr_problem import LQRProblem, Plant, lqr_problem, plant
-from dpblocks.graphs.passes.filter.filter_model import name_the_mode
+from dpblocks.graphs.passes.filter.filter_model import first_states, name_the_mode
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.topology.feed_forward import has_state
@@ -59,7 +60,7 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
             f"'{name}' cannot hold every reference with its inputs, and settles as near as Q allows."
         )
     for port in problem.ideal.steps[0] if problem.integral else ():
-        if getattr(context.wiring.blocks[port.block], "assume", None):
+        if isinstance(source := context.wiring.blocks[port.block], Estimator) and source.assume:
             context.note(
                 f"'{name}' removes the offset of the estimate. With a wrong model in '{port.block}', the true output "
                 "keeps the estimate's bias, unless the model has a disturbance with a pole at 1 to absorb it."
@@ -195,23 +196,14 @@ def _constant(context: Context, name: str, model: Plant, servo: Servo) -> float 
         holding = float(np.sum((servo.holding_cost @ signal.final) ** 2))
     if context.horizon is None:
         return lqg_constant(servo.lqr, model.G) + holding
-    models = {one.name: one.population for one in lqr_problem(context, name).models}
-    mean, factor = joined_initial(
-        [
-            Initial(models[other].x0, models[other].root("P0") @ layout.weights)
-            if other in models
-            else _counting_copies(queries.initial(context, other), layout)
-            for other, layout in model.states
-        ]
-    )
+    # A folded difference stands for all the differences of its class, so its spread counts that many times.
+    firsts = first_states(context, [other for other, _ in model.states], lqr_problem(context, name).models)
+    mean, factor = joined_initial(firsts)
+    factor = Channels.joined(layout for _, layout in model.states).weights @ factor
     padded = Operator.selection(np.arange(len(mean)), int(servo.sizes.sum())).T
     return lqg_constant(
         servo.lqr, [padded @ G for G in model.G], (padded.apply(mean[None])[0], padded @ factor)
     )
-
-
-def _counting_copies(first: Initial, layout: Channels) -> Initial:
-    return Initial(first.mean, first.spread and layout.weights @ first.spread)
 
 
 def _obstacles(context: Context, name: str, problem: LQRProblem, model: Plant, servo: Servo) -> Iterator[str]:

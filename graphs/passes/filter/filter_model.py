@@ -1,12 +1,12 @@
 """Finds the agents whose state an estimator estimates, and the model that it assumes for them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, ModeError
-from dpblocks.blocks.block import STATE
+from dpblocks.blocks.block import STATE, Initial
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Agent
@@ -53,8 +53,8 @@ def lossy_outputs(wiring: Wiring, name: str) -> list[Port]:
     while pending:
         port = pending.pop()
         block = wiring.blocks[port.block]
-        if port.name in (patterns := getattr(block, "loss_pattern", {})):
-            found.append(Port(port.block, patterns[port.name]))
+        if port.name in block.loss_pattern:
+            found.append(Port(port.block, block.loss_pattern[port.name]))
         elif block.behaves_as(Concat):
             pending += [wiring.origin(Port(port.block, way_in)) for way_in in reversed(block.inputs)]
         else:
@@ -126,6 +126,15 @@ def estimated(context: Context, name: str, output: str = "estimate") -> Channels
         blocks = disturbance_blocks(context.wiring, name)
         return Channels.joined(queries.layout(context, other, STATE) for other in blocks)
     return Channels.joined(model.states for model in assumed_models(context, name))
+
+
+def first_states(context: Context, blocks: Iterable[str], models: Iterable[AgentModel]) -> list[Initial]:
+    """The first state of each block: by its model if one is given, and else as the block itself says."""
+    given = {model.name: model.population for model in models}
+    return [
+        Initial(given[name].x0, given[name].root("P0")) if name in given else queries.initial(context, name)
+        for name in blocks
+    ]
 
 
 def name_the_mode(

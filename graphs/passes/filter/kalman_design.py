@@ -11,7 +11,7 @@ import networkx as nx
 
 from dpblocks.base.errors import PrivacyError
 from dpblocks.blocks.block import STATE, Initial
-from dpblocks.blocks.estimator import Realisation
+from dpblocks.blocks.site import Realisation
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter.filter_model import estimator
 from dpblocks.graphs.passes.filter.per_run_design import per_run_filter, require_no_feedthrough

@@ -9,12 +9,10 @@ import numpy as np
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial
 from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.estimator import Realisation
 from dpblocks.blocks.library.agent import Agent
+from dpblocks.blocks.site import Realisation
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter.filter_model import assumed_models, estimator, received_ports
-from dpblocks.graphs.passes.filter.linearisation import Directions, Node
-from dpblocks.graphs.passes.filter.per_run_filter import Parts, PerRunFilter
 from dpblocks.graphs.passes.filter.upstream import (
     derivable_view,
     own_terms,
@@ -22,6 +20,8 @@ from dpblocks.graphs.passes.filter.upstream import (
 )
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.program.filters import UpstreamModel
+from dpblocks.graphs.program.linearisation import Directions, UpstreamBlock
+from dpblocks.graphs.program.per_run_filter import IndependentParts, PerRunFilter
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Indices, covariance_root, label_rows
 from dpblocks.theory.kalman.online import MOST_COUPLED
@@ -71,11 +71,11 @@ def per_run_filter(context: Context, name: str) -> Realisation:
     return Realisation(None, Channels.of(len(mean)), Initial(mean), None, code)
 
 
-def _batches(model: UpstreamModel, is_extended: bool) -> list[Parts]:
+def _batches(model: UpstreamModel, is_extended: bool) -> list[IndependentParts]:
     """The independent parts of the model. A block's own code could couple anything."""
     (channels, draws), states = model.steps[0].measured[NOISE].shape, len(model.mean)
     if is_extended:
-        return [Parts(*(np.arange(size)[None] for size in (states, channels, draws)))]
+        return [IndependentParts(*(np.arange(size)[None] for size in (states, channels, draws)))]
     links = [(model.covariance, 0, 0)]
     for step in model.steps:
         for row, matrices in ((0, step.next_state), (states, step.measured)):
@@ -86,11 +86,15 @@ def _batches(model: UpstreamModel, is_extended: bool) -> list[Parts]:
         labels = label_rows(counts[:, None])
         for label in range(labels.max() + 1):
             chosen, count = labels == label, counts[labels == label][0]
-            found.append(Parts(own_states[chosen], others[chosen, :count], others[chosen, count:] - channels))
+            found.append(
+                IndependentParts(
+                    own_states[chosen], others[chosen, :count], others[chosen, count:] - channels
+                )
+            )
     return found
 
 
-def _nodes(context: Context, name: str) -> dict[str, Node]:
+def _nodes(context: Context, name: str) -> dict[str, UpstreamBlock]:
     view, block, wiring = derivable_view(context, name), estimator(context, name), context.wiring
     nodes, states, draws = {}, 0, 0
     for other in view.blocks:
@@ -104,7 +108,7 @@ def _nodes(context: Context, name: str) -> dict[str, Node]:
         for layout in layouts.values():
             layout.require_unfolded()
         widths = {key: layout.width for key, layout in layouts.items()}
-        node = Node(
+        node = UpstreamBlock(
             own,
             view.network.terms(other),
             sources,
@@ -134,10 +138,10 @@ def _owners(layout: Channels) -> Indices:
     return np.concatenate([np.repeat(np.arange(len(own)), own) for own in widths])
 
 
-def _own_node(context: Context, name: str) -> Node:
+def _own_node(context: Context, name: str) -> UpstreamBlock:
     terms, agent = own_terms(context, name), estimator(context, name).own_model
     (channels, draws), states = terms[0]["y", NOISE].shape, assumed_models(context, name)[0].states.width
     assert agent is not None
-    return Node(
+    return UpstreamBlock(
         agent, terms, {"u": Port(name, "u")}, {"y": channels, STATE: states}, slice(states), slice(draws)
     )

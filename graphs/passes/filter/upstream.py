@@ -7,13 +7,14 @@ from functools import cache
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Terms, joined_initial
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.blocks.channels import Channels
-from dpblocks.blocks.estimator import LinearModel
 from dpblocks.blocks.library.agent import agent_terms
+from dpblocks.blocks.moment import joined_initial
 from dpblocks.blocks.parameters.matrices import inside, require_shape
+from dpblocks.blocks.site import LinearModel
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter.filter_model import assumed_models, estimator, lossy_outputs
+from dpblocks.graphs.passes.filter.filter_model import assumed_models, estimator, first_states, lossy_outputs
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.program.filters import Readout, Upstream, UpstreamModel, upstream_at
 from dpblocks.graphs.program.interconnect import Network, View, at_step
@@ -41,20 +42,16 @@ def upstream_model(context: Context, name: str) -> UpstreamModel:
         inexact += [port.block for port in lossy_outputs(context.wiring, name)]
 
     # Where nothing is assumed, ask the block: a subclass of Agent may start in its own way.
-    models = {model.name: model.population for model in agents if block.own_model or block.assume is not None}
-    mean, root = joined_initial(
-        [
-            Initial(models[other].x0, models[other].root("P0"))
-            if other in models
-            else queries.initial(context, other)
-            for other, _ in states
-        ]
-    )
+    assumed = agents if block.own_model or block.assume is not None else ()
+    mean, root = joined_initial(first_states(context, [other for other, _ in states], assumed))
     chosen = _selection(states, [model.name for model in agents])
     readouts = {"estimate": Readout(chosen, False), "prior": Readout(chosen, True)}
     if "disturbance" in block.outputs:
         chosen = _selection(states, disturbance_blocks(context.wiring, name))
-        readouts |= {"disturbance": Readout(chosen, False), "disturbance_prior": Readout(chosen, True)}
+        readouts |= {
+            "disturbance": Readout(chosen, False),
+            "disturbance_prior": Readout(chosen, True),
+        }
     obstacle = next(iter(inexact), None)
     return UpstreamModel(steps, states, readouts, mean, root @ root.T, known, obstacle, view, context.horizon)
 
@@ -87,22 +84,9 @@ def linear_model(context: Context, name: str, step: int) -> LinearModel:
 
     A, B, E = (dense(now.next_state, source) for source in (STATE, "u", KNOWN))
     C, D, F = (dense(now.measured, source) for source in (STATE, "u", KNOWN))
+    W, V, P0 = noises.W.dense(), noises.V.dense(), model.covariance.dense()
     cross = noises.cross.dense() if noises.cross else np.zeros((states, channels))
-    agents = model.selection.dense().argmax(axis=1)
-    return LinearModel(
-        A,
-        B,
-        C,
-        D,
-        E,
-        F,
-        noises.W.dense(),
-        noises.V.dense(),
-        cross,
-        model.mean,
-        model.covariance.dense(),
-        agents,
-    )
+    return LinearModel(A, B, C, D, E, F, W, V, cross, model.mean, P0, model.selection.dense().argmax(axis=1))
 
 
 def assumed_network(context: Context, name: str) -> Network:
@@ -142,11 +126,12 @@ def derivable_view(context: Context, name: str) -> View:
     for other in view.blocks:
         if not network.terms(other):
             block = wiring.blocks[other]
-            option = f"set 'approximate: true' on '{other}'; " * hasattr(block, "approximate")
+            option = f"set 'approximate: true' on '{other}'; " * block.can_approximate
             if "received" in wiring.blocks[name].inputs:
-                patterns = getattr(block, "loss_pattern", ())
                 option = (
-                    "".join(f"add the wire '{other}.{port} -> {name}.received'; " for port in patterns)
+                    "".join(
+                        f"add the wire '{other}.{port} -> {name}.received'; " for port in block.loss_pattern
+                    )
                     + option
                 )
             # The port u can take this block's output only if that keeps what it is told now.

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from dpblocks.base.errors import ModeError
-from dpblocks.blocks.block import KNOWN, STATE, joined_initial
+from dpblocks.blocks.block import KNOWN, STATE
+from dpblocks.blocks.moment import joined_initial
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.aggregator.objective import Goal, Objective
+from dpblocks.graphs.passes.aggregator.objective import Goal, GoalSum
 from dpblocks.graphs.passes.filter.filter_model import estimator, name_the_mode
 from dpblocks.graphs.passes.filter.kalman_design import design_filter, filter_obstacle
 from dpblocks.graphs.passes.queries import Context
@@ -22,10 +23,10 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems.output_variance import steady_mean_square
 
-POWER_STEPS = 500
+SLOWEST_MODE_STEPS = 500
 
 
-def predicted(context: Context, score: Scoring, asked: Objective) -> float | None:
+def predicted(context: Context, score: Scoring, asked: GoalSum) -> float | None:
     """The steady-state metric, or its mean over the horizon. None, with a note, where it is not established."""
     # This also refuses a metric that depends on an undetectable mode.
     errors = [
@@ -55,7 +56,7 @@ def predicted(context: Context, score: Scoring, asked: Objective) -> float | Non
     return value
 
 
-def why_not_riccati(context: Context, asked: Objective) -> str | None:
+def why_not_riccati(context: Context, asked: GoalSum) -> str | None:
     """Why the metric is not a constant plus what the filters' Riccati equations give; None if it is."""
     if asked.obstacle or not asked.goals:
         return asked.obstacle or "the metric is not the error of an estimate"
@@ -122,7 +123,7 @@ def _steady(context: Context, score: Scoring, view: View) -> float | str:
 def _slowest(A: Operator, states: Sequence[Port], context: Context) -> str:
     """The block that holds most of the slowest mode, by power iteration."""
     vector = np.random.default_rng(0).normal(size=(1, A.shape[0]))
-    for _ in range(POWER_STEPS):
+    for _ in range(SLOWEST_MODE_STEPS):
         vector = A.apply(vector)
         vector /= np.linalg.norm(vector) or 1.0
     ends = np.cumsum([context.size(port) for port in states])

@@ -25,7 +25,7 @@ NOISE_STEP = 1e-2  # in standard deviations; larger, since a noise is added to s
 COUPLING = 1e-6  # a share of a derivative that shows that agents act on each other
 
 
-class Signal(NamedTuple):
+class Tangent(NamedTuple):
     """A value with axes (run, channel), and its derivatives with axes (run, direction, channel); None if zero.
 
     Either has a single run if all the runs share it.
@@ -36,7 +36,7 @@ class Signal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Node:
+class UpstreamBlock:
     """One block behind the filter. `states` and `draws` are its places among those of all the blocks.
 
     `coded` lists the targets (outputs, STATE) that the block's own code computes. `owners` gives the agent of each
@@ -76,7 +76,7 @@ class Linearisation:
 
     def __init__(
         self,
-        nodes: Mapping[str, Node],
+        nodes: Mapping[str, UpstreamBlock],
         directions: Directions,
         t: int,
         x: Array,
@@ -86,15 +86,15 @@ class Linearisation:
     ) -> None:
         self._nodes, self._directions, self._t, self._x, self._std = nodes, directions, t, x, std
         self._masks = masks
-        self._signals = {port: Signal(value) for port, value in given.items()}
+        self._signals = {port: Tangent(value) for port, value in given.items()}
 
-    def signal(self, output: Port) -> Signal:
+    def signal(self, output: Port) -> Tangent:
         if output not in self._signals:
             value, derivatives = self._target(output)
             if (mask := self._masks.get(output)) is not None:
                 value = np.where(mask, value, 0)
                 derivatives = None if derivatives is None else derivatives * mask[:, None]
-            self._signals[output] = Signal(value, derivatives)
+            self._signals[output] = Tangent(value, derivatives)
         return self._signals[output]
 
     def whole(self, targets: Sequence[Port]) -> tuple[Array, Array]:
@@ -106,7 +106,7 @@ class Linearisation:
         ]
         return _side_by_side([one.value for one in found]), _side_by_side(parts)
 
-    def _target(self, target: Port) -> Signal:
+    def _target(self, target: Port) -> Tangent:
         node = self._nodes[target.block]
         if target.name in node.coded:
             return self._by_code(node, target)
@@ -118,12 +118,12 @@ class Linearisation:
                 if (own := signal.derivatives) is not None:
                     product = matrix.apply(own.reshape(-1, own.shape[2])).reshape(*own.shape[:2], -1)
                     derivatives = product if derivatives is None else derivatives + product
-        return Signal(value, derivatives)
+        return Tangent(value, derivatives)
 
-    def _source(self, node: Node, source: str) -> Signal:
+    def _source(self, node: UpstreamBlock, source: str) -> Tangent:
         if source == KNOWN:
             assert node.known is not None
-            return Signal(node.known.values(np.array([self._t])))
+            return Tangent(node.known.values(np.array([self._t])))
         if source not in (STATE, NOISE):
             return self.signal(node.sources[source])
         chosen = (
@@ -131,9 +131,9 @@ class Linearisation:
         )
         value = self._x[:, node.states] if source == STATE else np.zeros((1, len(chosen)))
         units = np.arange(self._directions.count)[None, :, None] == chosen
-        return Signal(value, units.astype(np.float64) if len(chosen) else None)
+        return Tangent(value, units.astype(np.float64) if len(chosen) else None)
 
-    def _by_code(self, node: Node, target: Port) -> Signal:
+    def _by_code(self, node: UpstreamBlock, target: Port) -> Tangent:
         ports = node.block.inputs if target.name == STATE else node.block.feedthrough(target.name)
         inputs = {port: self.signal(node.sources[port]) for port in ports if port in node.sources}
         sources = {STATE: self._source(node, STATE), NOISE: self._source(node, NOISE), **inputs}
@@ -163,9 +163,9 @@ class Linearisation:
         for port, signal in inputs.items():
             if signal.derivatives is not None:
                 derivatives += signal.derivatives @ jacobian[:, spans[port]]
-        return Signal(value, derivatives)
+        return Tangent(value, derivatives)
 
-    def _call(self, node: Node, target: Port, values: dict[str, Array]) -> Array:
+    def _call(self, node: UpstreamBlock, target: Port, values: dict[str, Array]) -> Array:
         state, noise, t = values.pop(STATE), values.pop(NOISE), self._t
         known = node.known.values(np.array([t])) if node.known else None
         step = Moment(t, state, values, noise, node.prepared, at_step(node.terms, t), known)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import networkx as nx
 
-from dpblocks.blocks.block import NOISE, STATE, Initial, joined_initial
+from dpblocks.blocks.block import NOISE, STATE
 from dpblocks.blocks.channels import Channels
+from dpblocks.blocks.moment import joined_initial
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.filter.filter_model import AgentModel
+from dpblocks.graphs.passes.filter.filter_model import AgentModel, first_states
 from dpblocks.graphs.passes.filter.upstream import assumed_network
 from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import View
@@ -18,7 +19,7 @@ from dpblocks.theory.linalg.operators import Operator
 
 
 @dataclass(frozen=True)
-class Plant:
+class CoupledSystem:
     """x(t+1) = A x + G w, plus known inputs, on the folded states of some blocks. w is standard white noise.
 
     `A` and `G` have one entry, or one for each step. `first` is a square-root factor of the first covariance.
@@ -30,20 +31,14 @@ class Plant:
     first: Operator
 
 
-@dataclass(frozen=True)
-class Surroundings:
-    """What acts on some agents besides their known input.
+def surroundings(
+    context: Context, filter_name: str, agents: Sequence[AgentModel]
+) -> tuple[CoupledSystem | None, str | None]:
+    """The system that these agents are part of, as the named estimator takes it to be, and any obstacle.
 
-    `plant` is None if nothing random does, so that they are independent. `obstacle` says why the design's theory
-    does not hold for it.
+    There is no system if nothing random acts on the agents, so that they are independent. The obstacle says why
+    the design's theory does not hold for it.
     """
-
-    plant: Plant | None
-    obstacle: str | None
-
-
-def surroundings(context: Context, filter_name: str, agents: Sequence[AgentModel]) -> Surroundings:
-    """The system that these agents are part of, as the named estimator takes it to be."""
     wiring, network, names = (
         context.wiring,
         assumed_network(context, filter_name),
@@ -70,7 +65,7 @@ def surroundings(context: Context, filter_name: str, agents: Sequence[AgentModel
         f"'{unknown[0].block}' drives the agents, and the design of D leaves it out" if unknown else None
     )
     if not links.subgraph(members).number_of_edges():
-        return Surroundings(None, obstacle)
+        return None, obstacle
 
     outputs = [Port(name, "x") for name in members if name in context.rosters]
     view = network.view(outputs, is_input, lambda port: port.block not in tied)
@@ -80,7 +75,7 @@ def surroundings(context: Context, filter_name: str, agents: Sequence[AgentModel
                 obstacle = (
                     f"the y of '{source.block}' drives the agents, so measurement noise enters their state"
                 )
-    return Surroundings(_plant(context, view, agents), obstacle)
+    return _plant(context, view, agents), obstacle
 
 
 def _fed_back(context: Context, filter_name: str) -> set[Port]:
@@ -109,14 +104,11 @@ def _random_links(context: Context, view: View) -> nx.DiGraph:
     return graph.subgraph(name for layer in nx.bfs_layers(graph, random) for name in layer)
 
 
-def _plant(context: Context, view: View, agents: Sequence[AgentModel]) -> Plant:
+def _plant(context: Context, view: View, agents: Sequence[AgentModel]) -> CoupledSystem:
     states, noises = view.variables(STATE), view.variables(NOISE)
     snapshots = [view.at(step) for step in view.steps(context.horizon)]
-    assumed = {one.name: Initial(one.population.x0, one.population.root("P0")) for one in agents}
-    _, first = joined_initial(
-        [assumed.get(port.block) or queries.initial(context, port.block) for port in states]
-    )
-    return Plant(
+    _, first = joined_initial(first_states(context, [port.block for port in states], agents))
+    return CoupledSystem(
         [(port.block, queries.layout(context, *port)) for port in states],
         [one.next_state(states) for one in snapshots],
         [one.next_state(noises) for one in snapshots],

@@ -17,8 +17,8 @@ import numpy as np
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE, Moment
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.graphs.passes.filter.linearisation import Directions, Linearisation, Node
 from dpblocks.graphs.program.filters import Readout
+from dpblocks.graphs.program.linearisation import Directions, Linearisation, UpstreamBlock
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask, row_norms
 from dpblocks.theory.kalman.online import StepModel, time_update
@@ -28,7 +28,7 @@ from dpblocks.theory.tolerances import OVERFLOW
 _latest = local()  # each thread's last measurement update, which every output and the next state need
 
 
-class Parts(NamedTuple):
+class IndependentParts(NamedTuple):
     """Independent parts of equal sizes: a row of states, of channels and of draws for each."""
 
     states: Indices
@@ -42,7 +42,7 @@ class Parts(NamedTuple):
         return own[..., :states], own[..., states:]
 
 
-class _Measured(NamedTuple):
+class _MeasurementUpdate(NamedTuple):
     """A measurement update. `noises` has each batch's noise factor, and `draws` the draws that it uses."""
 
     estimate: Array
@@ -61,11 +61,11 @@ class PerRunFilter:
     `received` has the channels of that port which mask each output. It is `extended` if any block's code is used.
     """
 
-    nodes: Mapping[str, Node]
+    nodes: Mapping[str, UpstreamBlock]
     source: Port
     known: Port | None
     received: Mapping[Port, Indices]
-    batches: Sequence[Parts]
+    batches: Sequence[IndependentParts]
     directions: Directions
     readouts: Mapping[str, Readout]
     is_extended: bool
@@ -145,15 +145,15 @@ class PerRunFilter:
         given = {self.known: step.inputs["u"]} if self.known and "u" in step.inputs else {}
         return Linearisation(self.nodes, self.directions, step.t, x, std, given, masks)
 
-    def _measured(self, step: Moment) -> _Measured:
+    def _measured(self, step: Moment) -> _MeasurementUpdate:
         arrays = [step.state, step.input, step.inputs.get("received", step.noise), *step.present.values()]
         key, found = (self, step.t, tuple(step.present)), getattr(_latest, "found", None)
         if found is None or found[0] != key or not all(map(np.array_equal, found[1], arrays)):
             found = _latest.found = key, [array.copy() for array in arrays], self._measure(step)
-        measured: _Measured = found[2]
+        measured: _MeasurementUpdate = found[2]
         return measured
 
-    def _measure(self, step: Moment) -> _Measured:
+    def _measure(self, step: Moment) -> _MeasurementUpdate:
         state, is_lost = _finite(np.ascontiguousarray(step.state))
         prior, factors = self._unpacked(state)
         expected, derivatives = self._linearised(step, prior, factors).whole([self.source])
@@ -169,7 +169,7 @@ class PerRunFilter:
             innovation[:, parts.channels], whitened[:, parts.channels] = own, _times(update.whitener, own)
             found.append((update, C, noise[..., draws], draws))
         estimate[is_lost | overflowed] = np.nan
-        return _Measured(estimate, innovation, whitened, *zip(*found, strict=True))
+        return _MeasurementUpdate(estimate, innovation, whitened, *zip(*found, strict=True))
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
