@@ -130,11 +130,10 @@ def read_times(cells: Cells, known: TimeFormat) -> Times:
                 parsed[text] = read_moment(text, known)
             except ValueError as error:
                 raise _unreadable(error, cells, row, known) from None
-    moments = [parsed[text] for text in texts]
-    wall, offsets = np.array([one[:2] for one in moments], np.int64).reshape(-1, 2).T
-    periods = {one.period for one in moments}
-    period = periods.pop() if len(periods) == 1 else None
-    return Times(cells, wall[labels] + past_the_hour, offsets[labels], known, period)
+    walls, offsets, periods = list(zip(*map(parsed.__getitem__, texts), strict=True)) or ((), (), ())
+    period = periods[0] if periods and periods.count(periods[0]) == len(periods) else None
+    wall = np.array(walls, np.int64)[labels] + past_the_hour
+    return Times(cells, wall, np.array(offsets, np.int64)[labels], known, period)
 
 
 def is_date(text: str) -> bool:
@@ -146,7 +145,7 @@ def is_date(text: str) -> bool:
 
 
 def _are_dates(texts: list[str], known: TimeFormat) -> bool:
-    """Whether they are dates or plain numbers. 20240131 is a date, unless numbers are expected."""
+    """Whether a column holds dates or plain numbers. 20240131 is a date, unless numbers are expected."""
     if known.are_dates is not None and not known.infer:
         return known.are_dates
     sample = list(islice(dict.fromkeys(texts), 200))

@@ -34,7 +34,7 @@ DAILY_SLACK = 3 * HOUR
 
 @dataclass(frozen=True)
 class Interval:
-    """So many months, days or ticks."""
+    """A length of time: `size` calendar months, calendar days, microseconds, or millionths of a plain number."""
 
     unit: Unit
     size: int
@@ -91,7 +91,7 @@ def commonest(values: Ticks) -> int:
 
 
 def infer_step(wall: Ticks, instants: Ticks, are_dates: bool) -> Interval | None:
-    """The step that the times show, if there are two or more."""
+    """The step that two or more times show. Times about a day apart are daily, and one in each month is monthly."""
     wall, instants = ascending(wall), ascending(instants)
     if len(instants) < 2:
         return None

@@ -17,7 +17,7 @@ PARTS_OF_A_YEAR = {
     re.compile(r"mon|mois|mes|maand", re.IGNORECASE): "{}-{}",
     re.compile(r"quart|qtr|trim", re.IGNORECASE): "{} Q{}",
 }
-TIME_OF_DAY = re.compile(r"\D{0,20}?(\d\d?):(\d\d)(?::00)?( ?[ap]m)?(?: ?- ?\d\d?:\d\d)?", re.IGNORECASE)
+CLOCK_HEADER = re.compile(r"\D{0,20}?(\d\d?):(\d\d)(?::00)?( ?[ap]m)?(?: ?- ?\d\d?:\d\d)?", re.IGNORECASE)
 NUMBERED = re.compile(r"(\D{0,20})(\d\d?)(?:[.,]0)?")
 HOURS = re.compile(r"\d\d?(?:[.,]\d+)?")
 PARTS_OF_A_DAY = (24, 48, 96)
@@ -91,7 +91,7 @@ def dates_across(table: Table) -> Across | None:
 def hours_across(table: Table) -> Across | None:
     """The columns whose names are times of day: 0:00, 0:30, ...; 0.0, 0.5, ...; or 24, 48 or 96 such as hh_0, hh_1."""
     clocks = {
-        index: found for index, name in enumerate(table.header) if (found := TIME_OF_DAY.fullmatch(name))
+        index: found for index, name in enumerate(table.header) if (found := CLOCK_HEADER.fullmatch(name))
     }
     if len(clocks) > 1:
         return _at_minutes(list(clocks), _with_midnight_placed([*map(_minutes, clocks.values())], table))

@@ -57,6 +57,7 @@ class Timeline:
 
 
 def stated_step(data: DataFormat, history: History | None, place: Place | None = None) -> Interval | None:
+    """The step under `data`, or else that of the earlier tables."""
     earlier = Interval.parse(history.step) if history and history.step else None
     if data.step is None:
         return earlier
@@ -94,7 +95,7 @@ def time_format(data: DataFormat, history: History | None, place: Place | None =
 
 
 def grid_for(times: Times, agents: Indices, blank: Mask, data: DataFormat, history: History | None) -> Grid:
-    """`agents` says whose each row is, and `blank` which rows have no value."""
+    """The steps for these times. `agents` says whose each row is, and `blank` which rows have no value."""
     zone = ZoneInfo(data.timezone) if data.timezone and times.are_dates else None
     if zone:
         times = on_local_clocks(times, zone)
@@ -235,6 +236,7 @@ def _refuse_year_codes(times: Times, history: History | None) -> None:
 
 
 def _inferred(times: Times, blank: Mask, history: History | None) -> Interval | None:
+    """The step that the rows show. A few rows with no value may lie off it."""
     wall, instants = times.wall, times.instants
     if blank.any():
         every, filled = ascending(instants), ascending(instants[~blank])
