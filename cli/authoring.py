@@ -71,10 +71,10 @@ def new(
         raise InputError("--from does not go with --data")
     if time is None or epsilon is None or delta is None:
         raise InputError(f"--data needs {' and '.join(flag for flag, one in needed.items() if one is None)}")
-    from dpblocks.graphs.scenario.from_table import Request, write_for_table
+    from dpblocks.graphs.scenario.from_table import TableFlags, write_for_table
 
     keys = options.pairs(settings, "--set")
-    request = Request(data, time, epsilon, delta, agent, value or (), person, rho, period or (), keys)
+    request = TableFlags(data, time, epsilon, delta, agent, value or (), person, rho, period or (), keys)
     for note in write_for_table(request, path, force):
         output.warn(f"Note: {note}")
     files = shlex.join([str(path), "--data", str(data)])

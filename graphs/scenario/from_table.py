@@ -70,7 +70,7 @@ run: {{runs: 20}}
 
 
 @dataclass(frozen=True)
-class Request:
+class TableFlags:
     """The flags of `new --data`. `settings` are further keys of the `data` section, as `--set` gives them."""
 
     table: Path
@@ -85,7 +85,7 @@ class Request:
     settings: Mapping[str, str] = field(default_factory=dict)
 
 
-def write_for_table(request: Request, path: Path, force: bool) -> list[str]:
+def write_for_table(request: TableFlags, path: Path, force: bool) -> list[str]:
     """Write the scenario, and return notes on what was assumed. No measured value is used."""
     check_destination(path, force)
     if path.exists() and request.table.exists() and path.samefile(request.table):
@@ -99,7 +99,7 @@ def write_for_table(request: Request, path: Path, force: bool) -> list[str]:
     return notes
 
 
-def _scenario(request: Request) -> tuple[str, list[str]]:
+def _scenario(request: TableFlags) -> tuple[str, list[str]]:
     Privacy(request.epsilon, request.delta)
     rho = 1.0 if request.rho is None else request.rho
     if not 0 < rho < math.inf:
@@ -137,7 +137,7 @@ def _scenario(request: Request) -> tuple[str, list[str]]:
     return _text(request, found, data, rho), [*found.notes, *notes]
 
 
-def _limits(request: Request, rho: float) -> dict[str, Any]:
+def _limits(request: TableFlags, rho: float) -> dict[str, Any]:
     """Limits under which a person's rho is at most the given one."""
     if request.values:
         return {"rows": 1, "rows_per_step": 1, "value": [0, rho / math.sqrt(len(request.values))]}
@@ -157,7 +157,7 @@ def _apply(settings: Mapping[str, str], section: dict[str, Any]) -> None:
         section[name] = {**(earlier if isinstance(earlier, dict) else {}), inner: value} if inner else value
 
 
-def _text(request: Request, found: Survey, data: DataFormat, rho: float) -> str:
+def _text(request: TableFlags, found: Survey, data: DataFormat, rho: float) -> str:
     width = len(data.measurements or "1")
     total = {"type": "Aggregator", "D": "ones" if width == 1 else {"each": np.eye(width, dtype=int).tolist()}}
     gaps = {"missing": min(float(f"{found.missing:.2g}"), 0.99)} if found.missing else {}

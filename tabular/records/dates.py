@@ -59,7 +59,7 @@ NAMED_MONTH = re.compile(
 )
 
 
-class Moment(NamedTuple):
+class CellTime(NamedTuple):
     """What one cell says: a local time, its offset from UTC, and the day, week or months that it names, if any."""
 
     wall: int
@@ -83,7 +83,7 @@ class TimeFormat:
     year_code: Literal["week", "month"] | None = None
     on_mondays: bool = False
     # Kept from one batch of rows to the next.
-    parsed: dict[object, dict[str, Moment]] = field(default_factory=dict, compare=False, repr=False)
+    parsed: dict[object, dict[str, CellTime]] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def read_times(cells: Cells, known: TimeFormat) -> Times:
     for text, row in zip(texts, first_rows.tolist(), strict=True):
         if text not in parsed:
             try:
-                parsed[text] = read_moment(text, known)
+                parsed[text] = read_time(text, known)
             except ValueError as error:
                 raise _unreadable(error, cells, row, known) from None
     walls, offsets, periods = list(zip(*map(parsed.__getitem__, texts), strict=True)) or ((), (), ())
@@ -140,7 +140,7 @@ def is_date(text: str) -> bool:
     """Whether a column's name is a date, with either the day or the month first."""
     for order in get_args(Order) if _are_dates([text], TimeFormat()) else ():
         with suppress(ValueError):
-            return bool(read_moment(text, TimeFormat(order=order, weeks=_weeks([text], TimeFormat()))))
+            return bool(read_time(text, TimeFormat(order=order, weeks=_weeks([text], TimeFormat()))))
     return False
 
 
@@ -228,7 +228,7 @@ def _unreadable(error: ValueError, cells: Cells, row: int, known: TimeFormat) ->
     return InputError(cause, cure=cure, place=cells.place(row))
 
 
-def read_moment(text: str, known: TimeFormat) -> Moment:
+def read_time(text: str, known: TimeFormat) -> CellTime:
     """One date, with or without a time of day. Raises ValueError if it is none."""
     try:
         start, period = _start_and_period(text, known)
@@ -238,7 +238,7 @@ def read_moment(text: str, known: TimeFormat) -> Moment:
         raise ValueError
     offset = start.utcoffset()
     wall = (start.replace(tzinfo=None) - EPOCH) // TICK
-    return Moment(wall, NO_OFFSET if offset is None else offset // TICK, period)
+    return CellTime(wall, NO_OFFSET if offset is None else offset // TICK, period)
 
 
 def _start_and_period(text: str, known: TimeFormat) -> tuple[datetime, Interval | None]:
