@@ -6,13 +6,29 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place
 from dpblocks.theory.arrays import Indices
 
+TYPED = "typed"  # in place of a separator, for the cells of a frame, a Parquet file or a workbook
 PADDING = " \t\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060"
+
+
+class Stored(str):
+    """The spelling of a cell that a typed table stores as a float, a decimal or bytes. It keeps that `value`."""
+
+    __slots__ = ("value",)
+    value: float | Decimal | bytes | UUID
+
+    @classmethod
+    def of(cls, value: float | Decimal | bytes | UUID, text: str) -> Stored:
+        cell = cls(text)
+        cell.value = value
+        return cell
 
 
 def pick_columns(texts: list[str], width: int, columns: Sequence[int]) -> list[str]:

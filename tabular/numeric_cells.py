@@ -1,26 +1,27 @@
 """Converts cells to numbers, with either decimal mark. No message quotes a cell, since cells may be private.
 
-`read_numbers` infers one decimal mark from all the cells, and is for public files. `read_each` is for measurements:
-it reads each cell by itself, so that no agent's value can change how another's is read.
+Each cell is read by itself, so that no agent's value can change how another's is read.
 """
 
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from dataclasses import replace
+from decimal import Decimal
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.cells import Cells
-from dpblocks.theory.arrays import Array, Mask
+from dpblocks.tabular.cells import TYPED, Cells, Stored
+from dpblocks.theory.arrays import Array
 
 Mark: TypeAlias = Literal[".", ","]
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", "\\n"])
 SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2010": "-", "\u2011": "-", "\u2019": "'"})
 # The decimal mark that is customary with each separator; "" is a file of one column.
-USUAL_MARK: dict[str, Mark] = {",": ".", " ": ".", "": ".", ";": ","}
+USUAL_MARK: dict[str, Mark] = {",": ".", " ": ".", "": ".", TYPED: ".", ";": ","}
 MARK_NAMES = {".": "point", ",": "comma"}
 AMBIGUOUS = re.compile(r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$", re.ASCII | re.MULTILINE)
 SET_DECIMAL = "Set 'decimal' under 'data' to '.' or ','."
@@ -36,16 +37,8 @@ SPELLINGS: dict[Mark, re.Pattern[str]] = {".": _spelling(".", ","), ",": _spelli
 
 
 def is_number(text: str) -> bool:
-    text = _plain(text)
+    text = plain_number(text)
     return any(spelling.fullmatch(text) for spelling in SPELLINGS.values())
-
-
-def is_missing(cells: Cells, missing: Collection[str]) -> Mask:
-    """By row and column, whether a cell is empty or has a text that stands for no value."""
-    absent = MISSING | {text.strip().casefold() for text in missing}
-    return np.array([text.casefold() in absent for text in cells.texts], dtype=bool).reshape(
-        -1, len(cells.names)
-    )
 
 
 def read_each(
@@ -58,27 +51,34 @@ def read_each(
     """
     absent = MISSING | {text.strip().casefold() for text in missing}
     customary = mark or earlier or USUAL_MARK.get(cells.separator)
-    values = _quick(cells, mark, customary, absent)
+    stored = stored_numbers(cells)  # these have no decimal mark
+    written = replace(cells, texts=list(cells.texts)) if stored else cells
+    for index in stored:
+        written.texts[index] = "0"
+    values = _quick(written, mark, customary, absent)
     if values is None:
         numbers = {
-            text: np.nan if text.casefold() in absent else _one(cells, text, mark, earlier, cure)
-            for text in dict.fromkeys(cells.texts)
+            text: np.nan if text.casefold() in absent else _one(written, text, mark, earlier, cure)
+            for text in dict.fromkeys(written.texts)
         }
-        values = np.fromiter(map(numbers.__getitem__, cells.texts), np.float64, len(cells.texts))
-    for sentinel in map(_plain, missing):  # -999 also stands for -999.0
-        if one := next((one for one in (customary or ".", ".") if SPELLINGS[one].fullmatch(sentinel)), None):
-            values[values == _floats([sentinel], one)[0]] = np.nan
+        values = np.fromiter(map(numbers.__getitem__, written.texts), np.float64, len(cells.texts))
+    values[list(stored)] = [np.nan if cells.texts[index] in absent else one for index, one in stored.items()]
+    for text in map(
+        plain_number, missing
+    ):  # -999.9 also stands for -999.90, and for the float32 that is nearest to it
+        if one := next((one for one in (customary or ".", ".") if SPELLINGS[one].fullmatch(text)), None):
+            (number,) = _floats([text], one)
+            values[np.isin(values, [number, number if number.is_integer() else np.float32(number)])] = np.nan
     return _finite(cells, values)
 
 
-def read_numbers(cells: Cells) -> Array:
-    """The values by row and column. All have the decimal mark that some cell needs, or else the customary one."""
-    values = _quick(cells, None, USUAL_MARK.get(cells.separator), MISSING)
-    if values is None:
-        plain = {text: _plain(text) for text in dict.fromkeys(cells.texts) if text.casefold() not in MISSING}
-        numbers = dict(zip(plain, _floats(plain.values(), _common_mark(cells, plain)), strict=True))
-        values = np.array([numbers.get(text, np.nan) for text in cells.texts])
-    return _finite(cells, values)
+def stored_numbers(cells: Cells) -> dict[int, float]:
+    """The cells that a typed table stores as floats or decimals: each one's value, by its index."""
+    return {
+        index: float(cell.value)
+        for index, cell in enumerate(cells.texts if cells.separator == TYPED else ())
+        if isinstance(cell, Stored) and isinstance(cell.value, (float, Decimal))
+    }
 
 
 def _quick(cells: Cells, mark: Mark | None, customary: Mark | None, absent: Collection[str]) -> Array | None:
@@ -102,46 +102,23 @@ def _quick(cells: Cells, mark: Mark | None, customary: Mark | None, absent: Coll
 
 
 def _one(cells: Cells, text: str, mark: Mark | None, earlier: Mark | None, cure: str) -> float:
-    plain = _plain(text)
+    plain = plain_number(text)
     fitting = [one for one in SPELLINGS if SPELLINGS[one].fullmatch(plain)]
     if not fitting:
-        raise _not_a_number(cells, text, cure)
+        raise not_a_number(cells, text, cure)
     if mark and mark not in fitting:
         cause = f"does not have the decimal {MARK_NAMES[mark]} that 'decimal' names"
-        raise _error(cells, text, cause, "Use one decimal mark throughout.")
+        raise cell_error(cells, text, cause, "Use one decimal mark throughout.")
     if not mark and AMBIGUOUS.fullmatch(plain):
         customary = USUAL_MARK.get(cells.separator)
         guesses = {one for one in (earlier, customary if customary and customary in plain else None) if one}
         if len(guesses) != 1:
-            raise _ambiguous(cells, text, SET_DECIMAL)
+            raise ambiguous(cells, text, SET_DECIMAL)
         mark = guesses.pop()
     return _floats([plain], mark or fitting[0])[0]
 
 
-def _common_mark(cells: Cells, plain: dict[str, str]) -> Mark:
-    misfits = {
-        mark: text
-        for mark, spelling in SPELLINGS.items()
-        if (text := next((text for text, spelt in plain.items() if not spelling.fullmatch(spelt)), None))
-    }
-    if len(misfits) == 1:
-        return "," if "." in misfits else "."
-    if misfits:
-        if text := next((text for text in plain if not is_number(text)), None):
-            raise _not_a_number(cells, text, "Write a plain number, with no unit or formula.")
-        line = cells.lines[cells.texts.index(misfits[","]) // len(cells.names)]
-        cause = f"has a decimal comma, but line {line} has a decimal point"
-        raise _error(cells, misfits["."], cause, "Use one decimal mark throughout.")
-    customary = USUAL_MARK.get(cells.separator)
-    for text, spelt in plain.items():
-        if AMBIGUOUS.fullmatch(spelt) and not (customary and customary in spelt):
-            raise _ambiguous(
-                cells, text, "Write it without a thousands separator, or with a fourth decimal: 1.2340."
-            )
-    return customary or "."
-
-
-def _plain(text: str) -> str:
+def plain_number(text: str) -> str:
     if text.isascii():
         return text.replace("D", "e").replace("d", "e")  # Fortran's exponent
     # Compatibility forms turn each kind of space into a plain one, but would also read a square as a digit.
@@ -159,23 +136,23 @@ def _floats(texts: Iterable[str], mark: Mark) -> list[float]:
 
 def _finite(cells: Cells, values: Array) -> Array:
     if np.isinf(values).any():
-        raise _error(cells, cells.texts[int(np.isinf(values).argmax())], "is too large a number")
+        raise cell_error(cells, cells.texts[int(np.isinf(values).argmax())], "is too large a number")
     return values.reshape(-1, len(cells.names))
 
 
-def _ambiguous(cells: Cells, text: str, cure: str) -> InputError:
-    mark = "," if "," in _plain(text) else "."
+def ambiguous(cells: Cells, text: str, cure: str) -> InputError:
+    mark = "," if "," in plain_number(text) else "."
     cause = f"is ambiguous: as in 1{mark}234, its {MARK_NAMES[mark]} may mark decimals or thousands"
-    return _error(cells, text, cause, cure)
+    return cell_error(cells, text, cause, cure)
 
 
-def _not_a_number(cells: Cells, text: str, cure: str) -> InputError:
+def not_a_number(cells: Cells, text: str, cure: str) -> InputError:
     if re.fullmatch(r"[-+]?(inf|infinity|∞)", text.translate(SIGNS), re.IGNORECASE):
-        return _error(cells, text, "is infinite", "Only finite numbers can be used.")
-    return _error(cells, text, "is not a number", cure)
+        return cell_error(cells, text, "is infinite", "Only finite numbers can be used.")
+    return cell_error(cells, text, "is not a number", cure)
 
 
-def _error(cells: Cells, text: str, cause: str, cure: str = "") -> InputError:
+def cell_error(cells: Cells, text: str, cause: str, cure: str = "") -> InputError:
     row, column = divmod(cells.texts.index(text), len(cells.names))
     name = cells.names[column]
     return InputError(f"the cell in column {quote(name)} {cause}", cure=cure, place=cells.place(row))

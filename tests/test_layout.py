@@ -15,7 +15,7 @@ ORDER = {
     "theory": ["linalg", "kalman", "adaptive", "systems"],
     "design": ["problem", "gradients", "solvers", "memory"],
     "blocks": ["parameters", "library"],
-    "tabular": ["records"],
+    "tabular": ["parameters", "records"],
     "graphs": ["topology", "program", "privacy", "passes", "compile", "scenario"],
     "runner": ["log", "kernel", "engine", "monte_carlo", "audit", "records", "release", "recorded"],
     "analysis": ["style", "results", "plots", "diagrams"],

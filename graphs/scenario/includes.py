@@ -118,8 +118,8 @@ class Sources:
         return self.inline(Document(wanted, document.places, document.errors), path.parent)
 
     def _content(self, entry: dict[str, Any], folders: Sequence[Path], keys: KeyPath) -> Any:
-        from dpblocks.tabular.agent_file import read_agents
-        from dpblocks.tabular.matrix_file import read_matrix
+        from dpblocks.tabular.parameters.agent_file import read_agents
+        from dpblocks.tabular.parameters.matrix_file import read_matrix
 
         path, key = self._path(entry["file"], folders), keys[-1]
         raw = self._read(path, MAX_FILE_BYTES)

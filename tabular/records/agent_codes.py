@@ -1,7 +1,6 @@
 """Matches the codes in a long table's `agent` column to the agents of the model, whatever the order of the rows."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from dpblocks.base.errors import InputError, Place, quote, suggest
 from dpblocks.blocks.library.agent import Roster
 from dpblocks.tabular.cells import Cells, distinct, loose
 from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.records.codes import NONE, find_codes, require_all_digits
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.population import FIXED, VARYING, Population
 
@@ -46,7 +46,8 @@ def model_names(roster: Roster) -> tuple[str, ...] | None:
 
 def assign(cells: Cells, roster: Roster, stated: Sequence[str] | None, data: DataFormat) -> Assignment:
     """`cells` holds the codes and then the measurements. `stated` are the codes that are known already."""
-    column = _CodeColumn(cells, *distinct(cells.column(0)))
+    require_all_digits(codes := cells.only([0]))
+    column = _CodeColumn(cells, *distinct(codes.texts))
     if "" in column.codes and data.unknown_agents == "refuse":
         cause = f"the cell in column {quote(cells.names[0])} is empty"
         cure = "Give every row its agent, or set 'unknown_agents: drop' under 'data'."
@@ -60,7 +61,11 @@ def assign(cells: Cells, roster: Roster, stated: Sequence[str] | None, data: Dat
         own = all(
             isinstance(name, tuple) or n == 1 for name, n in zip(roster.names, roster.counts, strict=True)
         )
-        if data.person or (own and (data.hides_rows or not alike)) or (column.agents_among(names) >= 0).any():
+        if (
+            data.person
+            or (own and (data.hides_rows or not alike))
+            or (column.agents_among(names, data) >= 0).any()
+        ):
             return column.matched(names, data)
     if data.person:
         cause = "the agents have no names, and to take them from the rows would show who is in the table"
@@ -108,18 +113,12 @@ class _CodeColumn:
     def rows_of_code(self) -> Indices:
         return np.bincount(self.labels)
 
-    def agents_among(self, known: Sequence[str]) -> Indices:
-        """Each code's index: that of the same text, or else of the only one that is loosely the same."""
-        exact = {code: index for index, code in enumerate(known)}
-        if all(code in exact for code in self.codes):
-            return np.array([exact[code] for code in self.codes], dtype=np.intp)
-        keys = list(map(loose, known))
-        counts = Counter(keys)
-        near = {key: index for index, key in enumerate(keys) if counts[key] == 1}
-        return np.array([exact[code] if code in exact else near.get(loose(code), -1) for code in self.codes])
+    def agents_among(self, known: Sequence[str], data: DataFormat) -> Indices:
+        """Each code's index, or -1."""
+        return np.maximum(find_codes(self.codes, known, self.cells.separator, data), NONE)
 
     def matched(self, known: tuple[str, ...], data: DataFormat) -> Assignment:
-        agents = self.agents_among(known)
+        agents = self.agents_among(known, data)
         unknown, row_agents = np.flatnonzero(agents < 0), agents[self.labels]
         drop = data.unknown_agents == "drop"
         if not len(unknown) or (drop and (data.hides_rows or data.duplicates == "sum")):

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.base.errors import DpblocksError, InputError, quote
-from dpblocks.tabular.cells import Cells
+from dpblocks.tabular.cell_values import former_spellings
+from dpblocks.tabular.cells import TYPED, Cells
 from dpblocks.tabular.data_format import Limits
+from dpblocks.tabular.records.codes import require_all_digits
 from dpblocks.theory.arrays import Array, Indices, Mask
 
 Persons: TypeAlias = NDArray[np.uint64]
@@ -21,18 +23,32 @@ ROWS_USED = np.dtype([("person", "<u8"), ("rows", "<u4")])
 KNOWN_HASH = 895381408538795352  # of "dpblocks". A state keeps hashes, so they must never change.
 
 
-def read_persons(cells: Cells) -> Persons:
+def read_persons(cells: Cells, old: bytes) -> Persons:
     """A 64-bit SipHash of each id. The chance that someone shares theirs with any of ten million others is 5e-13.
 
     A spreadsheet may turn 007 into 7, and pandas 7 into 7.0, so these are one person. Case matters.
+    `old` has the rows used in a release that an earlier version began. A person whom it knows by another spelling
+    keeps that hash, and so does not get their limits a second time.
     """
-    from pandas.util import hash_array
-
+    require_all_digits(cells)
     if not all(cells.texts):
         cause = f"the cell in column {quote(cells.names[0])} is empty"
         cure = "Give every row its person, or leave such rows out with 'exclude' under 'data'."
         raise InputError(cause, cure=cure, place=cells.place(cells.texts.index("")))
-    ids, joined = cells.texts, "\n".join(["", *cells.texts, ""])
+    persons = _hashes(cells.texts)
+    if old and cells.separator == TYPED:
+        pairs = [(row, text) for row, cell in enumerate(cells.texts) for text in former_spellings(cell)]
+        rows, former = np.array([row for row, _ in pairs], np.intp), _hashes([text for _, text in pairs])
+        known = np.frombuffer(old, ROWS_USED)["person"]
+        is_known = known[np.minimum(np.searchsorted(known, former), len(known) - 1)] == former
+        persons[rows[is_known]] = former[is_known]
+    return persons
+
+
+def _hashes(ids: list[str]) -> Persons:
+    from pandas.util import hash_array
+
+    joined = "\n".join(["", *ids, ""])
     if "\n0" in joined or ".0\n" in joined:
         ids = [text.removesuffix(".0").lstrip("0") for text in ids]
     hashes: Persons = hash_array(np.array(["dpblocks", *ids], dtype=object), categorize=False)

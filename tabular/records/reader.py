@@ -5,8 +5,8 @@ or counts rows. Where the presence of a row is private too (`absent`, `person`),
 notes follow from the `data` section alone. An error names a line and a column, and never a measured value.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,16 +15,17 @@ from dpblocks.blocks.library.agent import Roster
 from dpblocks.tabular.cells import Cells, loose
 from dpblocks.tabular.containers import Source
 from dpblocks.tabular.data_format import DataFormat, flat
-from dpblocks.tabular.records.agent_codes import Assignment, model_names
+from dpblocks.tabular.records.agent_codes import Assignment, assign, model_names
 from dpblocks.tabular.records.block_order import check_flat_order, in_model_order, joined_roster
-from dpblocks.tabular.records.dates import read_times
+from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
 from dpblocks.tabular.records.duplicates import one_row_each
-from dpblocks.tabular.records.events import added_up, read_events
 from dpblocks.tabular.records.history import History
-from dpblocks.tabular.records.parsing import Parsed, Parser
-from dpblocks.tabular.records.rows import selected_rows
+from dpblocks.tabular.records.persons import Persons, read_persons, within_limits
+from dpblocks.tabular.records.rows import Rows, selected_rows
 from dpblocks.tabular.records.timeline import Timeline, grid_for, lay_out, time_format
-from dpblocks.theory.arrays import Array, Indices, starts
+from dpblocks.theory.arrays import Array, Indices, Mask, starts
+
+ONLY_AGENT = "all"  # the code of the one agent of a table that has no column of codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,30 +53,45 @@ class Records:
         return self.history.step
 
 
+@dataclass(frozen=True)
+class _Parsed:
+    """The rows of known agents. `values` has axes (row, column); an event that is only counted has the value 1."""
+
+    times: Times
+    who: Assignment
+    values: Array
+    persons: Persons | None
+
+    @property
+    def blank(self) -> Mask:
+        """The rows that have no value."""
+        blank: Mask = np.logical_and.reduce(np.isnan(self.values), axis=1)
+        return blank
+
+
 def read_records(
     source: Source,
     data: DataFormat,
     rosters: Mapping[str, Roster],
     place: Place | None = None,
     history: History | None = None,
-    *,
-    pattern_only: bool = False,
 ) -> Records:
     """Read a file or a pandas frame as `data` describes it, for these Agent blocks. `place` is where `data` is.
 
     With the `history` of earlier tables, this one may lack some agents and may hold a single step. The steps whose
     key is past `history.last` are new, and follow it with no gap but those that `data.gaps` allows.
-    With `pattern_only` no value is read: each cell that holds one counts as 1.
     """
     is_by_block = isinstance(data.columns or data.agents, dict)
     data, roster = in_model_order(data, rosters, place), joined_roster(rosters)
     sizes = roster.population.measurements
     _check_fit(data, sizes, history, place)
-    parser = Parser(data, roster, time_format(data, history, place), history, pattern_only)
+    known = time_format(data, history, place)
     codes = flat(data.agents) or (model_names(roster) if data.agent else None) or ()
-    batches = map(parser.parse, selected_rows(source, data, codes))
+    batches = (
+        _parsed(rows, data, roster, known, history) for rows in selected_rows(source, data, codes, history)
+    )
     if data.person:
-        line, who, y = read_events(batches, data, sizes, history)
+        line, who, y = _events(batches, data, sizes, history)
     else:
         (parsed,) = batches
         line, who, y = _measurements(parsed, data, roster, history)
@@ -140,8 +156,83 @@ def _check_fit(data: DataFormat, sizes: Indices, history: History | None, place:
         raise InputError(cause, place=place)
 
 
+def _parsed(
+    rows: Rows, data: DataFormat, roster: Roster, known: TimeFormat, history: History | None
+) -> _Parsed:
+    if data.agent:
+        who = assign(rows.cells, roster, flat(data.agents) or (history.agents if history else None), data)
+    else:
+        columns, firsts = flat(data.columns), starts(roster.population.measurements)
+        codes = tuple(columns[first] for first in firsts) if columns else (ONLY_AGENT,)
+        who = Assignment(codes, np.zeros(len(rows.cells.lines), np.intp))
+    rows = rows.take(kept := np.flatnonzero(who.row_agents >= 0))
+    who = replace(who, row_agents=who.row_agents[kept], notes=(*rows.notes, *who.notes))
+    values, persons = rows.values(data, history), None
+    if data.person:
+        old = history.persons if history and history.old_last is not None else b""
+        persons = read_persons(rows.cells.only([len(rows.cells.names) - 1]), old)
+    return _Parsed(read_times(rows.times, known), who, values, persons)
+
+
+def _events(
+    batches: Iterable[_Parsed], data: DataFormat, sizes: Indices, history: History | None
+) -> tuple[Timeline, Assignment, Array]:
+    """The steps, the agents and y, for a table with one row for each event of a person.
+
+    The steps are laid out from the `data` section before any row is looked at, and only a few numbers are kept of each
+    row. Events at steps that are already published counted then, or never will.
+    """
+    assert data.limits is not None
+    width = len(data.measurements or ())
+    event = np.dtype(
+        [("person", "u8"), ("instant", "i8"), ("step", "i4"), ("agent", "i4"), ("values", "f8", (width,))]
+    )
+    line, packed = None, bytearray()  # which grows in place, with no second copy
+    for batch in batches:
+        if line is None:
+            none = np.zeros(0, np.intp)
+            empty = replace(batch.times, wall=none, offsets=none)
+            line, who = lay_out(empty, none, none > 0, int(sizes.sum()), data, history), batch.who
+            published = np.searchsorted(line.keys, history.last, side="right") if history else 0
+        grid = grid_for(batch.times, batch.who.row_agents, batch.blank, data, history)
+        steps = grid.row_slots - (grid.declared[0] or 0)
+        own = np.empty(len(steps), event)
+        own["person"], own["instant"], own["agent"] = batch.persons, grid.times.instants, batch.who.row_agents
+        own["step"] = steps
+        if data.limits.value:
+            own["values"] = np.clip(batch.values, *data.limits.value)
+        packed += own[grid.kept & ~batch.blank & (steps >= published)].tobytes()
+    assert line is not None
+    events = np.frombuffer(packed, event)
+
+    def tie_breaks(tied: Indices) -> list[Array | Indices]:
+        return [events["instant"][tied], events["agent"][tied], *events["values"][tied].T]
+
+    used = history.persons if history else b""
+    kept, used = within_limits(events["person"], events["step"], tie_breaks, data.limits, used)
+    values = events["values"][kept] if width else np.ones((len(kept), 1))
+    y = _added_up(events["step"][kept], events["agent"][kept], values, len(line.keys), sizes)
+    return replace(line, history=line.history.model_copy(update={"persons": used})), who, y
+
+
+def _added_up(steps: Indices, agents: Indices, values: Array, count: int, sizes: Indices) -> Array:
+    """The sum of the events' values for each of `count` steps and each channel. `sizes` are the agents' channels.
+
+    An empty cell adds nothing, so that no row can make a step missing.
+    """
+    width = int(sizes.sum())
+    firsts = steps.astype(np.intp) * width + starts(sizes)[agents]
+    y = np.zeros(count * width)
+    for column, own in enumerate(values.T):
+        used = ~np.isnan(own) & (column < sizes[agents])
+        y += np.bincount(firsts[used] + column, own[used], len(y))
+    if not np.isfinite(y).all():
+        raise InputError("the rows of the table add up to too large a number")
+    return y.reshape(-1, width)
+
+
 def _measurements(
-    parsed: Parsed, data: DataFormat, roster: Roster, history: History | None
+    parsed: _Parsed, data: DataFormat, roster: Roster, history: History | None
 ) -> tuple[Timeline, Assignment, Array]:
     """The steps, the agents and y, for a table that has no column of persons."""
     sizes, who = roster.population.measurements, parsed.who
@@ -149,7 +240,7 @@ def _measurements(
     rows = np.flatnonzero(line.row_steps >= 0)
     if data.lists_events:
         sizes = sizes.sum(keepdims=True) if data.columns else sizes  # a wide row holds all the channels
-        y = added_up(line.row_steps[rows], who.row_agents[rows], parsed.values[rows], len(line.keys), sizes)
+        y = _added_up(line.row_steps[rows], who.row_agents[rows], parsed.values[rows], len(line.keys), sizes)
     else:
         rows, values = one_row_each(rows, parsed.values, parsed.times.cells, line, who, data)
         y = _side_by_side(rows, values, parsed, line, data, roster)
@@ -157,7 +248,7 @@ def _measurements(
 
 
 def _side_by_side(
-    rows: Indices, values: Array, parsed: Parsed, line: Timeline, data: DataFormat, roster: Roster
+    rows: Indices, values: Array, parsed: _Parsed, line: Timeline, data: DataFormat, roster: Roster
 ) -> Array:
     """The rows' values by step and channel. In a long table, an agent with fewer measurements has the first."""
     sizes, agents = roster.population.measurements, parsed.who.row_agents[rows]

@@ -2,16 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote
-from dpblocks.tabular.cells import Cells, distinct, loose
-from dpblocks.tabular.containers import Source, Wanted, open_table
-from dpblocks.tabular.csv_table import Table
+from dpblocks.tabular.cells import Cells, distinct
+from dpblocks.tabular.containers import Source, open_table
 from dpblocks.tabular.data_format import DataFormat, flat
+from dpblocks.tabular.numeric_cells import read_each
+from dpblocks.tabular.records.codes import NONE, find_codes, require_all_digits
+from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.interval import DAY, SECOND
 from dpblocks.tabular.records.time_columns import Across, dates_across, hours_across, joined
-from dpblocks.theory.arrays import Indices
+from dpblocks.tabular.records.timeline import stated_step
+from dpblocks.tabular.table import Table, Wanted
+from dpblocks.theory.arrays import Array, Indices
+
+SET_MISSING = "Write a plain number. If it stands for no measurement, list it under 'data: missing'."
 
 
 @dataclass(frozen=True)
@@ -27,8 +35,19 @@ class Rows:
             self.times.take(rows, [0]), self.cells.take(rows, range(len(self.cells.names))), self.notes
         )
 
+    def values(self, data: DataFormat, history: History | None) -> Array:
+        """The measurements by row and column. An event that is only counted has the value 1."""
+        measured = self.cells.only(range(bool(data.agent), len(self.cells.names) - bool(data.person)))
+        if not measured.names:
+            return np.ones((len(measured.lines), 1))
+        return read_each(
+            measured, data.decimal, SET_MISSING, data.missing or (), history.decimal if history else None
+        )
 
-def selected_rows(source: Source, data: DataFormat, codes: Sequence[str]) -> Iterator[Rows]:
+
+def selected_rows(
+    source: Source, data: DataFormat, codes: Sequence[str], history: History | None = None
+) -> Iterator[Rows]:
     """All the rows at once; but a table of events, which can be very long, in batches. `codes` are the agents'."""
     measured = flat(data.columns) or data.measurements or ()
     names = [*data.time, *filter(None, [data.agent]), *measured, *filter(None, [data.person])]
@@ -36,7 +55,7 @@ def selected_rows(source: Source, data: DataFormat, codes: Sequence[str]) -> Ite
     tests += [(name, texts, False) for name, texts in data.exclude.items()]
     tested = [name for name, _, _ in tests]
     codes = [*codes, *(text for _, texts, _ in tests for text in texts)]
-    table = open_table(source, Wanted([*names, *tested], codes, data.encoding, data.decimal, data.sheet))
+    table = open_table(source, _wanted([*names, *tested], codes, data, history))
 
     across, time_columns = _across(table, data)
     in_rows = [*time_columns, *filter(None, [data.agent])] if across else names
@@ -53,11 +72,11 @@ def selected_rows(source: Source, data: DataFormat, codes: Sequence[str]) -> Ite
     ):
         cause = f"rows are chosen by the measured column {quote(table.header[min(both)])}, which reveals its values"
         raise InputError(cause, cure="Take it out of 'where' or 'exclude' under 'data'.", place=table.place)
-    may_be_empty = data.hides_rows and None not in (data.step, data.start, data.end)
+    may_be_empty = bool(data.person) or (data.hides_rows and None not in (data.step, data.start, data.end))
     for cells in table.batches(columns) if data.person else [table.read(columns)]:
         if not len(cells.lines) and not may_be_empty:
             raise table.no_rows
-        cells = cells.take(_kept(cells, len(used), tests, may_be_empty), range(len(used)))
+        cells = cells.take(_kept(cells, len(used), tests, data, may_be_empty), range(len(used)))
         times, others, notes = [*range(len(time_columns))], [*range(len(time_columns), len(used))], []
         if across:
             cells = across.unpivoted(cells, data.time[-1] if not times else "time of day", measured[0])
@@ -66,6 +85,23 @@ def selected_rows(source: Source, data: DataFormat, codes: Sequence[str]) -> Ite
                 f"The table has no column {quote(measured[0])}, so its times are read across the header."
             )
         yield Rows(joined(cells.only(times)), cells.only(others), tuple(notes))
+
+
+def _wanted(
+    columns: Sequence[str], codes: Sequence[str], data: DataFormat, history: History | None
+) -> Wanted:
+    """A workbook's times are rounded to the second that it shows, unless the steps are, or may be, shorter."""
+    step, old_end = stated_step(data, history), None
+    if step:
+        drift = 0 if step.unit == "time" and step.size < SECOND else SECOND // 2
+    else:
+        drift = SECOND // 100 if data.duplicates == "refuse" else SECOND // 2
+    if history and history.old_last is not None:
+        old_end = datetime.max
+        if step and history.clock != "number":
+            end = step.ticks(step.positions(np.array([history.old_last + history.first_offset])) + step.size)
+            old_end = np.datetime64(int(end[0]) + DAY * (history.clock == "utc"), "us").item()
+    return Wanted(columns, codes, data.encoding, data.sheet, data.lists_events, drift, old_end)
 
 
 def _across(table: Table, data: DataFormat) -> tuple[Across | None, Sequence[str]]:
@@ -78,14 +114,18 @@ def _across(table: Table, data: DataFormat) -> tuple[Across | None, Sequence[str
 
 
 def _kept(
-    cells: Cells, first: int, tests: Sequence[tuple[str, Sequence[str], bool]], may_be_empty: bool
+    cells: Cells,
+    first: int,
+    tests: Sequence[tuple[str, Sequence[str], bool]],
+    data: DataFormat,
+    may_be_empty: bool,
 ) -> Indices:
     """The rows that pass the tests, whose columns start at `first`."""
     keep = np.ones(len(cells.lines), dtype=bool)
     for index, (name, values, wanted) in enumerate(tests, first):
-        texts, _, labels = distinct(cells.column(index))
-        keys = set(map(loose, values))
-        keep &= np.array([(loose(text) in keys) == wanted for text in texts], dtype=bool)[labels]
+        require_all_digits(column := cells.only([index]))
+        texts, _, labels = distinct(column.texts)
+        keep &= ((find_codes(texts, values, cells.separator, data) != NONE) == wanted)[labels]
         if not keep.any() and not may_be_empty:
             listed = " or ".join(map(quote, values[:10]))
             cause = (

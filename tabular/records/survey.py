@@ -1,6 +1,7 @@
 """Works out the `data` section for a table, for `new --data`.
 
-It looks at the header, the times, the agents' codes and which cells are empty, and never at a measured value.
+It uses the header, the times, the agents' codes and which cells are empty. The values are read as `release` will read
+them, so that it refuses the same cells, but nothing that is written depends on them.
 """
 
 import re
@@ -15,20 +16,19 @@ from dpblocks.base.errors import InputError, quote
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.tabular.cells import is_total, loose
-from dpblocks.tabular.containers import Source, Wanted, open_table
-from dpblocks.tabular.csv_table import Table
+from dpblocks.tabular.containers import Source, open_table
 from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.numeric_cells import MISSING, is_number
 from dpblocks.tabular.records.agent_codes import natural_key
 from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
 from dpblocks.tabular.records.interval import DAY, SECOND, Interval, ascending, infer_step
-from dpblocks.tabular.records.parsing import ONLY_AGENT
-from dpblocks.tabular.records.reader import read_records
+from dpblocks.tabular.records.reader import ONLY_AGENT, read_records
 from dpblocks.tabular.records.rows import Rows, selected_rows
 from dpblocks.tabular.records.time_columns import dates_across, hours_across
 from dpblocks.tabular.records.time_labels import date_texts
 from dpblocks.tabular.records.time_zones import on_local_clocks
 from dpblocks.tabular.records.timeline import time_format
+from dpblocks.tabular.table import Table, Wanted
 
 NOT_AN_AGENT = re.compile(
     r"(?<![a-z])(total|gesamt|summe|status|flags?|quality|notes?|comments?)(?![a-z])", re.I
@@ -56,9 +56,7 @@ def columns_section(
         return {**given, **({"measurements": list(values)} if values else {})}, []
     known = DataFormat.model_validate({**given, "measurements": "-"})
     keys = [*known.time, *filter(None, [known.agent]), *known.where, *known.exclude]
-    table = open_table(
-        source, Wanted([*keys, *values], (), known.encoding, known.decimal, known.sheet, others=True)
-    )
+    table = open_table(source, Wanted([*keys, *values], (), known.encoding, known.sheet))
     if values:
         is_long = known.agent or (len(values) == 1 and not table.matching(values[0]))
         return {**given, "measurements" if is_long else "columns": list(values)}, []
@@ -94,6 +92,7 @@ def survey(source: Source, section: Mapping[str, Any]) -> Survey:
         codes |= dict.fromkeys(rows.cells.column(0) if data.agent else ())
         totals |= set() if data.person or len(data.time) > 1 else set(filter(is_total, set(rows.times.texts)))
         if data.person and len(rows.times.lines):
+            rows.values(data, None)
             moments.append(times := _distinct_times(rows, known, data))
             known = times.format
     agents, left_out = _agents(codes) if data.agent else (flat(data.columns) or [ONLY_AGENT], [])
@@ -121,7 +120,11 @@ def _not_words(table: Table, names: Sequence[str]) -> list[str]:
     """The columns that do not hold words alone, such as a place's name beside its code."""
     if not names:
         return []
-    cells = next(table.batches(table.positions(names)))
+    try:
+        cells = next(table.batches(table.positions(names)))
+    except InputError as error:
+        error.cure += " Or name the columns of values with --value: a row may stop after the last of them."
+        raise
     columns = (
         [text for text in cells.column(k) if text.casefold() not in MISSING] for k in range(len(names))
     )
@@ -142,7 +145,7 @@ def _with_pattern(source: Source, found: Survey) -> Survey:
     width = len(data.measurements or "1")
     group = {"count": len(found.agents), "name": tuple(found.agents)}
     roster = Agent(agents=[group], rho=1, measurements=width).roster(Scope())
-    records = read_records(source, data, {"agents": roster}, pattern_only=True)
+    records = read_records(source, data, {"agents": roster})
     absent = np.isnan(records.values.reshape(len(records.keys), -1, width).sum(axis=2))
     silent, history = np.logical_and.reduce(absent, axis=1), records.history
     settings = {

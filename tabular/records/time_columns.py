@@ -7,9 +7,9 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.cells import Cells
-from dpblocks.tabular.csv_table import Table
 from dpblocks.tabular.numeric_cells import is_number
 from dpblocks.tabular.records.dates import is_date
+from dpblocks.tabular.table import Table
 
 # What the whole number after a year counts, by a word in its column's name; and how such a time is written.
 PARTS_OF_A_YEAR = {

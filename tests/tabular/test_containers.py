@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dpblocks.base.errors import InputError
-from dpblocks.tabular import csv_table
+from dpblocks.tabular import table as csv_table
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.reader import read_records
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.io import savemat
 
 import dpblocks as dp
-from dpblocks.tabular.matrix_file import read_matrix
+from dpblocks.tabular.parameters.matrix_file import read_matrix
 
 from support.cases.scenario_files import altered, predicted, written
 

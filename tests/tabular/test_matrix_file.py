@@ -10,9 +10,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.matrices import Scope
-from dpblocks.tabular import agent_file, csv_table
-from dpblocks.tabular.agent_file import read_agents
-from dpblocks.tabular.matrix_file import read_matrix
+from dpblocks.tabular import table as csv_table
+from dpblocks.tabular.parameters import agent_file
+from dpblocks.tabular.parameters.agent_file import read_agents
+from dpblocks.tabular.parameters.matrix_file import read_matrix
 
 MATRIX = [[0.5, -1234.25], [2.0, 30000.0]]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dpblocks.base.errors import InputError
-from dpblocks.tabular.agent_file import read_agents
-from dpblocks.tabular.matrix_file import read_matrix
+from dpblocks.tabular.parameters.agent_file import read_agents
+from dpblocks.tabular.parameters.matrix_file import read_matrix
 
 from support.cases.records import read
 

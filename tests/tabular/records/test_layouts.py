@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dpblocks.base.errors import InputError
-from dpblocks.tabular import csv_rows
-from dpblocks.tabular.csv_table import Table
+from dpblocks.tabular import text_table as csv_rows
+from dpblocks.tabular.text_table import TextTable
 
 from support.cases.records import read, roster, series
 
@@ -117,7 +117,7 @@ def test_splitting_at_once_gives_what_splitting_row_by_row_does(seed, monkeypatc
 
     def outcome(text):
         try:
-            cells = Table.find(text, "f", ["t", "y"]).read([0, 1])
+            cells = TextTable.find(text, "f", ["t", "y"]).read([0, 1])
             return cells.lines.tolist(), cells.texts
         except InputError as error:
             return str(error)

@@ -57,7 +57,7 @@ def test_the_limits_agree_with_a_plain_loop_whatever_the_order_and_the_batches(s
     rows = random_rows(generator, 200, "pqrstuvwxyz")
     data = {"measurements": "y", "limits": {"rows": most, "rows_per_step": per_step, "value": [-2, 5]}}
     assert_array_equal(events(rows, **data).values, by_hand(rows, most, per_step, -2, 5))
-    monkeypatch.setattr("dpblocks.tabular.csv_rows.BATCH", 500)
+    monkeypatch.setattr("dpblocks.tabular.text_table.BATCH", 500)
     assert_array_equal(events(rows[::-1], **data).values, by_hand(rows, most, per_step, -2, 5))
 
 

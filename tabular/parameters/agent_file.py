@@ -8,9 +8,10 @@ import numpy as np
 from dpblocks.base.errors import InputError, Place, quote, raise_together, suggest
 from dpblocks.blocks.library.agent import GROUP_KEYS, MAX_AGENTS, MAX_REPORTED
 from dpblocks.tabular.cells import Cells, refuse_totals
-from dpblocks.tabular.csv_table import HEADER_ROWS, Table, require_size
 from dpblocks.tabular.encoding import decode, is_garbled
-from dpblocks.tabular.numeric_cells import read_numbers
+from dpblocks.tabular.parameters.numbers import read_numbers
+from dpblocks.tabular.table import HEADER_ROWS, require_size
+from dpblocks.tabular.text_table import TextTable
 from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.population import LARGE_GROUP
 
@@ -24,7 +25,7 @@ def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
     An empty cell leaves the block's own value in force. Rows that fill the same cells make one group.
     """
     require_size(len(raw), file)
-    table = Table.find(decode(raw, file), file, COLUMNS)
+    table = TextTable.find(decode(raw, file), file, COLUMNS)
     present = [key for key in COLUMNS if table.matching(key)]
     positions = dict(zip(present, table.positions(present), strict=True))
     for index, name in enumerate(table.header):

@@ -6,21 +6,14 @@ from itertools import islice
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place
-from dpblocks.tabular.array_file import is_mat, read_mat, read_npy
 from dpblocks.tabular.cells import PADDING, Cells, refuse_totals
-from dpblocks.tabular.csv_rows import lines_of, split_rows
-from dpblocks.tabular.csv_table import (
-    HEADER_ROWS,
-    declared_separator,
-    require_cells,
-    require_room,
-    require_size,
-)
 from dpblocks.tabular.encoding import decode
-from dpblocks.tabular.numeric_cells import MISSING, is_number, read_numbers
+from dpblocks.tabular.numeric_cells import MISSING, is_number
+from dpblocks.tabular.parameters.array_file import is_mat, read_mat, read_npy
+from dpblocks.tabular.parameters.numbers import read_numbers
+from dpblocks.tabular.table import HEADER_ROWS, Row, require_cells, require_size
+from dpblocks.tabular.text_table import declared_separator, lines_of, require_room, split_rows
 from dpblocks.theory.arrays import Array
-
-Row = tuple[int, list[str]]
 
 WORD = re.compile(r"[^\W\d_]{2}|(?<![\d.,])[^\W\d_]")  # any letter but that of an exponent
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b|##)|%|```)")  # but not a spreadsheet's #DIV/0!

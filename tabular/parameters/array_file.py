@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote, suggest
-from dpblocks.tabular.csv_table import require_size
+from dpblocks.tabular.table import require_size
 from dpblocks.theory.arrays import Array
 
 MATLAB_NUMBERS = frozenset(

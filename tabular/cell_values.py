@@ -1,0 +1,118 @@
+"""Gives each cell of a typed table one spelling, which depends on the cell's value and on nothing else.
+
+One more row can change the type of a whole column: integers become floats beside a null, and dates become
+timestamps beside a time of day. So neither the type nor the other cells may matter. 1, 1.0 and Decimal("1.00") are
+all "1", and a date is spelt as its midnight is. From there on, all tables are read by the same rules.
+"""
+
+import math
+from datetime import datetime, time, timedelta
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+
+from dpblocks.tabular.cells import PADDING, Stored
+
+EXACT_INTEGERS = 2**53  # a float holds every integer below this
+UUID_BYTES = 16
+MANY = 1000  # cells, from which it pays to spell a column's values once each
+
+
+def cell_text(value: Any) -> str:
+    """The spelling of one value. A null of any kind is empty."""
+    if isinstance(value, str):
+        return str.strip(value, PADDING)
+    if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
+        return str(value)
+    if isinstance(value, float | np.floating):
+        return _float_text(float(value))
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return ""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return cell_text(value.astype(f"{value.dtype.kind}8[us]").item())
+    if isinstance(value, datetime):
+        text = datetime.isoformat(value, " ")
+        return text.replace("+00:00", "Z") if str(value.tzinfo) == "UTC" else text.removesuffix(" 00:00:00")
+    if isinstance(value, timedelta):
+        return _duration_text(timedelta(value.days, value.seconds, value.microseconds))
+    if isinstance(value, time) and value.tzinfo is None:
+        return _duration_text(datetime.combine(datetime.min, value) - datetime.min)
+    if isinstance(value, Decimal):
+        return _decimal_text(value)
+    if isinstance(value, bytes | UUID):
+        return Stored.of(value, _bytes_text(value) if isinstance(value, bytes) else str(value))
+    if isinstance(value, complex | np.complexfloating) and not value.imag:
+        return cell_text(value.real)
+    return str(value).strip(PADDING)  # such as a date, or a pandas Period
+
+
+def column_texts(column: Any) -> list[str]:
+    """`cell_text` of each value in a pandas array, by a quicker way where its type has one."""
+    import pandas as pd
+
+    dtype = column.dtype
+    if len(column) >= MANY and isinstance(column, pd.arrays.DatetimeArray):
+        return _timestamp_texts(column)
+    if len(column) >= MANY and (
+        dtype.kind in "fm" or isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype)
+    ):
+        labels, values = column.factorize()  # a null has the label -1
+        texts: list[str] = np.array([*map(cell_text, values.astype(object)), ""], object)[labels].tolist()
+        return texts
+    # A categorical's astype could pass its integers through floats.
+    return list(
+        map(cell_text, column if isinstance(column, pd.Categorical) else column.astype(object).tolist())
+    )
+
+
+def former_spellings(cell: str) -> list[str]:
+    """How the earlier versions may have printed this cell. A release that they began knows it by one of these."""
+    if not isinstance(cell, Stored):
+        return []
+    value = cell.value
+    if isinstance(value, bytes | UUID):
+        raw = value if isinstance(value, bytes) else value.bytes
+        return [repr(raw), raw.decode(errors="backslashreplace").replace("\r", " ").strip(PADDING)]
+    return [str(value), str(value).replace(".", ","), np.format_float_scientific(float(value), trim="-")]
+
+
+def _float_text(value: float) -> str:
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else repr(value)
+    return Stored.of(
+        value, str(int(value)) if value.is_integer() and abs(value) < EXACT_INTEGERS else repr(value)
+    )
+
+
+def _decimal_text(value: Decimal) -> str:
+    if not value.is_finite() or abs(value.adjusted()) > 300:  # past the range of a float
+        return "" if value.is_nan() else str(value)
+    text = f"{value:f}" if value else "0"
+    return Stored.of(value, text.rstrip("0").removesuffix(".") if "." in text else text)
+
+
+def _bytes_text(value: bytes) -> str:
+    """Text as that text, 16 other bytes as a UUID, and the rest in hexadecimal."""
+    text = value.decode(errors="surrogateescape")
+    if text.isprintable():
+        return text.strip(PADDING)
+    return str(UUID(bytes=value)) if len(value) == UUID_BYTES else f"0x{value.hex()}"
+
+
+def _duration_text(value: timedelta) -> str:
+    """As on a clock that runs past 24 hours: 9:30, 24:00 or 0:00:01.500000."""
+    minutes, rest = divmod(abs(value), timedelta(minutes=1))
+    return f"{'-' * (value.days < 0)}{minutes // 60}:{minutes % 60:02}{str(rest)[4:] if rest else ''}"
+
+
+def _timestamp_texts(column: Any) -> list[str]:
+    wall = column.tz_localize(None).to_numpy().astype("M8[us]")
+    joined = "\n".join(wall.astype(str).tolist()).replace("NaT", "").replace("T", " ").replace(".000000", "")
+    if column.tz is None:
+        return joined.replace(" 00:00:00", "").split("\n")
+    offsets = (wall - column.tz_convert(None).to_numpy().astype("M8[us]")).view(np.int64)
+    _, firsts, labels = np.unique(offsets, return_index=True, return_inverse=True)
+    endings = [cell_text(column[first])[19:].lstrip(".0123456789") for first in firsts.tolist()]
+    return [text + endings[label] for text, label in zip(joined.split("\n"), labels.tolist(), strict=True)]
