@@ -6,6 +6,7 @@ import csv
 import io
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -79,12 +80,12 @@ class Published:
         """The same table for pandas, indexed by time. Its `attrs` hold the notes."""
         import pandas as pd
 
-        labels = pd.Index(self.times, name=self.time_column)
+        index = pd.Index(self.times, name=self.time_column)
         try:
-            index = pd.Index(pd.to_numeric(labels), name=labels.name)
+            index = pd.Index(pd.to_numeric(index), name=index.name)
         except ValueError:  # dates, which have offsets if they cross a change of the clocks
-            has_offset = pd.Timestamp(labels[0]).tzinfo is not None
-            index = pd.to_datetime(labels, format="ISO8601", utc=has_offset)
+            with suppress(ValueError):  # weeks of the year stay text
+                index = pd.to_datetime(index, format="ISO8601", utc=pd.Timestamp(index[0]).tzinfo is not None)
         columns = {one.header: self.signals[one.signal][:, one.channel] for one in self.columns}
         frame = pd.DataFrame(columns, index=index)
         frame.attrs |= {"new": self.new, "notes": self.notes}

@@ -122,7 +122,8 @@ class Labels:
         if data and not self.are_among(frame.columns):
             return None
         frame = self.in_order(frame, axis=1).rename_axis(frame.index.name or "time")
-        wide = {"time": (str(frame.index.name),), "columns": tuple(map(str, frame.columns))}
+        frame = frame.set_axis(list(map(str, frame.columns)), axis=1)
+        wide = {"time": (str(frame.index.name),), "columns": tuple(frame.columns)}
         long: dict[str, Any] = {
             "agent": None,
             "agents": None,

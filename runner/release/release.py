@@ -175,7 +175,7 @@ class Release:
         def present(found: Published, header: Header) -> Any:
             if _output:
                 _output.draft(found.to_csv(), self._statement(header), "" if self._path else header.receipt)
-            return found.to_frame() if frames.is_frame(frames.as_frame(path)) else found
+            return frames.like_source(found, path, self._scenario.data)
 
         return self._publish(read, {"selection": selection} if selection else {}, present, _progress, history)
 

@@ -58,3 +58,50 @@ def test_a_long_frame_and_its_pivot_are_read_as_the_file_is():
     expected = dp.Release(scenario, "two_stage").table("clinics.csv").to_frame()
     for frame in (long[::-1], long.pivot(index="day", columns="clinic", values="visits").iloc[:, ::-1]):
         pd.testing.assert_frame_equal(dp.Release(scenario, "two_stage").table(frame), expected)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        *(pd.period_range("2024-01-01", periods=4, freq=freq) for freq in ("Y", "Y-JUN", "Q", "Q-MAR", "M", "W", "W-SAT", "D", "h")),
+        pd.date_range("2024-03-29", periods=4, tz="Europe/Berlin"),
+        pd.date_range("2024-10-27", periods=4, freq="h", tz="Europe/Berlin"),
+        pd.date_range("2024-01-01", periods=4, freq="MS", tz="America/New_York"),
+        pd.date_range("2024-01-01", periods=4, freq="h", tz="UTC"),
+    ],
+    ids=lambda index: f"{index.dtype} {index.freqstr}",
+)
+def test_a_result_is_on_the_frames_own_index(index):
+    frame = pd.DataFrame({"north": range(4), "south": 1}, index)
+    found = dp.Release(towns("north", "south")).table(frame)
+    assert list(map(str, found.index)) == list(map(str, index))
+    assert (found.out_1 - frame.north).tolist() == [0] * 4
+
+
+def described(tmp_path, data):
+    (path := tmp_path / "s.yaml").write_text(
+        "privacy: {epsilon: 1, delta: 1e-6}\n"
+        "blocks: {a: {type: Agent, rho: 1, agents: [{name: n}]}, noise: {type: GaussianMechanism}, out: {type: Publish}}\n"
+        f"wires: [a.y -> noise -> out]\ndata: {{{data}}}\n"
+    )
+    return dp.Release(dp.load(path))
+
+
+def test_a_day_with_no_row_is_at_midnight_after_the_clocks_change(tmp_path):
+    days = pd.date_range("2024-03-29", periods=5, tz="Europe/Berlin")
+    frame = pd.DataFrame({"t": days, "n": 1}).drop(index=3)
+    assert described(tmp_path, "time: t, columns: n, gaps: missing").table(frame).index.tolist() == days.tolist()
+
+
+def test_weeks_of_the_year_come_back_as_they_were_given(tmp_path):
+    frame, data = pd.DataFrame({"year": 2020, "week": [1, 2], "n": [1, 2]}), "time: [year, week], columns: n, step: 1 week"
+    assert described(tmp_path, data).table(frame).out.to_dict() == {"2020-W01": 1, "2020-W02": 2}
+    series = frame.set_index(["year", "week"]).n
+    assert described(tmp_path, data).table(series).out.to_dict() == series.to_dict()
+
+
+def test_the_index_of_events_does_not_show_the_type_of_their_times(tmp_path):
+    data = "time: t, person: id, limits: {rows: 1}, step: 1 month, from: 2024-01, to: 2024-02"
+    frame = pd.DataFrame({"t": pd.period_range("2024-01", periods=2, freq="M"), "id": [1, 2]})
+    found = [described(tmp_path, data).table(one) for one in (frame, frame.astype(object))]
+    pd.testing.assert_frame_equal(*found)
