@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,11 @@ ORDER = {
 
 
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    return names_in(ast.parse(path.read_text(encoding="utf-8")))
+
+
+def names_in(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -63,3 +68,43 @@ def test_every_public_name_is_there_and_documented():
     named = set(re.findall(r"(?:`|\bdp\.|\bdpblocks\.)(\w+)(?=[`(.):])", manual))
     assert [name for name in dpblocks.__all__ if not getattr(dpblocks, name).__doc__] == []
     assert [name for name in dpblocks.__all__ if name not in named] == []
+
+
+@cache
+def run_time_imports(path):
+    """The dotted names that a file imports, other than for type annotations alone."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [one for one in tree.body if getattr(getattr(one, "test", None), "id", "") != "TYPE_CHECKING"]
+    origins = [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    return [*origins, *names_in(tree)]
+
+
+def loaded_by(*modules):
+    """The modules of dpblocks that these import, directly or not."""
+    found, pending = set(), [f"dpblocks.{name}" for name in modules]
+    while pending:
+        name = pending.pop()
+        path = ROOT.joinpath(*name.split(".")[1:]).with_suffix(".py")
+        if name not in found and name.startswith("dpblocks.") and path.is_file():
+            found.add(name)
+            pending += run_time_imports(path)
+    return {name.removeprefix("dpblocks.") for name in found}
+
+
+POST_PROCESSING = [
+    f"runner.release.{name}" for name in ("post_processing", "columns", "subtotals", "statement")
+]
+
+
+def test_post_processing_imports_neither_the_private_stage_nor_a_reader_of_tables():
+    banned = ("runner.release.private_stage", "runner.release.opendp_noise", "tabular.")
+    assert [name for name in loaded_by(*POST_PROCESSING) if name.startswith(banned)] == []
+    control = loaded_by("runner.release.release")
+    assert all(any(name.startswith(one) for name in control) for one in banned)
+
+
+def test_the_private_stage_imports_no_design_no_seeded_noise_and_no_post_processing():
+    banned = ("design.", "graphs.passes", "graphs.compile", "runner.kernel", "runner.records.intervals")
+    loaded = loaded_by("runner.release.private_stage")
+    assert "graphs.privacy.check" in loaded
+    assert [name for name in loaded if name.startswith((*banned, *POST_PROCESSING))] == []

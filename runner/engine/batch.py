@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.blocks.block import NOISE, STATE
+from dpblocks.blocks.terms import INITIAL
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.assembly import DYNAMICS, INPUTS, Assembly, Call
-from dpblocks.runner.engine.seeded_noise import INITIAL, SeededNoise
+from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.engine.stepper import evaluate
 from dpblocks.runner.kernel.interpreter import kernel, lanes_for
 from dpblocks.runner.kernel.tape import Window

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpblocks.runner.kernel.interpreter import kernel, lanes_for
-from dpblocks.runner.kernel.normal_draws import INITIAL as INITIAL
 from dpblocks.runner.kernel.normal_draws import split_mix
 from dpblocks.runner.kernel.tape import SPILL, Code, Window, packed
 from dpblocks.theory.arrays import Array, aligned

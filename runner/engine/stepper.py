@@ -8,9 +8,9 @@ import numpy as np
 
 from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.blocks.block import NOISE, STATE
+from dpblocks.blocks.terms import INITIAL
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.seeded_noise import INITIAL
 from dpblocks.theory.arrays import Array
 
 # From a block's name, a step (INITIAL for the initial state) and a width, to draws of shape (runs, width).

@@ -13,8 +13,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 
+from dpblocks.blocks.terms import INITIAL
 from dpblocks.runner.kernel.codegen import DOUBLE, INT, INT32, SINGLE, Function, Value, host_features
-from dpblocks.runner.kernel.normal_draws import INITIAL, PAIR_BITS, box_muller, mix, split_mix
+from dpblocks.runner.kernel.normal_draws import PAIR_BITS, box_muller, mix, split_mix
 from dpblocks.runner.kernel.tape import SPILL, WORDS, Code, Window
 from dpblocks.runner.log.format import LAGS
 

@@ -15,7 +15,6 @@ from numpy.polynomial import Chebyshev, Polynomial
 from dpblocks.runner.kernel.codegen import INT32, SINGLE, Value
 from dpblocks.theory.arrays import Array
 
-INITIAL = -1  # the step whose draws make the initial state
 PAIR_BITS = 28  # of a counter, which number a step's pairs of draws; the step has the rest
 GOLDEN, FIRST_SHIFT = 0x9E3779B97F4A7C15, 30
 ROUNDS = ((0xBF58476D1CE4E5B9, 27), (0x94D049BB133111EB, 31))  # each is a multiplier and a shift

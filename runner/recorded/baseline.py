@@ -17,22 +17,19 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.records.intervals import input_filters
 from dpblocks.runner.records.record_stepper import respond
 from dpblocks.runner.records.schedule import Schedule
-from dpblocks.runner.records.split import Group, Split
+from dpblocks.runner.records.split import BlockGroup, Split
 from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array, transposed
 
-MOST_WORK = 1e11  # multiplications, for the exact mean
+MOST_WORK_FOR_MEAN = 1e11  # multiplications
 
 
 def without_privacy(plan: Plan) -> Plan:
-    """Each mechanism becomes a wire, as does a filter that only removes its noise. An estimator reads y itself."""
+    """The baseline: mechanisms, and filters that only remove their noise, become wires, and estimators read y."""
     wiring, flow = plan.wiring, plan.privacy_flow
     blocks: dict[str, Block] = dict(wiring.blocks)
-    scopes, drivers, bypassed = (
-        dict(wiring.scopes),
-        dict(wiring.drivers),
-        {*flow.mechanisms, *input_filters(plan)},
-    )
+    scopes, drivers = dict(wiring.scopes), dict(wiring.drivers)
+    bypassed = {*flow.mechanisms, *input_filters(plan)}
     for target, source in wiring.drivers.items():
         while source.block in bypassed:
             source = wiring.drivers[Port(source.block, "in")]
@@ -59,7 +56,7 @@ def without_privacy(plan: Plan) -> Plan:
 
 
 def scored_outputs(plan: Plan, baseline: Plan) -> list[Port]:
-    """Those that the MSE counts; under another metric, all that is published."""
+    """The Publish blocks whose error enters the MSE; under another metric, all that the baseline also has."""
     published = plan.privacy_flow.published
     alike = [port for port in published if plan.program.width(port) == baseline.program.width(port)]
     counted = plan.program.residual.ports if plan.metric == "mse" and plan.program.residual else ()
@@ -67,7 +64,7 @@ def scored_outputs(plan: Plan, baseline: Plan) -> list[Port]:
 
 
 def predicted_score(plan: Plan, baseline: Plan) -> float | None:
-    """The mean square distance between the two, if the agents followed the model.
+    """The mean square distance between a plan and its baseline, if the agents followed the model.
 
     The baseline is the conditional mean, so its error is orthogonal to that distance, and the two MSEs subtract.
     """
@@ -90,7 +87,7 @@ class NoiseVariance:
     def __init__(self, split: Split, outputs: Sequence[Port]) -> None:
         self._program, self._outputs = split.program, outputs
         names = [name for name in split.program.parts if name not in split.owners]
-        self._group = Group.of(split.program, names, names, ())
+        self._group = BlockGroup.of(split.program, names, names, ())
 
     @staticmethod
     def suits(schedule: Schedule, steps: int) -> bool:
@@ -100,7 +97,7 @@ class NoiseVariance:
         return (
             is_linear
             and not any(part.initial_draws for part in parts.values())
-            and steps * size**3 <= MOST_WORK
+            and steps * size**3 <= MOST_WORK_FOR_MEAN
         )
 
     def over(self, block: TimeBlock, first: Array | None) -> tuple[Array, Array]:

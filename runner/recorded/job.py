@@ -38,9 +38,7 @@ from dpblocks.runner.records.time_block import TimeBlock, joined
 from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
 
-STEP_VALUES = (
-    1 << 20
-)  # in one step of a batch. Batches are large, since each computes the filters' gains anew.
+STEP_VALUES = 1 << 20  # in one step of a batch, which is large since each computes the filters' gains anew
 TASK_BLOCKS = 2  # time blocks between two reports of progress
 NOT_PRIVATE = (
     "Scored on a recorded table, against its own values and against the estimate without privacy. "
@@ -187,7 +185,7 @@ class RecordedJob(Job):
 
 
 def _runs_last(signals: Mapping[str, Array], runs: int) -> dict[str, Array]:
-    """With axes (step, channel, run), as the recorder takes them."""
+    """The signals with axes (step, channel, run), as the recorder takes them."""
     return {
         name: np.broadcast_to(one.transpose(0, 2, 1), (len(one), one.shape[2], runs))
         for name, one in signals.items()

@@ -37,7 +37,7 @@ class Truth:
 
     @staticmethod
     def of(plan: Plan, outputs: Sequence[Port]) -> Truth | None:
-        """That of those outputs that have one."""
+        """The table's value of those outputs that have one; None if no output has."""
         forms = {port: form for port in outputs if (form := _in_measurements(plan, port, port))}
         if not forms:
             return None

@@ -80,7 +80,7 @@ class ErrorModel:
 
     @property
     def notes(self) -> list[str]:
-        """On each block that asks for an interval and cannot have one."""
+        """A note on each block that asks for an interval and cannot have one."""
         blocks = self._plan.wiring.of_type(Publish)
         return [
             f"'{name}' has no interval, because {reason}."
@@ -89,7 +89,7 @@ class ErrorModel:
         ]
 
     def variances(self, block: TimeBlock, filtered: Mapping[Port, Array]) -> Array:
-        """Those of all the columns, with axes (step, run, column), given the filters' own. NaN where unknown."""
+        """The error variances with axes (step, run, column), given those of the readouts. NaN where unknown."""
         total = np.zeros((len(block.steps), 1, int(self._is_known.sum())))
         for port in self.readouts:
             total = total + filtered.get(port, np.nan)

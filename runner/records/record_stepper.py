@@ -19,11 +19,11 @@ import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import KNOWN, NOISE, STATE
+from dpblocks.blocks.terms import INITIAL
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.seeded_noise import INITIAL
 from dpblocks.runner.engine.stepper import evaluate, sources
-from dpblocks.runner.records.split import Group, Stage
+from dpblocks.runner.records.split import BlockGroup, StageProgram
 from dpblocks.runner.records.time_block import MOST_STATES, TimeBlock, applier, multiply, present_at
 from dpblocks.theory.arrays import Array, transposed
 from dpblocks.theory.linalg.operators import Operator
@@ -58,7 +58,7 @@ def alternate(private: Iterator[Crossing], post: Iterator[Crossing]) -> None:
 class RecordStepper:
     """Some runs of one stage. Only a stage with mechanisms needs `perturb`, which adds their noise."""
 
-    def __init__(self, stage: Stage, runs: int, draws: Draws, perturb: Perturb | None = None) -> None:
+    def __init__(self, stage: StageProgram, runs: int, draws: Draws, perturb: Perturb | None = None) -> None:
         self._stage, self._program = stage, stage.program
         self._runs, self._draws, self._perturb = runs, draws, perturb
         self._states = {
@@ -98,7 +98,7 @@ class RecordStepper:
         if not is_own:
             values[port] = crossing.value
 
-    def _all_at_once(self, block: TimeBlock, group: Group, values: Values) -> bool:
+    def _all_at_once(self, block: TimeBlock, group: BlockGroup, values: Values) -> bool:
         """Step a group through the whole time block, unless it must go step by step."""
         if not all(name in block.terms for name in group.blocks):
             return False
@@ -111,7 +111,7 @@ class RecordStepper:
             values[port] = self._value(block, port, values, ALL, self._program)
         return True
 
-    def _solve_states(self, block: TimeBlock, group: Group, values: Values) -> None:
+    def _solve_states(self, block: TimeBlock, group: BlockGroup, values: Values) -> None:
         """Solve x(t+1) = x(t) F(t) + b(t), where F is the response to unit states and b that to the inputs."""
         states = np.empty((len(block.steps) + 1, self._runs, group.size))
         states[0] = np.hstack([self._states[port.block] for port in group.states])
@@ -124,7 +124,7 @@ class RecordStepper:
         for port, at in group.states.items():
             values[port], self._states[port.block] = states[:-1, :, at], states[-1, :, at].copy()
 
-    def _transitions(self, block: TimeBlock, group: Group) -> Iterable[Array | Callable[[Array], Array]]:
+    def _transitions(self, block: TimeBlock, group: BlockGroup) -> Iterable[Array | Callable[[Array], Array]]:
         """F at each step. A single block's is one of its terms, which stays sparse or of low rank if it is large."""
         shape = (len(block.steps), group.size, group.size)
         if group.is_loop:
@@ -141,7 +141,7 @@ class RecordStepper:
             else [one.apply for one in own]
         )
 
-    def _step_by_step(self, block: TimeBlock, group: Group, values: Values) -> Iterator[Crossing]:
+    def _step_by_step(self, block: TimeBlock, group: BlockGroup, values: Values) -> Iterator[Crossing]:
         parts, shape = self._program.parts, (len(block.steps), self._runs)
         outputs = {port: np.empty((*shape, width)) for port, width in group.outputs.items()}
         wired = {
@@ -169,7 +169,9 @@ class RecordStepper:
             self._update(block, group, now, rows, program)
         values |= outputs
 
-    def _update(self, block: TimeBlock, group: Group, now: Values, rows: slice, program: Program) -> None:
+    def _update(
+        self, block: TimeBlock, group: BlockGroup, now: Values, rows: slice, program: Program
+    ) -> None:
         """End one step of a group."""
         for port in group.states:
             following = self._value(block, port, now, rows, program)
@@ -201,7 +203,7 @@ class RecordStepper:
         return state, inputs, now[Port(target.block, NOISE)][0]
 
 
-def respond(program: Program, block: TimeBlock, group: Group, values: Values, runs: int) -> Array:
+def respond(program: Program, block: TimeBlock, group: BlockGroup, values: Values, runs: int) -> Array:
     """For a linear group: add its outputs to `values`, and return its next states."""
     for port in group.outputs:
         values[port] = _linear(program, block, port, values, ALL)

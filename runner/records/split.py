@@ -5,15 +5,17 @@ has all the others. So a wire from the first to the second carries a mechanism's
 declares public. Wires may also lead back, such as a control that a filter before the noise must know.
 """
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import networkx as nx
 import numpy as np
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE
-from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.privacy.mechanism import noise_of
 from dpblocks.graphs.program.program import Program
@@ -21,9 +23,12 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import behind
 from dpblocks.theory.arrays import Array, Mask, starts
 
+if TYPE_CHECKING:
+    from dpblocks.graphs.compile.plan import Plan
+
 
 @dataclass(frozen=True)
-class Group:
+class BlockGroup:
     """Blocks that are stepped together: a feedback loop, or else one block that does not feed itself.
 
     `outputs` has the widths of the outputs, in the order of evaluation. Those in `crossing` pass between the stages,
@@ -39,7 +44,9 @@ class Group:
     is_shared: bool
 
     @staticmethod
-    def of(program: Program, blocks: Sequence[str], own: Collection[str], wires: Collection[Port]) -> "Group":
+    def of(
+        program: Program, blocks: Sequence[str], own: Collection[str], wires: Collection[Port]
+    ) -> BlockGroup:
         """One stage's part of these blocks: those that are its `own`, and the outputs on the crossing `wires`."""
         kept, states, start = [name for name in blocks if name in own], {}, 0
         for name in kept:
@@ -48,7 +55,7 @@ class Group:
         crossing = [port for port in program.order if port.block in blocks and port in wires]
         outputs = {one: program.width(one) for one in program.order if one.block in kept or one in crossing}
         is_loop = len(blocks) > 1 or any(program.wiring.graph.has_edge(name, name) for name in blocks)
-        return Group(kept, outputs, states, is_loop, crossing, 0 < len(kept) < len(blocks))
+        return BlockGroup(kept, outputs, states, is_loop, crossing, 0 < len(kept) < len(blocks))
 
     @property
     def size(self) -> int:
@@ -56,11 +63,11 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Stage:
+class StageProgram:
     """A `program` with one stage's blocks alone, its `groups` in the order of stepping, and its mechanisms' noise."""
 
     program: Program
-    groups: Sequence[Group]
+    groups: Sequence[BlockGroup]
     sigmas: Mapping[str, Array]
 
 
@@ -95,10 +102,14 @@ class Split:
         components = [[name] for name in agents]
         components += [sorted(loops.nodes[node]["members"]) for node in nx.topological_sort(loops)]
 
-        def stage(own: Collection[str]) -> Stage:
-            groups = (Group.of(self.program, blocks, inputs.keys() & own, crossing) for blocks in components)
+        def stage(own: Collection[str]) -> StageProgram:
+            groups = (
+                BlockGroup.of(self.program, blocks, inputs.keys() & own, crossing) for blocks in components
+            )
             sigmas = {name: noise_of(needed, name) for name in flow.mechanisms if name in own}
-            return Stage(_only(self.program, own), [group for group in groups if group.outputs], sigmas)
+            return StageProgram(
+                _only(self.program, own), [group for group in groups if group.outputs], sigmas
+            )
 
         self.private, self.post = stage({*agents, *inputs} - post), stage(post)
         populations = [roster.population for roster in agents.values()]

@@ -89,7 +89,7 @@ def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
 
 
 def terms_by_step(terms: VaryingTerms, steps: int) -> list[Terms]:
-    """Those at each row of the time block. Rows that repeat share one object, so work on them can be reused."""
+    """The terms at each row of the time block. Rows that repeat share one object, so work on them can be reused."""
     is_new = np.arange(steps) == 0
     for one in terms.values():
         if isinstance(one, np.ndarray):

@@ -21,7 +21,7 @@ from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.runner.engine.subprogram import static_forms
 from dpblocks.runner.records.intervals import input_filters
-from dpblocks.runner.release.subtotals import Rounding, Sum, find_sums, rounded
+from dpblocks.runner.release.subtotals import Rounding, Total, find_sums, rounded
 from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.linalg.operators import Operator
 
@@ -77,7 +77,7 @@ class Published:
         return text.getvalue()
 
     def to_frame(self) -> pd.DataFrame:
-        """The same table for pandas, indexed by time. Its `attrs` hold the notes."""
+        """The published table as a pandas frame, indexed by time. Its `attrs` hold the notes."""
         import pandas as pd
 
         index = pd.Index(self.times, name=self.time_column)
@@ -162,7 +162,7 @@ class Columns:
     def _suffixes(self, name: str) -> tuple[str, ...]:
         return ("",) if self.blocks[name].interval is None else ("", LOW, HIGH)
 
-    def _sums(self, is_shaped: Mask) -> list[Sum]:
+    def _sums(self, is_shaped: Mask) -> list[Total]:
         """The sums to keep: those of named groups, and those that a floor or rounding could break."""
         matters = is_shaped | np.array([name is not None for name in self._groups])
         if len(matters) < 3 or not matters.any():

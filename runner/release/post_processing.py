@@ -16,7 +16,7 @@ from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.records.intervals import ErrorModel
 from dpblocks.runner.records.record_stepper import Crossing, Draws, RecordStepper, Values
-from dpblocks.runner.records.split import Group, Stage
+from dpblocks.runner.records.split import BlockGroup, StageProgram
 from dpblocks.runner.records.time_block import TimeBlock, joined
 from dpblocks.theory.arrays import Array
 
@@ -24,7 +24,7 @@ from dpblocks.theory.arrays import Array
 class PostProcessing(RecordStepper):
     """Some runs of the stage after the noise. `signals` has its outputs over the latest time block."""
 
-    def __init__(self, stage: Stage, errors: ErrorModel, runs: int, draws: Draws) -> None:
+    def __init__(self, stage: StageProgram, errors: ErrorModel, runs: int, draws: Draws) -> None:
         super().__init__(stage, runs, draws)
         self._errors = errors
         self.signals: Values = {}
@@ -52,7 +52,7 @@ class PostProcessing(RecordStepper):
             values, variances = np.where(self._errors.unmeasured(block), np.nan, [values, variances])
         return values, variances
 
-    def _all_at_once(self, block: TimeBlock, group: Group, values: Values) -> bool:
+    def _all_at_once(self, block: TimeBlock, group: BlockGroup, values: Values) -> bool:
         """An AdaptiveFilter also takes many steps in one call, which saves copying its large state at each."""
         name = group.blocks[0]
         if name in block.terms or group.is_loop:
@@ -68,7 +68,9 @@ class PostProcessing(RecordStepper):
         )
         return True
 
-    def _update(self, block: TimeBlock, group: Group, now: Values, rows: slice, program: Program) -> None:
+    def _update(
+        self, block: TimeBlock, group: BlockGroup, now: Values, rows: slice, program: Program
+    ) -> None:
         """Before its state moves on, a filter with its own code is asked for its error variances."""
         for port, readout in self._errors.readouts.items():
             if port.block in group.blocks and port.block not in block.terms:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
 
 from dpblocks.base.errors import DpblocksError, PrivacyError
-from dpblocks.blocks.library import LIBRARY
+from dpblocks.blocks.block import is_library
 from dpblocks.graphs.privacy.check import check
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
@@ -40,7 +40,7 @@ class PrivateStage(RecordStepper):
     def _by_code(self, program: Program, target: Port, t: int, now: Values) -> Array:
         name = target.block
         try:
-            with nullcontext() if type(program.parts[name].block) in LIBRARY.values() else _muted():
+            with nullcontext() if is_library(type(program.parts[name].block)) else _muted():
                 return super()._by_code(program, target, t, now)
         except BaseException as error:
             is_interrupt = isinstance(error, KeyboardInterrupt)

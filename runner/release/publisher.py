@@ -11,7 +11,7 @@ from dpblocks.runner.records.record_stepper import alternate
 from dpblocks.runner.records.schedule import Schedule
 from dpblocks.runner.records.split import Split
 from dpblocks.runner.records.time_block import TimeBlock
-from dpblocks.runner.release.opendp_noise import other_draws
+from dpblocks.runner.release import opendp_noise
 from dpblocks.runner.release.post_processing import PostProcessing
 from dpblocks.runner.release.private_stage import PrivateStage
 from dpblocks.theory.arrays import Array
@@ -25,7 +25,7 @@ class Publisher:
         self._private, self.schedule = PrivateStage(split), Schedule(split)
         self.schedule.gains.require_learning(plan)
         self.errors = ErrorModel(self.schedule)
-        self._post = PostProcessing(split.post, self.errors, 1, other_draws)
+        self._post = PostProcessing(split.post, self.errors, 1, opendp_noise.other_draws)
         self.sigmas, self.widths, self.notes = split.private.sigmas, split.widths, self.errors.notes
         self._block_steps = self.schedule.block_steps(1)
 

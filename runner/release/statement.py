@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # two descriptions, neither of which holds a cell of the tabl
     from dpblocks.runner.release.state import Header
     from dpblocks.tabular.data_format import DataFormat
 
-WIDTH = 100
+LINE_WIDTH = 100
 MOST_GROUPS = 12  # of agents, that get a line each
 USUAL_LEVEL = 0.95  # of the accuracy stated for a block that has no interval
 
@@ -72,7 +72,9 @@ def statement(
     ]
     title = f"Privacy statement for '{scenario}', topology '{topology}', by dpblocks {version('dpblocks')}"
     wrapped = (
-        textwrap.fill(line.replace(" = ", "\0=\0"), WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        textwrap.fill(
+            line.replace(" = ", "\0=\0"), LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False
+        )
         for line in lines
     )
     return "\n".join([title, "", *wrapped, ""]).replace("\0", " ")

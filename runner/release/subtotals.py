@@ -14,14 +14,14 @@ from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SAME_VALUE
 
 
-class Sum(NamedTuple):
+class Total(NamedTuple):
     """The column `total` is the sum of the columns `parts`."""
 
     total: int
     parts: list[int]
 
 
-def find_sums(rows: sparse.csr_array) -> list[Sum]:
+def find_sums(rows: sparse.csr_array) -> list[Total]:
     """The sums among columns that are these rows times one vector, smallest total first.
 
     A part has the same entries as its total, on fewer positions. A total may split in several ways.
@@ -38,7 +38,7 @@ def find_sums(rows: sparse.csr_array) -> list[Sum]:
     sums = []
     for total, parts in within.items():
         largest = sorted(parts.difference(*(within.get(part, ()) for part in parts)))
-        sums += [Sum(total, one) for one in _partitions(supports[total], largest, supports)]
+        sums += [Total(total, one) for one in _partitions(supports[total], largest, supports)]
     return sums
 
 
@@ -61,7 +61,7 @@ def _partitions(
 class Rounding:
     """For each column, its floor (or -inf) and its digits after the point (or inf), and the sums to keep."""
 
-    def __init__(self, floors: Array, decimals: Array, sums: Sequence[Sum]) -> None:
+    def __init__(self, floors: Array, decimals: Array, sums: Sequence[Total]) -> None:
         self.decimals, self.floors = decimals.copy(), rounded(floors, decimals, "up")
         self._sums: dict[int, list[list[int]]] = {}
         for total, parts in sums:  # a total cannot be finer than its parts, or below the sum of their floors
@@ -76,7 +76,7 @@ class Rounding:
         return bool(self._sums or np.isfinite([self.floors, self.decimals]).any())
 
     def __call__(self, values: Array) -> Array:
-        """The values, which have the columns as their last axis, floored and rounded."""
+        """Floor and round some values, which have the columns as their last axis."""
         result = np.maximum(rounded(values, self.decimals), self.floors)
         settled: set[int] = set()
 
@@ -111,7 +111,7 @@ class Rounding:
 
 
 def rounded(values: Array, decimals: Array, direction: str = "nearest") -> Array:
-    """To so many digits after the point: "nearest", "down" or "up". Infinitely many leave a value as it is."""
+    """Round to the "nearest", "down" or "up", keeping `decimals` digits after the point, or all if that is inf."""
     scale = 10.0 ** np.abs(np.where(np.isfinite(decimals), decimals, 0))
     units = np.where(decimals < 0, values / scale, values * scale)
     whole = np.rint(units)

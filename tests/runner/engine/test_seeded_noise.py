@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpblocks.runner.engine.seeded_noise import INITIAL, SeededNoise
+from dpblocks.blocks.terms import INITIAL
+from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.kernel import normal_draws
 from dpblocks.runner.kernel.codegen import INT, Function
 

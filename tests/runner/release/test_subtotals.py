@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, sparse
 
 import dpblocks as dp
-from dpblocks.runner.release.subtotals import Rounding, Sum, find_sums
+from dpblocks.runner.release.subtotals import Rounding, Total, find_sums
 
 from support.cases.releases import known_noise
 
@@ -32,7 +32,7 @@ def test_every_sum_holds_after_the_floor_and_the_rounding_and_the_total_is_not_b
 
 def test_the_parts_move_as_little_as_they_can():
     parts = np.array([5.0, -3, 0.5, 9])
-    found = Rounding(np.zeros(5), np.full(5, np.inf), [Sum(0, [1, 2, 3, 4])])(np.r_[parts.sum(), parts])
+    found = Rounding(np.zeros(5), np.full(5, np.inf), [Total(0, [1, 2, 3, 4])])(np.r_[parts.sum(), parts])
     rule = optimize.LinearConstraint(np.ones(4), parts.sum(), parts.sum())
     best = optimize.minimize(
         lambda x: ((x - parts) ** 2).sum(), np.ones(4), bounds=[(0, None)] * 4, constraints=rule
