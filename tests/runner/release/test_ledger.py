@@ -93,3 +93,39 @@ def test_a_ledger_is_never_replaced_or_taken_for_empty(arguments, cause, tmp_pat
     (tmp_path / "cut").write_text((tmp_path / "book").read_text()[:-20])
     outcome = dpblocks("ledger", *arguments)
     assert (outcome.status, cause in outcome.err, shown()["cap"]["epsilon"]) == (2, True, 1.5)
+
+
+def test_a_state_remembers_its_ledger_so_that_an_older_copy_is_charged_again():
+    dp.Release(SUM, state="s", ledger="book").step(Y, 0)
+    shutil.copy("s", "older")
+    dp.Release(SUM, state="s").step(Y, 1)
+    assert [entry["steps"] for entry in shown()["releases"]] == [2]
+    shutil.copy("older", "s")
+    dp.Release(SUM, state="s").step(Y, 1)
+    assert [entry["steps"] for entry in shown()["releases"]] == [2, 2]
+
+
+def test_a_ledger_may_move_with_its_state_or_without_but_is_never_lost_or_swapped(tmp_path):
+    dp.Release(SUM, state="s", ledger="book").step(Y, 0)
+    ledger.start(tmp_path / "other", dp.Privacy(9, 1e-6))
+    with pytest.raises(dp.InputError, match=r"charged to the ledger .*book, and not to .*other"):
+        dp.Release(SUM, state="s", ledger="other").step(Y, 1)
+    (tmp_path / "far").mkdir()
+    for day, (name, given) in enumerate([("s", None), ("book", "far/book")], 1):
+        shutil.move(name, "far")
+        dp.Release(SUM, state="far/s", ledger=given).step(Y, day)
+    shutil.move("far", "near")
+    dp.Release(SUM, state="near/s").step(Y, 3)
+    shutil.move("near/book", "book")
+    with pytest.raises(dp.InputError, match="book, which is not there"):
+        dp.Release(SUM, state="near/s").step(Y, 4)
+    dp.Release(SUM, state="near/s", ledger="book").step(Y, 4)
+    assert [entry["steps"] for entry in shown()["releases"]] == [5]
+    assert ledger.load(tmp_path / "other").releases == ()
+
+
+def test_a_release_with_no_state_is_charged_once_with_times_or_without():
+    release = dp.Release(SUM, ledger="book")
+    for time in (None, None, 5, 6, 5):
+        release.step(Y, time)
+    assert [entry["steps"] for entry in shown()["releases"]] == [4]

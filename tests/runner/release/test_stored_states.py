@@ -1,31 +1,18 @@
 """A release that a released version began goes on: see support/cases/stored_states.py."""
 
-import json
-import zipfile
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from dpblocks.runner.release import ledger
 
-from support.cases.stored_states import AFTER, CASES, half_a_sigma
+from support.cases.stored_states import AFTER, CASES, half_a_sigma, unpack
 
-FORMATS = Path(__file__).parents[2] / "formats"
 STORED = [(version, name) for version in (1, 2) for name, case in CASES.items() if case.since <= version]
-
-
-def unpack(version, name, folder):
-    """Gives what that version published, by column."""
-    with zipfile.ZipFile(FORMATS / f"release_states_v{version}.zip") as archive:
-        for file in zipfile.Path(archive, f"{name}/").iterdir():
-            (folder / file.name).write_bytes(file.read_bytes())
-    return {key: np.array(one) for key, one in json.loads((folder / "published.json").read_text()).items()}
 
 
 @pytest.mark.parametrize(("version", "name"), STORED)
 def test_a_stored_release_goes_on_as_its_own_version_did(version, name, tmp_path, monkeypatch):
-    case, own = CASES[name], unpack(version, name, tmp_path)
+    case, own = unpack(version, name, tmp_path)
     monkeypatch.setattr("dpblocks.runner.release.opendp_noise.with_noise", half_a_sigma)
     found = case.publish(tmp_path, case.stop + AFTER)
     assert list(found) == list(own)

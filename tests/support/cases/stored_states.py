@@ -105,13 +105,17 @@ class Case:
             frame = pd.DataFrame(y, pd.date_range(day(0), periods=steps, name="day"), ["a0", "a1", "a2"])
             found = release.table(frame.stack().rename("visits").rename_axis(["day", "town"]).reset_index())
             return {name: found[name].to_numpy(float) for name in found}
+        return dict(release.table(self.table(folder, steps)).signals)
+
+    def table(self, folder, steps):
+        y = self.measurements()[:steps]
         cells = [(day(t), f"a{agent:0{len(str(self.agents))}}", one) for (t, agent), one in np.ndenumerate(y)]
         lines = [f"{time},{town},{'' if np.isnan(one) else one}" for time, town, one in cells]
         if self.given == "events":  # some of these people reach their limit before the stop, and some after
             lines = [f"{time},{town},p{one * 100 % 9:.0f}" for time, town, one in cells if one > 9]
         header = "day,town,who" if self.given == "events" else "day,town,visits"
         (folder / "table.csv").write_text("\n".join([header, *lines]), encoding="utf-8")
-        return dict(release.table(folder / "table.csv").signals)
+        return folder / "table.csv"
 
 
 def day(step):
@@ -185,6 +189,15 @@ CASES["persons"] = Case(
     has_ledger=True,
     since=2,
 )
+
+
+def unpack(version, name, folder):
+    """Put a case's state and ledger in a folder. Gives the case, and what that version published, by column."""
+    with zipfile.ZipFile(Path(__file__).parents[2] / "formats" / f"release_states_v{version}.zip") as archive:
+        for file in zipfile.Path(archive, f"{name}/").iterdir():
+            (folder / file.name).write_bytes(file.read_bytes())
+    columns = json.loads((folder / "published.json").read_text(encoding="utf-8"))
+    return CASES[name], {key: np.array(one) for key, one in columns.items()}
 
 
 def half_a_sigma(signal, sigma):
