@@ -18,7 +18,7 @@ from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.records.agent_codes import Assignment, assign, model_names
 from dpblocks.tabular.records.block_order import check_flat_order, in_model_order, joined_roster
 from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
-from dpblocks.tabular.records.duplicates import one_row_each
+from dpblocks.tabular.records.duplicates import UnusedColumns, one_row_each
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.persons import Persons, read_persons, within_limits
 from dpblocks.tabular.records.rows import Rows, selected_rows
@@ -61,6 +61,7 @@ class _Parsed:
     who: Assignment
     values: Array
     persons: Persons | None
+    unused: UnusedColumns
 
     @property
     def blank(self) -> Mask:
@@ -171,7 +172,7 @@ def _parsed(
     if data.person:
         old = history.persons if history and history.old_last is not None else b""
         persons = read_persons(rows.cells.only([len(rows.cells.names) - 1]), old)
-    return _Parsed(read_times(rows.times, known), who, values, persons)
+    return _Parsed(read_times(rows.times, known), who, values, persons, rows.unused)
 
 
 def _events(
@@ -242,7 +243,7 @@ def _measurements(
         sizes = sizes.sum(keepdims=True) if data.columns else sizes  # a wide row holds all the channels
         y = _added_up(line.row_steps[rows], who.row_agents[rows], parsed.values[rows], len(line.keys), sizes)
     else:
-        rows, values = one_row_each(rows, parsed.values, parsed.times.cells, line, who, data)
+        rows, values = one_row_each(rows, parsed.values, parsed.times.cells, line, who, data, parsed.unused)
         y = _side_by_side(rows, values, parsed, line, data, roster)
     return line, who, y
 

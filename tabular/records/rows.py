@@ -1,7 +1,7 @@
 """Takes from a table the rows that `where` and `exclude` keep, and the columns that the `data` section names."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -12,6 +12,7 @@ from dpblocks.tabular.containers import Source, open_table
 from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.numeric_cells import read_each
 from dpblocks.tabular.records.codes import NONE, find_codes, require_all_digits
+from dpblocks.tabular.records.duplicates import UnusedColumns
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.interval import DAY, SECOND
 from dpblocks.tabular.records.time_columns import Across, dates_across, hours_across, joined
@@ -29,11 +30,11 @@ class Rows:
     times: Cells
     cells: Cells
     notes: tuple[str, ...]
+    unused: UnusedColumns
 
     def take(self, rows: Indices) -> "Rows":
-        return Rows(
-            self.times.take(rows, [0]), self.cells.take(rows, range(len(self.cells.names))), self.notes
-        )
+        cells = self.cells.take(rows, range(len(self.cells.names)))
+        return replace(self, times=self.times.take(rows, [0]), cells=cells)
 
     def values(self, data: DataFormat, history: History | None) -> Array:
         """The measurements by row and column. An event that is only counted has the value 1."""
@@ -84,7 +85,7 @@ def selected_rows(
             notes.append(
                 f"The table has no column {quote(measured[0])}, so its times are read across the header."
             )
-        yield Rows(joined(cells.only(times)), cells.only(others), tuple(notes))
+        yield Rows(joined(cells.only(times)), cells.only(others), tuple(notes), UnusedColumns(table, used))
 
 
 def _wanted(

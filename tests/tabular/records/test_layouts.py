@@ -270,3 +270,19 @@ def test_midnight_ends_the_day_if_its_column_is_beside_the_latest_time():
     assert first_time("6:00,12:00,18:00,0:00") == first_time("0:00,18:00,12:00,6:00") == "06:00"
     with pytest.raises(InputError, match="start of the day or the end"):
         first_time("6:00,18:00,12:00,0:00")
+
+
+@pytest.mark.parametrize(
+    ("second", "named"),
+    [
+        ("1,a,female,young,77,6", "column 'sex'. Keep one group with 'where'"),
+        ("1,a,female,old,77,6", "column 'sex' and 'age'. "),
+        ("1,a,MALE,young,77,6", "column 'other'. "),
+        ("1,a,male,young,66,6", "Remove one"),
+    ],
+)
+def test_a_duplicate_is_refused_with_the_columns_that_differ_and_no_cell(second, named):
+    with pytest.raises(InputError, match=r"d\.csv:4: is a duplicate of line 2") as raised:
+        read(f"t,who,sex,age,other,y\n1,a,male,young,66,5\n1,b,female,old,55,5\n{second}\n")
+    assert named in str(raised.value)
+    assert not any(cell in str(raised.value) for cell in ("male", "young", "old", "66", "77"))
