@@ -14,7 +14,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known, Site, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
 from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.blocks.moment import side_by_side
@@ -70,6 +70,9 @@ class Context:
 
     def site(self, name: str) -> Site:
         return self.site_of(self, name)
+
+    def block(self, name: str) -> Block:
+        return self.wiring.blocks[name]
 
     def layout(self, name: str, port: str) -> Channels:
         return layout(self, name, port)

@@ -12,7 +12,6 @@ the agents' rho and the budget. The unit of privacy is one agent's y, changed wi
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 
 import numpy as np
 
@@ -21,7 +20,8 @@ from dpblocks.graphs.privacy.caveats import caveats
 from dpblocks.graphs.privacy.designed import Analysis, ByClass, Designed, worst
 from dpblocks.graphs.privacy.guarantee import Guarantee
 from dpblocks.graphs.privacy.mechanism import mu_of, noise_of
-from dpblocks.graphs.privacy.premises import FalsePremise, NotAsFolded, Refolded, refuse_false_premises
+from dpblocks.graphs.privacy.premises import analysed, refuse_false_premises
+from dpblocks.graphs.privacy.rounding import one_sigma_by_agent
 from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
@@ -30,10 +30,7 @@ from dpblocks.theory.tolerances import SAME_VALUE
 
 def check(design: Designed) -> Guarantee:
     """The guarantee for all that is published. If there is none, a private diagram raises PrivacyError."""
-    if design.folded is not None:
-        with suppress(NotAsFolded, FalsePremise):
-            return _guarantee(Analysis(Refolded(design, design.folded)))
-    return _guarantee(Analysis(design))
+    return analysed(design, _guarantee)
 
 
 def _guarantee(analysis: Analysis) -> Guarantee:
@@ -61,6 +58,20 @@ def _guarantee(analysis: Analysis) -> Guarantee:
         {name: classes.of_agent for name, classes in analysis.classes.items()},
         design.rosters,
     )
+
+
+def steps_of_one_sigma(design: Designed) -> dict[str, Array]:
+    """For each mechanism, and each channel of all the agents' y, the change that `one_sigma_by_agent` gives."""
+
+    def steps(analysis: Analysis) -> dict[str, Array]:
+        widths = np.concatenate([roster.population.measurements for roster in design.rosters.values()])
+        found = {}
+        for name in analysis.flow.released:
+            by_agent = one_sigma_by_agent(analysis, name, noise_of(analysis.design, name))
+            found[name] = np.repeat(np.concatenate([by_agent[agents] for agents in design.rosters]), widths)
+        return found
+
+    return analysed(design, steps)
 
 
 def budget(design: Designed) -> Privacy:

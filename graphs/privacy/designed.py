@@ -18,6 +18,7 @@ from dpblocks.theory.gaussian_dp import Privacy
 from dpblocks.theory.linalg.operators import Operator
 
 if TYPE_CHECKING:
+    from dpblocks.blocks.block import Block
     from dpblocks.blocks.channels import Channels
     from dpblocks.blocks.library.agent import Roster
     from dpblocks.graphs.topology.wiring import Wiring
@@ -50,6 +51,9 @@ class Designed(Protocol):
     @property
     def folded(self) -> Designed | None:
         """The folded design that this one claims to be the full size of, if any."""
+
+    def block(self, name: str) -> Block:
+        """The block that runs under this name."""
 
     def layout(self, name: str, port: str) -> Channels:
         """The channels of a block's port, or of its STATE or NOISE."""

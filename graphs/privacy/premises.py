@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,26 +14,27 @@ from dpblocks.blocks.channels import Channels, unfold
 from dpblocks.blocks.terms import Terms
 from dpblocks.graphs.privacy.designed import Analysis, Designed
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import distinct
+from dpblocks.theory.arrays import Result, distinct
 from dpblocks.theory.linalg.operators import Operator
 
-
-class FalsePremise(PrivacyError):
-    """A design that is not what it declares. No compilation gives one, but a stored or altered design may be."""
+if TYPE_CHECKING:
+    from dpblocks.blocks.block import Block
 
 
 def refuse_false_premises(analysis: Analysis) -> None:
-    """Raise FalsePremise unless the wires, the agents and the blocks before the noise are as they are declared."""
+    """Raise PrivacyError unless the wires, the agents and the blocks before the noise are as they are declared."""
     design, wiring, flow = analysis.design, analysis.wiring, analysis.flow
 
     def require(holds: object, name: str, fault: str) -> None:
         if not holds:
             place = wiring.place("blocks", name)
-            raise FalsePremise(f"'{name}' {fault}", cure="Design the diagram again.", place=place, block=name)
+            raise PrivacyError(f"'{name}' {fault}", cure="Design the diagram again.", place=place, block=name)
 
     for name, port in wiring.drivers:
         require(port in wiring.blocks[name].inputs, name, f"has a wire to '{port}', which is not an input")
     for name, block in wiring.blocks.items():
+        require(design.block(name) is block, name, "is not the block that was wired")
+        require((name in design.rosters) == (name in flow.agents), name, "is an Agent only in part")
         for terms in distinct(design.exact_terms(name) or ()) if block.public_outputs else ():
             fed = {
                 to
@@ -57,8 +60,10 @@ def refuse_false_premises(analysis: Analysis) -> None:
             layout = design.layout(name, port)
             is_wired = layout.matches(design.layout(*wiring.drivers[Port(name, port)]))
             require(is_wired and (steps or not layout.is_folded), name, f"misreads the channels at '{port}'")
-        matrices = (matrix for terms in distinct(steps or ()) for matrix in terms.values())
-        require(all(map(_is_finite, matrices)), name, "has a matrix with an entry that is not finite")
+        for (to, source), matrix in (term for terms in distinct(steps or ()) for term in terms.items()):
+            shape = analysis.size(Port(name, to)), analysis.size(Port(name, source))
+            require(matrix.shape == shape, name, "has a matrix of the wrong shape")
+            require(_is_finite(matrix), name, "has a matrix with an entry that is not finite")
 
 
 def _has_true_classes(analysis: Analysis, name: str) -> bool:
@@ -77,11 +82,21 @@ def _is_finite(matrix: Operator) -> bool:
     return all(np.isfinite(entries).all() for entries in (base, matrix.left, matrix.right))
 
 
-class NotAsFolded(Exception):
+def analysed(design: Designed, work: Callable[[Analysis], Result]) -> Result:
+    """The result of some work on a design: on its folded form if that proves true to it, and else as it is."""
+    if design.folded is not None:
+        with suppress(_NotAsFolded):
+            folded = Analysis(_Refolded(design, design.folded))
+            if all(name in design.rosters and _has_true_classes(folded, name) for name in folded.flow.agents):
+                return work(folded)
+    return work(Analysis(design))
+
+
+class _NotAsFolded(Exception):
     """A design at full size differs from the folded one that it claims to come from."""
 
 
-class Refolded:
+class _Refolded:
     """A design at full size, read through its folded form, whose analysis costs the same for any number of agents.
 
     The folded form is only a hint. Each of its matrices is unfolded, and must equal the one that runs, bit for bit.
@@ -94,22 +109,25 @@ class Refolded:
         self.privacy, self.private = full.privacy, full.private
         self._full, self._hint, self._compared = full, hint, set[str]()
         if full.wiring.drivers != hint.wiring.drivers or full.wiring.outputs != hint.wiring.outputs:
-            raise NotAsFolded
+            raise _NotAsFolded
+
+    def block(self, name: str) -> Block:
+        return self._full.block(name)
 
     def layout(self, name: str, port: str) -> Channels:
         layout = self._hint.layout(name, port)
         if layout.width != self._full.layout(name, port).width:
-            raise NotAsFolded
+            raise _NotAsFolded
         return layout
 
     def exact_terms(self, name: str) -> Sequence[Terms] | None:
         hinted, running = self._hint.exact_terms(name), self._full.exact_terms(name)
         if name not in self._compared and hinted is not running:
             if hinted is None or running is None or len(hinted) != len(running):
-                raise NotAsFolded
+                raise _NotAsFolded
             pairs = {(id(one), id(other)): (one, other) for one, other in zip(hinted, running, strict=True)}
             if not all(self._unfolds_to(name, *pair) for pair in pairs.values()):
-                raise NotAsFolded
+                raise _NotAsFolded
         self._compared.add(name)
         return hinted
 

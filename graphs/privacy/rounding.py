@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from dpblocks.blocks.terms import STATE
-from dpblocks.graphs.privacy.designed import Analysis
+from dpblocks.graphs.privacy.designed import Analysis, ByClass, Classes
 from dpblocks.graphs.privacy.sensitivity import own_columns, promised
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, distinct
@@ -45,8 +45,25 @@ def refuse_rounding(analysis: Analysis, name: str, sigma: Array, mu: float) -> N
             )
 
 
-def strongest_paths(analysis: Analysis, name: str) -> Array:
-    """The strength of each channel at a mechanism's input; -inf where no path arrives. Refuses one that overflows."""
+def one_sigma_by_agent(analysis: Analysis, name: str, sigma: Array) -> dict[str, Array]:
+    """For each agent, a change to a measurement that moves no channel by more than its sigma along any one path.
+
+    A release needs this because the rounding of a large measurement stays even where the paths cancel.
+    """
+    rho, steps = {agents: classes.rho for agents, classes in analysis.classes.items()}, analysis.by_class()
+    for sizes in (rho, analysis.by_class(1.0)):  # either gives a bound, so the larger holds
+        paths = strongest_paths(analysis, name, sizes)
+        with np.errstate(all="ignore"):
+            room = np.exp2(np.fmin.reduce(np.log2(sigma) - paths, initial=np.inf))
+            steps = {agents: np.fmax(steps[agents], room * sizes[agents]) for agents in steps}
+    return {agents: steps[agents][classes.of_agent] for agents, classes in analysis.classes.items()}
+
+
+def strongest_paths(analysis: Analysis, name: str, sizes: ByClass | None = None) -> Array:
+    """The strength of each channel at a mechanism's input, or -inf. Refuses a signal that overflows.
+
+    Paths start with the size rho. Given other `sizes`, only paths that grow with them count: no clipped ones.
+    """
     wiring, source = analysis.wiring, analysis.wiring.drivers[Port(name, "in")]
     blocks = dict.fromkeys(
         port.block for port in analysis.flow.raw_behind(name) if port.block not in analysis.classes
@@ -62,7 +79,9 @@ def strongest_paths(analysis: Analysis, name: str) -> Array:
             if port.name != STATE and port not in analysis.flow.raw:
                 return found[port]
             if port.block in analysis.classes:
-                found[port] = _measured(analysis, port.block)
+                found[port] = _measured(analysis.classes[port.block], sizes[port.block] if sizes else None)
+            elif sizes and wiring.blocks[port.block].output_span is not None:
+                return found[port]
             elif not links[port.block] and port.name != STATE:
                 found[port] = _through_code(
                     analysis, port, [strength(one) for one in wiring.feeding(port.block)]
@@ -82,7 +101,8 @@ def strongest_paths(analysis: Analysis, name: str) -> Array:
                 break
             states = {port: np.where(fresh[port], found[port], old) for port, old in states.items()}
         largest = np.exp2(max(one.max(initial=0) for one in found.values()))
-    refuse_out_of_range(analysis, name, np.array([largest]))
+    if sizes is None:
+        refuse_out_of_range(analysis, name, np.array([largest]))
     return paths
 
 
@@ -100,9 +120,9 @@ def _links(analysis: Analysis, name: str) -> Mapping[str, list[tuple[str, Operat
     return links
 
 
-def _measured(analysis: Analysis, name: str) -> Array:
-    classes = analysis.classes[name]
-    return _through(own_columns(classes)[0], np.log2(np.repeat(classes.rho, classes.widths)))
+def _measured(classes: Classes, sizes: Array | None) -> Array:
+    each = np.repeat(classes.rho if sizes is None else sizes, classes.widths)
+    return _through(own_columns(classes)[0], np.log2(each))
 
 
 def _through_code(analysis: Analysis, port: Port, inputs: list[Array]) -> Array:

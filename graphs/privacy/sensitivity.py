@@ -9,7 +9,7 @@ change at its output is bounded first, and parallel paths add by the triangle in
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -19,12 +19,11 @@ from dpblocks.blocks.terms import STATE
 from dpblocks.graphs.privacy.designed import Analysis, ByClass, Classes
 from dpblocks.graphs.program.interconnect import Form, View, at_step
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import Array, Indices, distinct, map_distinct, ranges, starts
+from dpblocks.theory.arrays import Array, Indices, Result, distinct, map_distinct, ranges, starts
 from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.systems.growth import any_grows
 from dpblocks.theory.systems.induced_norm import LONGEST_LIFTED_PERIOD, Norm, TooCostly, input_gains
 
-Result = TypeVar("Result")
 Targets: TypeAlias = Sequence[tuple[Form, int]]
 
 

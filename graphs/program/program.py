@@ -126,13 +126,16 @@ class Program:
     def width(self, port: Port) -> int:
         return self.parts[port.block].widths[port.name]
 
+    def block(self, name: str) -> Block:
+        return self.parts[name].block
+
     def layout(self, name: str, port: str) -> Channels:
         return self.layouts.get(Port(name, port)) or Channels.of(self.parts[name].widths[port])
 
     def exact_terms(self, name: str) -> Sequence[Terms] | None:
         """The terms of a block that is exactly linear; None for any other."""
         part = self.parts[name]
-        return part.terms if part.is_linear else None
+        return part.terms if part.is_linear or part.block.steps_by_matrices else None
 
     @property
     def network(self) -> Network:

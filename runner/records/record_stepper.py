@@ -184,7 +184,7 @@ class RecordStepper:
             assert self._perturb is not None
             signal = values[program.wiring.drivers[Port(name, "in")]]
             sigma = block.inflation[name][rows, None] * self._stage.sigmas[name]
-            _require_precision(name, signal, sigma[:, None], block.times[rows])
+            require_precision(name, signal, sigma[:, None], block.times[rows])
             return self._perturb(name, block.steps[rows], signal, sigma)
         if name in block.terms:
             return _linear(program, block, target, values, rows)
@@ -224,7 +224,7 @@ def _linear(program: Program, block: TimeBlock, target: Port, values: Values, ro
     return np.zeros((len(block.steps[rows]), 1, program.width(target))) if total is None else total
 
 
-def _require_precision(mechanism: str, signal: Array, sigma: Array, times: Sequence[str]) -> None:
+def require_precision(mechanism: str, signal: Array, sigma: Array, times: Sequence[str]) -> None:
     """Refuse a mechanism's input unless floats can hold it and its noise together."""
     is_sound = np.isfinite(signal) & ((np.spacing(np.abs(signal)) <= COARSEST * sigma) | (sigma == 0))
     if not is_sound.all():

@@ -10,12 +10,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
 
+import numpy as np
+
 from dpblocks.base.errors import DpblocksError, PrivacyError
 from dpblocks.blocks.block import is_library
-from dpblocks.graphs.privacy.check import check
+from dpblocks.graphs.privacy.check import check, steps_of_one_sigma
 from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.records.record_stepper import Crossing, RecordStepper, Values
+from dpblocks.runner.records.record_stepper import Crossing, RecordStepper, Values, require_precision
 from dpblocks.runner.records.split import Split, measured
 from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.runner.release import opendp_noise
@@ -31,10 +33,16 @@ class PrivateStage(RecordStepper):
         self.guarantee = check(split.plan.program)  # whose very parts the stage holds
         if not self.guarantee.private:
             raise PrivacyError("a topology that is marked 'private: false' cannot be released")
+        self._one_sigma = steps_of_one_sigma(split.plan.program)
         super().__init__(split.private, 1, opendp_noise.other_draws, _with_noise)
 
     def advance(self, block: TimeBlock, y: Array) -> Iterator[Crossing]:
         """Step through a time block of measurements, with axes (step, channel), pausing at each crossing."""
+        for (
+            name,
+            one_sigma,
+        ) in self._one_sigma.items():  # large measurements may cancel, but their rounding stays
+            require_precision(name, np.where(np.isnan(y), 0, y)[:, None], one_sigma, block.times)
         return self.step_through(block, measured(y, block.present))
 
     def _by_code(self, program: Program, target: Port, t: int, now: Values) -> Array:
