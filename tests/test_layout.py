@@ -64,75 +64,6 @@ def test_an_import_from_a_later_package_would_be_noticed():
     assert not out_of_order(path, "dpblocks.graphs.topology.ports.Port")
 
 
-# Every file that the privacy checker imports, however indirectly. The guarantee rests on each of them.
-CHECKER_MAY_IMPORT = {
-    "base": ["errors"],
-    "blocks": ["channels", "terms"],
-    "graphs.program": ["interconnect"],
-    "graphs.topology": ["ports"],
-    "theory": ["arrays", "gaussian_dp", "population", "tolerances"],
-    "theory.linalg": ["components", "detectability", "operators"],
-    "theory.systems": [
-        *("growth", "horizon_norm", "induced_norm", "lifting", "lumping"),
-        *("minimal_realization", "reachable_parts", "steady_norm"),
-    ],
-}
-# The classes of the values that it is handed, which it names only in annotations.
-CHECKER_IS_HANDED = {
-    "blocks.block",
-    "blocks.library.agent",
-    "blocks.library.privacy",
-    "graphs.topology.wiring",
-}
-CHECKER = {f"graphs.privacy.{path.stem}" for path in (ROOT / "graphs/privacy").glob("[!_]*.py")}
-
-
-def modules_in(module, *, annotations):
-    """The modules of dpblocks that one imports, even within a function; with or without those for annotations."""
-    tree = ast.parse((ROOT / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8"))
-    if not annotations:
-        tree.body = [
-            one
-            for one in tree.body
-            if not isinstance(one, ast.If) or ast.unparse(one.test) != "TYPE_CHECKING"
-        ]
-    for name in names_in(tree):
-        if name.count(".") > 1 and name.startswith("dpblocks"):
-            parts = name.split(".")[1:]
-            yield ".".join(parts if ROOT.joinpath(*parts).with_suffix(".py").exists() else parts[:-1])
-
-
-def closure(modules):
-    found, pending = set(), list(modules)
-    while pending:
-        if (module := pending.pop()) not in found:
-            found.add(module)
-            pending += modules_in(module, annotations=False)
-    return found
-
-
-def test_the_checker_imports_these_files_and_no_others():
-    allowed = {f"{package}.{name}" for package, names in CHECKER_MAY_IMPORT.items() for name in names}
-    assert closure(CHECKER) - CHECKER == allowed
-    named = {name for module in CHECKER for name in modules_in(module, annotations=True)}
-    assert named - allowed - CHECKER == CHECKER_IS_HANDED
-
-
-def test_python_loads_nothing_else_for_the_checker():
-    code = "import sys, dpblocks.graphs.privacy.check; print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split()
-    own = {name.removeprefix("dpblocks.") for name in loaded if name.startswith("dpblocks.")}
-    assert {name for name in own if not (ROOT / name.replace(".", "/")).is_dir()} == closure(CHECKER)
-
-
-def test_an_indirect_import_would_be_noticed():
-    """This module imports no Riccati solver, but leads to one."""
-    front, far = "design.problem.baselines", "theory.linalg.riccati"
-    assert far in closure([front]) and far not in modules_in(front, annotations=True)
-
-
 def test_every_public_name_is_there_and_documented():
     """A name counts only as a whole word of code, so that `run` is not found in "running" or in prose."""
     manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").rglob("*.md"))
@@ -179,3 +110,52 @@ def test_the_private_stage_imports_no_design_no_seeded_noise_and_no_post_process
     loaded = loaded_by("runner.release.private_stage")
     assert "graphs.privacy.check" in loaded
     assert [name for name in loaded if name.startswith((*banned, *POST_PROCESSING))] == []
+
+
+# Every file that the privacy checker imports, however indirectly. The guarantee rests on each of them.
+CHECKER_MAY_IMPORT = {
+    "base": ["errors"],
+    "blocks": ["channels", "terms"],
+    "graphs.program": ["interconnect"],
+    "graphs.topology": ["ports"],
+    "theory": ["arrays", "gaussian_dp", "population", "tolerances"],
+    "theory.linalg": ["components", "detectability", "operators"],
+    "theory.systems": [
+        *("growth", "horizon_norm", "induced_norm", "lifting", "lumping"),
+        *("minimal_realization", "reachable_parts", "steady_norm"),
+    ],
+}
+# The classes of the values that it is handed, which it names only in annotations.
+CHECKER_IS_HANDED = {
+    "blocks.block",
+    "blocks.library.agent",
+    "blocks.library.privacy",
+    "graphs.topology.wiring",
+}
+CHECKER = {f"graphs.privacy.{path.stem}" for path in (ROOT / "graphs/privacy").glob("[!_]*.py")}
+
+
+def test_the_checker_imports_these_files_and_no_others():
+    allowed = {f"{package}.{name}" for package, names in CHECKER_MAY_IMPORT.items() for name in names}
+    assert loaded_by(*CHECKER) - CHECKER == allowed
+    names = {name for path in (ROOT / "graphs/privacy").glob("*.py") for name in imported(path)}
+    named = {
+        name.rpartition(".")[0].removeprefix("dpblocks.") for name in names if name.startswith("dpblocks")
+    }
+    assert named - allowed - CHECKER == CHECKER_IS_HANDED
+
+
+def test_python_loads_nothing_else_for_the_checker():
+    code = "import sys, dpblocks.graphs.privacy.check; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    own = {name.removeprefix("dpblocks.") for name in loaded if name.startswith("dpblocks.")}
+    assert {name for name in own if not (ROOT / name.replace(".", "/")).is_dir()} == loaded_by(*CHECKER)
+
+
+def test_an_indirect_import_would_be_noticed():
+    """The pass that proposes the noise names no solver, but leads to one."""
+    path = ROOT / "graphs/passes/noise_calibration.py"
+    assert not any(name.startswith("dpblocks.design") for name in imported(path))
+    assert "design.solve" in loaded_by("graphs.passes.noise_calibration")

@@ -247,7 +247,7 @@ def test_a_random_design_changed_at_random_has_the_mu_that_brute_force_finds(see
     assert true == pytest.approx(stated, rel=0.15 if program.horizon is None else 1e-5)
 
 
-@pytest.mark.parametrize("name", ["clinics", "events", "lossy"])
+@pytest.mark.parametrize("name", ["clinics", "lossy", "starter"])
 def test_a_bundled_design_has_one_mu_at_either_size_and_no_noise_to_spare(name):
     for diagram in (one for one in dp.load(name).topologies.values() if one.private):
         found = dp.plan(diagram)
