@@ -27,7 +27,7 @@ FIRST_SHARE = 0.2
 # The steps of the recursion, without a horizon. It is also how long an unobserved random walk is let to drift.
 STEPS = 300
 # An unobserved unstable agent is as good as lost once its error is this many times its noise.
-HOPELESS = 1e12
+MOST_ERROR_OVER_NOISE = 1e12
 
 
 def best_share(problem: Problem, rows: Operator, own: Operator, missing: float) -> float | None:
@@ -85,7 +85,9 @@ def _noise_of_losses(group: Group, gains: Array, missing: float, horizon: int | 
         cross = P @ transposed(mix * C)
         innovation = (1 + odds) * mix * report * transposed(mix) + np.eye(size)
         following = A @ (P - cross @ np.linalg.solve(innovation, transposed(cross))) @ transposed(A) + W
-        has_room = abs(following).max(axis=(1, 2)) <= HOPELESS * (abs(W) + abs(group.P0)).max(axis=(1, 2))
+        has_room = abs(following).max(axis=(1, 2)) <= MOST_ERROR_OVER_NOISE * (abs(W) + abs(group.P0)).max(
+            axis=(1, 2)
+        )
         P = np.where(has_room[:, None, None], following, P)
     extra: Array = odds * report
     return extra

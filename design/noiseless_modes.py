@@ -15,7 +15,15 @@ from dpblocks.design.problem.block_diagonal import spectral
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import evaluate
 from dpblocks.design.solve import Design, Options, solve
-from dpblocks.theory.arrays import Array, Indices, Mask, covariance_root, ranges, starts, transposed
+from dpblocks.theory.arrays import (
+    Array,
+    Indices,
+    Mask,
+    covariance_root,
+    entries_of,
+    starts,
+    transposed,
+)
 from dpblocks.theory.linalg.detectability import hidden_modes, plainly_detectable
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
@@ -31,16 +39,13 @@ def without_noiseless_agents(problem: Problem, options: Options) -> Problem:
     population, left_out = problem.population, _left_out(problem, options)
     if not left_out.any():
         return problem
-    by_group = np.split(left_out, np.cumsum([len(group) for group in population.groups])[:-1])
-    groups = [
-        replace(group, A=group.A * ~own[:, None, None])
-        for group, own in zip(population.groups, by_group, strict=True)
-    ]
+    groups = [replace(group, A=group.A * ~own[:, None, None]) for group, own in population.by_group(left_out)]
     weights = problem.weights * ~np.repeat(left_out, population.states)
     return replace(problem, population=Population(tuple(groups)), weights=weights)
 
 
 def _left_out(problem: Problem, options: Options) -> Mask:
+    """Which agents are marginally stable with no process noise, if the problem allows leaving them out."""
     if problem.horizon is not None or problem.premix is not None or problem.coupling or options.max_rows:
         return np.zeros(len(problem.population), dtype=bool)
     marks = []
@@ -62,15 +67,11 @@ def with_rows_for_noiseless_modes(problem: Problem, design: Design, options: Opt
     room = None if options.max_rows is None else options.max_rows - len(design.D)
     if not len(agents) or room == 0:
         return design
-    population, groups, first = problem.population, [], 0
-    factors = []
-    for group in population.take(agents).groups:
-        factors.append(S := np.stack(unspent[first : first + len(group)]))
+    population, groups, factors = problem.population, [], []
+    for group, members in population.take(agents).by_group(np.arange(len(agents))):
+        factors.append(S := np.stack([unspent[member] for member in members]))
         groups.append(replace(group, C=S @ group.C, V=S @ group.V @ S, W=group.W + DRIFT * group.P0))
-        first += len(group)
-    states, channels = (
-        ranges(starts(sizes)[agents], sizes[agents]) for sizes in (population.states, population.measurements)
-    )
+    states, channels = entries_of(agents, population.states), entries_of(agents, population.measurements)
     drifting = Problem(Population(tuple(groups)), problem.weights[..., states], problem.multiplier)
     with suppress(InputError):  # what is unspent does not observe the mode, so the first rows do
         rows = solve(drifting, Options(gap=ROUGH_GAP, max_rows=room, reuse=options.reuse)).D
@@ -89,11 +90,11 @@ def with_rows_for_noiseless_modes(problem: Problem, design: Design, options: Opt
 def _neglected_agents(problem: Problem, D: Array) -> tuple[Indices, list[Array]]:
     """The agents with such a mode that count in the metric, and the square root of I - rho^2 D_i' D_i for each."""
     population, agents, unspent = problem.population, [], []
-    first_channels, first = starts(population.measurements), 0
+    first_channels = starts(population.measurements)
     weighed = abs(problem.weights[..., : population.states.sum()]).sum(axis=(0, 1)) > 0
     counts = np.logical_or.reduceat(weighed, starts(population.states))
-    for group in population.groups:
-        size, members = group.C.shape[-2], first + np.arange(len(group))
+    for group, members in population.by_group(np.arange(len(population))):
+        size = group.C.shape[-2]
         columns = D.T[first_channels[members, None] + np.arange(size)] * group.rho[:, None, None]
         left = np.eye(size) - columns @ transposed(columns)
         idle = np.flatnonzero((np.linalg.eigvalsh(left)[:, -1] > UNSPENT) & counts[members])
@@ -103,5 +104,4 @@ def _neglected_agents(problem: Problem, D: Array) -> tuple[Indices, list[Array]]
             if hidden_modes(dual[index], noise[index]).size:
                 agents.append(members[idle[index]])
                 unspent.append(spectral(left[idle[index]], lambda values: np.sqrt(np.maximum(values, 0))))
-        first += len(group)
     return np.array(agents, dtype=np.intp), unspent

@@ -15,21 +15,21 @@ from functools import cached_property, partial
 import numpy as np
 
 from dpblocks.base.errors import DpblocksError, InputError
-from dpblocks.design.cache import Solution
+from dpblocks.design.cache import StoredDesign
 from dpblocks.design.gradients.cost_model import (
-    SMALL,
-    SMALLER,
+    FEW_STATES,
+    TOO_LARGE_CURE,
     Method,
     methods_for,
     most_sharing,
     refuse_if_vast,
 )
-from dpblocks.design.gradients.objective import FAILURES, Objective
+from dpblocks.design.gradients.objective import EVALUATION_ERRORS, Objective
 from dpblocks.design.problem import baselines
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.problem.evaluate import filter_error
 from dpblocks.design.problem.merging import separate_parts
-from dpblocks.design.problem.scaling import ScaledProblem, poles, prepare
+from dpblocks.design.problem.scaling import ScaledProblem, all_poles, prepare
 from dpblocks.design.solvers import column_generation, sdp
 from dpblocks.design.solvers.column_generation import AIM, ColumnGeneration
 from dpblocks.design.solvers.direct import REGULARIZATION_SHARE, SEARCHING, Incumbent, descend
@@ -39,8 +39,8 @@ from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.tolerances import SAME_VALUE, SOLVER_ROUNDING
 
 DEFAULT_GAP = 1e-4
-LOOSE_GAP = 1e-3  # the default for a large problem, such as one whose evaluations cost more than LARGE
-LARGE = 2e10
+LOOSE_GAP = 1e-3  # the default for a large problem, such as one whose evaluations exceed LARGE_COST
+LARGE_COST = 2e10
 CUT_SHARE = 0.01  # of the gap: what cutting rows may always add to the metric
 CUT_BUDGET = 4e10  # the cost of one try at fewer rows
 FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
@@ -53,7 +53,7 @@ QUICK_STATES = 500  # up to which a Kalman filter is computed without a noticeab
 
 
 class Solve:
-    """One solve. It refuses at once what its solver cannot do."""
+    """Finds the optimal D of one simplified problem. The constructor refuses what the solver cannot do."""
 
     def __init__(self, problem: Problem, solver: str, gap: float | None, max_rows: int | None) -> None:
         refuse_if_vast(problem)
@@ -78,12 +78,12 @@ class Solve:
     def methods(self) -> list[Method]:
         return methods_for(self.scaled)
 
-    def run(self, watch: Callable[[Incumbent], None], earlier: Solution | None) -> Solution:
+    def run(self, watch: Callable[[Incumbent], None], earlier: StoredDesign | None) -> StoredDesign:
         """Solve, going on from an unfinished solution if there is one. Ctrl-C gives an unfinished one."""
         if not self._stages:
             D = self.problem.normalised(self._any_row())
             value = filter_error(self.problem, self.problem.released(D))
-            return Solution(D, value, value, value, self.gap, self.solver, finished=True)
+            return StoredDesign(D, value, value, value, self.gap, self.solver, finished=True)
         incumbent = Incumbent(watch, bound=earlier.bound if earlier else 0.0)
         self._start = self._in_scaled_units(earlier.D) if earlier else None
         try:
@@ -119,23 +119,19 @@ class Solve:
     def _chosen_stages(self) -> list[Callable[[Incumbent], list[Cut]]]:
         """The solvers to try in turn, until one proves the gap."""
         scaled = self.scaled
-        slowest = max(np.abs(poles(group)).max() for group in scaled.population.groups)
+        slowest = np.abs(all_poles(scaled.population)).max()
         if self.solver == "sdp" or not column_generation.applies(scaled):
-            is_hard = scaled.horizon is None and scaled.states > SMALL and slowest >= SLOW_POLE
+            is_hard = scaled.horizon is None and scaled.states > FEW_STATES and slowest >= SLOW_POLE
             may_split = self.solver != "sdp" and self.problem.is_independent and self.max_rows is None
-            if (
-                is_hard
-                and may_split
-                and scaled.weights.shape[1] <= MOST_PARTS
-                and len(parts := separate_parts(self.problem)) > 1
-            ):
+            may_split &= scaled.weights.shape[1] <= MOST_PARTS
+            if is_hard and may_split and len(parts := separate_parts(self.problem)) > 1:
                 return [partial(self._by_parts, parts)]
             if not self.methods:
                 sizes = f"{scaled.states:,} states, with a metric of {scaled.weights.shape[1]:,} rows"
                 cause = f"too large to design: the distinct agents are slow or unstable, and have {sizes}"
-                raise InputError(cause, cure=SMALLER)
+                raise InputError(cause, cure=TOO_LARGE_CURE)
             return [self._by_sdp if self.solver == "sdp" else self._by_descent]
-        if scaled.states <= SMALL:
+        if scaled.states <= FEW_STATES:
             is_easy = min(most_sharing(scaled), len(scaled.population)) <= FEW_ROWS
         else:
             is_easy = (
@@ -148,16 +144,15 @@ class Solve:
         )
 
     def _error_of_sum(self, D: Array) -> float:
-        """By Galerkin's method where the descent will use it anyway, and otherwise by the Kalman filter."""
-        is_quick = (
+        """A plain sum's metric: by Galerkin's method if the descent uses that anyway, else by the Kalman filter."""
+        if (
             self._stages[0] == self._by_descent
             and self.methods[0].basis_size
             and not self.scaled.unstable.any()
-        )
-        if is_quick and (
-            found := Objective(self.scaled, self.methods[0].evaluator)(self._in_scaled_units(D))
         ):
-            return found.value
+            found = Objective(self.scaled, self.methods[0].evaluator)(self._in_scaled_units(D))
+            if found:
+                return found.value
         return filter_error(self.problem, self.problem.released(D))
 
     def _by_parts(self, parts: list[tuple[Problem, Indices]], incumbent: Incumbent) -> list[Cut]:
@@ -175,7 +170,7 @@ class Solve:
 
     def _by_responses(self, incumbent: Incumbent) -> list[Cut]:
         solver = ColumnGeneration(self.scaled, incumbent, self.gap, self.asked or LOOSE_GAP)
-        with suppress(*FAILURES), np.errstate(all="ignore"):
+        with suppress(*EVALUATION_ERRORS), np.errstate(all="ignore"):
             solver.run()
         if solver.best is None:
             return []
@@ -191,7 +186,7 @@ class Solve:
             if not self._fits(cut.D):
                 assert self.max_rows is not None
                 choices = [solver.with_rows(self.max_rows).D]
-                if self.methods and self.methods[0].cost < LARGE / 100:
+                if self.methods and self.methods[0].cost < LARGE_COST / 100:
                     choices += self._capped(self.methods[0], whole.D)
                 return list(self._checked(choices))
         incumbent.enter("computing the Kalman filter")
@@ -202,11 +197,17 @@ class Solve:
 
     def _if_worthwhile(self, incumbent: Incumbent) -> list[Cut]:
         """The descent as a second try: where it is cheap, or where the first try proved little."""
-        most = np.inf if incumbent.D is None else LARGE if incumbent.gap > 10 * LOOSE_GAP else LARGE / 100
+        most = (
+            np.inf
+            if incumbent.D is None
+            else LARGE_COST
+            if incumbent.gap > 10 * LOOSE_GAP
+            else LARGE_COST / 100
+        )
         return self._by_descent(incumbent) if self.methods and self.methods[0].cost < most else []
 
     def _by_descent(self, incumbent: Incumbent) -> list[Cut]:
-        if self.methods[0].cost > LARGE:
+        if self.methods[0].cost > LARGE_COST:
             self.gap = self.asked or LOOSE_GAP
         return self._cut_down(
             descend(self.scaled, self.methods, AIM * self.gap, incumbent, self._start), incumbent
@@ -284,7 +285,7 @@ class Solve:
         reached = [cut.value for cut in self._found] + [incumbent.value] * (self.max_rows is not None)
         return bool(self._found) and min(reached) * (1 - self.gap) <= incumbent.bound
 
-    def _solution(self, incumbent: Incumbent) -> Solution:
+    def _solution(self, incumbent: Incumbent) -> StoredDesign:
         """The best that was found. Among equals, that of fewest rows, and then the latest."""
         if not self._found:
             if self.max_rows is None:
@@ -306,7 +307,7 @@ class Solve:
         is_capped = self.max_rows is not None and value > max(
             incumbent.value * (1 + CUT_SHARE * self.gap), bound / (1 - self.gap)
         )
-        return Solution(
+        return StoredDesign(
             D, value, bound, incumbent.value if is_capped else value, self.gap, self.solver, finished=True
         )
 

@@ -129,6 +129,11 @@ def ranges(first: Indices, sizes: Indices) -> Indices:
     return np.repeat(first - starts(sizes), sizes) + np.arange(int(sizes.sum()))
 
 
+def entries_of(chosen: Indices, sizes: Indices) -> Indices:
+    """The indices within some chosen runs, such as the states of some agents, given the sizes of all the runs."""
+    return ranges(starts(sizes)[chosen], sizes[chosen])
+
+
 def label_rows(rows: NDArray[np.generic]) -> Indices:
     """One label for each row, equal where the rows are, numbered in order of first appearance."""
     if rows.shape[1] == 0 or (rows == rows[:1]).all():

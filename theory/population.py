@@ -7,12 +7,14 @@ time.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpblocks.theory.arrays import Array, Indices, Mask, covariance_root, label_rows, starts
 from dpblocks.theory.linalg.operators import Operator
@@ -97,6 +99,11 @@ class Population:
     def rho(self) -> Array:
         return np.concatenate([group.rho for group in self.groups])
 
+    @property
+    def channel_rho(self) -> Array:
+        """For each measurement, the rho of its agent."""
+        return np.repeat(self.rho, self.measurements)
+
     @cached_property
     def events(self) -> Mask:
         """Whether each agent has event-level adjacency."""
@@ -114,6 +121,10 @@ class Population:
     @cached_property
     def _counts(self) -> Indices:
         return np.array([len(group) for group in self.groups])
+
+    def by_group(self, values: NDArray[Any]) -> Iterator[tuple[Group, NDArray[Any]]]:
+        """Each group, with its part of an array that has an entry for each agent."""
+        return zip(self.groups, np.split(values, starts(self._counts)[1:]), strict=True)
 
     def matrix(self, name: str, step: int = 0) -> Operator:
         """The whole population's A, C, W, V or P0, which are block-diagonal, or its B or E, stacked."""
@@ -147,7 +158,7 @@ class Population:
         )
 
     def take(self, agents: Indices) -> Population:
-        """These agents, in this order; one may be taken twice."""
+        """The population of the chosen agents, in the order given. One may be taken twice."""
         first = starts(self._counts)
         owner = np.searchsorted(first, agents, side="right") - 1
         runs = np.split(np.arange(len(agents)), np.flatnonzero(np.diff(owner)) + 1)

@@ -22,13 +22,13 @@ from dpblocks.theory.arrays import Array, row_norms, symmetric
 from dpblocks.theory.linalg.riccati import solve_lyapunov
 from dpblocks.theory.tolerances import EPS, TINY
 
-SETTLED = 1e-12  # an increment of the covariance that is dropped; the scaled covariances are near 1
+LEAST_INCREMENT = 1e-12  # an increment of the covariance that is dropped; the scaled covariances are near 1
 FADED = 1e-14  # the share of its first energy at which the response is cut off
 COMPRESS_EVERY = 8
 
 
 class Chandrasekhar:
-    """Raises ArithmeticError for a D under which the filter needs more than `most_steps` to settle."""
+    """Evaluates the metric at a D. Raises ArithmeticError if its filter needs more than `most_steps` to settle."""
 
     def __init__(self, scaled: ScaledProblem, most_steps: int) -> None:
         self.A, self.C, self.W, self.V = (scaled.matrix(name) for name in "ACWV")
@@ -117,7 +117,7 @@ def _compressed(Y: Array, M: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(Y @ Y.T)
     root = vectors * np.sqrt(np.maximum(values, 0))
     sizes, turn = np.linalg.eigh(root.T @ M @ root)
-    kept = np.abs(sizes) > max(SETTLED, 4 * EPS * np.abs(sizes).max(initial=0))
+    kept = np.abs(sizes) > max(LEAST_INCREMENT, 4 * EPS * np.abs(sizes).max(initial=0))
     # An eigenvector of Y' M Y is Y' M root turn / size, which avoids dividing by Y's small singular values.
     rows = (M @ root @ turn[:, kept] / np.sqrt(np.abs(sizes[kept]))).T @ Y
     return rows, np.diag(np.sign(sizes[kept]))

@@ -41,9 +41,8 @@ class Basis:
         """For each function, the matrix that convolves a response with it, on coefficients in this basis."""
         size, E = len(self), self.E
         shifts, first = np.zeros((size, size, size)), 0
-        while (
-            first < size
-        ):  # the sum of psi_j E^j solves a Stein equation, one section of the cascade at a time
+        # The sum of psi_j E^j solves a Stein equation, one section of the cascade at a time.
+        while first < size:
             own = slice(first, first + 1 + int(first + 1 < size and E[first, first + 1] != 0))
             known = np.multiply.outer(self.b[own], np.eye(size)) + E @ np.tensordot(
                 E[own, :first], shifts[:first], 1
@@ -54,7 +53,7 @@ class Basis:
         return shifts
 
     def followed_by(self, pole: complex) -> Basis:
-        """With one more real pole, or one more complex pair."""
+        """This basis with one more real pole, or one more complex pair."""
         if pole.imag == 0:
             s = np.sqrt(1 - pole.real**2)
             section = np.array([[pole.real, s], [s, -pole.real]])

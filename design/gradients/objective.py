@@ -15,8 +15,8 @@ from dpblocks.base.errors import InputError
 from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.theory.arrays import Array, triangular_factor
 
-NEGLIGIBLE = 1e-11  # the share of Tr(G) that is dropped from its factor, and paid for in the offset
-FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)  # of an evaluation
+DROPPED_TRACE = 1e-11  # the share of Tr(G) that is dropped from its factor, and paid for in the offset
+EVALUATION_ERRORS = (ArithmeticError, np.linalg.LinAlgError, InputError)
 
 
 class Hyperplane(NamedTuple):
@@ -41,7 +41,7 @@ class Hyperplane(NamedTuple):
             factor = triangular_factor(factor)
         factor = np.linalg.eigh(factor @ factor.T)[1].T @ factor
         sizes = np.einsum("rc,rc->r", factor, factor)
-        small = np.cumsum(sizes) <= NEGLIGIBLE * sizes.sum()
+        small = np.cumsum(sizes) <= DROPPED_TRACE * sizes.sum()
         return Hyperplane(self.offset - float(sizes[small].sum()) * blocks, factor[~small])
 
 
@@ -87,11 +87,11 @@ class Objective:
         return rows
 
     def __call__(self, D: Array) -> Evaluation | None:
-        """None where the metric is infinite, or cannot be computed. The hyperplane spans all the measurements."""
+        """The metric at D; None if it is infinite or cannot be computed. Its hyperplane spans all the measurements."""
         try:
             with np.errstate(all="ignore"):
                 found = self.evaluator(self.all_rows(D))
-        except FAILURES:
+        except EVALUATION_ERRORS:
             return None
         if not (0 <= found.value < np.inf and np.isfinite(found.DG).all()):
             return None

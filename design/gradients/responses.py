@@ -9,6 +9,15 @@ from that one by a filter v of the white innovations, so
 This holds whether or not the agent is stable. In a Kautz basis, the coefficients of w depend only on those of v.
 So there are two finite problems. The relaxed one ignores what w does outside the basis, and bounds the optimum
 from below. The restricted one makes w vanish outside the basis, and gives a filter that can be built.
+
+Disturbances that the agents share add a further part to the error (`SharedError`).
+Let white noises drive some shared states and the agents, with impulse responses y_i in agent i's measurements
+and z in the metric. A filter with the responses w_i leaves the error
+
+    e = z - sum of w_i * y_i,
+
+whose energy adds to the agents' own costs. The coefficients of e in a Kautz basis depend only on those of the
+w_i, and their energy is at most that of e.
 """
 
 from __future__ import annotations
@@ -20,17 +29,117 @@ from typing import NamedTuple
 import numpy as np
 
 from dpblocks.design.gradients.galerkin_basis import Basis, against
-from dpblocks.design.gradients.shared_noise import SharedError
-from dpblocks.design.problem.scaling import ScaledProblem, poles
-from dpblocks.theory.arrays import Array, covariance_root, diagonals, row_norms, transposed, triangular_factor
+from dpblocks.design.problem.scaling import ScaledProblem, all_poles, poles
+from dpblocks.theory.arrays import (
+    Array,
+    covariance_root,
+    diagonals,
+    row_norms,
+    symmetric,
+    transposed,
+    triangular_factor,
+)
 from dpblocks.theory.linalg.riccati import joseph_update, solve_lyapunov, solve_riccati
 from dpblocks.theory.population import Group
-from dpblocks.theory.tolerances import SURELY_STABLE
+from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SURELY_STABLE, SURELY_UNSTABLE
 
-RIGID = 1e8  # the weight that stands for the infinite cost of an error in an unstable mode
+MOST_SHARED = 8  # states, and noises
+UNSTABLE_WEIGHT = 1e8  # the weight that stands for the infinite cost of an error in an unstable mode
 SOFTNESS = 1e-13  # the share of its largest compliance that an agent keeps in every direction
 CHUNK = 1_000_000  # entries of the agents' matrices that are worked on at once, so that Ctrl-C is heard
-SPLIT = 1e-4  # an eigenvalue this close to an unstable one may be a piece of it
+SPLIT_DISTANCE = 1e-4  # an eigenvalue this close to an unstable one may be a piece of it
+
+
+class Drive(NamedTuple):
+    """The columns of A at the shared states, which come last, and a factor G of the shared noise's covariance."""
+
+    A: Array
+    G: Array
+
+
+class SharedError(NamedTuple):
+    """The coefficients of e, with axes (row of L, function, noise), as an affine function of the w_i.
+
+    `outputs` holds those of the y_i, as (agent, channel, noise, function). `shifts` is that of the basis, for
+    the first functions, in which the w_i lie.
+    """
+
+    target: Array
+    outputs: Array
+    shifts: Array
+
+    def at(self, w: Array) -> Array:
+        by_row = w.reshape(len(w), len(self.target), -1, w.shape[2])
+        products = np.tensordot(by_row, self.outputs, ((0, 3), (0, 1)))
+        error: Array = self.target - np.einsum("rbkg,gab->rak", products, self.shifts, optimize=True)
+        return error
+
+    def prices(self, error: Array) -> Array:
+        """Minus half the gradient of the energy in each w_i."""
+        filtered = np.einsum("rak,gab->kgrb", error, self.shifts, optimize=True)
+        prices = np.tensordot(self.outputs, filtered, 2)
+        return prices.reshape(*prices.shape[:2], -1).swapaxes(1, 2)
+
+    def on(self, subspace: Array) -> Array:
+        """C_i such that e = `target` - sum of C_i' w_i, flattened, for coordinates w_i in the subspace."""
+        by_row = subspace.reshape(len(self.target), -1, subspace.shape[1])
+        filtered = np.tensordot(self.outputs, np.tensordot(self.shifts, by_row, (2, 1)), 1)
+        count, channels = self.outputs.shape[:2]
+        return filtered.transpose(0, 5, 1, 4, 3, 2).reshape(
+            count, subspace.shape[1] * channels, self.target.size
+        )
+
+
+def drive_of(scaled: ScaledProblem) -> Drive | None:
+    """How a few shared states and noises drive the agents. None if the agents are coupled in another way."""
+    if not scaled.links:
+        return Drive(np.zeros((scaled.states, 0)), np.zeros((scaled.states, 0)))
+    own = int(scaled.population.states[: len(scaled.blocks)].sum())
+    dynamics, noise, shared = scaled.links["A"][0], scaled.links["W"][0], scaled.states - own
+    if shared > MOST_SHARED or dynamics.right[:, :own].any():
+        return None
+    picked = np.eye(shared, scaled.states, own)
+    A = scaled.matrix("A").T.after(picked).T
+    values = np.concatenate([np.linalg.eigvals(A[own:]), all_poles(scaled.population)])
+    # W without the agents' own blocks is a covariance, unless a disturbance is correlated with their own noise.
+    span = np.linalg.qr(np.hstack([noise.left, picked.T]))[0]
+    variances = scaled.population.groups[-1].W.ravel()[:shared]
+    sizes, vectors = np.linalg.eigh(
+        symmetric(span.T @ noise.left @ (noise.right @ span) + span[own:].T * variances @ span[own:])
+    )
+    kept = np.abs(sizes) > FACTORIZATION_ROUNDING * np.abs(sizes).max(initial=0)
+    if (sizes[kept] < 0).any() or kept.sum() > MOST_SHARED or (np.abs(values) > SURELY_UNSTABLE).any():
+        return None
+    return Drive(A, span @ vectors[:, kept] * np.sqrt(sizes[kept]))
+
+
+def shared_error(scaled: ScaledProblem, drive: Drive, basis: Basis, size: int) -> SharedError:
+    """The error in this basis, for responses w_i that lie in its first `size` functions."""
+    (states, shared), noises, L = drive.A.shape, drive.G.shape[1], scaled.weights[0]
+    outputs = np.zeros((len(scaled.blocks), scaled.blocks.largest, noises, len(basis)))
+    if not noises:
+        return SharedError(np.zeros((len(L), len(basis), 0)), outputs, basis.shifts[..., :size])
+    own = states - shared
+    target = (
+        L[:, own:] @ against(basis.E, basis.b, drive.A[None, own:], drive.G[None, own:])[:, 0]
+        if shared
+        else 0
+    )
+    agent = state = 0
+    for group in scaled.population.groups[: -1 if shared else None]:
+        (count, channels, order), rows = group.C.shape[1:], slice(state, state + group.x0.size)
+        A, G = np.zeros((count, order + shared, order + shared)), np.zeros((count, order + shared, noises))
+        A[:, :order, :order], G[:, order:] = group.A[0], drive.G[own:]
+        A[:, :order, order:], A[:, order:, order:] = (
+            drive.A[rows].reshape(count, order, shared),
+            drive.A[own:],
+        )
+        G[:, :order] = drive.G[rows].reshape(count, order, noises)
+        responses = against(basis.E, basis.b, A, G)[:, :, :order]
+        outputs[agent : agent + count, :channels] = np.moveaxis(group.C[0] @ responses, 0, 3)
+        target = target + L[:, rows] @ responses.reshape(len(basis), -1, noises)
+        agent, state = agent + count, rows.stop
+    return SharedError(np.swapaxes(target, 0, 1), outputs, basis.shifts[..., :size])
 
 
 class Costs(NamedTuple):
@@ -104,15 +213,12 @@ def responses(
 ) -> tuple[Responses, Responses]:
     """The relaxed and the restricted costs, given the shared error of each.
 
-    Agents with fewer channels than others get idle ones. Raises LinAlgError if
-    an agent's innovation has a singular covariance.
+    Agents with fewer channels than others get idle ones. Raises LinAlgError if an innovation's covariance is singular.
     """
     weights, channels, count = scaled.weights[0], scaled.blocks.largest, len(scaled.blocks)
     least, size = np.zeros(2), len(basis) * channels
-    centers, whiteners = (
-        np.empty((2, count, len(weights) * len(basis), channels)),
-        np.empty((2, count, size, size)),
-    )
+    centers = np.empty((2, count, len(weights) * len(basis), channels))
+    whiteners = np.empty((2, count, size, size))
     agent = state = 0
     for whole in (group for group in scaled.population.groups if group.C.size):
         states = whole.A.shape[-1]
@@ -129,9 +235,8 @@ def responses(
             errors, centers[:, own], factors = _of_group(group, L, channels, basis)
             least, whiteners[:, own] = least + errors, [_whitener(factor) for factor in factors]
             agent, state = own.stop, state + len(group) * states
-    return Responses(least[0], centers[0], whiteners[0], shared[0]), Responses(
-        least[1], centers[1], whiteners[1], shared[1]
-    )
+    relaxed, restricted = map(Responses, least, centers, whiteners, shared)
+    return relaxed, restricted
 
 
 def _whitener(factors: Array) -> Array:
@@ -184,7 +289,8 @@ def _energy_factor(group: Group, B: Array) -> Array:
     A, values = group.A[0], poles(group)
     unstable = np.abs(values) > SURELY_STABLE
     held = (
-        np.where(unstable[:, None], np.abs(values[:, :, None] - values[:, None]), np.inf).min(axis=2) < SPLIT
+        np.where(unstable[:, None], np.abs(values[:, :, None] - values[:, None]), np.inf).min(axis=2)
+        < SPLIT_DISTANCE
     )
     projector = held.all(axis=1)[:, None, None] * np.eye(A.shape[-1])
     for i in np.flatnonzero(held.any(axis=1) & ~held.all(axis=1)):
@@ -193,4 +299,4 @@ def _energy_factor(group: Group, B: Array) -> Array:
         projector[i] = U[:, :rank] @ U[:, :rank].T
     stable = np.eye(A.shape[-1]) - projector
     gramian = solve_lyapunov(stable @ A @ stable, stable @ B @ transposed(B) @ stable)
-    return np.concatenate([RIGID * projector, transposed(covariance_root(gramian))], axis=1)
+    return np.concatenate([UNSTABLE_WEIGHT * projector, transposed(covariance_root(gramian))], axis=1)

@@ -36,7 +36,7 @@ class _Step(NamedTuple):
 
 
 class ByCovariances:
-    """From whole covariance matrices, in steady state or over a horizon. The cost is the cube of all the states."""
+    """The metric and its gradient from whole covariances, with or without a horizon, at a cost cubic in the states."""
 
     def __init__(self, problem: Problem, order: int) -> None:
         self._is_steady, self._n, self._order = problem.horizon is None, problem.states, order
@@ -70,10 +70,8 @@ class ByCovariances:
 
     def _steady_prior(self, update: Array, output: Array) -> Array:
         A, into_z, W, V, _ = self._models[0]
-        noise, cross = (
-            block_diag(W, update @ V @ update.T),
-            np.pad(update @ V @ output.T, ((self._n, 0), (0, 0))),
-        )
+        noise = block_diag(W, update @ V @ update.T)
+        cross = np.pad(update @ V @ output.T, ((self._n, 0), (0, 0)))
         R = output @ V @ output.T + np.eye(len(output))
         return solve_riccati(np.vstack([A, update @ into_z]).T, (output @ into_z).T, noise, R, cross)
 
@@ -104,7 +102,7 @@ class ByCovariances:
 
 
 class ByResponses:
-    """In steady state, from the error's impulse responses. The cost is linear in the states and in the lags.
+    """The steady-state metric and its gradient from impulse responses, at a cost linear in the states and lags.
 
     The adjoint gives the weight of each earlier noise in r. Driving the error's dynamics with those weights then gives
     Cov(r, z) at every lag, and no covariance matrix is formed.

@@ -24,22 +24,20 @@ from dpblocks.design.problem.definition import Problem
 from dpblocks.theory.arrays import Array, starts, transposed
 
 # The size of new rows and of the slack at the start; at exactly zero they would have no gradient.
-NUDGE = 0.03
+START_SIZE = 0.03
 ROUND = 20  # steps of L-BFGS between two looks at the progress
-SETTLED = 1e-6  # the search ends once a round gains less than this share of the error
+LEAST_ROUND_GAIN = 1e-6  # the search ends once a round gains less than this share of the error
 
 
-class Search:
+class StageSearch:
     """The parameters are those of the lattices, and then X above its slack, with axes (row and tap, channel)."""
 
     def __init__(self, problem: Problem, order: int, rows: int, *, by_agent: bool, dense: bool) -> None:
         widths, channels = problem.population.measurements, problem.channels
         agents = np.repeat(np.arange(len(widths)), widths)
         self._order, self._rows, self._multiplier = order, rows, problem.multiplier
-        self._shape, self._rho = (
-            (rows * (order + 1) + int(widths.max()), channels),
-            problem.population.rho[agents],
-        )
+        self._shape = (rows * (order + 1) + int(widths.max()), channels)
+        self._rho = problem.population.rho[agents]
         self._blocks = [
             starts(widths)[widths == width, None] + np.arange(width) for width in np.unique(widths)
         ]
@@ -60,12 +58,12 @@ class Search:
 
     def start(self, D: Array, shared: SharedFilter) -> Array:
         """Parameters near the stage f(z) D."""
-        X = NUDGE / np.sqrt(self._shape[0]) * np.random.default_rng(0).normal(size=self._shape)
+        X = START_SIZE / np.sqrt(self._shape[0]) * np.random.default_rng(0).normal(size=self._shape)
         X[: len(D) * (self._order + 1)] = np.kron(D * self._rho, shared.taps[:, None])
         for columns in self._blocks:
             block = np.moveaxis(X[:, columns], 1, 0)
             values, vectors = np.linalg.eigh(transposed(block) @ block)
-            slack = np.sqrt(np.maximum(1 - values, NUDGE**2))[..., None] * transposed(vectors)
+            slack = np.sqrt(np.maximum(1 - values, START_SIZE**2))[..., None] * transposed(vectors)
             X[-columns.shape[1] :, columns] = np.moveaxis(slack, 0, 1)
         return np.append(np.tile(shared.parameters / self._pole_unit, self._lattices), X)
 
@@ -80,7 +78,7 @@ class Search:
         def look(intermediate_result: Any) -> None:
             values.append(intermediate_result.fun)
             watch(intermediate_result.x.copy(), float(np.exp(values[-1])))
-            if len(values) > ROUND and values[-ROUND] - values[-1] < SETTLED:
+            if len(values) > ROUND and values[-ROUND] - values[-1] < LEAST_ROUND_GAIN:
                 raise StopIteration
 
         if np.isfinite(values[0]):

@@ -9,18 +9,16 @@ Alternating that fit with the Kalman filter, which is the best w for f, lowers t
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from dpblocks.design.memory.lattice import LARGEST_PARAMETER, lattice
-from dpblocks.design.memory.stage import Evaluation, Stage
+from dpblocks.design.memory.stage import Stage, StageFilter
 from dpblocks.theory.arrays import Array
+from dpblocks.theory.linalg.detectability import Complex
 from dpblocks.theory.tolerances import TINY
-
-Complex: TypeAlias = NDArray[np.complexfloating]
 
 MOST_TARGETS = 8  # rows of L; more are replaced by this many random mixtures
 BANDS = 120  # of equal width, and as many again where the estimator listens most
@@ -54,8 +52,8 @@ class SharedFilter:
         return _basis(lattice(self.parameters[None]).update[0], points)[1] @ self.taps
 
 
-def estimator_spectrum(found: Evaluation, current: SharedFilter) -> Spectrum | None:
-    """That of w, for a stage with the `current` filter. None if the estimate does not use the stage's output."""
+def estimator_spectrum(found: StageFilter, current: SharedFilter) -> Spectrum | None:
+    """The spectrum of w, for a stage with the `current` filter. None if the estimate ignores the stage's output."""
     response = np.array([lag.innovation[:, : len(found.stage.D)] for lag in found.lags(MOST_TARGETS)])
     size = max(4 * len(response), 16 * BANDS)
     power = np.zeros(size // 2 + 1)

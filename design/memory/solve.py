@@ -19,9 +19,10 @@ from threadpoolctl import threadpool_limits
 
 from dpblocks.base.errors import InputError
 from dpblocks.design import cache
-from dpblocks.design.memory.search import Search
+from dpblocks.design.gradients.cost_model import CALL
+from dpblocks.design.memory.search import StageSearch
 from dpblocks.design.memory.shared_filter import SharedFilter, estimator_spectrum, fitted
-from dpblocks.design.memory.stage import Evaluation, Stage, evaluated, normalised
+from dpblocks.design.memory.stage import Stage, StageFilter, evaluated, normalised
 from dpblocks.design.problem.definition import Problem
 from dpblocks.design.solve import Options, Progress
 from dpblocks.theory.arrays import Array
@@ -30,13 +31,12 @@ from dpblocks.theory.systems.induced_norm import MOST_REACHED_STATES
 from dpblocks.theory.tolerances import SOLVER_ROUNDING, SURELY_STABLE
 
 MOST_FITS = 12
-FITTED = 1e-4  # fitting ends once a round gains less than this share of the error
+LEAST_FIT_GAIN = 1e-4  # fitting ends once a round gains less than this share of the error
 EXTRA_ROWS = 2  # beyond those of the matrix: a filter lowers the noise, so more rows can pay
 SPARE_ROW = 1e-5  # a row that is worth less than this share of the error is dropped
-WORK = 1.5e11  # for the search, in multiplications: about ten seconds
-CALL = 1e5  # the overhead of one call to NumPy, in multiplications
-RICCATI = 1e9  # the overhead of one solve by the low-rank Riccati solver
-FEWEST_STEPS, MOST_STEPS = 15, 1000
+SEARCH_COST = 1.5e11  # for the search, in multiplications: about ten seconds
+RICCATI_COST = 1e9  # the overhead of one solve by the low-rank Riccati solver
+FEWEST_STEPS, MOST_SEARCH_STEPS = 15, 1000
 FULL_SEARCH = 500  # steps that must be affordable, for each agent to get poles of its own
 
 
@@ -87,7 +87,7 @@ def design_memory(
     stage, value = best.found.stage, best.found.value
     if options.reuse and not interrupted:
         cache.store(
-            key, cache.Solution(_packed(stage), value, 0.0, matrix_value, 0.0, "memory", finished=True)
+            key, cache.StoredDesign(_packed(stage), value, 0.0, matrix_value, 0.0, "memory", finished=True)
         )
     return MemoryDesign(stage, problem.constant + value, problem.constant + matrix_value, interrupted)
 
@@ -104,7 +104,7 @@ class _Best:
 
     def offer(self, stage: Stage, allowed: float | None = None) -> bool:
         """Keep a stage if its metric can be computed, and is lower than the best, or than `allowed`."""
-        found: Evaluation | None = None
+        found: StageFilter | None = None
         with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             found = evaluated(self.problem, normalised(self.problem, stage))
         if found is None or not found.value < (allowed or self.found.value * (1 - SOLVER_ROUNDING)):
@@ -125,13 +125,13 @@ def _fit_shared_filter(best: _Best, D: Array, order: int) -> SharedFilter:
         if spectrum is None or not best.offer((trial := fitted(spectrum, shared)).after(D)):
             break
         shared = trial
-        if best.found.value > before * (1 - FITTED):
+        if best.found.value > before * (1 - LEAST_FIT_GAIN):
             break
     return shared
 
 
 def _method(best: _Best, order: int) -> _Method | None:
-    """The search that WORK pays for, if any. It needs a limit for each agent on its own columns, so no premix."""
+    """The search that is affordable, if any. It needs a limit for each agent on its own columns, so no premix."""
     problem, rows = best.problem, best.rows
     if problem.premix is not None or not best.found.value or order * rows > MOST_REACHED_STATES:
         return None
@@ -145,8 +145,8 @@ def _method(best: _Best, order: int) -> _Method | None:
             else problem.steps * (15 * size**3 + 15 * CALL)
         )
 
-    if (steps := WORK / dense_work(order * problem.channels)) >= FULL_SEARCH:
-        return _Method(True, True, int(min(steps, MOST_STEPS)))
+    if (steps := SEARCH_COST / dense_work(order * problem.channels)) >= FULL_SEARCH:
+        return _Method(True, True, int(min(steps, MOST_SEARCH_STEPS)))
     work = dense = dense_work(order * rows)
     if problem.horizon is None and problem.coupling is None:
         # The Riccati solver is linear in the stable agents' states, and cubic in the others.
@@ -154,13 +154,13 @@ def _method(best: _Best, order: int) -> _Method | None:
         unstable = sum((spectral_radii(one.A[0]) > SURELY_STABLE).sum() * one.A.shape[-1] for one in groups)
         lags, width = sum(1 for _ in best.found.lags()), problem.weights.shape[1] + outputs * (order + 1)
         each_lag = 30 * problem.states * outputs * width + 50 * CALL
-        work = min(dense, RICCATI + lags * each_lag + 300 * float(unstable + order * rows) ** 3)
-    steps = min(WORK / work, MOST_STEPS)
+        work = min(dense, RICCATI_COST + lags * each_lag + 300 * float(unstable + order * rows) ** 3)
+    steps = min(SEARCH_COST / work, MOST_SEARCH_STEPS)
     return _Method(False, work == dense, int(steps)) if steps >= FEWEST_STEPS else None
 
 
 def _search(best: _Best, D: Array, shared: SharedFilter, method: _Method) -> None:
-    search = Search(
+    search = StageSearch(
         best.problem, len(shared.parameters), best.rows, by_agent=method.by_agent, dense=method.dense
     )
     latest = search.start(D, shared)
@@ -181,7 +181,7 @@ def _search(best: _Best, D: Array, shared: SharedFilter, method: _Method) -> Non
 def _drop_spare_rows(best: _Best, allowed: float, by_agent: bool) -> None:
     """Drop the rows of least energy while the metric stays under `allowed`. The states are orthonormal."""
     while len((stage := best.found.stage).D) > 1:
-        rho = np.repeat(best.problem.population.rho, best.problem.population.measurements)
+        rho = best.problem.population.channel_rho
         if by_agent:  # the rows share their states, so they can be rotated
             weights = np.hstack([stage.C * np.repeat(rho, len(stage.A) // len(rho)), stage.D * rho])
             smaller = stage.times(np.linalg.svd(weights, full_matrices=False).U[:, :-1].T)

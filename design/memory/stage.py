@@ -33,7 +33,7 @@ class Stage:
 
     @staticmethod
     def of(M: Array, order: int, scale: float = 1.0) -> Stage:
-        """From [[A, B], [C, D]], with the output scaled."""
+        """The stage whose system matrix is M = [[A, B], [C, D]], with its output scaled."""
         return Stage(
             M[:order, :order], M[:order, order:], scale * M[order:, :order], scale * M[order:, order:]
         )
@@ -54,7 +54,7 @@ class Lag(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class StageFilter:
     """A stage's metric without its constant, and the filter that gives it. The agents' states come first."""
 
     stage: Stage
@@ -98,7 +98,7 @@ def normalised(problem: Problem, stage: Stage) -> Stage:
     return stage.times(np.eye(len(stage.D)) / (gains * problem.population.rho).max())
 
 
-def evaluated(problem: Problem, stage: Stage) -> Evaluation:
+def evaluated(problem: Problem, stage: Stage) -> StageFilter:
     """Solve the Riccati equation of the agents and a stage of sensitivity 1, as a diagram's filter does."""
     order = len(stage.A)
     given = np.zeros((0, problem.released(stage.D).shape[1])) if problem.given is None else problem.given
@@ -129,4 +129,4 @@ def evaluated(problem: Problem, stage: Stage) -> Evaluation:
         found = steady_filter(models[0])
     else:
         found = horizon_filter(models, x.T @ problem.matrix("P0") @ x)
-    return Evaluation(stage, found.error(weights, prior=False), models, weights, found)
+    return StageFilter(stage, found.error(weights, prior=False), models, weights, found)

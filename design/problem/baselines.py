@@ -50,7 +50,7 @@ def input_perturbation(problem: Problem, to_beat: float) -> tuple[Array, float] 
 
 
 def _over_rho(problem: Problem) -> Array:
-    return 1 / np.repeat(problem.population.rho, problem.population.measurements)
+    return 1 / problem.population.channel_rho
 
 
 def _like_the_metric(problem: Problem) -> Array:

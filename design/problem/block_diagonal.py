@@ -15,7 +15,7 @@ from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import EPS, TINY
 
 LEAST_SLACK = 1e-8  # slack that is exactly zero has no gradient, and would never grow
-SMALL = 3600  # entries, up to which one dense product beats a product for each block
+DENSE_ENTRIES = 3600  # entries, up to which one dense product beats a product for each block
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class BlockDiagonal:
 
     def after(self, X: Array) -> Array:
         """X times this matrix."""
-        if self.shape[0] * self.shape[1] <= SMALL:
+        if self.shape[0] * self.shape[1] <= DENSE_ENTRIES:
             return X @ self.dense
         product = times(X, self.stacks)
         return product if self.link is None else product + (X @ self.link.left) @ self.link.right

@@ -126,7 +126,7 @@ def _root(Q: Array) -> Operator:
 
 
 def _with_common_input(population: Population) -> Population:
-    """With a B of zeros for the agents that have none."""
+    """The population, with a B of zeros for the agents that have none."""
     widths = {group.B.shape[-1] for group in population.groups} - {0}
     if len(widths) != 1:
         cause = "the agents' B differ in their columns" if widths else "no agent has a B"

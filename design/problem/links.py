@@ -46,10 +46,8 @@ def split_links(problem: Problem) -> tuple[Population, Links] | None:
         A, B, C, V = (np.zeros((1, shared, *shape)) for shape in ((1, 1), (1, 0), (0, 1), (0, 0)))
         groups.append(Group(A, B, C, A, V, A[0], A[0, :, 0], np.ones(shared)))
     sizes = Population(tuple(groups)).states
-    owner, first = (
-        np.repeat(np.arange(len(sizes)), sizes),
-        starts(np.array([group.x0.size for group in groups])),
-    )
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    first = starts(np.array([group.x0.size for group in groups]))
     states = [
         begin + np.arange(group.x0.size).reshape(group.x0.shape)
         for begin, group in zip(first, groups, strict=True)

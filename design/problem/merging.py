@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.design.problem.definition import Problem
-from dpblocks.theory.arrays import Array, Indices, Mask, label_rows, ranges, starts
+from dpblocks.theory.arrays import Array, Indices, Mask, entries_of, label_rows, ranges, starts
 from dpblocks.theory.population import Group, Population
 
-RESOLUTION = 1e-10  # weights that a Riccati equation gave to like agents differ by rounding
+WEIGHT_RESOLUTION = 1e-10  # weights that a Riccati equation gave to like agents differ by rounding
 LEAST_WEIGHT = 1e-4  # a state's weight is resolved as if it were at least this share of its agent's largest
 
 
@@ -53,8 +53,8 @@ def merged(problem: Problem) -> Simplified:
     kept = np.flatnonzero(matters[first])
     kept = kept[np.lexsort((first[kept], states[first[kept]], measurements[first[kept]]))]
     agents = first[kept]
-    own_states = ranges(starts(states)[agents], states[agents])
-    own_measurements = ranges(starts(measurements)[agents], measurements[agents])
+    own_states = entries_of(agents, states)
+    own_measurements = entries_of(agents, measurements)
     smaller = replace(
         problem,
         population=_summed(population.take(agents), counts[kept]),
@@ -86,9 +86,9 @@ def separate_parts(problem: Problem) -> list[tuple[Problem, Indices]]:
     owners, parts = labels[touches.argmax(axis=0)], []
     for label in np.unique(owners):
         agents = np.flatnonzero(owners == label)
-        weights = problem.weights[:, labels == label][:, :, ranges(starts(states)[agents], states[agents])]
+        weights = problem.weights[:, labels == label][:, :, entries_of(agents, states)]
         part = replace(problem, population=population.take(agents), weights=weights)
-        parts.append((part, ranges(starts(measurements)[agents], measurements[agents])))
+        parts.append((part, entries_of(agents, measurements)))
     return parts
 
 
@@ -104,11 +104,8 @@ def _essentials(problem: Problem) -> Population:
 
 
 def _summed(population: Population, counts: Indices) -> Population:
-    groups, first = [], 0
-    for group in population.groups:
-        c = counts[first : first + len(group), None, None]
-        groups.append(replace(group, W=c * group.W, V=c * group.V, P0=c * group.P0))
-        first += len(group)
+    by_group = population.by_group(counts[:, None, None])
+    groups = (replace(group, W=c * group.W, V=c * group.V, P0=c * group.P0) for group, c in by_group)
     return Population(tuple(groups))
 
 
@@ -129,7 +126,9 @@ def _rounded(blocks: Array) -> Array:
     size = np.abs(blocks).max(axis=2, keepdims=True, initial=0)
     size = np.maximum(size, LEAST_WEIGHT * size.max(axis=1, keepdims=True, initial=0))
     exponent = np.frexp(size * np.e)[1]  # the factor keeps round numbers away from the boundaries
-    return np.concatenate([np.round(np.ldexp(blocks, -exponent) / (np.pi * RESOLUTION)), exponent], axis=2)
+    return np.concatenate(
+        [np.round(np.ldexp(blocks, -exponent) / (np.pi * WEIGHT_RESOLUTION)), exponent], axis=2
+    )
 
 
 def _paired(first: Indices, second: Indices) -> Indices:

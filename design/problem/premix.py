@@ -46,7 +46,7 @@ def simplified(problem: Problem) -> Simplified:
 
 def channels_of(problem: Problem) -> MixedChannels:
     sizes = problem.population.measurements
-    rho = np.repeat(problem.population.rho, sizes)
+    rho = problem.population.channel_rho
     if problem.premix is None:
         return MixedChannels(np.eye(len(rho)), np.diag(1 / rho), sizes)
     projector, inverse = (part.dense() for part in _row_space(problem))
@@ -92,7 +92,7 @@ def _without_premix(problem: Problem) -> Simplified | None:
 def _row_space(problem: Problem) -> tuple[Operator, Operator]:
     """The projector onto the row space of E diag(rho), and the inverse of that matrix on it."""
     assert problem.premix is not None
-    E = problem.premix * np.repeat(problem.population.rho, problem.population.measurements)
+    E = problem.premix * problem.population.channel_rho
     size = np.abs(E).max(axis=1, initial=0)
     size[size == 0] = 1
     E /= size[:, None]

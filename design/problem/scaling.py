@@ -41,7 +41,7 @@ from dpblocks.theory.linalg.riccati import RiccatiError, joseph_update, solve_ri
 from dpblocks.theory.population import Group, Population, joined
 from dpblocks.theory.tolerances import SURELY_STABLE, TINY
 
-KNOWN = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
+LEAST_CORRELATION_EIGENVALUE = 1e-13  # an eigenvalue of a correlation matrix below this is rounding
 # The share of its typical variance that a coupled state gets as noise in the reference filter.
 LEAST_NOISE = 1e-2
 
@@ -86,13 +86,17 @@ def poles(group: Group) -> Array:
     return values
 
 
+def all_poles(population: Population) -> Array:
+    return np.concatenate([poles(group).ravel() for group in population.groups])
+
+
 def unstable_agents(group: Group) -> Mask:
     """For each agent, whether it has a mode that does not decay."""
     return np.asarray((np.abs(poles(group)) > SURELY_STABLE).any(axis=1))
 
 
 def prepare(problem: Problem, *, with_links: bool = True) -> ScaledProblem:
-    """Raises ModeError if the metric depends on a mode that is undetectable for every D."""
+    """The problem in the solvers' units. Raises ModeError if the metric has a mode that no D makes detectable."""
     if with_links and (split := split_links(problem)) is not None:
         with suppress(RiccatiError):  # an agent is detectable only through the others
             return _scaled(problem, *_separate(replace(problem, population=split[0])), split[1])
@@ -121,9 +125,8 @@ def _scaled(
         else:  # a state with no noise of its own may be driven by others, and must not be scaled to zero
             extra = floor[first : first + count * size].reshape(count, size, 1) * np.eye(size)
             modelled = replace(group, W=group.W + extra, P0=group.P0 + extra)
-            modelled = (
-                modelled if group.C.size else replace(modelled, A=0 * group.A)
-            )  # a shared state may be unstable
+            if not group.C.size:  # a shared state, which may be unstable
+                modelled = replace(modelled, A=0 * group.A)
         unstable.append(np.repeat(unstable_agents(group), group.C.shape[-2]))
         group, bases, inverses = _whitened(group, _reference(modelled, noise, problem.horizon))
         changes.append((bases, inverses))
@@ -179,7 +182,7 @@ def _separate(problem: Problem) -> tuple[Population, ColumnBlocks, Operator, Non
 def _coupled(problem: Problem) -> tuple[Population, ColumnBlocks, Operator, list[Array] | None]:
     """The population as one agent, whose measurements are the channels and then what is given."""
     population, channels = problem.population, channels_of(problem)
-    mix = channels.mix / np.repeat(population.rho, population.measurements) / problem.multiplier
+    mix = channels.mix / population.channel_rho / problem.multiplier
     mix = mix if problem.given is None else np.vstack([mix, problem.given])
     A, C, W, V = (
         np.stack([problem.matrix(name, step).dense() for step in range(problem.distinct_steps)])[:, None]
@@ -213,11 +216,9 @@ def _without_idle_modes(group: Group, L: Array, horizon: int | None, first: int)
                 state += first + int(i) * A.shape[-1]
                 raise ModeError("a mode is undetectable", eigenvalue=eigenvalue, state=state)
             P = reduction.lift @ reduction.project
-            A[:, agents], W[:, agents], P0[agents] = (
-                P @ A[:, agents] @ P,
-                P @ W[:, agents] @ P.T,
-                P @ P0[agents] @ P.T,
-            )
+            A[:, agents] = P @ A[:, agents] @ P
+            W[:, agents] = P @ W[:, agents] @ P.T
+            P0[agents] = P @ P0[agents] @ P.T
     if horizon is None:
         noise = transposed(covariance_root(W))
         noise = noise / np.maximum(np.abs(noise).max(axis=-1, keepdims=True), TINY)  # only its range matters
@@ -258,7 +259,7 @@ def _whitened(group: Group, covariances: Array) -> tuple[Group, Array, Array]:
     std = np.sqrt(np.maximum(diagonals(covariances), 0))[..., None]
     scale = np.where(std > 0, std, 1)
     values, vectors = np.linalg.eigh(covariances / scale / transposed(scale))
-    size = np.sqrt(np.where(values > KNOWN, values, 0))[..., None, :]
+    size = np.sqrt(np.where(values > LEAST_CORRELATION_EIGENVALUE, values, 0))[..., None, :]
     bases = scale * vectors * size
     inverses = transposed(vectors / scale / np.where(size > 0, size, np.inf))
     onward = np.concatenate([inverses[1:], inverses[-1:]])

@@ -19,7 +19,7 @@ from dpblocks.theory.population import VARYING, Group, Population, joined
 Agents: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 MOST_AGENTS = 10_000_000
-MOST_STEPS = 100_000
+MOST_HORIZON = 100_000
 REQUIRED = ("A", "C", "W", "V", "rho")
 OPTIONAL = ("B", "P0", "x0", "count")
 _AXES = (
@@ -31,7 +31,7 @@ _AXES = (
 def read_population(agents: Agents, horizon: int | None) -> Population:
     """The population of one group, or of several in order."""
     if horizon is not None:
-        require_whole("horizon", horizon, 0, MOST_STEPS)
+        require_whole("horizon", horizon, 0, MOST_HORIZON)
     groups = [agents] if isinstance(agents, Mapping) else agents
     if not (isinstance(groups, Sequence) and groups and all(isinstance(group, Mapping) for group in groups)):
         raise InputError("agents must be a dict of A, C, W, V and rho, or a list of such dicts")
@@ -48,10 +48,8 @@ def read_coupling(population: Population, fields: Mapping[str, Any]) -> Coupling
     """The whole system, from the A and the noise factor G that are added to the agents' own."""
     if not (isinstance(fields, Mapping) and fields and set(fields) <= {"A", "G"}):
         raise InputError("coupling must be a dict of A, G or both")
-    own, given = (
-        int(population.states.sum()),
-        {name: _operator(name, value) for name, value in fields.items()},
-    )
+    own = int(population.states.sum())
+    given = {name: _operator(name, value) for name, value in fields.items()}
     size = max(own, *(matrix.shape[0] for matrix in given.values()))
     A, G = given.get("A", Operator.zeros(size, size)), given.get("G", Operator.zeros(size, 1))
     if A.shape != (size, size) or G.shape[0] != size:

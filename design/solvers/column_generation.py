@@ -17,10 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dpblocks.design.gradients.galerkin_basis import Basis, filter_poles, growing_bases
-from dpblocks.design.gradients.responses import Responses, responses
-from dpblocks.design.gradients.shared_noise import Drive, drive_of, shared_error
+from dpblocks.design.gradients.responses import Drive, Responses, drive_of, responses, shared_error
 from dpblocks.design.problem.block_diagonal import spectral
-from dpblocks.design.problem.scaling import ScaledProblem, poles
+from dpblocks.design.problem.scaling import ScaledProblem, all_poles
 from dpblocks.design.solvers.direct import Incumbent
 from dpblocks.design.solvers.dual_bound import BOUND_ROUNDING
 from dpblocks.design.solvers.interior_point import Point, saddle_point
@@ -130,10 +129,8 @@ class ColumnGeneration:
         for turn in range(MOST_ROUNDS):
             point = self._solve(relaxed, subspace)
             w = subspace @ point.w
-            self._kept = (
-                subspace
-                @ _directions(point.w, point.Y)[1][:, : min(_rank(point, self.gap) + 6, self._widest)]
-            )
+            width = min(_rank(point, self.gap) + 6, self._widest)
+            self._kept = subspace @ _directions(point.w, point.Y)[1][:, :width]
             own, error = relaxed.prices(w), relaxed.shared.at(w)
             g = own + relaxed.shared.prices(error)
             loads, directions = _directions(g, point.inverse_Y)
@@ -168,9 +165,8 @@ class ColumnGeneration:
         return longer.reshape(count, self._rows * len(basis), columns)
 
     def _offer(self, restricted: Responses, g: Array, Y: Array, width: int) -> None:
-        subspace = _directions(restricted.centers - restricted.yielded(g), Y)[1][
-            :, : min(width, self._widest)
-        ]
+        directions = _directions(restricted.centers - restricted.yielded(g), Y)[1]
+        subspace = directions[:, : min(width, self._widest)]
         point = self._solve(restricted, subspace)
         if self.best is None or point.upper < self.best.point.upper:
             self.best = Candidate(restricted, subspace, point)
@@ -221,9 +217,7 @@ def _longer(scaled: ScaledProblem, drive: Drive, basis: Basis) -> Basis:
     if not drive.G.size:
         return basis
     shared = np.linalg.eigvals(drive.A[len(drive.A) - drive.A.shape[1] :])
-    candidates = _inside(
-        np.concatenate([shared, *(poles(group).ravel() for group in scaled.population.groups)])
-    )
+    candidates = _inside(np.concatenate([shared, all_poles(scaled.population)]))
     growing = growing_bases(candidates, np.ones(len(candidates)), basis)
     return next(
         longer for longer, missed in growing if missed < TAIL or len(longer) >= len(basis) + MOST_TAIL

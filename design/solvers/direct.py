@@ -1,6 +1,11 @@
 """The direct solver: Burer and Monteiro's method for the convex problem in M = D'D.
 
 It descends in the factor D, which has few rows, and adds rows until the dual bound proves the gap.
+
+Near the end, the bound comes from a convex `Minorant` of the metric, which is cheap to evaluate.
+The metric is convex in the information Pi = D'(D V D' + I)^-1 D as well as in M = D'D, so it lies above its
+linearisation in Pi, which is `top` - Tr(Gamma Pi). A hyperplane in M proves a gap near the square root of D's
+true distance from the optimum; the minimum of this function proves one near that distance itself.
 """
 
 from __future__ import annotations
@@ -11,12 +16,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpblocks.design.gradients.cost_model import Method, first_rows, step_cost
-from dpblocks.design.gradients.objective import FAILURES, Hyperplane, Objective
+from dpblocks.design.gradients.objective import EVALUATION_ERRORS, Evaluation, Hyperplane, Objective
+from dpblocks.design.problem.block_diagonal import BlockDiagonal
 from dpblocks.design.problem.scaling import ScaledProblem
 from dpblocks.design.solvers.dual_bound import lower_bound
-from dpblocks.design.solvers.minorant import Minorant
 from dpblocks.design.solvers.stiefel_lbfgs import Search
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, diagonals
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
 SEARCHING = "searching"
@@ -58,15 +63,13 @@ def descend(
     scaled: ScaledProblem, methods: list[Method], gap: float, incumbent: Incumbent, start: Array | None = None
 ) -> Method:
     """Descend until the gap is proven, or no method gets further. Returns the last method that worked."""
-    worked, regularization = (
-        methods[0],
-        max(FIRST_REGULARIZATION, REGULARIZATION_SHARE * gap) * bool(scaled.unstable.any()),
-    )
+    worked = methods[0]
+    regularization = max(FIRST_REGULARIZATION, REGULARIZATION_SHARE * gap) * bool(scaled.unstable.any())
     for method in methods:
         try:
             objective = Objective(scaled, method.evaluator, regularization)
             search = Search(objective, _first_guess(objective) if start is None else start)
-        except FAILURES:
+        except EVALUATION_ERRORS:
             continue
         search = _converge(search, gap, incumbent, method.cost, last=method is methods[-1])
         worked, start, regularization = method, search.D, search.objective.regularization
@@ -85,7 +88,7 @@ def _converge(search: Search, gap: float, incumbent: Incumbent, cost: float, *, 
         incumbent.offer(objective.released(search.D), search.value)
         try:
             hyperplane = search.evaluation.hyperplane()
-        except FAILURES:
+        except EVALUATION_ERRORS:
             break
         bound = lower_bound(hyperplane, scaled.blocks, search.D, incumbent.value * (1 - gap))
         incumbent.bound = max(incumbent.bound, bound.value)
@@ -169,3 +172,31 @@ def _widened(search: Search, favoured: Array) -> Array:
     values, vectors = np.linalg.eigh(lacking @ lacking.T)
     fresh = (vectors[:, values > FACTORIZATION_ROUNDING][:, ::-1][:, :count]).T @ lacking
     return blocks.clipped(np.vstack([D, 0.1 * fresh / np.abs(fresh).max(axis=1, keepdims=True)]))
+
+
+class Minorant:
+    """Touches the metric at `rows`, which span all the measurements and at which `hyperplane` touches it too."""
+
+    def __init__(self, scaled: ScaledProblem, hyperplane: Hyperplane, rows: Array) -> None:
+        self.V = BlockDiagonal([_floor(group.V) for group in scaled.population.groups])
+        self.variances = np.concatenate([diagonals(stack).ravel() for stack in self.V.stacks])
+        offset, g = hyperplane.compressed(len(scaled.blocks))
+        weights = g @ rows.T @ rows
+        noise = self.V.after(weights)
+        self.top, self.factor = offset + float(np.vdot(weights, noise)), g + noise
+
+    def __call__(self, D: Array) -> Evaluation:
+        DV, seen = self.V.after(D), self.factor @ D.T
+        h = np.linalg.solve(DV @ D.T + np.eye(len(D)), seen.T).T
+        taps = h @ DV
+        g = self.factor - taps
+        offset = self.top - float(np.vdot(taps @ D.T, h))  # valid for any h, however rough
+        return Evaluation(self.top - float(np.vdot(h, seen)), h.T @ g, lambda: Hyperplane(offset, g))
+
+
+def _floor(V: Array) -> Array:
+    """For each agent, a covariance that is at most that of every step."""
+    floor: Array = V[0]
+    if (floor != V).any():
+        floor = np.linalg.eigvalsh(V).min(axis=(0, 2)).clip(0)[:, None, None] * np.eye(V.shape[-1])
+    return floor

@@ -17,7 +17,7 @@ from dpblocks.theory.arrays import Array, triangular_factor
 from dpblocks.theory.tolerances import TINY
 
 BOUND_ROUNDING = 1e-10  # the share of the bound's terms that is given up to cover floating point
-SEED = 1e-2  # the power iteration starts with this much of every direction, so that it misses none
+START_SHARE = 1e-2  # the power iteration starts with this much of every direction, so that it misses none
 LEAST_MULTIPLIER = 1e-8  # of the mean, which keeps Y invertible
 LEAST_COVER = 1e-6  # likewise, for what is added to Y
 POWER_STEPS = 6
@@ -38,7 +38,7 @@ def lower_bound(hyperplane: Hyperplane, blocks: ColumnBlocks, D: Array, wanted: 
     if not len(g):
         return Bound(max(offset, 0.0), D)
     mixing = D @ g.T
-    seed = SEED * np.linalg.norm(g, axis=1)
+    seed = START_SHARE * np.linalg.norm(g, axis=1)
     mixing = triangular_factor(np.vstack([mixing, np.diag(seed)]))
     best = 0.0
     for _ in range(MOST_ROUNDS):

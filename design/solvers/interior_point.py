@@ -28,8 +28,8 @@ from dpblocks.design.problem.block_diagonal import eigen, spectral
 from dpblocks.theory.arrays import Array, symmetric, transposed
 from dpblocks.theory.tolerances import TINY
 
-MOST_STEPS = 80
-PATIENCE = 8  # steps without a smaller gap, after which rounding has taken over
+MOST_NEWTON_STEPS = 80
+MOST_IDLE_STEPS = 8  # steps without a smaller gap, after which rounding has taken over
 CENTERING = 0.15  # each step aims at this share of the duality gap
 TO_BOUNDARY = 0.9  # the share of the way to a singular matrix that a step may go
 
@@ -77,9 +77,9 @@ def saddle_point(costs: Costs, tolerance: float, tick: Callable[[], None] = lamb
     X, R = np.eye(size), np.tile(np.eye(channels), (count, 1, 1))  # the slacks of the two constraints
     best = point = Point(costs, scale * X, R * scale * size / count / channels)
     target, idle = np.inf, 0
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_NEWTON_STEPS):
         tick()
-        if best.upper - best.lower <= tolerance * best.upper or idle == PATIENCE:
+        if best.upper - best.lower <= tolerance * best.upper or idle == MOST_IDLE_STEPS:
             break
         now = (np.vdot(point.Z, X) + np.vdot(point.Y, R)) / 2
         target = min(target, CENTERING * max(now, (point.upper - point.lower) / 2))

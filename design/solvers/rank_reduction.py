@@ -18,7 +18,7 @@ from dpblocks.theory.arrays import Array, triangular_factor
 STEPS_A_ROUND = 4
 # A continuation, which leads to rows that keep shared unstable modes detectable.
 REGULARIZATIONS = 1e-3, 1e-6, 0.0
-STALLED = 1e-10  # the relative fall in a round below which a descent ends
+LEAST_FALL = 1e-10  # the relative fall in a round below which a descent ends
 
 
 class Cut(NamedTuple):
@@ -81,7 +81,7 @@ def _polished(objective: Objective, D: Array, effort: int, allowed: float | None
         before = search.value
         if (allowed is not None and before <= allowed) or not search.advance(STEPS_A_ROUND):
             break
-        needed = STALLED * before if allowed is None else (search.value - allowed) / 6
+        needed = LEAST_FALL * before if allowed is None else (search.value - allowed) / 6
         if before - search.value < needed:
             break
     return Cut(search.D, search.value)

@@ -28,7 +28,7 @@ from dpblocks.design.solvers.dual_bound import BOUND_ROUNDING, LEAST_MULTIPLIER
 from dpblocks.theory.arrays import Array, covariance_root, diagonals, symmetric, transposed
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
-MOST_COST = 6e11  # reached by about 57 scalar agents, which take some minutes and gigabytes
+MOST_SDP_COST = 6e11  # reached by about 57 scalar agents, which take some minutes and gigabytes
 COST_OF_A_STEP = 3e8
 POLL_SECONDS = 0.2
 
@@ -41,7 +41,7 @@ def refuse_if_large(problem: Problem, cure: str) -> None:
         problem.steps * (8.0 * states**6 + COST_OF_A_STEP)
         + varying * 8.0 * min(channels, 2 * measurements) ** 6
     )
-    if cost > MOST_COST:
+    if cost > MOST_SDP_COST:
         steps = "" if problem.horizon is None else f", over {problem.steps:,} steps"
         sizes = f"{states:,} states and {measurements:,} measurements{steps}"
         raise InputError(f"too large for the SDP: the distinct agents have {sizes}", cure=cure)

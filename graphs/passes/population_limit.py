@@ -15,7 +15,7 @@ from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.matrices import Scope, form_of
-from dpblocks.design.gradients.cost_model import MOST_STATES, SMALLER
+from dpblocks.design.gradients.cost_model import MOST_STEADY_STATES, TOO_LARGE_CURE
 from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
@@ -41,12 +41,10 @@ def refuse_vast_populations(wiring: Wiring) -> None:
         if block.is_optimal and Port(name, "out") in noisy and isinstance(agents, Agent):
             with suppress(InputError):  # the usual checks report these
                 states = _distinct_states(agents, wiring.scopes[source.block]) * _all_count(wiring, name)
-        if states > MOST_STATES:
+        if states > MOST_STEADY_STATES:
             with wiring.blame(name):
-                cause = (
-                    f"the distinct agents have more states or measurements than the limit of {MOST_STATES:,}"
-                )
-                raise InputError(f"too large to design: {cause}", cure=SMALLER)
+                cause = f"the distinct agents have more states or measurements than the limit of {MOST_STEADY_STATES:,}"
+                raise InputError(f"too large to design: {cause}", cure=TOO_LARGE_CURE)
 
 
 def _all_count(wiring: Wiring, aggregator: str) -> bool:
@@ -59,10 +57,10 @@ def _all_count(wiring: Wiring, aggregator: str) -> bool:
 
 def _distinct_states(agents: Agent, scope: Scope) -> int:
     """A lower bound on the states, or measurements, that remain once identical agents are merged."""
-    if sum(agents.counts(scope)) <= MOST_STATES // 10:  # the usual path is quick enough
+    if sum(agents.counts(scope)) <= MOST_STEADY_STATES // 10:  # the usual path is quick enough
         return 0
     digests: dict[int, list[Array]] = {}
-    for group in agents.first_groups(scope.constant(), 2 * MOST_STATES):
+    for group in agents.first_groups(scope.constant(), 2 * MOST_STEADY_STATES):
         matrices = [group.at(key, 0).reshape(len(group), -1) for key in "ACWV"]
         columns = [column for matrix in (*matrices, group.rho[:, None]) for column in matrix.T]
         digest = sum(

@@ -42,7 +42,7 @@ def test_a_gap_that_is_not_reached_is_told():
 
 
 def test_a_looser_default_for_a_large_problem_is_told(monkeypatch):
-    monkeypatch.setattr(pipeline, "LARGE", 0)
+    monkeypatch.setattr(pipeline, "LARGE_COST", 0)
     design = optimal_aggregator(fleet(300))
     assert 1e-4 < design.gap <= 1e-3
     assert "The problem is large" in design.notes[0]

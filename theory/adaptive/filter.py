@@ -69,7 +69,7 @@ class _Gap(NamedTuple):
     omitted: Array
 
     def without_guess(self, z: Array, estimate: Array, variance: Array) -> tuple[Array, Array]:
-        """From the estimate of a channel with the guess in it, that of the channel without it."""
+        """Turn the estimate and variance of a channel that includes the guess into those of the channel itself."""
         is_measured = np.isfinite(self.filling_variance)
         noise = np.where(is_measured, 1 + self.filling_variance, 1.0)
         share = noise / (noise + self.guess_variance)
@@ -224,7 +224,7 @@ class AdaptiveBank:
 
     @cached_property
     def _agents_per_channel(self) -> Indices:
-        """At least 1, so that a channel which holds none is never taken for missing."""
+        """How many agents each channel holds; at least 1, so that an empty one is never taken for missing."""
         assert self._signal.mixing is not None
         return np.asarray(np.maximum(np.diff(self._signal.mixing.indptr), 1))
 

@@ -44,9 +44,9 @@ REGIME_CHANGE = 0.001  # the chance in a step that a calm series turns restless,
 # An error variance under RESOLUTION cannot be measured beside the noise, and the prior overstates it by this share.
 OVERSTATEMENT, RESOLUTION = 0.45, 0.055
 
-NEGLIGIBLE = 12.0  # a forecaster whose log weight is this far below the best is left out
-IMPOSSIBLE = 50.0  # likewise for a hypothesis's log likelihood
-IMPLAUSIBLE = 0.003  # a hypothesis less likely than this does not count in the typical variance
+MOST_WEIGHT_DEFICIT = 12.0  # a forecaster whose log weight is this far below the best is left out
+MOST_LIKELIHOOD_DEFICIT = 50.0  # likewise for a hypothesis's log likelihood
+LEAST_PROBABILITY = 0.003  # a hypothesis less likely than this does not count in the typical variance
 
 
 @compiled
@@ -112,7 +112,9 @@ def _estimate(bank: Bank, state: Array, z: float, extra: float, likelihoods: Arr
     for index in range(count):
         precision = 1 / (_excess(bank, state, index) + noise)
         exponent = residual**2 * precision / 2
-        likelihoods[index] = math.sqrt(precision) * math.exp(-exponent) if exponent < IMPOSSIBLE else 0.0
+        likelihoods[index] = (
+            math.sqrt(precision) * math.exp(-exponent) if exponent < MOST_LIKELIHOOD_DEFICIT else 0.0
+        )
         weight = likelihoods[index] * (state[bank.at_scales + index] + state[bank.at_scales + count + index])
         total += weight
         first += weight * precision
@@ -139,7 +141,7 @@ def _typical_variance(bank: Bank, state: Array) -> float:
     count, total, logarithm = len(bank.scales), 0.0, 0.0
     for index in range(count):
         weight = state[bank.at_scales + index] + state[bank.at_scales + count + index]
-        if weight > IMPLAUSIBLE:
+        if weight > LEAST_PROBABILITY:
             total += weight
             logarithm += weight * math.log(1 + _excess(bank, state, index))
     return math.exp(logarithm / total)
@@ -191,7 +193,7 @@ def _correct(bank: Bank, state: Array, z: float, extra: float) -> None:
             at, drift = bank.at_forecasters + index * FORECASTER, bank.dynamics[kind, 0]
             c1, c2 = factor, factor * (1 - drift)
             residual = z - term - c1 * state[at + LEVEL] - c2 * state[at + SECOND]
-            loss = min(unit * residual**2, NEGLIGIBLE)
+            loss = min(unit * residual**2, MOST_WEIGHT_DEFICIT)
             for memory in range(memories):
                 score = bank.at_scores + memory * count + index
                 state[score] += loss - state[score] / bank.memories[memory]
@@ -226,10 +228,8 @@ def _learn_seasons(bank: Bank, state: Array, t: int, waves: Array, sample: float
             continue
         own = range(bank.first_harmonics[period], bank.first_harmonics[period + 1])
         for profile in range(len(bank.profiles)):
-            at, first = (
-                bank.at_seasons + 3 * (profile * periods + period),
-                bank.at_harmonics + 2 * profile * harmonics,
-            )
+            at = bank.at_seasons + 3 * (profile * periods + period)
+            first = bank.at_harmonics + 2 * profile * harmonics
             memory, is_relative = bank.profiles[profile]
             size, fitted = average if is_relative else 1.0, 0.0
             for h in own:
@@ -278,7 +278,7 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
         best = scores.min()
         own_total = own_mean = own_square = own_gain = 0.0
         for index in range(count):
-            if scores[index] - best < NEGLIGIBLE:
+            if scores[index] - best < MOST_WEIGHT_DEFICIT:
                 weight, offset = math.exp(best - scores[index]), forecasts[0, index] - centre
                 own_total += weight
                 own_mean += weight * offset

@@ -91,9 +91,8 @@ def hidden_modes(A: ArrayLike, C: ArrayLike) -> Array:
     """An orthonormal basis, in columns, of the undetectable subspace."""
     A, C = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (A, C))
     undetectable = find_reduction(A, C).undetectable
-    order = np.argsort(
-        -np.abs(undetectable).max(axis=1, initial=0)
-    )  # large rows first keeps small ones accurate
+    # Taking the large rows first keeps the small ones accurate.
+    order = np.argsort(-np.abs(undetectable).max(axis=1, initial=0))
     basis: Array = np.linalg.qr(undetectable[order])[0][np.argsort(order)]
     return basis
 

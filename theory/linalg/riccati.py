@@ -22,10 +22,10 @@ MOST_NEWTON_STEPS = 100
 GOOD_RESIDUAL = 1e-13  # needs no polish
 WORST_RESIDUAL = 1e-8  # beyond this, or the error below, the equation is refused
 WORST_ERROR = 1e-5  # as one Newton step estimates it
-STALLED = 1e-6  # a Newton step this small that does not shrink is rounding
-VANISHED = 1e-10  # doubling ends when the powers of A are this small, since they enter squared
+ROUNDING_STEP = 1e-6  # a Newton step this small that does not shrink is rounding
+NEGLIGIBLE_POWER = 1e-10  # doubling ends when the powers of A are this small, since they enter squared
 LEAST_TERMS = 1e-3  # in units that make X near 1, smaller terms count as this size
-SWAMPED = 1e-3  # the share of R + B'XB that may be rounding
+MOST_ROUNDING_SHARE = 1e-3  # the share of R + B'XB that may be rounding
 
 
 class RiccatiError(InputError):
@@ -145,7 +145,7 @@ class _Equation(NamedTuple):
         # Rounding can control a mode that B does not reach, with an X so large that R is lost beside it.
         terms = _times(np.abs(transposed(self.B)), np.sqrt(np.abs(diagonals(X)))) ** 2
         weight = np.abs(diagonals(self.R + transposed(self.B) @ X @ self.B))
-        lost = ((EPS * terms > SWAMPED * weight) & (diagonals(self.R) > 0)).any(axis=1)
+        lost = ((EPS * terms > MOST_ROUNDING_SHARE * weight) & (diagonals(self.R) > 0)).any(axis=1)
         return np.where(lost, np.inf, self.relative(transposed(F) @ X @ F + cost - X, X))
 
     def uncertainty(self, X: Array) -> Array:
@@ -172,7 +172,7 @@ def _doubling(equation: _Equation) -> Array:
         G = symmetric(G + A @ solved[..., size:] @ transposed(A))
         A = _flushed(A @ onward)
         remainder = np.abs(A).max(axis=(1, 2))
-        done = remainder < VANISHED
+        done = remainder < NEGLIGIBLE_POWER
         going = ~done & (remainder < OVERFLOW)
         if not going.all():
             X[active[done]] = H[done]
@@ -199,7 +199,7 @@ def _newton(equation: _Equation, start: Array) -> Array:
         K[active] = part.gain(X[active], K[active])
         better = _cost_of(part, K[active], X[active])
         change = part.relative(better - X[active], X[active])
-        useful = np.isfinite(change) & ((change < last[active]) | (change > STALLED))
+        useful = np.isfinite(change) & ((change < last[active]) | (change > ROUNDING_STEP))
         X[active[useful]], last[active] = better[useful], change
         active = active[useful & (change > 8 * EPS)]
     return X
@@ -233,7 +233,7 @@ def _power_sum(A: Array, Q: Array) -> Array:
         Q = Q + A @ Q @ transposed(A)
         A = _flushed(A @ A)
         remainder = np.abs(A).max(axis=(1, 2))
-        done = remainder < VANISHED**2
+        done = remainder < NEGLIGIBLE_POWER**2
         going = ~done & (remainder < OVERFLOW)
         if not going.all():
             X[active[done]] = Q[done]
@@ -316,7 +316,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _flushed(stack: Array) -> Array:
-    """Without the entries whose products would be subnormal, which processors handle slowly."""
+    """Set to zero the entries whose products would be subnormal, which processors handle slowly."""
     stack[np.abs(stack) < UNDERFLOW] = 0
     return stack
 

@@ -10,8 +10,8 @@ from dpblocks.design.gradients.galerkin import Galerkin
 from dpblocks.design.gradients.galerkin_basis import basis_for, likely_poles
 from dpblocks.design.gradients.objective import Objective
 from dpblocks.design.problem.scaling import prepare
+from dpblocks.design.solvers.direct import Minorant
 from dpblocks.design.solvers.dual_bound import lower_bound
-from dpblocks.design.solvers.minorant import Minorant
 from dpblocks.design.solvers.stiefel_lbfgs import Search
 
 from support.cases.design_problems import fleet, plain_metric, random_problem

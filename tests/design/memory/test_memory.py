@@ -9,7 +9,7 @@ from scipy import linalg
 import dpblocks as dp
 from dpblocks.design import filtering_problem, optimal_aggregator
 from dpblocks.design.memory.lattice import lattice
-from dpblocks.design.memory.search import Search
+from dpblocks.design.memory.search import StageSearch
 from dpblocks.design.memory.shared_filter import SharedFilter
 from dpblocks.design.memory.solve import design_memory
 from dpblocks.design.solve import Options
@@ -43,7 +43,7 @@ def test_the_gradient_is_that_of_finite_differences(by_agent, dense, horizon):
     rng = np.random.default_rng(0)
     problem = filtering_problem([THREE, CART], rng.normal(size=(2, 5)), PRIVACY, horizon=horizon)
     problem = replace(problem, given=rng.normal(size=(1, 5)) / 4)
-    search = Search(problem, 2, 2, by_agent=by_agent, dense=dense)
+    search = StageSearch(problem, 2, 2, by_agent=by_agent, dense=dense)
     point = search.start(
         rng.normal(size=(2, 5)) / 4, SharedFilter(np.array([0.7, -0.3]), np.array([0.6, 0, 0.8]))
     )
@@ -81,7 +81,7 @@ def test_an_oscillator_gets_a_resonant_filter():
 
 
 def test_many_agents_share_the_poles_of_the_rows(monkeypatch):
-    monkeypatch.setattr("dpblocks.design.memory.solve.MOST_STEPS", 15)
+    monkeypatch.setattr("dpblocks.design.memory.solve.MOST_SEARCH_STEPS", 15)
     problem = filtering_problem(
         {**THREE, "A": np.linspace(0.3, 0.8, 60)[:, None, None], "W": 0.1, "V": 0.1, "rho": 1},
         np.ones(60),

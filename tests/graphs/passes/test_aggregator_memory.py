@@ -54,7 +54,7 @@ KINDS = {"coupling", "individual", "side channel", "delay", "first row", "prior"
     ("seed", "twists"), [pair for pair in enumerate(each_twist()) if KINDS & set(pair[1].values())]
 )
 def test_it_is_never_worse_than_the_matrix(seed, twists, monkeypatch):
-    monkeypatch.setattr("dpblocks.design.memory.solve.MOST_STEPS", 15)
+    monkeypatch.setattr("dpblocks.design.memory.solve.MOST_SEARCH_STEPS", 15)
     wired = varied_diagram(seed, **twists | {"agents": "events"})
     mix = replace(wired.blocks["mix"], memory=1)
     found = dp.plan(replace(wired, blocks={**wired.blocks, "mix": mix}))
