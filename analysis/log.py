@@ -95,7 +95,7 @@ class Log:
         from dpblocks.analysis.diagrams.drawing import Drawing
 
         results = by_point(self._study.select(topology, at))[0]
-        return Drawing.of_several({result.name: result.structure for result in results})
+        return Drawing({result.name: result.structure for result in results})
 
     def plot(
         self,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from dpblocks.analysis.palette import GREY, INK
 from dpblocks.analysis.plots import canvas
 from dpblocks.analysis.plots.canvas import Picture
-from dpblocks.analysis.style.palette import GREY, INK
 from dpblocks.base.errors import InputError
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_diagram
@@ -30,7 +30,7 @@ OUTBREAK = {"privacy.delta": 0.01, "hospitals.x0": [5, 1, 5, 5], "filter.assume"
 
 
 def singular_values() -> Picture:
-    """Those of M = D'D, which has a row and a column for each measurement."""
+    """The singular values of M = D'D, which has a row and a column for each measurement."""
     D = _plans("surveillance", gap=1e-6)["two_stage"].D  # a looser gap leaves out a row that barely helps
     assert D is not None
     values = np.linalg.svd(D, compute_uv=False) ** 2

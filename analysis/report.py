@@ -9,18 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from dpblocks.analysis.diagrams.drawing import Drawing
-from dpblocks.analysis.plots.aggregator import aggregators
-from dpblocks.analysis.plots.frequency_response import with_memory
+from dpblocks.analysis.plots.aggregator import aggregators, with_memory
 from dpblocks.analysis.plots.kinds import plot
 from dpblocks.analysis.plots.metric import varied
 from dpblocks.analysis.results import findings, notes, recorded
-from dpblocks.analysis.results.findings import Points, Table
+from dpblocks.analysis.results.findings import Points, TextTable
 from dpblocks.analysis.results.reader import LogFile, Result, check_derived, describe
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.summary import Summary, summarize
-from dpblocks.base.digits import rounded_up
+from dpblocks.base.digits import rounded_up, span
 from dpblocks.base.errors import InputError, visible
-from dpblocks.base.files import replacing
+from dpblocks.base.files import write_all
 from dpblocks.runner.log.format import DESIGN
 
 MOST_ROWS = 200
@@ -46,9 +45,7 @@ def write_report(study: LogFile, results: Sequence[Result], path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm") and (path.suffix or path.is_file()):
         raise InputError(f"a report is written as .html, not as {path.name!r}")
     check_derived(path)
-    page = "\n".join(_page(study, results))
-    with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+    write_all({path: "\n".join(_page(study, results)).encode()}, force=True)
 
 
 def _page(study: LogFile, results: Sequence[Result]) -> Iterator[str]:
@@ -100,11 +97,11 @@ def _topology(study: LogFile, summary: Summary) -> Iterator[str]:
     result = summary.result
     chosen = Selection(study, [result])
     with result.reading():
-        yield f'<div class="diagram">{Drawing(result.structure).svg()}</div>'
+        yield f'<div class="diagram">{Drawing({"": result.structure}).svg()}</div>'
         yield _tag("h3", "Guarantee")
         yield from _guarantee(result)
     if design := _design(result):
-        yield _tag("h3", "Design") + _table(Table(list(design), [list(design.values())]))
+        yield _tag("h3", "Design") + _table(TextTable(list(design), [list(design.values())]))
     if arrays := aggregators(result):
         yield _figure(chosen, "D", "The aggregator D.")
         if any(min(result.shape(array)[-2:]) > 1 for array in arrays.values()):
@@ -138,15 +135,15 @@ def _guarantee(result: Result) -> Iterator[str]:
     rows = [
         (
             block,
-            span["first"],
-            span["last"],
-            *(span[key] and rounded_up(span[key]) for key in ("mu", "epsilon")),
+            agents["first"],
+            agents["last"],
+            *(agents[key] and rounded_up(agents[key]) for key in ("mu", "epsilon")),
         )
         for block, spans in result.facts["agents"].items()
-        for span in spans
+        for agents in spans
     ]
     if len({row[3] for row in rows}) > 1:
-        yield _table(Table(("block", "from agent", "to", "mu", "epsilon"), rows), MOST_SPANS)
+        yield _table(TextTable(("block", "from agent", "to", "mu", "epsilon"), rows), MOST_SPANS)
 
 
 def _design(result: Result) -> dict[str, Any]:
@@ -157,7 +154,7 @@ def _design(result: Result) -> dict[str, Any]:
         "solver": result.facts.get("solver"),
     }
     if result.has(f"{DESIGN}/sigma") and (sigma := result.read(f"{DESIGN}/sigma")).size:
-        facts |= {"noisy channels": len(sigma), "sigma": findings.span([sigma.min(), sigma.max()], "{:.5g}")}
+        facts |= {"noisy channels": len(sigma), "sigma": span([sigma.min(), sigma.max()], "{:.5g}".format)}
     return {key: value for key, value in facts.items() if value is not None}
 
 
@@ -170,9 +167,8 @@ def _reproduction(study: LogFile) -> Iterator[str]:
     else:
         yield _tag("p", "This study was built in Python. Its scenario, as far as text can give it, follows.")
     if study.text:
-        text = study.text[:MOST_CHARACTERS] + "\n... The log holds the rest." * (
-            len(study.text) > MOST_CHARACTERS
-        )
+        text = study.text[:MOST_CHARACTERS]
+        text += "\n... The log holds the rest." * (text != study.text)
         yield f"<details><summary>The scenario</summary>{_tag('pre', text)}</details>"
     versions = ", ".join(f"{name} {version}" for name, version in study.versions.items())
     yield _tag(
@@ -191,7 +187,7 @@ def _figure(chosen: Selection, kind: str, caption: str) -> str:
     return f'<figure><img src="{source}" alt="{_text(caption)}">{_tag("figcaption", caption)}</figure>'
 
 
-def _table(table: Table, most: int = MOST_ROWS) -> str:
+def _table(table: TextTable, most: int = MOST_ROWS) -> str:
     kinds = [
         "" if any(isinstance(row[column], str) for row in table.rows) else "number"
         for column in range(len(table.headers))

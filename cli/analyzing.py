@@ -28,8 +28,6 @@ Run = Annotated[int | None, typer.Option(metavar="R", help="This run, counted fr
 Steps = Annotated[
     str | None, typer.Option(metavar="A:B", help="The steps from A up to, but not including, B.")
 ]
-# Pictures replace earlier ones anyway, but a script that passes --force to every command should work.
-UnneededForce = Annotated[bool, typer.Option("--force", hidden=True)]
 
 
 def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None) -> None:
@@ -83,7 +81,7 @@ def plot(
     against: Annotated[
         str | None, typer.Option(metavar="KEY", help="The swept setting along the axis, or 'agents'.")
     ] = None,
-    force: UnneededForce = False,
+    force: options.UnneededForce = False,
 ) -> None:
     """Plot a log: by default the metric of each topology, or the metric against the sweep."""
     from dpblocks.analysis.log import open_log
@@ -110,7 +108,7 @@ def report(
     out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="[default: beside LOG]")] = None,
     topologies: options.Topologies = None,
     at: At = None,
-    force: UnneededForce = False,
+    force: options.UnneededForce = False,
 ) -> None:
     """Write one HTML page that leads with the finding, and works offline."""
     from dpblocks.analysis.log import open_log
@@ -183,7 +181,7 @@ def compare(
 def figures(
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write them.")] = Path("figures"),
     format: Annotated[str, typer.Option(metavar="KIND", help="png, svg or pdf.")] = "png",
-    force: UnneededForce = False,
+    force: options.UnneededForce = False,
 ) -> None:
     """Redraw the result figures of the paper from the bundled scenarios."""
     from dpblocks.analysis.paper_figures import write_figures

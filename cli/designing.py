@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
+from dpblocks.base.digits import span
 from dpblocks.base.errors import InputError
 from dpblocks.cli import design_files, options, output
 
@@ -27,7 +28,7 @@ class Planned(NamedTuple):
     plan: Plan
 
 
-class Row(NamedTuple):
+class DesignRow(NamedTuple):
     """A line of the table. A search for a target that finds nothing has facts, but no plan."""
 
     point: Mapping[str, Any]
@@ -114,7 +115,7 @@ def design(
             rows = _searched(scenario, vary, target, solving, bound)
         else:
             rows = [
-                Row(*one, _design_facts(one.plan, solving, bound))
+                DesignRow(*one, _design_facts(one.plan, solving, bound))
                 for one in _planned(scenario.points(), solving)
             ]
     plans = [(row.name, row.plan) for row in rows if row.plan]
@@ -129,7 +130,7 @@ def design(
     _stop_if_interrupted([plan for _, plan in plans])
 
 
-def _searched(scenario: Scenario, key: str, target: float, solving: Options, bound: bool) -> list[Row]:
+def _searched(scenario: Scenario, key: str, target: float, solving: Options, bound: bool) -> list[DesignRow]:
     """Each topology at the value of a setting that meets the target. It is an error if none meets it."""
     from dpblocks.graphs.scenario.overrides import path_of
     from dpblocks.graphs.scenario.target import meet_target
@@ -147,7 +148,7 @@ def _searched(scenario: Scenario, key: str, target: float, solving: Options, bou
             )
             facts["notes"] += [found.note] * bool(found.note)
             rows.append(
-                Row(settings, name, found.plan, {"settings": {**settings, key: found.value}, **facts})
+                DesignRow(settings, name, found.plan, {"settings": {**settings, key: found.value}, **facts})
             )
     if not any(row.plan for row in rows):
         reasons = dict.fromkeys(f"{row.name}: {row.facts['notes'][-1]}" for row in rows)
@@ -220,9 +221,9 @@ def _print_adjacency(plans: Mapping[str, Plan]) -> None:
 
 def _print_agents(topology: str, agents: Mapping[str, Any]) -> None:
     rows = [
-        (block, span["first"], span["last"], span["mu"], span["epsilon"])
+        (block, one["first"], one["last"], one["mu"], one["epsilon"])
         for block, spans in agents.items()
-        for span in spans
+        for one in spans
     ]
     if len({output.cell(row[3]) for row in rows}) > 1:
         output.say()
@@ -233,9 +234,9 @@ def _print_agents(topology: str, agents: Mapping[str, Any]) -> None:
             output.say(f"... and {len(rows) - MAX_SHOWN} more; --json gives them all.")
 
 
-def _print_designs(rows: Sequence[Row]) -> None:
-    def cells(row: Row) -> dict[str, Any]:
-        facts = row.facts
+def _print_designs(rows: Sequence[DesignRow]) -> None:
+    def cells(row: DesignRow) -> dict[str, Any]:
+        facts, sigma = row.facts, row.facts.get("sigma")
         return {
             "topology": row.name,
             "metric": facts.get("metric"),
@@ -243,7 +244,7 @@ def _print_designs(rows: Sequence[Row]) -> None:
             "lower bound": None if _has_no_useful_bound(facts) else facts.get("lower_bound"),
             "gap": _shown_gap(facts),
             "rows of D": facts.get("rows"),
-            "sigma": _span(facts.get("sigma")),
+            "sigma": None if sigma is None else span([sigma.min(), sigma.max()], "{:.6g}".format),
         }
 
     settings = [row.facts.get("settings", row.point) for row in rows]
@@ -264,22 +265,13 @@ def _print_aggregator(topology: str, facts: Mapping[str, Any]) -> None:
         for row in D:
             output.say("".join(f"{entry:10.4g}" for entry in row))
     if values is not None:
-        shown = ", ".join(f"{value:.4g}" for value in values[:MAX_SHOWN]) + ", ..." * (
-            len(values) > MAX_SHOWN
-        )
+        shown = ", ".join(f"{value:.4g}" for value in values[:MAX_SHOWN])
+        shown += ", ..." * (len(values) > MAX_SHOWN)
         output.say(f"\nSingular values of D in {topology}: {shown}")
 
 
 def _shown_gap(facts: Mapping[str, Any]) -> float | None:
     return None if facts.get("gap") is None else float(f"{facts['gap']:.2g}")
-
-
-def _span(values: Any) -> str | None:
-    return (
-        None
-        if values is None
-        else " to ".join(dict.fromkeys(f"{end:.6g}" for end in (values.min(), values.max())))
-    )
 
 
 COMMANDS = {"check": check, "design": design}

@@ -42,7 +42,7 @@ def draw(
     design: Annotated[
         bool, typer.Option("--design", help="Find the rows of an optimal D, however long that takes.")
     ] = False,
-    force: Annotated[bool, typer.Option("--force", hidden=True)] = False,
+    force: options.UnneededForce = False,
     as_json: options.Json = False,
 ) -> None:
     """Draw the block diagram of each topology."""
@@ -60,7 +60,7 @@ def draw(
     with output.design_options() as solving:
         sketches = {name: sketch(one, solving, design=design) for name, one in scenario.topologies.items()}
     structures = {name: one.structure for name, one in sketches.items()}
-    drawing = Drawing.of_several(structures)
+    drawing = Drawing(structures)
     with minding_fonts():
         if path is not None:
             drawing.save(path, format)

@@ -42,6 +42,8 @@ Solver = Annotated[SolverName, typer.Option(help="How to find an optimal D.")]
 Gap = Annotated[float | None, typer.Option(metavar="G", help="The relative gap to prove. [default: 1e-4]")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing output file.")]
+# Pictures replace earlier ones anyway, but a script that passes --force to every command should work.
+UnneededForce = Annotated[bool, typer.Option("--force", hidden=True)]
 
 
 def open_scenario(
@@ -66,7 +68,7 @@ def open_scenario(
 
 
 def refuse_settings(scenario: Scenario, section: str, why: str, *, swept: bool = True) -> None:
-    """For a command that ignores a section of the scenario, so that a setting in it would have no effect.
+    """Refuse a setting in a section of the scenario that the command ignores, since it would have no effect.
 
     Without `swept` its sweeps are let through, as those of a file that is also meant for another command must be.
     """

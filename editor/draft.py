@@ -98,7 +98,7 @@ class Draft:
 
     @property
     def document(self) -> Document:
-        """With the files that it names read in. It raises InputError if the text is no scenario at all."""
+        """The parsed text, with the files that it names read in. Raises InputError if it is no scenario at all."""
         return self._read[0]
 
     @property

@@ -214,13 +214,13 @@ def _require_free(name: str, taken: Container[str], forbidden: tuple[str, ...]) 
 
 
 def _listed(draft: Draft, topology: str) -> Draft:
-    """With an entry under `topologies` for the one that a scenario without any has."""
+    """The draft with the topology listed under `topologies`, even if the scenario had no such section."""
     is_listed = topology in draft.section("topologies")
     return draft if is_listed else draft.edited(yaml_text.put(draft.text, ("topologies", topology), []))
 
 
 def _in_long_form(draft: Draft, topology: str) -> Draft:
-    """With the topology as a mapping, which can hold more than wires."""
+    """The draft with the topology written as a mapping, which can hold more than wires."""
     own = draft.section("topologies").get(topology)
     if isinstance(own, dict):
         return draft

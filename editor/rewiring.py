@@ -8,13 +8,13 @@ from dpblocks.blocks.block import Block
 from dpblocks.editor import yaml_text
 from dpblocks.editor.draft import Draft
 from dpblocks.graphs.topology.chains import parse_chain
-from dpblocks.graphs.topology.ports import Port, Wire, signal_name
+from dpblocks.graphs.topology.ports import Wire, signal_name
 
 SHARED: KeyPath = ("wires",)
 
 
 def connect(draft: Draft, topology: str, wire: Wire, everywhere: bool) -> Draft:
-    """With this wire in place of any that drove its input, in one topology or in all."""
+    """The draft with this wire in place of any that drove its input, in one topology or in all."""
     parse_chain(f"{wire.source} -> {wire.target}", draft.blocks(topology))  # both ports must exist
     everywhere = everywhere or not draft.topologies[1:]
     for chain in draft.chains(topology):
@@ -25,7 +25,7 @@ def connect(draft: Draft, topology: str, wire: Wire, everywhere: bool) -> Draft:
 
 
 def disconnect(draft: Draft, topology: str, is_meant: Callable[[Wire], bool], everywhere: bool) -> Draft:
-    """Without some wires. If only one topology is to lose a shared wire, the others get it as their own."""
+    """The draft without some wires. If only one topology loses a shared wire, the others get it as their own."""
     shared = [
         wire for chain in draft.chains(topology) if chain.is_shared for wire in chain.wires if is_meant(wire)
     ]
@@ -41,16 +41,12 @@ def chain_text(wires: Sequence[Wire], blocks: Mapping[str, Block]) -> str | None
     """The shortest chain that reads as these wires, if there is one."""
     links = [signal_name(wires[0].source, blocks)]
     for wire, onward in zip(wires, [*wires[1:], None], strict=True):
-        way_in = _input_name(wire.target, blocks)
+        way_in = wire.target.block if wire.target.name == "in" else str(wire.target)
         links.append(signal_name(onward.source, blocks) if onward and way_in == wire.target.block else way_in)
     try:
         return text if parse_chain(text := " -> ".join(links), blocks) == list(wires) else None
     except InputError:
         return None
-
-
-def _input_name(port: Port, blocks: Mapping[str, Block]) -> str:
-    return port.block if port.name == "in" else str(port)
 
 
 def _cut(draft: Draft, topology: str, is_meant: Callable[[Wire], bool]) -> Draft:

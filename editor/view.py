@@ -24,7 +24,7 @@ _PLUGINS = "Plugins"
 # The palette's heading for each module of the library.
 _FAMILIES = {
     **dict.fromkeys(("agent", "aggregator", "privacy", "publish"), "Privacy"),
-    **dict.fromkeys(("kalman", "extended", "adaptive", "lqg", "pid", "score"), "Estimate, control"),
+    **dict.fromkeys(("kalman", "adaptive", "lqg", "pid", "score"), "Estimate, control"),
     **dict.fromkeys(("static", "dynamics", "nonlinear"), "Signals"),
     "sources": "Sources",
 }
@@ -71,7 +71,7 @@ def _rank(kind: str) -> int:
 
 
 def view(draft: Draft, arrange: bool = False) -> dict[str, Any]:
-    """With `arrange`, blocks that the file does not place get the positions of a drawing."""
+    """All that the page shows. With `arrange`, blocks that the file does not place get a drawing's positions."""
     topologies = [_topology(draft, name) for name in draft.topologies]
     stored = {name: at for name, at in draft.section("layout").items() if _is_point(at)}
     forms = [
@@ -122,10 +122,8 @@ def _block(draft: Draft, path: KeyPath, block: Block) -> dict[str, Any]:
     name, kind = str(path[-1]), str(draft.section(*path).get("type", "")) or "?"
     outline = {"name": name, "type": kind, "inputs": list(block.inputs), "outputs": list(block.outputs)}
     outline |= symbol_facts(block, draft.parameters)
-    ports, block_type = (
-        {Port(name, port) for port in (*block.inputs, *block.outputs)},
-        draft.reader.types.get(kind),
-    )
+    ports = {Port(name, port) for port in (*block.inputs, *block.outputs)}
+    block_type = draft.reader.types.get(kind)
     is_population = isinstance(block_type, type) and issubclass(block_type, Agent)
     status = "population" if is_population else "published" if kind == "Publish" else None
     symbol = symbol_of(node_of(outline, ports, status), block.inputs, block.outputs, set())

@@ -1,6 +1,11 @@
-"""A process that does jobs for the editor: one JSON line in for each job, and one out for each message."""
+"""A process that does the editor's long jobs: designs, studies and scopes.
 
+It reads one JSON line for each job, and writes one for each message to the page.
+"""
+
+import base64
 import json
+import math
 import os
 import queue
 import shutil
@@ -8,15 +13,88 @@ import signal
 import sys
 import threading
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from dpblocks.base.errors import DpblocksError
 from dpblocks.base.json_text import json_text
+from dpblocks.design.solve import Options, Progress
 from dpblocks.editor import assessment
 from dpblocks.editor.draft import Draft
-from dpblocks.editor.jobs import JOBS
+from dpblocks.graphs.compile.compiler import compile_diagram
+
+Send: TypeAlias = Callable[[Mapping[str, Any]], None]
+MOST_SCOPED = 20_000_000  # values that a scope logs; beyond that it keeps only every so many steps
+
+
+def assess(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None:
+    for message in assessment.assess(draft, topology, lambda name: _showing_progress(name, send)):
+        send(message)
+
+
+def run(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None:
+    """Run the scenario's study, and send its summary. The report follows, beside the log."""
+    from dpblocks.analysis.report import write_report
+    from dpblocks.analysis.results import findings, notes
+    from dpblocks.analysis.results.reader import LogFile
+    from dpblocks.analysis.results.summary import summarize
+    from dpblocks.runner.monte_carlo.request import Request
+    from dpblocks.runner.monte_carlo.study import conduct
+
+    scenario = draft.scenario()
+    scenario.check()
+    request = Request(
+        out=log,
+        solving=_showing_progress("", send),
+        show=lambda fraction, detail: send({"progress": detail, "fraction": fraction}),
+    )
+    with LogFile(conduct(scenario, request)) as study:
+        points = summarize(study.results)
+        remarks = [f"{name}: {note}" for name, own in notes.gathered(points).items() for note in own]
+        remarks += ["The sweep is left out here. 'dpblocks run' runs it."] * bool(draft.section("sweep"))
+        table = findings.metric_table(points)._asdict()
+        summary = {
+            "scope": findings.scope(study.results),
+            "finding": findings.finding(points),
+            "notes": remarks,
+        }
+        send({"summary": summary | table})
+        write_report(study, study.results, log.with_suffix(".html"))
+        send({"log": log.stem})
+
+
+def scope(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None:
+    """Plot one signal in the first run of the study. A seed fixes each run, so no other needs to be made."""
+    from dpblocks.analysis.log import open_log
+    from dpblocks.analysis.plots.canvas import Picture
+    from dpblocks.runner.monte_carlo.request import Request
+    from dpblocks.runner.monte_carlo.study import conduct
+
+    settings = draft.section("run") | {"runs": 1, "log": [signal], "log_runs": 1, "log_every": 1}
+    tree = draft.alone(topology) | {"run": settings}
+    scenario, options = draft.scenario(tree), _showing_progress(topology, send)
+    plan = compile_diagram(scenario.topologies[topology], options).finished()
+    port = plan.wiring.signals[signal]
+    name = plan.wiring.label(port)
+    every = math.ceil(plan.signals[name].width * scenario.run.steps / MOST_SCOPED) or 1
+    scenario = draft.scenario(tree | {"run": settings | {"log": [name], "log_every": every}})
+    with open_log(conduct(scenario, Request(out=log, workers=1, solving=options))) as opened:
+        picture = opened.plot("paths", signal=name)
+    log.unlink()
+    assert isinstance(picture, Picture)
+    picture.set_size_inches(8.5, 2.3)
+    send({"picture": base64.b64encode(picture.render("svg")).decode()})
+
+
+def _showing_progress(topology: str, send: Send) -> Options:
+    def report(state: Progress) -> None:
+        send({"designing": topology, "progress": str(state)})
+
+    return Options(progress=report)
+
+
+JOBS = {"assess": assess, "run": run, "scope": scope}
 
 
 def main() -> None:

@@ -83,7 +83,7 @@ def spelt(own: Any) -> str:
 
 
 def put(text: str, path: KeyPath, own: Any, written: str | None = None) -> str:
-    """With this value at a path, spelt as `written` where that reads the same.
+    """The text with this value at a path, spelt as `written` where that reads the same.
 
     Missing mappings on the way are added. In a list, the index after the last appends.
     """
@@ -109,7 +109,7 @@ def put(text: str, path: KeyPath, own: Any, written: str | None = None) -> str:
 
 
 def update(text: str, path: KeyPath, entries: dict[str, Any]) -> str:
-    """With these entries in the mapping at a path. Many are written in one go, since each splice reads the text."""
+    """The text with these entries in the mapping at a path. Many go in at once, since each splice reads the text."""
     old = value(text, path)
     if entries and (
         not old or (len(entries) > _FEW and isinstance(old, dict) and "#" not in source(text, path))
@@ -122,7 +122,7 @@ def update(text: str, path: KeyPath, entries: dict[str, Any]) -> str:
 
 
 def remove(text: str, *paths: KeyPath) -> str:
-    """Without the entries at some paths. Comments on lines of their own stay."""
+    """The text without the entries at some paths. Comments on lines of their own stay."""
     holders: dict[KeyPath, list[str | int]] = {}
     for path in paths:
         holders.setdefault(path[:-1], []).append(path[-1])
@@ -163,7 +163,7 @@ def _without(text: str, path: KeyPath, keys: list[str | int]) -> str:
 
 
 def rename(text: str, path: KeyPath, name: str) -> str:
-    """With another key for the entry at a path, in its place."""
+    """The text with another key for the entry at a path, which keeps its place."""
     nodes, own = _along(text, path), value(text, path)
     if len(nodes) <= len(path):
         return put(remove(text, path), (*path[:-1], name), own)

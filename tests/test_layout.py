@@ -21,7 +21,7 @@ ORDER = {
     "tabular": ["parameters", "records"],
     "graphs": ["topology", "program", "privacy", "passes", "compile", "scenario"],
     "runner": ["log", "kernel", "engine", "monte_carlo", "audit", "records", "release", "recorded"],
-    "analysis": ["style", "results", "plots", "diagrams"],
+    "analysis": ["results", "plots", "diagrams"],
     "editor": [],
     "cli": [],
 }

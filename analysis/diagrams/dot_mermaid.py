@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 
-from dpblocks.analysis.diagrams.layering import Grid
+from dpblocks.analysis import palette
+from dpblocks.analysis.diagrams.layering import Layering
 from dpblocks.analysis.diagrams.model import STROKES, Net, Node, Panel
-from dpblocks.analysis.style import palette
 from dpblocks.base.errors import visible
 from dpblocks.graphs.topology.ports import Port
 
@@ -16,7 +16,7 @@ _MERMAID_ARROWS = {"private": "-.->", "noisy": "-->", "public": "-.->", "publish
 def dot(panels: Sequence[Panel]) -> str:
     lines = ["digraph {", "  rankdir=LR;", "  node [shape=box, style=filled];", "  edge [fontsize=10];"]
     for number, panel in reversed(list(enumerate(panels))):  # Graphviz stacks them from the bottom
-        grid = Grid(panel)
+        grid = Layering(panel)
         ids = _ids(number, grid)
         heading = _dot_label(panel.title, panel.refusal)
         lines += [f"  subgraph cluster_{number} {{", f"    label={heading}; labeljust=l; peripheries=0;"]
@@ -40,7 +40,7 @@ def dot(panels: Sequence[Panel]) -> str:
 def mermaid(panels: Sequence[Panel]) -> str:
     lines, styles, statuses = ["flowchart TB" if panels[1:] else "flowchart LR"], [], []
     for number, panel in enumerate(panels):
-        ids = _ids(number, Grid(panel))
+        ids = _ids(number, Layering(panel))
         heading = _mermaid_label(panel.title, panel.refusal)
         lines += [f"  subgraph p{number} [{heading}]", "    direction LR"]
         styles.append(f"  style p{number} fill:{palette.PAPER},stroke:none,color:{palette.INK}")
@@ -62,8 +62,8 @@ def mermaid(panels: Sequence[Panel]) -> str:
     return "\n".join([*lines, *order, *styles, ""])
 
 
-def _ids(number: int, grid: Grid) -> dict[str, str]:
-    """From left to right, since Mermaid cuts a loop before the first block that it meets."""
+def _ids(number: int, grid: Layering) -> dict[str, str]:
+    """An id for each block, from left to right, since Mermaid cuts a loop before the first block that it meets."""
     names = sorted(grid.blocks, key=lambda name: grid.blocks[name].first)
     return {name: f"p{number}b{index}" for index, name in enumerate(names)}
 

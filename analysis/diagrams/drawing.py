@@ -12,7 +12,7 @@ from dpblocks.analysis.diagrams import dot_mermaid, svg_png
 from dpblocks.analysis.diagrams.model import panel_of
 from dpblocks.analysis.diagrams.page import Sheet, sheet_of
 from dpblocks.base.errors import InputError, suggest
-from dpblocks.base.files import check_destination, replacing
+from dpblocks.base.files import check_destination, write_all
 from dpblocks.graphs.compile import plan_json
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.preview import sketch
@@ -23,18 +23,10 @@ _ENDINGS = {".svg": "svg", ".png": "png", ".pdf": "pdf", ".dot": "dot", ".gv": "
 
 
 class Drawing:
-    """A picture of one diagram or of several. It shows itself in a notebook."""
+    """A picture of some diagrams, given by title, in a panel each. It shows itself in a notebook."""
 
-    def __init__(self, structure: Mapping[str, Any], title: str = "") -> None:
-        self._panels = [panel_of(structure, title)]
-
-    @classmethod
-    def of_several(cls, structures: Mapping[str, Mapping[str, Any]]) -> Drawing:
-        """A panel for each title."""
-        (title, first), *others = structures.items()
-        drawing = cls(first, title)
-        drawing._panels += [panel_of(structure, title) for title, structure in others]
-        return drawing
+    def __init__(self, structures: Mapping[str, Mapping[str, Any]]) -> None:
+        self._panels = [panel_of(structure, title) for title, structure in structures.items()]
 
     def svg(self) -> str:
         titles = ", ".join(panel.title for panel in self._panels if panel.title)
@@ -54,9 +46,7 @@ class Drawing:
     def save(self, path: str | PathLike[str], format: str | None = None) -> None:
         """Write the picture, replacing any earlier one. The name's ending gives the format, unless one is named."""
         path = Path(path)
-        content = self.encoded(destination_format(path, format))
-        with replacing(path) as draft:
-            draft.write_bytes(content)
+        write_all({path: self.encoded(destination_format(path, format))}, force=True)
 
     def _repr_svg_(self) -> str:
         return self.svg()
@@ -74,10 +64,10 @@ def draw(subject: Diagram | Plan | Scenario | Mapping[str, Diagram | Plan]) -> D
     """
     panels = subject.topologies if isinstance(subject, Scenario) else subject
     if not isinstance(panels, Mapping):
-        return Drawing(_structure(panels))
+        return Drawing({"": _structure(panels)})
     if not panels:
         raise InputError("there is no diagram to draw")
-    return Drawing.of_several({str(title): _structure(one) for title, one in panels.items()})
+    return Drawing({str(title): _structure(one) for title, one in panels.items()})
 
 
 def destination_format(path: Path, format: str | None) -> str:

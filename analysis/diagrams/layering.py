@@ -42,7 +42,7 @@ class Joint:
     right: list[Pin] = field(default_factory=list)
 
 
-class Grid:
+class Layering:
     """`rows` are in a first order from the top. `level` has the ports that lie on their block's row."""
 
     def __init__(self, panel: Panel) -> None:
@@ -67,11 +67,11 @@ class Grid:
         self.rows = self._rows()
 
     def inputs(self, name: str) -> list[str]:
-        """From the top. Feedback comes from below."""
+        """A block's inputs, from the top. Feedback comes from below."""
         return sorted(self._nodes[name].inputs, key=lambda port: Port(name, port) in self.feedback)
 
     def outputs(self, name: str) -> list[str]:
-        """From the top. One that only feeds back goes below."""
+        """A block's outputs, from the top. One that only feeds back goes below."""
         onward = {source for other in self._forward[name] for source, _ in self._feeds(other)}
         return sorted(self._nodes[name].outputs, key=lambda port: Port(name, port) not in onward)
 

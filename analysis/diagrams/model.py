@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from dpblocks.analysis.style import palette
+from dpblocks.analysis import palette
 from dpblocks.graphs.topology.ports import Port
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from dpblocks.analysis.diagrams.layering import Grid, Item, Joint, Pin
+from dpblocks.analysis.diagrams.layering import Item, Joint, Layering, Pin
 from dpblocks.analysis.diagrams.model import Net
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.tolerances import SAME_VALUE
@@ -18,7 +18,7 @@ _EFFORT = 5e7  # comparisons of a pin with a wire; counting them, not seconds, k
 
 
 def stack(
-    grid: Grid, offset: Callable[[Pin], float], extents: Mapping[Item, tuple[float, float]]
+    grid: Layering, offset: Callable[[Pin], float], extents: Mapping[Item, tuple[float, float]]
 ) -> dict[Item, int]:
     """The height of each item's row. `offset` is a pin's height within its item, and `extents` its top and bottom."""
     row_of = {item: index for index, row in enumerate(grid.rows) for item in row}
@@ -56,7 +56,7 @@ def stack(
 class _CrossingScore:
     """Scores an order of the rows: feedback above its blocks is ruled out, then crossings count, then length."""
 
-    def __init__(self, grid: Grid, row_of: Mapping[Item, int], offset: Callable[[Pin], float]) -> None:
+    def __init__(self, grid: Layering, row_of: Mapping[Item, int], offset: Callable[[Pin], float]) -> None:
         pins = [(joint, pin) for joint in grid.joints for pin in (*joint.left, *joint.right)]
         sizes = [len(joint.left) + len(joint.right) for joint in grid.joints]
         self.rows = np.array([row_of[pin.item] for _, pin in pins])

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dpblocks.analysis import palette
 from dpblocks.analysis.diagrams.geometry import lay_out
 from dpblocks.analysis.diagrams.model import STROKES, Panel, Stroke
 from dpblocks.analysis.diagrams.shapes import Bounds, Box, Line, Mark, Point, Text, bounds_of, disc, wrapped
 from dpblocks.analysis.diagrams.symbols import NORMAL, SMALL
-from dpblocks.analysis.style import palette
 
 _MARGIN = 16
 _TITLE = 14

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+from dpblocks.analysis import palette
 from dpblocks.analysis.diagrams.model import Stroke
-from dpblocks.analysis.style import palette
 from dpblocks.base.errors import visible
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from dpblocks.analysis import palette
 from dpblocks.analysis.diagrams.model import Node, Stroke
 from dpblocks.analysis.diagrams.shapes import (
     Bounds,
@@ -17,7 +18,6 @@ from dpblocks.analysis.diagrams.shapes import (
     text_width,
     wrapped,
 )
-from dpblocks.analysis.style import palette
 
 PITCH = 20  # between ports
 SMALL, NORMAL = 10, 12  # sizes of text

@@ -1,4 +1,4 @@
-"""Plots of the aggregator D."""
+"""Plots of the aggregator: a matrix D, or the frequency response G(z) = D + C (zI - A)^-1 B of one with memory."""
 
 import numpy as np
 from matplotlib.lines import Line2D
@@ -14,6 +14,9 @@ from dpblocks.theory.tolerances import EPS
 MOST_CELLS = 300  # along one side of a heat map; more would alias
 MOST_WRITTEN = 12  # rows or columns, for the entries to be written in their cells
 SINGULAR_VALUES = f"{DESIGN}/singular_values"
+FREQUENCIES = np.geomspace(1e-4, 0.5, 200)  # cycles a step, up to the Nyquist frequency
+MOST_CURVES = 40  # measurements, spread evenly over them all
+_MARK = "/memory_A"
 
 
 def aggregators(result: Result) -> dict[str, str]:
@@ -66,7 +69,7 @@ def singular_values(chosen: Selection) -> Picture:
     if not spectra or any(aggregators(one) and not one.has(SINGULAR_VALUES) for one in results):
         spectra = [(one, title, np.linalg.svdvals(D).astype(float)) for one, title, D in _matrices(chosen)]
     picture, (panel,) = canvas.panels(1, height=2.9)
-    entries: list[canvas.Entry] = []
+    entries: list[canvas.LegendEntry] = []
     is_alone, drawn = len({result for result, _, _ in spectra}) == len(spectra), []
     for place, (result, title, values) in enumerate(spectra):
         kept = values[values > 100 * EPS * values.max(initial=0)]
@@ -108,9 +111,42 @@ def _matrices(chosen: Selection) -> list[tuple[Result, str, Array]]:
 
 
 def _reduced(matrix: Array) -> Array:
-    """At most MOST_CELLS rows, each entry the largest in size of those that it stands for."""
+    """The matrix in at most MOST_CELLS rows. Each entry is the largest in size of those that it stands for."""
     if len(matrix) <= MOST_CELLS:
         return matrix
     firsts = np.arange(0, len(matrix), -(-len(matrix) // MOST_CELLS))
     highest, lowest = np.maximum.reduceat(matrix, firsts), np.minimum.reduceat(matrix, firsts)
     return np.where(highest >= -lowest, highest, lowest)
+
+
+def with_memory(result: Result) -> list[str]:
+    """The Aggregators whose filter the log holds."""
+    return [name.removesuffix(_MARK) for name in result.datasets(f"{DESIGN}/blocks") if name.endswith(_MARK)]
+
+
+def frequency_response(chosen: Selection) -> Picture:
+    """The gain from each measurement to all the rows together. That of a matrix would be flat."""
+    found = [(result, block) for result in chosen.first_point for block in with_memory(result)]
+    if not found:
+        raise NothingToPlot(f"{chosen.study.path} holds no Aggregator with memory", cure="Plot the kind 'D'.")
+    picture, axes = canvas.panels(len(found), height=3.0)
+    for (result, block), panel in zip(found, axes, strict=True):
+        A, B, C, D = (result.read(f"{DESIGN}/blocks/{block}/memory_{letter}") for letter in "ABCD")
+        shown = np.unique(np.linspace(0, D.shape[1] - 1, MOST_CURVES).round().astype(int))
+        gains = column_gains(A, B[:, shown], C, D[:, shown], FREQUENCIES)
+        colour = canvas.colour(chosen.style(result))
+        panel.loglog(FREQUENCIES / result.sample_time, gains, color=colour, linewidth=0.9, alpha=0.8)
+        some = f", {len(shown)} of {D.shape[1]:,} measurements" * (len(shown) < D.shape[1])
+        unit = literal(result.time_unit) or ("step" if result.sample_time == 1 else "unit of time")
+        panel.set(title=literal(f"{result.name}: {block}") + some, xlabel=f"frequency (cycles per {unit})")
+        panel.set(ylabel="gain", xmargin=0)
+    canvas.legend(picture, [(Line2D([], [], color=colour), "from one measurement to all the rows")])
+    return picture
+
+
+def column_gains(A: Array, B: Array, C: Array, D: Array, frequencies: Array) -> Array:
+    """The 2-norm of each column of G, with a row for each frequency in cycles a step."""
+    circle = np.exp(2j * np.pi * frequencies)
+    return np.array(
+        [np.linalg.norm(D + C @ np.linalg.solve(z * np.eye(len(A)) - A, B), axis=0) for z in circle]
+    )

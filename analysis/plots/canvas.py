@@ -16,14 +16,14 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from dpblocks.analysis.palette import GREY, INK, SERIES
 from dpblocks.analysis.results.reader import check_derived
 from dpblocks.analysis.results.selection import NothingToPlot
-from dpblocks.analysis.style.palette import GREY, INK, SERIES
 from dpblocks.base.errors import InputError, visible
-from dpblocks.base.files import replacing
+from dpblocks.base.files import write_all
 from dpblocks.theory.arrays import Array
 
-Entry: TypeAlias = tuple[Artist, str]  # of a legend
+LegendEntry: TypeAlias = tuple[Artist, str]
 
 LARGEST_DRAWN = 1e100  # beyond it, an axis's own arithmetic may overflow
 WIDTH = 6.4  # inches
@@ -73,16 +73,14 @@ class Picture(Figure):
 
     def save(self, path: Path) -> None:
         """Write the picture in the format that the suffix names."""
-        content = self.render(picture_format(path))
-        with replacing(path) as draft:
-            draft.write_bytes(content)
+        write_all({path: self.render(picture_format(path))}, force=True)
 
     def _repr_png_(self) -> bytes:
         return self.render("png")
 
 
 class _Ticks(ticker.ScalarFormatter):
-    """Only the common factor is set as mathematics. Setting every tick so would double the time to draw."""
+    """Sets only the ticks' common factor as mathematics. Setting every tick so would double the time to draw."""
 
     def get_offset(self) -> str:
         _, _, power = super().get_offset().partition("e")
@@ -157,7 +155,7 @@ def marker(index: int) -> dict[str, Any]:
     return {"color": colour(index), "marker": MARKERS[index % len(MARKERS)]}
 
 
-def legend(picture: Picture, entries: Sequence[Entry]) -> None:
+def legend(picture: Picture, entries: Sequence[LegendEntry]) -> None:
     """A legend below the panels, where it can hide nothing. The labels must already be `literal`."""
     if not entries:
         return

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 
 from dpblocks.analysis.plots import aggregator, canvas, metric, time_series
+from dpblocks.analysis.plots.aggregator import frequency_response
 from dpblocks.analysis.plots.canvas import Picture
-from dpblocks.analysis.plots.frequency_response import frequency_response
 from dpblocks.analysis.results.reader import by_point, describe
 from dpblocks.analysis.results.selection import Selection
 from dpblocks.base.errors import InputError, suggest

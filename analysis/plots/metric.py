@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from dpblocks.analysis.palette import GREY, INK
 from dpblocks.analysis.plots import canvas
-from dpblocks.analysis.plots.canvas import Entry, Picture, literal
+from dpblocks.analysis.plots.canvas import LegendEntry, Picture, literal
 from dpblocks.analysis.plots.time_series import draw_loss, scored_results, topology_entries
 from dpblocks.analysis.results import findings
 from dpblocks.analysis.results.reader import Result, describe, setting_text
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.statistics import CONFIDENCE, Estimate
 from dpblocks.analysis.results.summary import Summary, summarize
-from dpblocks.analysis.style.palette import GREY, INK
 from dpblocks.base.errors import InputError, suggest
 from dpblocks.theory.arrays import Array
 
@@ -44,14 +44,13 @@ def metric(chosen: Selection) -> Picture:
     return picture
 
 
-def _draw_bars(panel: Axes, chosen: Selection, summaries: Sequence[Summary]) -> list[Entry]:
+def _draw_bars(panel: Axes, chosen: Selection, summaries: Sequence[Summary]) -> list[LegendEntry]:
     results, places = [one.result for one in summaries], np.arange(len(summaries))
     means, reach = _means(shown := [_simulated(one) for one in summaries])
     predicted = canvas.drawable([_predicted(result) for result in results])
     colours = [canvas.colour(chosen.style(result)) for result in results]
-    panel.barh(
-        places, means, 0.62, color=[GREY if colour == INK else colour for colour in colours]
-    )  # INK hides the marks
+    # A bar in INK would hide the marks.
+    panel.barh(places, means, 0.62, color=[GREY if colour == INK else colour for colour in colours])
     whiskers = panel.errorbar(means, places, xerr=reach, linestyle="none", color=INK, capsize=5, linewidth=1)
     (marks,) = panel.plot(predicted, places, **_PREDICTED, zorder=4)
     is_logarithmic = canvas.log_scale_if_wide(panel, "x", [*means, *predicted], span=300)
@@ -72,7 +71,7 @@ def _draw_bars(panel: Axes, chosen: Selection, summaries: Sequence[Summary]) -> 
     panel.set(ylim=(len(places) - 0.5, -0.5), xlabel=_axis_label(results))
     panel.grid(visible=False, axis="y")
     panel.tick_params(axis="y", length=0)
-    entries: list[Entry] = [(marks, "predicted")] if np.isfinite(predicted).any() else []
+    entries: list[LegendEntry] = [(marks, "predicted")] if np.isfinite(predicted).any() else []
     return entries + ([(whiskers, SIMULATED)] if np.isfinite(reach).any() else [])  # type: ignore[list-item]
 
 
@@ -102,14 +101,8 @@ def sweep(chosen: Selection) -> Picture:
             x, index = [values[one.result] for one in own], chosen.style(own[0].result)
             predicted = canvas.drawable([_predicted(one.result) for one in own])
             means, reach = _means([_simulated(one) for one in own])
-            panel.plot(
-                x,
-                predicted,
-                **canvas.line(index),
-                marker="_" if labels or len(x) == 1 else None,
-                markersize=16,
-            )
-            panel.lines[-1].set_linestyle("none" if labels else canvas.line(index)["linestyle"])
+            look: dict[str, Any] = canvas.line(index) | ({"linestyle": "none"} if labels else {})
+            panel.plot(x, predicted, **look, marker="_" if labels or len(x) == 1 else None, markersize=16)
             panel.errorbar(
                 x, means, reach, **canvas.marker(index), linestyle="none", capsize=2, linewidth=0.9
             )
@@ -123,10 +116,9 @@ def sweep(chosen: Selection) -> Picture:
         panel.set_ylabel(_axis_label(results))
     if not canvas.log_scale_if_wide(axes[0], "y", heights):
         axes[0].set_ylim(bottom=0)
-    entries = topology_entries(chosen, list({result.name: result for result in results}.values()))
-    for (handle, _), result in zip(
-        entries, {result.name: result for result in results}.values(), strict=True
-    ):
+    topologies = list({result.name: result for result in results}.values())
+    entries = topology_entries(chosen, topologies)
+    for (handle, _), result in zip(entries, topologies, strict=True):
         handle.set(marker=canvas.marker(chosen.style(result))["marker"])
     if any(_predicted(result) is not None for result in results):
         entries.append((Line2D([], [], color=GREY), "predicted"))
@@ -142,14 +134,12 @@ def innovations(chosen: Selection) -> Picture:
     if not tests:
         raise NothingToPlot(f"{chosen.study.path} holds no innovations of a filter whose runs were all sound")
     picture, (left, right) = canvas.panels(2, 2, height=2.8, width_ratios=(1, 2.5))
-    entries: list[Entry] = [(left.axhline(1, color=INK, linewidth=0.8), "a right model")]
+    entries: list[LegendEntry] = [(left.axhline(1, color=INK, linewidth=0.8), "a right model")]
     right.axhline(0, color=INK, linewidth=0.8)
+    is_alone = all(len(one.filters) < 2 for one in summaries)
     for place, (one, name, test) in enumerate(tests):
-        is_alone = all(len(other.filters) < 2 for other in summaries)
-        style: dict[str, Any] = canvas.marker(chosen.style(one.result) if is_alone else place) | {
-            "linestyle": "none",
-            "capsize": 2,
-        }
+        style = canvas.marker(chosen.style(one.result) if is_alone else place)
+        style |= {"linestyle": "none", "capsize": 2}
         lags = np.arange(1, len(test.autocorrelation) + 1) + 0.5 * ((place + 0.5) / len(tests) - 0.5)
         marks = left.errorbar(place, test.size, 2 * test.size_stderr, **style)
         right.errorbar(lags, test.autocorrelation, 2 * test.autocorrelation_stderr, **style)
@@ -210,7 +200,7 @@ def _setting_axis(panel: Axes, values: Sequence[float], labels: Sequence[str] | 
 
 
 def _simulated(summary: Summary) -> Estimate | None:
-    """On a recorded table only the error from the table's own value can be compared."""
+    """The measured figure to plot. On a recorded table, only the error from the table's value can be compared."""
     return summary.ranked if summary.result.is_recorded else summary.measured
 
 

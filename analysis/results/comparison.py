@@ -20,7 +20,7 @@ RTOL, ATOL = 1e-9, 1e-12
 _AXES = {SIGNALS: ("run", "step", "channel"), METRICS: ("run",), DESIGN: ("channel",)}
 
 
-class Change(NamedTuple):
+class SettingChange(NamedTuple):
     """A setting in each scenario, or None where it is not given."""
 
     key: str
@@ -37,10 +37,10 @@ class Mismatch(NamedTuple):
 
 @dataclass
 class Comparison:
-    """Only results decide whether the logs are the `same`; the changes to the scenario say why they may not be."""
+    """What differs between two logs. Only results decide whether they are the `same`; the rest may say why not."""
 
-    scenario: list[Change]
-    versions: list[Change]
+    scenario: list[SettingChange]
+    versions: list[SettingChange]
     differences: list[Mismatch] = field(default_factory=list)
     compared: int = 0
 
@@ -190,9 +190,13 @@ def _flattened(key: str, node: Any) -> Iterator[tuple[str, Any]]:
         yield key, node
 
 
-def _changes(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[Change]:
+def _changes(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[SettingChange]:
     keys = dict.fromkeys([*first, *second])
-    return [Change(key, first.get(key), second.get(key)) for key in keys if first.get(key) != second.get(key)]
+    return [
+        SettingChange(key, first.get(key), second.get(key))
+        for key in keys
+        if first.get(key) != second.get(key)
+    ]
 
 
 def _digest(raw: bytes) -> str:

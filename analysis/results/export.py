@@ -11,36 +11,25 @@ from dpblocks.analysis.results.summary import summarize
 from dpblocks.base.csv_text import escape_formulas
 from dpblocks.base.files import replacing
 
-Rows: TypeAlias = tuple[Sequence[str], Iterable[Sequence[Any]]]  # under their headers
+HeadedRows: TypeAlias = tuple[Sequence[str], Iterable[Sequence[Any]]]  # under their headers
 
 _TEXT_ENTRIES = 100_000  # turned into text at once
 _SUMMARY = (
-    *(
-        "metric",
-        "predicted",
-        "expected",
-        "mean",
-        "stderr",
-        "low",
-        "high",
-        "agrees",
-        "runs",
-        "failed_runs",
-        "runaway_runs",
-    ),
+    *("metric", "predicted", "expected", "mean", "stderr", "low", "high", "agrees"),
+    *("runs", "failed_runs", "runaway_runs"),
     *("agents", "private", "mu", "epsilon", "delta", "settling_time", "consistent"),
 )
 _DIFFERENCE = ("mean", "stderr", "low", "high", "p_value", "ratio", "ratio_low", "ratio_high")
 
 
-def summary_table(results: Sequence[Result]) -> Rows:
+def summary_table(results: Sequence[Result]) -> HeadedRows:
     rows = [
         (*_place(one.result), *_cells(one.facts(), _SUMMARY)) for point in summarize(results) for one in point
     ]
     return _headers(results[0], _SUMMARY), rows
 
 
-def difference_table(results: Sequence[Result]) -> Rows:
+def difference_table(results: Sequence[Result]) -> HeadedRows:
     rows = [
         (*_place(one.result), other, *_cells(difference.facts(), _DIFFERENCE))
         for point in summarize(results)
@@ -50,7 +39,7 @@ def difference_table(results: Sequence[Result]) -> Rows:
     return _headers(results[0], ("other", *_DIFFERENCE)), rows
 
 
-def metric_table(results: Sequence[Result]) -> Rows:
+def metric_table(results: Sequence[Result]) -> HeadedRows:
     """Each run's metric."""
 
     def rows() -> Iterator[Sequence[Any]]:
@@ -66,7 +55,7 @@ def metric_table(results: Sequence[Result]) -> Rows:
 TABLES = {"summary": summary_table, "differences": difference_table, "metrics": metric_table}
 
 
-def signal_rows(chosen: Selection, signal: str) -> Rows:
+def signal_rows(chosen: Selection, signal: str) -> HeadedRows:
     """The headers, and a row for each run and step, read a little at a time. A narrower signal leaves blanks."""
     results = chosen.holding(chosen.results, signal)
     arrays = [result.signal(signal) for result in results]

@@ -10,7 +10,7 @@ from dpblocks.analysis.results import recorded
 from dpblocks.analysis.results.reader import Result
 from dpblocks.analysis.results.statistics import CONFIDENCE, Estimate
 from dpblocks.analysis.results.summary import Summary
-from dpblocks.base.digits import rounded_up
+from dpblocks.base.digits import rounded_up, span
 from dpblocks.base.metrics import METRICS
 from dpblocks.theory.tolerances import SAME_VALUE
 
@@ -20,7 +20,7 @@ HALF_WIDTH = f"+/- {CONFIDENCE:.0%}"
 VERDICTS = {True: "ok", False: "WRONG", None: "-"}
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     headers: Sequence[str]
     rows: Sequence[Sequence[Any]]
 
@@ -37,8 +37,7 @@ def _ranked_name(result: Result) -> str:
 def scope(results: Sequence[Result]) -> str:
     """What was measured, and over what."""
     runs = sorted({result.runs for result in results})
-    count = " to ".join(dict.fromkeys(f"{end:,}" for end in (runs[0], runs[-1])))
-    words = f"{metric_name(results)}, {count} run{'s' * (runs[-1] > 1)}"
+    words = f"{metric_name(results)}, {span(runs, '{:,}'.format)} run{'s' * (runs[-1] > 1)}"
     if len(spans := {(result.burn_in, result.steps - 1) for result in results}) == 1:
         words += ", scored over steps {} to {}".format(*spans.pop())
     return words
@@ -54,10 +53,12 @@ def promise(guarantee: Mapping[str, Any]) -> str:
     return budget + _ADJACENCIES.get(guarantee["adjacency"], "")
 
 
-def metric_table(points: Points) -> Table:
+def metric_table(points: Points) -> TextTable:
     summaries = [one for point in points for one in point]
     if summaries[0].result.is_recorded:
-        return Table((*summaries[0].result.settings, *recorded.HEADERS), list(map(_recorded_row, summaries)))
+        return TextTable(
+            (*summaries[0].result.settings, *recorded.HEADERS), list(map(_recorded_row, summaries))
+        )
     rows = [
         (
             *one.result.setting_cells,
@@ -72,7 +73,7 @@ def metric_table(points: Points) -> Table:
         for one in summaries
     ]
     headers = ("topology", "predicted", "expected", "simulated", HALF_WIDTH, "settles", "filter")
-    return Table((*summaries[0].result.settings, *headers), rows)
+    return TextTable((*summaries[0].result.settings, *headers), rows)
 
 
 def _recorded_row(one: Summary) -> Sequence[Any]:
@@ -82,7 +83,7 @@ def _recorded_row(one: Summary) -> Sequence[Any]:
     return *one.result.setting_cells, one.result.name, *on_table, *own
 
 
-def difference_table(points: Points) -> Table:
+def difference_table(points: Points) -> TextTable:
     """Each topology against the leading one. It has no rows if there is nothing to compare."""
     best = _leader(points)
     rows = [
@@ -97,10 +98,10 @@ def difference_table(points: Points) -> Table:
         for one in point
         if best and (paired := one.differences.get(best))
     ]
-    return Table((*points[0][0].result.settings, "run by run", "difference", HALF_WIDTH, "ratio"), rows)
+    return TextTable((*points[0][0].result.settings, "run by run", "difference", HALF_WIDTH, "ratio"), rows)
 
 
-def filter_table(summary: Summary) -> Table:
+def filter_table(summary: Summary) -> TextTable:
     rows = [
         (
             name,
@@ -113,7 +114,7 @@ def filter_table(summary: Summary) -> Table:
         )
         for name, test in summary.filters.items()
     ]
-    return Table(("filter", "variance", "stderr", "p", "autocorrelation by lag", "p", "verdict"), rows)
+    return TextTable(("filter", "variance", "stderr", "p", "autocorrelation by lag", "p", "verdict"), rows)
 
 
 def finding(points: Points) -> list[str]:
@@ -141,10 +142,8 @@ def finding(points: Points) -> list[str]:
         sentences.append("There is no metric. A Score block names one.")
     for name in dict.fromkeys(one.result.name for one in summaries if not one.is_sound):
         own = [one for one in summaries if one.result.name == name]
-        lost, runs = (
-            sum(one.failed_runs + one.runaway_runs for one in own),
-            sum(one.result.runs for one in own),
-        )
+        lost = sum(one.failed_runs + one.runaway_runs for one in own)
+        runs = sum(one.result.runs for one in own)
         sentences.append(f"{name} diverged or lost precision in {lost:,} of {runs:,} runs.")
     for name in dict.fromkeys(one.result.name for one in summaries if not one.result.guarantee["private"]):
         ratios = [
@@ -154,7 +153,7 @@ def finding(points: Points) -> list[str]:
         ]
         price = ""
         if ratios and all(one.result.guarantee["private"] for one in summaries if one.result.name == best):
-            times = span(ratios, "{:,.2f}" if min(ratios) >= 0.1 else "{:.2g}")
+            times = span(ratios, ("{:,.2f}" if min(ratios) >= 0.1 else "{:.2g}").format)
             price = f": {best} has {times} times its {_ranked_name(summaries[0].result)}"
         sentences.append(f"{name} is not private{price}.")
     return sentences
@@ -206,7 +205,7 @@ def _contests(pairs: Sequence[tuple[Summary, Summary]], level: float) -> str:
         return f"These runs cannot tell {best.name} from {other.name} at any point."
     where = f"{len(savings)} of {len(pairs)}" if len(savings) < len(pairs) else f"all {len(pairs)}"
     sentence = f"{best.name} beats {other.name} at {where} points"
-    sentence += f": its {_ranked_name(best)} is {span(savings, '{:.1%}')} lower." if savings else "."
+    sentence += f": its {_ranked_name(best)} is {span(savings, '{:.1%}'.format)} lower." if savings else "."
     sentence += f" It loses at {losses}." * (losses > 0)
     return sentence + f" It is unclear at {len(pairs) - len(clear)}." * (len(clear) < len(pairs))
 
@@ -227,7 +226,7 @@ def _unequal_promises(pairs: Sequence[tuple[Summary, Summary]]) -> str:
 
 def _alone(summaries: Sequence[Summary]) -> str:
     result, means = summaries[0].result, [one.ranked.mean for one in summaries if one.ranked]
-    sentence = f"The {_ranked_name(result)} of {result.name} is {span(means, '{:.5g}')}"
+    sentence = f"The {_ranked_name(result)} of {result.name} is {span(means, '{:.5g}'.format)}"
     if len(summaries) > 1:
         return f"{sentence} over {len(means)} points."
     reach = _half_width(summaries[0].ranked)
@@ -235,10 +234,6 @@ def _alone(summaries: Sequence[Summary]) -> str:
     return sentence + (
         "." if result.predicted is None or result.is_recorded else f"; {result.predicted:.5g} was predicted."
     )
-
-
-def span(values: Sequence[float], form: str) -> str:
-    return " to ".join(dict.fromkeys(form.format(end) for end in (min(values), max(values))))
 
 
 def _percent(fraction: float) -> str:

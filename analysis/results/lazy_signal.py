@@ -12,21 +12,19 @@ from dpblocks.analysis.results.reader import LogFile, Result, blaming_file, file
 from dpblocks.base.errors import InputError
 from dpblocks.runner.log.format import open_checked
 
+_INTERNAL = ("DIMENSION_LIST", "_")  # how the attributes of HDF5 and netCDF themselves start
+
 
 def lazy_signal(log: LogFile, result: Result, name: str) -> xarray.DataArray:
     """A signal or a trace over run, step and channel."""
     array = result.signal(name)
     with result.reading():
         dataset = result.group[array]
-        attributes = {key: value for key, value in dataset.attrs.items() if not _is_internal(key)}
+        attributes = {key: value for key, value in dataset.attrs.items() if not key.startswith(_INTERNAL)}
     axes = {"run": result.axis(array, 0), "step": result.axis(array, 1), "channel": range(dataset.shape[2])}
     values = indexing.LazilyIndexedArray(_StoredArray(log, dataset))
     coordinates = {axis: np.array(own, dtype=int) for axis, own in axes.items()}
     return xarray.DataArray(xarray.Variable(tuple(axes), values, attributes), coordinates, name=name)
-
-
-def _is_internal(attribute: str) -> bool:
-    return attribute == "DIMENSION_LIST" or attribute.startswith("_")
 
 
 class _StoredArray(BackendArray):

@@ -15,7 +15,7 @@ from dpblocks.base.files import check_destination
 from dpblocks.runner.log import format as names
 from dpblocks.theory.arrays import Array
 
-SHOWN_DIGITS = 1e-6  # the relative rounding of a setting in a table
+SHOWN_ROUNDING = 1e-6  # the relative rounding of a setting in a table
 BLOCK_ENTRIES = 2_000_000  # read at once, whatever the size of the log
 
 
@@ -55,7 +55,7 @@ class Result:
         ]
 
     def reading(self) -> AbstractContextManager[None]:
-        """Within it, whatever is missing or malformed is blamed on the file."""
+        """A context in which whatever is missing or malformed is blamed on the file."""
         return blaming_file(self.path, self.group)
 
     def has(self, name: str) -> bool:
@@ -158,7 +158,7 @@ class LogFile:
                     yield str(name), bytes(self.file[f"{names.SCENARIO}/{kind}/{index}"][()])
 
     def flags(self) -> Iterator[str]:
-        """Those that turn the scenario as written into this study."""
+        """The flags that turn the scenario as written into this study, for an old log that holds no command."""
         for key, value in self.settings.items():
             yield from ("--set", f"{key}={json.dumps(value)}")
         for key, values in self.sweep.items():
@@ -248,7 +248,7 @@ def check_derived(path: Path) -> None:
 def _reads_as(value: Any, asked: Any) -> bool:
     """Whether a user means this value, perhaps by the digits that a table shows."""
     try:
-        return math.isclose(value, float(asked), rel_tol=SHOWN_DIGITS)
+        return math.isclose(value, float(asked), rel_tol=SHOWN_ROUNDING)
     except (TypeError, ValueError):
         return setting_text(value).replace(" ", "") == str(asked).replace(" ", "")
 

@@ -5,9 +5,10 @@ from typing import Any
 
 from dpblocks.analysis.results.statistics import CONFIDENCE
 from dpblocks.analysis.results.summary import Summary
+from dpblocks.base.digits import span
 
 NEARLY_EQUAL = 0.02  # a share of the noisy sum's error, or of the steps, that is not worth a warning
-SURE = 3  # standard errors
+STANDARD_ERRORS = 3  # by which a difference must exceed chance to be reported
 HEADERS = (
     "topology",
     "error",
@@ -32,7 +33,7 @@ def is_worse_than_noisy_sum(summary: Summary) -> bool:
         return False
     # One run has no standard error, so it is given that of a mean of so many squared normal draws.
     chance = error.stderr or noisy_sum * (2 / (summary.result.steps - summary.result.burn_in)) ** 0.5
-    return bool(error.mean - SURE * chance > noisy_sum * (1 + NEARLY_EQUAL))
+    return bool(error.mean - STANDARD_ERRORS * chance > noisy_sum * (1 + NEARLY_EQUAL))
 
 
 def alarms(summary: Summary) -> Iterator[str]:
@@ -42,17 +43,20 @@ def alarms(summary: Summary) -> Iterator[str]:
             "Noise on the sum, alone or before an AdaptiveFilter, would serve this table better."
         )
     level, coverage = summary.result.facts.get("interval_level"), summary.coverage
-    if level and coverage and coverage.mean + SURE * (coverage.stderr or 0) < level - 2 * NEARLY_EQUAL:
+    if (
+        level
+        and coverage
+        and coverage.mean + STANDARD_ERRORS * (coverage.stderr or 0) < level - 2 * NEARLY_EQUAL
+    ):
         yield f"Its {100 * level:.10g}% interval held the table's value only {coverage.mean:.0%} of the time."
 
 
 def sentences(summaries: Sequence[Summary], best: str | None) -> Iterator[str]:
-    """On the noisy sum, and on the topologies that cannot be ranked."""
+    """The finding's sentences on the noisy sum, and on the topologies that cannot be ranked."""
     own = [one for one in summaries if one.result.name == best]
     if ratios := [one.relative_error for one in own if one.relative_error]:
-        ends = " to ".join(dict.fromkeys(map(_times, (min(ratios), max(ratios)))))
         verdict = ", so the noisy sum is better" * all(map(is_worse_than_noisy_sum, own))
-        yield f"The error of {best} is {ends} times that of the noisy sum{verdict}."
+        yield f"The error of {best} is {span(ratios, _times)} times that of the noisy sum{verdict}."
     unranked = list(dict.fromkeys(one.result.name for one in summaries if one.ranked is None))
     if best is None:
         yield "The topologies are not ranked: there is no value in the table that all of them estimate."

@@ -54,7 +54,7 @@ class Selection:
         return 0 if self.run is None else runs.index(self.run)
 
     def chosen_channels(self, result: Result, array: str, usual: int | None) -> list[int]:
-        """Those asked for, in rising order; or else the first so many, or all."""
+        """The channels asked for, in rising order; or else the first `usual` ones, or all if that is None."""
         for channel in self.channels:
             self.require_channel(result, array, channel)
         return sorted(set(self.channels)) or list(range(result.shape(array)[-1])[:usual])
@@ -68,7 +68,7 @@ class Selection:
             )
 
     def holding(self, results: Sequence[Result], signal: str) -> list[Result]:
-        """Those of some results that hold a signal. At least one must."""
+        """The results that hold a signal. It is an error if none does."""
         found = [result for result in results if signal in result.signals()]
         if not found:
             results[0].signal(signal)

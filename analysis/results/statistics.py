@@ -31,11 +31,11 @@ class Estimate:
         stderr = float(scaled.std(ddof=1) / np.sqrt(count)) * scale if count > 1 else None
         return cls(float(scaled.mean()) * scale, stderr, count)
 
-    def interval(self, confidence: float = CONFIDENCE) -> tuple[float, float] | None:
-        """Student's interval."""
+    def interval(self) -> tuple[float, float] | None:
+        """Student's interval, at the level CONFIDENCE."""
         if self.stderr is None:
             return None
-        half_width = float(special.stdtrit(self.count - 1, (1 + confidence) / 2)) * self.stderr
+        half_width = float(special.stdtrit(self.count - 1, (1 + CONFIDENCE) / 2)) * self.stderr
         return self.mean - half_width, self.mean + half_width
 
     def p_value(self, truth: float = 0.0) -> float | None:

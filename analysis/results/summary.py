@@ -38,7 +38,9 @@ class Difference:
 
 @dataclass(frozen=True)
 class Summary:
-    """`measured` is None if any run failed, since the mean of the others would flatter the design.
+    """The figures of one topology at one point of a sweep.
+
+    `measured` is None if any run failed, since the mean of the others would flatter the design.
 
     A run that only ran away keeps its huge metric, and counts in the mean.
     `tests` counts the results that were examined together, which share one budget of false alarms.
@@ -100,7 +102,7 @@ class Summary:
         return False if False in verdicts else True if verdicts == {True} else None
 
     def facts(self) -> dict[str, Any]:
-        """As plain data, under the keys of `analyze --json`."""
+        """The summary as plain data, under the keys of `analyze --json`."""
         result, measured = self.result, self.measured
         on_table = {
             "error": self.error and self.error.mean,

@@ -10,7 +10,7 @@ from dpblocks.blocks.parameters.fields import parameter_types, required_paramete
 from dpblocks.graphs.compile.leaks import Misconfigured
 from dpblocks.graphs.scenario.plugins import BlockType, installed, load_installed
 from dpblocks.graphs.scenario.schema import SUBSYSTEM
-from dpblocks.graphs.scenario.validation import SURE, Sections
+from dpblocks.graphs.scenario.validation import SURE_LIKENESS, Sections
 from dpblocks.graphs.topology.chains import Broken, mentioned
 from dpblocks.graphs.topology.subsystem import MAX_BLOCKS, MAX_NESTING, Subsystem
 
@@ -45,7 +45,7 @@ class BlockReader:
     def _block(self, value: Any, path: KeyPath) -> Block:
         sections = self.sections
         entries = sections.mapping(value, path)
-        key = "type" if "type" in entries else nearest_name("type", entries, SURE)
+        key = "type" if "type" in entries else nearest_name("type", entries, SURE_LIKENESS)
         if key is None or not isinstance(name := entries[key], str):
             if not sections.is_faulty(*path):
                 sections.report(path, "needs a 'type'", "'dpblocks list' shows the types.")
@@ -83,7 +83,7 @@ class BlockReader:
         else:
             known = [*self.types, *self.written, *installed()]
             cure = suggest(name, known)
-            meant = nearest_name(name, known, SURE)
+            meant = nearest_name(name, known, SURE_LIKENESS)
             place = self.sections.document.place(*path)
             cure += "" if meant else " For a block of your own, pass --plugin FILE.py."
             self.sections.errors.append(InputError(f"unknown type {quote(name)}", cure=cure, place=place))

@@ -56,7 +56,7 @@ def type_facts(block_type: BlockType) -> dict[str, Any]:
         "parameters": {
             name: {
                 "required": name in required,
-                "default": default if _is_plain(default) else repr(default),
+                "default": default if isinstance(default, int | float | str | None) else repr(default),
                 "kind": kinds[name],
                 "meaning": meanings.get(name, ""),
             }
@@ -74,7 +74,3 @@ def _with_all_ports(block_type: type[Block], required: list[str]) -> Block:
                 if len(block_type(**given, **{name: 1}).inputs) > len(block_type(**given).inputs):
                     given[name] = 1
     return block_type(**given)
-
-
-def _is_plain(value: object) -> bool:
-    return value is None or isinstance(value, int | float | str)

@@ -76,7 +76,7 @@ class Sources:
     included: set[str] = field(default_factory=set)
 
     def inline(self, document: Document, *folders: Path) -> Document:
-        """With arrays in place of each {file: ...}, and the included subsystems. Folders are tried in turn."""
+        """The document with arrays for each {file: ...}, and the included subsystems. Folders are tried in turn."""
         errors = list(document.errors)
 
         def walk(value: Any, path: KeyPath) -> Any:

@@ -102,12 +102,12 @@ class Scenario:
 
     @property
     def text(self) -> str:
-        """As it was loaded, without the settings."""
+        """The scenario's text as it was loaded, without the settings."""
         return self.origin.written[0]
 
     @property
     def files(self) -> Mapping[str, bytes]:
-        """What the text and the settings refer to."""
+        """The contents of the files that the text and the settings refer to, by name."""
         return {**self.origin.written[1], **self.read_files}
 
     @property
@@ -132,12 +132,12 @@ class Scenario:
         return self.contents.data
 
     def with_settings(self, settings: Mapping[str, Any]) -> Scenario:
-        """With some settings changed, by keys such as `n`, `privacy.epsilon` or `mix.D`."""
+        """A copy with some settings changed, by keys such as `n`, `privacy.epsilon` or `mix.D`."""
         values = {key: dotted.read_value(key, value) for key, value in settings.items()}
         return self._with_values(values)._with_effect(values) if values else self
 
     def with_sweep(self, sweep: Mapping[str, Any]) -> Scenario:
-        """With these settings swept too, each over a list of values."""
+        """A copy in which these settings are swept too, each over a list of values."""
         values = {key: dotted.read_values(key, own) for key, own in sweep.items()}
         kept = dotted.changed(self.document, dict.fromkeys(values)).tree.get("sweep") or {}
         tree = {**self.document.tree, "sweep": kept | values}
@@ -148,7 +148,7 @@ class Scenario:
         return replace(self, document=replace(self.document, tree=tree))._with_effect(sweep=values)
 
     def only(self, names: str | Iterable[str]) -> Scenario:
-        """With some of its topologies."""
+        """A copy that has only the named topologies."""
         chosen = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
         for name in chosen:
             if name not in self.topologies:

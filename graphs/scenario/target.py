@@ -60,12 +60,10 @@ def meet_target(scenario: Scenario, topology: str, key: str, target: float, opti
         size: plan.predicted for size, plan in search.plans.items() if plan and plan.predicted is not None
     }
     low, high = sorted(search.value(size) for size in (min(tried), max(tried)))
-    metric, least, most, span = (
-        first.metric,
-        min(tried.values()),
-        max(tried.values()),
-        f"from {low:g} to {high:g}",
-    )
+    metric = first.metric
+    least = min(tried.values())
+    most = max(tried.values())
+    span = f"from {low:g} to {high:g}"
     if most - least <= SAME_VALUE * most:
         note = f"The {metric} is {least:.7g} for every '{key}' that was tried, {span}."
     elif most <= target:

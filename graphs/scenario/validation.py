@@ -7,7 +7,9 @@ from typing import Any
 from dpblocks.base.errors import DpblocksError, InputError, KeyPath, nearest_name, quote, suggest
 from dpblocks.graphs.scenario.yaml_document import Document
 
-SURE = 0.75  # a misspelt name at least this similar to a known one is read as that, so that the checks go on
+SURE_LIKENESS = (
+    0.75  # a misspelt name at least this similar to a known one is read as that, so that the checks go on
+)
 MAX_ERRORS = 100
 
 
@@ -52,7 +54,7 @@ class Sections:
         entries = {key: entry for key, entry in value.items() if key in known}
         for key in [key for key in value if key not in known][: max(MAX_ERRORS - len(self.errors), 1)]:
             cure = "Put a space after the colon." if ":" in key else suggest(key, known)
-            meant = nearest_name(key, known, SURE)
+            meant = nearest_name(key, known, SURE_LIKENESS)
             if meant is not None and meant not in entries:
                 entries[meant] = value[key]
             place = self.document.place(*path, key)

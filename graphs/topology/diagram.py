@@ -72,7 +72,7 @@ class Diagram:
         check_time_unit(self.time_unit)
 
     def add(self, **blocks: Block) -> Diagram:
-        """With these blocks too. One that has an existing name takes that block's place."""
+        """A copy with these blocks too. One that has an existing name takes that block's place."""
         places = {
             path: place
             for path, place in self.places.items()
@@ -81,11 +81,11 @@ class Diagram:
         return replace(self, blocks={**self.blocks, **blocks}, places=places)
 
     def wire(self, *chains: str) -> Diagram:
-        """With these wires too."""
+        """A copy with these wires too."""
         return replace(self, wires=(*self.wires, *chains))
 
     def rewire(self, *chains: str, private: bool | None = None) -> Diagram:
-        """With these wires in place of those that drove the same inputs. Blocks left idle drop out."""
+        """A copy with these wires in place of those that drove the same inputs. Blocks left idle drop out."""
         old, new = self._parsed(self.wires), self._parsed(chains)
         taken = {wire.target for wire in new}
         wires = [wire for wire in old if wire.target not in taken] + new

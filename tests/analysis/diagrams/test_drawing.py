@@ -75,7 +75,7 @@ def test_a_diagram_its_plan_and_its_stored_structure_give_one_picture():
     lqg = dp.load("lqg").topologies["two_stage"]
     plan = dp.plan(lqg)
     stored = json.loads(json.dumps(plan_json.structure(plan)))
-    assert dp.draw(lqg).svg() == dp.draw(plan).svg() == Drawing(stored).svg()
+    assert dp.draw(lqg).svg() == dp.draw(plan).svg() == Drawing({"": stored}).svg()
     assert texts(dp.draw(lqg).svg()).count(str(len(plan.D))) == 2
 
 
@@ -174,7 +174,7 @@ def test_output_is_the_same_in_every_process():
     code = (
         "import hashlib; from support.cases.random_drawings import random_structure as one;"
         "from dpblocks.analysis.diagrams.drawing import Drawing;"
-        "drawing = Drawing.of_several({str(seed): one(seed, 12) for seed in range(2)});"
+        "drawing = Drawing({str(seed): one(seed, 12) for seed in range(2)});"
         "print([hashlib.sha1(drawing.encoded(form)).hexdigest() for form in ('svg', 'pdf', 'dot', 'mermaid')])"
     )
     path = os.pathsep.join([str(ROOT / "tests"), *sys.path])
@@ -190,7 +190,7 @@ def test_output_is_the_same_in_every_process():
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_no_labels_overlap_in_a_browser(tmp_path):
-    svg = Drawing.of_several({str(seed): random_structure(seed, 12) for seed in range(4)}).svg()
+    svg = Drawing({str(seed): random_structure(seed, 12) for seed in range(4)}).svg()
     script = """document.body.textContent = JSON.stringify([...document.querySelectorAll("text")].map(
         text => text.getBBox()).map(box => [box.x, box.y, box.x + box.width, box.y + box.height]))"""
     page = tmp_path / "page.html"

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
-from dpblocks.analysis.diagrams.channel_routing import Riser, arrange
-from dpblocks.analysis.diagrams.geometry import lay_out
+from dpblocks.analysis.diagrams.geometry import Riser, arrange, lay_out
 from dpblocks.analysis.diagrams.model import panel_of
 from dpblocks.analysis.diagrams.page import sheet_of
 from dpblocks.analysis.diagrams.shapes import Text

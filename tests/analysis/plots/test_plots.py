@@ -78,7 +78,7 @@ def test_paths_are_the_estimate_and_the_truth_of_the_chosen_run(logs):
 
 
 def test_a_band_spans_two_standard_deviations_of_all_the_runs(logs, monkeypatch):
-    monkeypatch.setattr("dpblocks.analysis.plots.curves.BLOCK_ENTRIES", 7 * 60)
+    monkeypatch.setattr("dpblocks.analysis.plots.time_series.BLOCK_ENTRIES", 7 * 60)
     with dp.open_log(logs("pair")) as log:
         out = log.signal("out", "plain").values[:, :, 0]
         for signal in ("out", None):

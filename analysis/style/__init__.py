@@ -1,1 +1,0 @@
-"""The colours that plots and drawings share."""
