@@ -13,7 +13,7 @@ from dpblocks.analysis.plots.aggregator import aggregators, with_memory
 from dpblocks.analysis.plots.kinds import plot
 from dpblocks.analysis.plots.metric import varied
 from dpblocks.analysis.results import findings, notes, recorded
-from dpblocks.analysis.results.findings import Points, TextTable
+from dpblocks.analysis.results.findings import Points, PrintedTable
 from dpblocks.analysis.results.reader import LogFile, Result, check_derived, describe
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.summary import Summary, summarize
@@ -101,7 +101,7 @@ def _topology(study: LogFile, summary: Summary) -> Iterator[str]:
         yield _tag("h3", "Guarantee")
         yield from _guarantee(result)
     if design := _design(result):
-        yield _tag("h3", "Design") + _table(TextTable(list(design), [list(design.values())]))
+        yield _tag("h3", "Design") + _table(PrintedTable(list(design), [list(design.values())]))
     if arrays := aggregators(result):
         yield _figure(chosen, "D", "The aggregator D.")
         if any(min(result.shape(array)[-2:]) > 1 for array in arrays.values()):
@@ -143,7 +143,7 @@ def _guarantee(result: Result) -> Iterator[str]:
         for agents in spans
     ]
     if len({row[3] for row in rows}) > 1:
-        yield _table(TextTable(("block", "from agent", "to", "mu", "epsilon"), rows), MOST_SPANS)
+        yield _table(PrintedTable(("block", "from agent", "to", "mu", "epsilon"), rows), MOST_SPANS)
 
 
 def _design(result: Result) -> dict[str, Any]:
@@ -187,7 +187,7 @@ def _figure(chosen: Selection, kind: str, caption: str) -> str:
     return f'<figure><img src="{source}" alt="{_text(caption)}">{_tag("figcaption", caption)}</figure>'
 
 
-def _table(table: TextTable, most: int = MOST_ROWS) -> str:
+def _table(table: PrintedTable, most: int = MOST_ROWS) -> str:
     kinds = [
         "" if any(isinstance(row[column], str) for row in table.rows) else "number"
         for column in range(len(table.headers))

@@ -27,7 +27,7 @@ PATTERN = "design-*.npz"
 
 
 @dataclass(frozen=True, eq=False)
-class StoredDesign:
+class CheckedD:
     """A D for a simplified problem, with figures that leave out the constant.
 
     `aim` is the gap that was sought, and `uncapped` the metric that was reached with no cap on the rows.
@@ -68,7 +68,7 @@ def key_of(problem: Problem, max_rows: int | None) -> str:
     return digest.hexdigest()[:40]
 
 
-def stored(key: str, columns: int) -> Iterator[StoredDesign]:
+def stored(key: str, columns: int) -> Iterator[CheckedD]:
     """Every sound solution under this key."""
     with suppress(OSError, RuntimeError):
         for path in sorted(folder().glob(f"design-{key}-*.npz")):
@@ -79,7 +79,7 @@ def stored(key: str, columns: int) -> Iterator[StoredDesign]:
                 yield solution
 
 
-def store(key: str, solution: StoredDesign) -> None:
+def store(key: str, solution: CheckedD) -> None:
     """Keep the solution, in the place of the last one from its solver. An unfinished one has its own place."""
     facts = {**asdict(solution), "D": None, "key": key}
     with suppress(OSError, RuntimeError):
@@ -100,13 +100,13 @@ def store(key: str, solution: StoredDesign) -> None:
         _trim(home)
 
 
-def _read(path: Path, key: str) -> StoredDesign | None:
+def _read(path: Path, key: str) -> CheckedD | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             facts = {**json.loads(str(archive["facts"])), "D": archive["D"].astype(np.float64)}
         if facts.pop("key") != key:
             return None
-        solution = StoredDesign(**facts)
+        solution = CheckedD(**facts)
         figures = np.array([solution.value, solution.bound, solution.uncapped, solution.aim])
         return solution if np.isfinite(figures).all() and np.isfinite(solution.D).all() else None
     except (OSError, ValueError, TypeError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):

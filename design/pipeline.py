@@ -15,7 +15,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dpblocks.base.errors import DpblocksError, InputError
-from dpblocks.design.cache import StoredDesign
+from dpblocks.design.cache import CheckedD
 from dpblocks.design.gradients.cost_model import (
     FEW_STATES,
     TOO_LARGE_CURE,
@@ -78,12 +78,12 @@ class Solve:
     def methods(self) -> list[Method]:
         return methods_for(self.scaled)
 
-    def run(self, watch: Callable[[Incumbent], None], earlier: StoredDesign | None) -> StoredDesign:
+    def run(self, watch: Callable[[Incumbent], None], earlier: CheckedD | None) -> CheckedD:
         """Solve, going on from an unfinished solution if there is one. Ctrl-C gives an unfinished one."""
         if not self._stages:
             D = self.problem.normalised(self._any_row())
             value = filter_error(self.problem, self.problem.released(D))
-            return StoredDesign(D, value, value, value, self.gap, self.solver, finished=True)
+            return CheckedD(D, value, value, value, self.gap, self.solver, finished=True)
         incumbent = Incumbent(watch, bound=earlier.bound if earlier else 0.0)
         self._start = self._in_scaled_units(earlier.D) if earlier else None
         try:
@@ -285,7 +285,7 @@ class Solve:
         reached = [cut.value for cut in self._found] + [incumbent.value] * (self.max_rows is not None)
         return bool(self._found) and min(reached) * (1 - self.gap) <= incumbent.bound
 
-    def _solution(self, incumbent: Incumbent) -> StoredDesign:
+    def _solution(self, incumbent: Incumbent) -> CheckedD:
         """The best that was found. Among equals, that of fewest rows, and then the latest."""
         if not self._found:
             if self.max_rows is None:
@@ -307,7 +307,7 @@ class Solve:
         is_capped = self.max_rows is not None and value > max(
             incumbent.value * (1 + CUT_SHARE * self.gap), bound / (1 - self.gap)
         )
-        return StoredDesign(
+        return CheckedD(
             D, value, bound, incumbent.value if is_capped else value, self.gap, self.solver, finished=True
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, suggest
 from dpblocks.design import cache
-from dpblocks.design.cache import StoredDesign
+from dpblocks.design.cache import CheckedD
 from dpblocks.design.pipeline import DEFAULT_GAP, Solve
 from dpblocks.design.problem.definition import Problem, require_problem
 from dpblocks.design.problem.evaluate import naming_agents
@@ -137,7 +137,7 @@ def solve(problem: Problem, options: Options | None = None) -> Design:
         return _design(problem, smaller, solution, options, reused=False)
 
 
-def _serves(solution: StoredDesign, options: Options, constant: float) -> bool:
+def _serves(solution: CheckedD, options: Options, constant: float) -> bool:
     """Whether a stored solution answers the request. Without a stated gap any does, and a note gives its own."""
     if not solution.finished or options.solver not in ("auto", solution.solver):
         return False
@@ -152,7 +152,7 @@ def _gap(value: float, bound: float, constant: float) -> float:
 
 
 def _design(
-    problem: Problem, smaller: Simplified, solution: StoredDesign, options: Options, reused: bool
+    problem: Problem, smaller: Simplified, solution: CheckedD, options: Options, reused: bool
 ) -> Design:
     rotation = np.linalg.svd(triangular_factor(smaller.lift(solution.D).T), full_matrices=False)[2]
     D = smaller.lift(rotation @ solution.D)
@@ -172,7 +172,7 @@ def _design(
     )
 
 
-def _notes(solution: StoredDesign, options: Options, constant: float, reused: bool) -> tuple[str, ...]:
+def _notes(solution: CheckedD, options: Options, constant: float, reused: bool) -> tuple[str, ...]:
     gap, wanted = _gap(solution.uncapped, solution.bound, constant), options.gap or DEFAULT_GAP
     notes = []
     if not solution.finished:

@@ -102,9 +102,9 @@ def _spaced(
     edge = 0.0
     for column in sorted({x for x, _ in drawing.origins.values()}):
         names = [name for name, (x, _) in drawing.origins.items() if x == column]
-        half = max(blocks[name]["bounds"].right for name in names)
-        x = _snapped(edge + half)
-        edge = x + half + _BETWEEN_COLUMNS
+        half_width = max(blocks[name]["bounds"].right for name in names)
+        x = _snapped(edge + half_width)
+        edge = x + half_width + _BETWEEN_COLUMNS
         heights = {name: _snapped(_TALLER * drawing.origins[name][1]) for name in names}
         for target, source in drivers.items():
             is_straight = drawing.ports[source][1] == drawing.ports[target][1]

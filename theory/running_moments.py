@@ -18,11 +18,11 @@ class Moments(NamedTuple):
 
     @staticmethod
     def of(values: Array, axis: int = 0) -> Moments:
-        """Those of one batch, whose samples lie along `axis`."""
+        """The moments of one batch, whose samples lie along `axis`."""
         return Moments(values.shape[axis], values.mean(axis), values.var(axis) * values.shape[axis])
 
     def merged(self, other: Moments) -> Moments:
-        """Those of both batches together."""
+        """The moments of both batches together."""
         if not self.samples:
             return other
         total, shift = self.samples + other.samples, other.mean - self.mean

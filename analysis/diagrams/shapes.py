@@ -78,8 +78,8 @@ class Text:
     @property
     def bounds(self) -> Bounds:
         width = text_width(self.text, self.size, self.bold)
-        left, half = self.x - self.align * width, 0.58 * self.size
-        return Bounds(left, self.y - half, left + width, self.y + half)
+        left, half_height = self.x - self.align * width, 0.58 * self.size
+        return Bounds(left, self.y - half_height, left + width, self.y + half_height)
 
     def moved(self, dx: float, dy: float) -> Text:
         return replace(self, x=self.x + dx, y=self.y + dy)

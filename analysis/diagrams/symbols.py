@@ -57,12 +57,14 @@ def _box(node: Node, left: Mapping[str, int], right: Mapping[str, int]) -> Symbo
     )
     lines = _description(node)
     inner = max(text_width(*line) for line in lines)
-    half = math.ceil(max(left_room + inner + right_room + 20, 48) / 2)
+    half_width = math.ceil(max(left_room + inner + right_room + 20, 48) / 2)
     heights = [0, *left.values(), *right.values()]
     is_pill = node.kind == "Publish" and not node.remark
     margin = 16 if is_pill else max(22, _LEADING * len(lines) // 2 + 6)
     top, bottom = min(heights) - margin, max(heights) + margin
-    marks: list[Mark] = [Box(Bounds(-half, top, half, bottom), margin if is_pill else 3, _OUTLINE, node.fill)]
+    marks: list[Mark] = [
+        Box(Bounds(-half_width, top, half_width, bottom), margin if is_pill else 3, _OUTLINE, node.fill)
+    ]
     first = (top + bottom - _LEADING * (len(lines) - 1)) / 2
     marks += [
         Text((left_room - right_room) / 2, first + _LEADING * index, *line)
@@ -71,9 +73,11 @@ def _box(node: Node, left: Mapping[str, int], right: Mapping[str, int]) -> Symbo
     leads: dict[str, tuple[Point, ...]] = {}
     for side, sign in ((left, -1), (right, 1)):
         for port, y in side.items():
-            leads[port] = ((sign * half, y),)
+            leads[port] = ((sign * half_width, y),)
             if port in labels:
-                marks.append(Text(sign * (half - 4), y, labels[port], SMALL, (1 + sign) / 2, palette.GREY))
+                marks.append(
+                    Text(sign * (half_width - 4), y, labels[port], SMALL, (1 + sign) / 2, palette.GREY)
+                )
     return Symbol((*marks, *_name(node, bottom)), leads)
 
 
@@ -90,10 +94,10 @@ def _description(node: Node) -> list[tuple[str, float]]:
 def _triangle(node: Node, way_in: str, way_out: str) -> Symbol:
     """A gain. The triangle grows to hold its value, if that is one number."""
     value = "K" if node.gain is None else f"{node.gain:.3g}".replace("-", "\N{MINUS SIGN}")
-    half = max(20, math.ceil(0.7 * text_width(value, NORMAL)) + 7)
-    outline = Line(((-half, -20), (half, 0), (-half, 20)), _OUTLINE, node.fill)
-    marks: tuple[Mark, ...] = (outline, Text(5 - half, 0, value, NORMAL, align=0), *_name(node, 20))
-    return Symbol(marks, {way_in: ((-half, 0),), way_out: ((half, 0),)})
+    half_width = max(20, math.ceil(0.7 * text_width(value, NORMAL)) + 7)
+    outline = Line(((-half_width, -20), (half_width, 0), (-half_width, 20)), _OUTLINE, node.fill)
+    marks: tuple[Mark, ...] = (outline, Text(5 - half_width, 0, value, NORMAL, align=0), *_name(node, 20))
+    return Symbol(marks, {way_in: ((-half_width, 0),), way_out: ((half_width, 0),)})
 
 
 def _junction(node: Node, left: Mapping[str, int], way_out: str) -> Symbol:

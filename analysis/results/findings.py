@@ -20,7 +20,7 @@ HALF_WIDTH = f"+/- {CONFIDENCE:.0%}"
 VERDICTS = {True: "ok", False: "WRONG", None: "-"}
 
 
-class TextTable(NamedTuple):
+class PrintedTable(NamedTuple):
     headers: Sequence[str]
     rows: Sequence[Sequence[Any]]
 
@@ -53,10 +53,10 @@ def promise(guarantee: Mapping[str, Any]) -> str:
     return budget + _ADJACENCIES.get(guarantee["adjacency"], "")
 
 
-def metric_table(points: Points) -> TextTable:
+def metric_table(points: Points) -> PrintedTable:
     summaries = [one for point in points for one in point]
     if summaries[0].result.is_recorded:
-        return TextTable(
+        return PrintedTable(
             (*summaries[0].result.settings, *recorded.HEADERS), list(map(_recorded_row, summaries))
         )
     rows = [
@@ -73,7 +73,7 @@ def metric_table(points: Points) -> TextTable:
         for one in summaries
     ]
     headers = ("topology", "predicted", "expected", "simulated", HALF_WIDTH, "settles", "filter")
-    return TextTable((*summaries[0].result.settings, *headers), rows)
+    return PrintedTable((*summaries[0].result.settings, *headers), rows)
 
 
 def _recorded_row(one: Summary) -> Sequence[Any]:
@@ -83,7 +83,7 @@ def _recorded_row(one: Summary) -> Sequence[Any]:
     return *one.result.setting_cells, one.result.name, *on_table, *own
 
 
-def difference_table(points: Points) -> TextTable:
+def difference_table(points: Points) -> PrintedTable:
     """Each topology against the leading one. It has no rows if there is nothing to compare."""
     best = _leader(points)
     rows = [
@@ -98,10 +98,12 @@ def difference_table(points: Points) -> TextTable:
         for one in point
         if best and (paired := one.differences.get(best))
     ]
-    return TextTable((*points[0][0].result.settings, "run by run", "difference", HALF_WIDTH, "ratio"), rows)
+    return PrintedTable(
+        (*points[0][0].result.settings, "run by run", "difference", HALF_WIDTH, "ratio"), rows
+    )
 
 
-def filter_table(summary: Summary) -> TextTable:
+def filter_table(summary: Summary) -> PrintedTable:
     rows = [
         (
             name,
@@ -114,7 +116,7 @@ def filter_table(summary: Summary) -> TextTable:
         )
         for name, test in summary.filters.items()
     ]
-    return TextTable(("filter", "variance", "stderr", "p", "autocorrelation by lag", "p", "verdict"), rows)
+    return PrintedTable(("filter", "variance", "stderr", "p", "autocorrelation by lag", "p", "verdict"), rows)
 
 
 def finding(points: Points) -> list[str]:

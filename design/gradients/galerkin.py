@@ -97,8 +97,8 @@ class Galerkin:
         if self.unstable:
             first, second = D.T[self.unstable.columns][self.unstable.pairs]
             grams = np.concatenate([grams, first[:, :, None] * second[:, None]])
-        half = np.tensordot(self.forms, grams, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
-        normal: Array = half + half.T
+        one_sided = np.tensordot(self.forms, grams, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
+        normal: Array = one_sided + one_sided.T
         normal[np.diag_indices(size)] += 1
         return normal
 
@@ -193,8 +193,8 @@ def _terms(basis: Basis, A: Array, C: Array, W: Array, L: Array) -> tuple[Array,
     # The stable modes' response meets the others' only through its own part in the basis.
     fading = flat(summed(basis.E, np.eye(m), A @ stable, C @ stable))
     free, noisy = summed(basis.E, basis.b, A @ stable, L @ stable), W @ growing
-    half = np.tensordot(growing / 2 - fading, noisy, ((0, 1), (0, 1)))
-    forms = (half + half.T).reshape(m, p, m, p).transpose(1, 3, 0, 2).reshape(p * p, m, m)
+    one_sided = np.tensordot(growing / 2 - fading, noisy, ((0, 1), (0, 1)))
+    forms = (one_sided + one_sided.T).reshape(m, p, m, p).transpose(1, 3, 0, 2).reshape(p * p, m, m)
     target = -np.tensordot(noisy, free, ((0, 1), (0, 1))).reshape(m, p, -1).swapaxes(1, 2)
     conditions = summed(basis.E, basis.b, inverse, C @ modes).swapaxes(1, 2)
     pairs = np.indices((p, p)).reshape(2, -1)

@@ -87,7 +87,7 @@ def design_memory(
     stage, value = best.found.stage, best.found.value
     if options.reuse and not interrupted:
         cache.store(
-            key, cache.StoredDesign(_packed(stage), value, 0.0, matrix_value, 0.0, "memory", finished=True)
+            key, cache.CheckedD(_packed(stage), value, 0.0, matrix_value, 0.0, "memory", finished=True)
         )
     return MemoryDesign(stage, problem.constant + value, problem.constant + matrix_value, interrupted)
 

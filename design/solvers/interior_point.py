@@ -159,15 +159,15 @@ def _newton(
     return dZ, np.tensordot((inverse @ gradient)[..., 0], units, 1)
 
 
-def _packed(half: Array) -> Array:
+def _packed(upper: Array) -> Array:
     """The matrix of the form dZ[a, c] T[a, b, c, d] dZ[b, d], in the coordinates of `_symmetric_units`.
 
-    `half` holds T[a, b] for a <= b, and T[b, a] is its transpose.
+    `upper` holds T[a, b] for a <= b, and T[b, a] is its transpose.
     """
-    size = half.shape[-1]
+    size = upper.shape[-1]
     rows, columns = np.triu_indices(size)
     T = np.empty((size,) * 4)
-    T[columns, rows], T[rows, columns] = transposed(half), half
+    T[columns, rows], T[rows, columns] = transposed(upper), upper
     T = T[rows, :, columns] + T[columns, :, rows]
     packed: Array = T[:, rows, columns] + T[:, columns, rows]
     return packed
