@@ -131,7 +131,7 @@ class ScheduledFilter:
         return state + noise_gain.apply(self._innovation(step)) if noise_gain else state
 
     def error_variances(self, step: Moment, port: str, L: Array) -> None:
-        """On a record, where error bars are wanted, an `OnlineFilter` takes this filter's place."""
+        """On a record, where error bars are wanted, a `VaryingFilter` takes this filter's place."""
 
     def terms_at(self, t: int) -> Terms:
         """The filter's terms at step t, on folded channels."""

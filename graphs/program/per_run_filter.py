@@ -21,8 +21,8 @@ from dpblocks.graphs.program.filters import Readout
 from dpblocks.graphs.program.linearisation import Directions, Linearisation, UpstreamBlock
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask, row_norms
-from dpblocks.theory.kalman.online import StepModel, time_update
 from dpblocks.theory.kalman.square_root import Update, update_root
+from dpblocks.theory.kalman.time_varying import StepModel, time_update
 from dpblocks.theory.tolerances import OVERFLOW
 
 _latest = local()  # each thread's last measurement update, which every output and the next state need

@@ -1,35 +1,25 @@
 """The gains of a diagram's Kalman filters over a record, and the noise that must follow them.
 
-Each filter starts from P0, and has the time-varying gain for the agents that reported. `OnlineFilter` finds it step
-by step; `BulkFilter` and `SteadyGain` are quicker ways to the same gain. A filter before the noise changes the
-sensitivity as its gain changes, so `NoiseInflation` raises the noise to match.
+Each filter starts from P0, and has the time-varying gain for the agents that reported: see `VaryingFilter`. A filter
+before the noise changes the sensitivity as its gain changes, so `NoiseInflation` raises the noise to match. All of
+this follows from the design and from which measurements are missing. None of it is handed a measurement.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, PrivacyError
-from dpblocks.blocks.block import STATE, Terms
+from dpblocks.blocks.block import NOISE
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.program.program import Program
-from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import behind
-from dpblocks.runner.records.bulk_filter import BulkFilter
-from dpblocks.runner.records.missing_data_filter import OnlineFilter
-from dpblocks.runner.records.missing_data_noise import NoiseInflation
-from dpblocks.runner.records.steady_gain import SteadyGain
-from dpblocks.runner.records.time_block import (
-    MOST_STATES,
-    VaryingTerms,
-    present_at,
-    terms_by_step,
-    terms_over_steps,
-)
-from dpblocks.theory.arrays import Array, Indices, Mask
+from dpblocks.runner.records.noise_inflation import NoiseInflation
+from dpblocks.runner.records.time_block import VaryingTerms
+from dpblocks.runner.records.varying_filter import VaryingFilter
+from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.linalg.operators import Operator
 
 NOTICEABLE = 1.0005  # a factor on the noise that shows in four digits
@@ -44,49 +34,39 @@ class Gains(NamedTuple):
 
 
 class FilterGains:
-    """For the filters in `half`. `owners` gives the agent of each channel of each Agent block's y.
+    """For the filters in `half`.
 
     `dropped` counts the steps that agents have missed. `raised` is the most that the noise was multiplied by.
     """
 
-    def __init__(self, plan: Plan, half: Program, owners: Mapping[str, Indices]) -> None:
+    def __init__(self, plan: Plan, half: Program) -> None:
         flow = plan.privacy_flow
         self._mechanisms = [name for name in flow.mechanisms if name in half.parts]
-        names = [name for name in plan.wiring.blocks if name in half.parts and OnlineFilter.suits(plan, name)]
+        names = [
+            name for name in plan.wiring.blocks if name in half.parts and VaryingFilter.suits(plan, name)
+        ]
         noised = behind(half, [Port(name, "out") for name in self._mechanisms]).parts
         self._early = [name for name in names if name in noised and Port(name, "estimate") in flow.raw]
+        filters = [
+            VaryingFilter(plan, name) for name in sorted(names, key=lambda name: name not in self._early)
+        ]
+        self.filters = {one.name: one for one in sorted(filters, key=lambda one: one.depth)}
         self._inflation: NoiseInflation | None = None
         self._refusal: PrivacyError | None = None
         if self._early and plan.guarantee.private:
-            try:
-                self._inflation = _tried_inflation(plan, self._early)
+            try:  # a trial of step 0 raises now what the gains from P0 would raise then
+                self._inflation = NoiseInflation(plan, self._early[0])
+                self._before_the_noise(range(1), {})
+                self.recall({}, 0)
             except PrivacyError as error:  # a changing gain cannot be bounded, so the designed one stays
-                self._refusal = error
-        late = [name for name in names if name not in self._early]
-        filters = [
-            (name, OnlineFilter(plan, name)) for name in (late if self._refusal else self._early + late)
-        ]
-        self.filters = dict(sorted(filters, key=lambda entry: entry[1].depth))
+                self._inflation, self._refusal = None, error
+                self.filters = {name: one for name, one in self.filters.items() if name not in self._early}
         self.dropped, self.raised = 0, 1.0
-        self._bulk: dict[str, BulkFilter] = {}
-        self._steady: dict[str, SteadyGain] = {}
-        self._plan, self._half, self._owners, self._late = plan, half, owners, late
 
-    def track(self, wanted: Mapping[Port, list[Operator]]) -> None:
-        """Ask for the error variances of these matrices times the filters' outputs. Call it once, before the rest."""
-        plan, half, owners, late, self._wanted = self._plan, self._half, self._owners, self._late, wanted
-        if not (self._inflation and late) and not any(
-            _models_another(plan, name, self.filters) for name in self.filters
-        ):
-            for name, online in self.filters.items():
-                part, readouts = half.parts[name], self._readouts([name])
-                if len(plan.filter(name).model.steps) > 1 or any(len(own) > 1 for own in readouts.values()):
-                    continue
-                if online.is_optimal and max(part.widths[STATE], part.widths["in"]) <= MOST_STATES:
-                    self._bulk[name] = BulkFilter(online, owners)
-                if part.is_linear and part.terms and half.horizon is None and not self._inflation:
-                    rows = {port: own[0].shape[0] for port, own in readouts.items()}
-                    self._steady[name] = SteadyGain(online, part.terms[0], rows)
+    def track(self, wanted: Mapping[Port, Sequence[Operator]]) -> None:
+        """Ask for the error variances of these matrices times the filters' outputs. Call it before `advance`."""
+        for name, one in self.filters.items():
+            one.wanted = {port: matrices for port, matrices in wanted.items() if port.block == name}
 
     @property
     def notes(self) -> list[str]:
@@ -116,98 +96,54 @@ class FilterGains:
 
     def advance(self, steps: range, absent: Mask, present: Mapping[str, Mask]) -> Gains:
         """Over the next time block. `absent` has axes (step, agent), and `present` says the same by channel."""
-        if (has_gap := bool(absent.any())) and self._refusal:
+        if absent.any() and self._refusal:
             raise self._refusal
-        found = Gains({}, {}, {name: np.ones(len(steps)) for name in self._mechanisms})
-        for name, steady in self._steady.items():
-            if (variances := steady.take(len(steps), has_gap)) is not None:
-                found.terms[name] = steady.terms
-                found.variances.update(variances)
-        varying = [name for name in self.filters if name not in found.terms]
-        for name in self._bulk.keys() & varying:
-            readouts = {port: own[0] for port, own in self._readouts([name]).items()}
-            if at_once := self._bulk[name].advance(absent, readouts):
-                found.terms[name] = at_once[0]
-                found.variances.update(at_once[1])
-        if (remaining := [name for name in varying if name not in found.terms]) or self._inflation:
-            self._step_by_step(remaining, steps, present, found)
-        for name in () if has_gap else self._steady.keys() & varying:
-            self._steady[name].watch(found.terms[name], found.variances)
+        found = self._before_the_noise(steps, present)
+        self._add([name for name in self.filters if name not in self._early], steps, present, found)
         self.dropped += int(absent.sum())
+        self.raised = max([self.raised, *(float(factors.max()) for factors in found.inflation.values())])
         return found
 
     def memory(self) -> dict[str, Array]:
-        """All that `recall` needs, to go on from here."""
-        kept = {
-            f"{i}.{j}": array
-            for i, follower in enumerate(self._followers)
-            for j, array in enumerate(follower.memory)
-        }
-        kept |= {f"steady {name}": steady.memory for name, steady in self._steady.items()}
-        return kept | {"counts": np.array([self.dropped, self.raised])}
+        """All that `recall` needs, to go on from here. The keys are those of stored states."""
+        kept = {"counts": np.array([self.dropped, self.raised])}
+        for i, (name, one) in enumerate(self.filters.items()):
+            kept |= {f"{i}.{j}": array for j, array in enumerate(one.memory)} | {f"steady {name}": one.steady}
+        if self._inflation:
+            kept |= {f"{len(self.filters)}.{j}": array for j, array in enumerate(self._inflation.memory)}
+            kept["parts"] = self._inflation.parts.astype(np.float64)
+        return kept
 
     def recall(self, memory: Mapping[str, Array], steps: int) -> None:
         """Go on after so many steps. There is no memory at step 0, and format 1 has none before a gap."""
         dropped, raised = memory["counts"] if steps else (0, 1)
         self.dropped, self.raised = int(dropped), float(raised)
-        for i, follower in enumerate(self._followers):
-            if f"{i}.0" in memory or (self.dropped and follower is self._inflation):
-                own = enumerate(follower.memory)
-                follower.memory = [memory[f"{i}.{j}"].reshape(array.shape) for j, array in own]
+        if self.dropped and self._refusal:  # format 1 let some gains change whose sensitivity has no bound
+            raise self._refusal
+        for i, (name, one) in enumerate(self.filters.items()):
+            one.steady = memory.get(f"steady {name}", np.zeros(0))
+            if f"{i}.0" in memory:
+                one.memory = [memory[f"{i}.{j}"].reshape(own.shape) for j, own in enumerate(one.memory)]
             else:
-                follower.catch_up(steps)
-        for name, steady in self._steady.items():
-            steady.memory = memory.get(f"steady {name}", np.zeros(0))
+                one.restart(steps)
+        if self._inflation and (self.dropped or f"{len(self.filters)}.0" in memory):
+            count = sum(key.startswith(f"{len(self.filters)}.") for key in memory)
+            arrays = [memory[f"{len(self.filters)}.{j}"] for j in range(count)]
+            self._inflation.recall(arrays, memory.get("parts"), steps)
+        elif self._inflation:
+            self._inflation.restart(steps)
 
-    @property
-    def _followers(self) -> list[OnlineFilter | NoiseInflation]:
-        return [*self.filters.values(), *([self._inflation] if self._inflation else [])]
+    def _before_the_noise(self, steps: range, present: Mapping[str, Mask]) -> Gains:
+        """The filters before the noise decide the noise, and that decides the filters after it."""
+        found = Gains({}, {}, {name: np.ones(len(steps)) for name in self._mechanisms})
+        self._add([name for name in self.filters if name in self._early], steps, present, found)
+        if self._inflation:
+            found.inflation.update(self._inflation.advance(steps, present, found.terms))
+        return found
 
-    def _readouts(self, names: Collection[str]) -> dict[Port, list[Operator]]:
-        return {port: own for port, own in self._wanted.items() if port.block in names}
-
-    def _step_by_step(
-        self, names: Sequence[str], steps: range, present: Mapping[str, Mask], found: Gains
-    ) -> None:
-        """Add these filters, and the noise, to what has been `found`."""
-        readouts = self._readouts(names)
-        found.variances.update(
-            {port: np.empty((len(steps), own[0].shape[0])) for port, own in readouts.items()}
-        )
-        known = {name: terms_by_step(one, len(steps)) for name, one in found.terms.items() if self._inflation}
-        by_step: list[dict[str, Terms]] = []
-        for row, t in enumerate(steps):
-            now, changed = present_at(present, row), {name: one[row] for name, one in known.items()}
-            # The filters before the noise decide the noise, and that decides the filters after it.
-            for is_early in (True, False):
-                for name in names:
-                    if (name in self._early) == is_early:
-                        changed[name] = self.filters[name].advance(t, now, changed)
-                if is_early and self._inflation:
-                    factor, noises = self._inflation.advance(t, now, changed)
-                    self.raised, changed = max(self.raised, factor), changed | noises
-                    for name in noises:
-                        found.inflation[name][row] = factor
-            for port, own in readouts.items():
-                variances = self.filters[port.block].variances(at_step(own, t).dense(), port.name)
-                found.variances[port][row] = np.nan if variances is None else variances
-            by_step.append(changed)
+    def _add(self, names: Sequence[str], steps: range, present: Mapping[str, Mask], found: Gains) -> None:
+        """Add these filters to what has been `found`, which may change their models."""
+        raised = {Port(name, NOISE): factors[:, None] for name, factors in found.inflation.items()}
         for name in names:
-            found.terms[name] = terms_over_steps([one[name] for one in by_step], range(len(steps)))
-
-
-def _tried_inflation(plan: Plan, early: Sequence[str]) -> NoiseInflation:
-    """The inflation for these filters. A trial of step 0 raises now what their gains from P0 would raise then."""
-    inflation, changed = NoiseInflation(plan, early[0]), dict[str, Terms]()
-    for name in early:
-        changed[name] = OnlineFilter(plan, name).advance(0, {}, changed)
-    inflation.advance(0, {}, changed)
-    inflation.catch_up(0)
-    return inflation
-
-
-def _models_another(plan: Plan, name: str, filters: Collection[str]) -> bool:
-    """Whether a filter's model holds one of these filters, whose gain then decides its own."""
-    told = known_input(plan.wiring, name)
-    modelled, _ = plan.wiring.upstream([plan.wiring.drivers[Port(name, "in")]], lambda port: port == told)
-    return any(other in filters for other in modelled)
+            found.terms[name], variances = self.filters[name].advance(steps, present, found.terms, raised)
+            found.variances.update(variances)

@@ -23,7 +23,7 @@ class Schedule:
     """Makes the time blocks of a record, one after another. `gains` follows the Kalman filters' gains."""
 
     def __init__(self, split: Split) -> None:
-        self.split, self.gains = split, FilterGains(split.plan, split.program, split.owners)
+        self.split, self.gains = split, FilterGains(split.plan, split.program)
         self._fixed = {
             name: part.terms
             for name, part in split.program.parts.items()

@@ -88,25 +88,6 @@ def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
     }
 
 
-def terms_by_step(terms: VaryingTerms, steps: int) -> list[Terms]:
-    """The terms at each row of the time block. Rows that repeat share one object, so work on them can be reused."""
-    is_new = np.arange(steps) == 0
-    for one in terms.values():
-        if isinstance(one, np.ndarray):
-            is_new[1:] |= (one[1:] != one[:-1]).any(axis=(1, 2))
-        elif not isinstance(one, Operator):
-            is_new[:] = True
-    distinct = [
-        {key: _matrix_at(one, row) for key, one in terms.items()} for row in np.flatnonzero(is_new).tolist()
-    ]
-    return [distinct[index] for index in np.cumsum(is_new) - 1]
-
-
-def _matrix_at(matrix: Varying, row: int) -> Operator:
-    chosen = matrix if isinstance(matrix, Operator) else matrix[row]
-    return chosen if isinstance(chosen, Operator) else Operator.of(chosen)
-
-
 def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array:
     """The matrix at some rows of the time block, times a signal at the same rows."""
     if isinstance(matrix, Operator):

@@ -11,9 +11,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dpblocks.theory.arrays import EPS, Array, covariance_root, narrowed, row_norms, symmetric, transposed
+from dpblocks.theory.arrays import EPS, Array, covariance_root, narrowed, row_norms, transposed
 from dpblocks.theory.tolerances import PRODUCT_ROUNDING
 
 NEARLY_PARALLEL = 1e-4  # an angle between channels; their covariance then keeps only half its digits
@@ -38,13 +37,6 @@ class Update(NamedTuple):
         """The gain for a noise whose factor shares its columns with that of the measurement noise."""
         shared = self.whitened[..., self.whitened.shape[-1] - noise_root.shape[-1] :]
         return noise_root @ transposed(shared) @ self.whitener
-
-
-def measurement_update(P: ArrayLike, C: ArrayLike, V: ArrayLike) -> tuple[Array, Array]:
-    """The filter gain and the updated covariance, for a prior covariance P. Any of them may be singular."""
-    P, C, V = (np.atleast_2d(np.asarray(matrix, dtype=np.float64)) for matrix in (P, C, V))
-    update = update_root(covariance_root(P), C, covariance_root(V))
-    return update.gain, symmetric(update.updated @ transposed(update.updated))
 
 
 def update_root(G: Array, C: Array, noise_root: Array, *, triangular: bool = False) -> Update:
@@ -103,6 +95,7 @@ def noise_roots(W: Array, V: Array, cross: Array | None) -> tuple[Array, Array]:
     """Factors of the process and the measurement noise. If these are correlated, they share their columns."""
     if cross is None:
         return covariance_root(W), covariance_root(V)
+    W, V = (np.broadcast_to(one, (*cross.shape[:-2], *one.shape[-2:])) for one in (W, V))
     joint = covariance_root(np.block([[W, cross], [transposed(cross), V]]))
     return joint[..., : W.shape[-1], :], joint[..., W.shape[-1] :, :]
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.theory.arrays import Array, narrowed, transposed
+from dpblocks.theory.arrays import Array, Mask, narrowed, transposed
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SAME_VALUE
 
 LEAST_ROOM = SAME_VALUE  # the share of c^2 that is always left, so that the recursion stays finite
@@ -43,7 +43,7 @@ class _Form:
         self._values, self._vectors = _eigen(self.squares)
         self.largest = self._values[..., -1]
 
-    def next_factor(self, variance: float) -> Array:
+    def next_factor(self, variance: float | Array) -> Array:
         room = np.maximum(1 - self._values / variance, LEAST_ROOM**2)
         factor: Array = self.update @ self._vectors / np.sqrt(room)[..., None, :]
         return factor
@@ -60,21 +60,33 @@ class EnergyGain:
         n = designed[0].update.shape[1]
         self.memory = [np.zeros((*inputs.shape[:2], n, n))] * 2
 
-    def needs(self, t: int, step: Step, present: Array, missed: Array) -> float:
-        """The c^2 to use at step t. For each channel, `present` is 1 or 0, and `missed` counts its gap so far."""
-        self._forms = [
-            _Form(step, _diagonal(self.memory[0], self._inputs * present[:, None, :, None])),
-            _Form(self._designed[t % len(self._designed)], _diagonal(self.memory[1], self._inputs)),
-        ]
-        real, usual = (form.largest for form in self._forms)
+    def needs(self, t: int, step: Step, present: Mask, missed: Array) -> float:
+        """The c^2 to use at step t. `present` marks the measured channels, and `missed` counts each one's gap."""
+        designed, systems = self._designed[t % len(self._designed)], len(self._inputs)
+        # As one stack of twice as many systems, which halves the calls.
+        inputs = np.concatenate([self._inputs * present[:, None, :, None], self._inputs])
+        both = Step(
+            np.concatenate([step.gram, designed.gram]), np.concatenate([step.update, designed.update])
+        )
+        self._form = _Form(both, _diagonal(np.concatenate(self.memory), inputs))
+        real, usual = self._form.largest[:systems], self._form.largest[systems:]
         level = np.minimum(np.where(usual > LEAST_ROOM, usual, 0.5), 1 - LEAST_ROOM)
         # Leaving more room as a gap goes on keeps the noise from growing exponentially.
         return float((real * (1 / level + missed)).max())
 
     def advance(self, variance: float) -> None:
         """Finish the step with this c^2."""
-        factors = (form.next_factor(used) for form, used in zip(self._forms, (variance, 1.0), strict=True))
-        self.memory = [narrowed(factor)[..., : factor.shape[-2]] for factor in factors]
+        systems = len(self._inputs)
+        factor = self._form.next_factor(np.array([variance, 1.0]).repeat(systems)[:, None, None])
+        factor = narrowed(factor)[..., : factor.shape[-2]]
+        self.memory = [factor[:systems], factor[systems:]]
+
+    def cover(self, radius: float) -> None:
+        """Suppose that earlier inputs can have left any state of this length."""
+        self.memory = [
+            radius * np.eye(self.memory[0].shape[-1]) + np.zeros_like(self.memory[0]),
+            self.memory[1],
+        ]
 
 
 class ImpulseGain:
@@ -90,7 +102,7 @@ class ImpulseGain:
             np.zeros((*inputs.shape[:2], *shape)) for shape in [(WINDOW, n, inputs.shape[-1]), (n, n)]
         ]
 
-    def needs(self, t: int, step: Step, present: Array, missed: Array) -> float:
+    def needs(self, t: int, step: Step, present: Mask, missed: Array) -> float:
         """As for `EnergyGain`. Room is kept for the energy that the designed system would still put out."""
         latest, older = self.memory
         n, tail = older.shape[-1], self._tails[t % len(self._tails)]
@@ -99,7 +111,7 @@ class ImpulseGain:
         self._forms = [_Form(step, spanned)]
         if n:
             self._forms.append(_Form(step, _diagonal(older, self._inputs[..., :0])[:, :, None]))
-        now = (1 + LEAST_ROOM + missed + (1 - present))[:, :, None, None, None]
+        now = (1 + LEAST_ROOM + missed + ~present)[:, :, None, None, None]
         totals = (
             now * form.squares + transposed(form.update) @ tail[:, None, None] @ form.update
             for form in self._forms
@@ -111,6 +123,11 @@ class ImpulseGain:
         if len(self._forms) > 1:
             latest, older = (form.next_factor(variance) for form in self._forms)
             self.memory = [latest[:, :, :-1], _covering(older[:, :, 0], latest[:, :, -1])]
+
+    def cover(self, radius: float) -> None:
+        """As for `EnergyGain`."""
+        latest, older = (np.zeros_like(one) for one in self.memory)
+        self.memory = [latest, older + radius * np.eye(older.shape[-1])]
 
 
 def _tails(designed: Sequence[Step], steps: int | None) -> list[Array]:

@@ -24,7 +24,7 @@ from dpblocks.graphs.program.linearisation import Directions, UpstreamBlock
 from dpblocks.graphs.program.per_run_filter import IndependentParts, PerRunFilter
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Indices, covariance_root, label_rows
-from dpblocks.theory.kalman.online import MOST_COUPLED
+from dpblocks.theory.kalman.time_varying import MOST_COUPLED
 from dpblocks.theory.linalg.components import components, gather
 
 

@@ -1,14 +1,12 @@
-"""The quick ways to a filter's gains give what the step-by-step filter and the textbook give."""
+"""A filter's gains over a record are the textbook's, however many steps are taken at once."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import dpblocks as dp
-from dpblocks.runner.records import filter_gains, schedule
-from dpblocks.runner.records.bulk_filter import BulkFilter
-from dpblocks.runner.records.steady_gain import SteadyGain
-from dpblocks.runner.records.time_block import MOST_STATES, terms_by_step
+from dpblocks.runner.records import schedule, varying_filter, varying_system
+from dpblocks.runner.records.time_block import MOST_STATES
 
 from support.cases.releases import known_noise, textbook, with_gaps
 from support.cases.small_diagrams import TAIL, K, agents, diagram
@@ -29,6 +27,9 @@ WIRINGS = {
         lag=dp.StateSpace(A=0.5, B=[1, 1, 1], C=1, D=[1, 0, 1]),
         out=BARS,
     ),
+    "a filter on each side": diagram(
+        "plant.y -> first -> total -> noise -> filter -> out", first=dp.KalmanFilter(), out=BARS
+    ),
     "a model of its own": diagram(
         "plant.y -> total -> noise -> filter -> out", filter=dp.KalmanFilter(A=1, C=1, W=1, V=4), out=BARS
     ),
@@ -45,11 +46,12 @@ def published(wired, y):
 
 
 @pytest.mark.parametrize("name", WIRINGS)
-def test_all_the_steps_at_once_give_what_one_at_a_time_gives(name, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(filter_gains.FilterGains, "_step_by_step", None)
-        at_once = published(WIRINGS[name], GAPS)
-    monkeypatch.setattr(BulkFilter, "advance", lambda *_: None)
+@pytest.mark.parametrize(
+    "limit", [("MOST_STATES", 0), ("STACK_VALUES", 200)], ids=["operators", "short stacks"]
+)
+def test_all_the_steps_at_once_give_what_one_at_a_time_gives(name, limit, monkeypatch):
+    at_once = published(WIRINGS[name], GAPS)
+    monkeypatch.setattr(varying_system, *limit)
     assert at_once == pytest.approx(published(WIRINGS[name], GAPS), rel=1e-9)
 
 
@@ -62,29 +64,13 @@ def test_a_filter_too_large_for_dense_matrices_follows_the_textbook():
     assert found[:, 0] == pytest.approx(expected.sum(axis=1))
 
 
-def test_only_steps_with_the_same_matrices_share_their_terms():
-    gains, poles = np.array([[1, 1, 2, 2, 2], [3, 3, 3, 3, 4.0]])[..., None, None]
-    found = terms_by_step({("out", "in"): gains, ("out", "state"): poles}, 5)
-    assert [[one.dense().item() for one in terms.values()] for terms in found] == [
-        [1, 3],
-        [1, 3],
-        [2, 3],
-        [2, 3],
-        [2, 4],
-    ]
-    assert found[0] is found[1]
-
-
 def test_a_steady_gain_hands_the_grown_covariance_back_at_a_gap(monkeypatch):
     """The differences between random walks grow unobserved, and matter once an agent is missing."""
-    y, counts, catch_up = (
-        with_gaps(RNG.normal(5, 2, size=(150, 3)), (140, 0), (141, 1)),
-        [],
-        SteadyGain._catch_up,
-    )
+    y, counts = with_gaps(RNG.normal(5, 2, size=(150, 3)), (140, 0), (141, 1)), []
+    catch_up = varying_filter.after_fixed_gain
     monkeypatch.setattr(schedule, "LONGEST_BLOCK", 10)
     monkeypatch.setattr(
-        SteadyGain, "_catch_up", lambda self, steps: catch_up(self, counts.append(steps) or steps)
+        varying_filter, "after_fixed_gain", lambda *given: counts.append(given[-1]) or catch_up(*given)
     )
     found = published(diagram(TWO_STAGE, plant=dp.Agent(count=3, A=1, C=1, W=0.5, V=0.9, rho=1), out=BARS), y)
     model = [np.eye(3) * one for one in (1, 1, 0.5, 0.9)]

@@ -63,7 +63,10 @@ def test_a_long_frame_and_its_pivot_are_read_as_the_file_is():
 @pytest.mark.parametrize(
     "index",
     [
-        *(pd.period_range("2024-01-01", periods=4, freq=freq) for freq in ("Y", "Y-JUN", "Q", "Q-MAR", "M", "W", "W-SAT", "D", "h")),
+        *(
+            pd.period_range("2024-01-01", periods=4, freq=freq)
+            for freq in ("Y", "Y-JUN", "Q", "Q-MAR", "M", "W", "W-SAT", "D", "h")
+        ),
         pd.date_range("2024-03-29", periods=4, tz="Europe/Berlin"),
         pd.date_range("2024-10-27", periods=4, freq="h", tz="Europe/Berlin"),
         pd.date_range("2024-01-01", periods=4, freq="MS", tz="America/New_York"),
@@ -90,11 +93,16 @@ def described(tmp_path, data):
 def test_a_day_with_no_row_is_at_midnight_after_the_clocks_change(tmp_path):
     days = pd.date_range("2024-03-29", periods=5, tz="Europe/Berlin")
     frame = pd.DataFrame({"t": days, "n": 1}).drop(index=3)
-    assert described(tmp_path, "time: t, columns: n, gaps: missing").table(frame).index.tolist() == days.tolist()
+    assert (
+        described(tmp_path, "time: t, columns: n, gaps: missing").table(frame).index.tolist() == days.tolist()
+    )
 
 
 def test_weeks_of_the_year_come_back_as_they_were_given(tmp_path):
-    frame, data = pd.DataFrame({"year": 2020, "week": [1, 2], "n": [1, 2]}), "time: [year, week], columns: n, step: 1 week"
+    frame, data = (
+        pd.DataFrame({"year": 2020, "week": [1, 2], "n": [1, 2]}),
+        "time: [year, week], columns: n, step: 1 week",
+    )
     assert described(tmp_path, data).table(frame).out.to_dict() == {"2020-W01": 1, "2020-W02": 2}
     series = frame.set_index(["year", "week"]).n
     assert described(tmp_path, data).table(series).out.to_dict() == series.to_dict()

@@ -8,8 +8,8 @@ import dpblocks as dp
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding, sigma_of
-from dpblocks.runner.records import missing_data_filter
-from dpblocks.runner.records.time_block import terms_by_step
+from dpblocks.runner.records import varying_filter
+from dpblocks.theory.linalg.operators import Operator
 
 from support.cases.random_diagrams import random_diagram
 from support.cases.releases import known_noise, released, schedule_of, textbook, time_block, with_gaps
@@ -111,7 +111,7 @@ def test_a_filter_with_its_own_model_skips_the_channels_that_a_missing_agent_spo
 
 
 def test_too_many_coupled_states_keep_the_designed_gain_and_say_so(monkeypatch):
-    monkeypatch.setattr(missing_data_filter, "MOST_COUPLED", 2)
+    monkeypatch.setattr(varying_filter, "MOST_COUPLED", 2)
     release = dp.Release(diagram(TWO_STAGE, plant=WALKERS))
     found = [release.step(row)["out"][0] for row in with_gaps(np.full((60, 3), 10), (50, 1))]
     assert found[45:] == pytest.approx([30] * 15)
@@ -123,7 +123,9 @@ def program_at(schedule, program, t, pattern):
     block = time_block(schedule, t, np.array([pattern]))
     parts = dict(program.parts)
     for name in schedule.gains.filters:
-        terms = terms_by_step(block.terms[name], 1)[0]
+        terms = {
+            key: M if isinstance(M, Operator) else Operator.of(M[0]) for key, M in block.terms[name].items()
+        }
         parts[name] = replace(parts[name], terms=[terms], is_linear=True)
     for name, factor in block.inflation.items():
         terms = parts[name].terms[0]

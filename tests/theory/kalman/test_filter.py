@@ -4,8 +4,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, solve_discrete_are
 
 from dpblocks.base.errors import InputError, ModeError
+from dpblocks.theory.arrays import covariance_root
 from dpblocks.theory.kalman.filter import horizon_filter, steady_filter
-from dpblocks.theory.kalman.square_root import measurement_update
+from dpblocks.theory.kalman.square_root import update_root
 from dpblocks.theory.linalg.operators import Operator
 
 from support.oracles.textbook_filters import (
@@ -219,6 +220,12 @@ def test_a_weakly_seen_mode_is_estimated(gap):
     found = steady_filter(model(np.diag(a), [1, 1, 1], np.eye(3), 1))
     assert found.error([op([1, 1, 1])], prior=True) == pytest.approx(total, rel=1e-5)
     assert found.error([op([1, 0, 0])], prior=True) == pytest.approx(first, rel=1e-5)
+
+
+def measurement_update(P, C, V):
+    P, C, V = (np.atleast_2d(np.asarray(matrix, dtype=float)) for matrix in (P, C, V))
+    update = update_root(covariance_root(P), C, covariance_root(V))
+    return update.gain, update.updated @ update.updated.T
 
 
 def test_a_vague_prior_and_a_sharp_measurement():
