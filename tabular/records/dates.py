@@ -115,8 +115,8 @@ def read_times(cells: Cells, known: TimeFormat) -> Times:
         cause = f"the cell in column {quote(cells.names[0])} is empty"
         raise InputError(cause, cure="Give every row its time.", place=cells.place(cells.texts.index("")))
     if not _are_dates(cells.texts, known):
-        offsets = np.full(len(cells.texts), NO_OFFSET)
-        return Times(cells, _numbers(cells, known.mark), offsets, replace(known, are_dates=False))
+        no_offsets = np.full(len(cells.texts), NO_OFFSET)
+        return Times(cells, _numbers(cells, known.mark), no_offsets, replace(known, are_dates=False))
     hours, past_the_hour = whole_hours(cells.texts)
     texts, first_rows, labels = distinct(hours)
     known = replace(known, are_dates=True)

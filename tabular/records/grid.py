@@ -189,7 +189,7 @@ class Grid:
             return np.zeros(len(slots), dtype=bool)
         numbers = self.starts(slots) // SECOND
         codes = ascending(numbers[(numbers >= 190_000) & (numbers < 210_000)]).tolist()
-        invalid = np.isin(numbers, [code for code in codes if not has_week(*divmod(code, 100), weeks)])
+        invalid = np.isin(numbers, [code for code in codes if not has_week(code // 100, code % 100, weeks)])
         return invalid if published is None else invalid & (slots > published)
 
     @property

@@ -20,7 +20,7 @@ from dpblocks.tabular.containers import Source, open_table
 from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.numeric_cells import MISSING, is_number
 from dpblocks.tabular.records.agent_codes import natural_key
-from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
+from dpblocks.tabular.records.dates import YEAR_CODE, TimeFormat, Times, read_times
 from dpblocks.tabular.records.interval import DAY, SECOND, Interval, ascending, infer_step
 from dpblocks.tabular.records.reader import ONLY_AGENT, read_records
 from dpblocks.tabular.records.rows import Rows, selected_rows
@@ -155,6 +155,11 @@ def _with_pattern(source: Source, found: Survey) -> Survey:
         "gaps": "missing" if silent.any() else None,
     }
     notes = list(found.notes)
+    if not data.step and all(map(YEAR_CODE.fullmatch, records.times)):
+        notes.append(
+            "The times are read as plain numbers. If 202405 is a week or a month of 2024, "
+            "give '--set data.weeks=iso' (or cdc) or '--set data.step=month'."
+        )
     if silent.any():
         notes.append(
             f"No agent reports at {silent.sum():,} step(s), the first being {records.times[silent.argmax()]}."

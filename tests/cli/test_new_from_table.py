@@ -178,3 +178,12 @@ def test_numbered_columns_that_may_be_hours_get_a_note_that_asks(tmp_path):
     table = "date," + ",".join(f"{hour}.0" for hour in range(24)) + "\n2024-01-01" + ",1" * 24
     assert "times of day and not agents" in " ".join(new(tmp_path, table, "--time", "date")[0].err.split())
     assert read_back(tmp_path, table, "--time", "date", "--value", "value")[1].step == "1 hour"
+
+
+def test_times_that_may_be_a_year_and_its_month_get_a_note_that_asks(tmp_path):
+    table = "t,n\n202401,1\n202402,2\n"
+    assert "data.step=month" in new(tmp_path, table, "--time", "t")[0].err
+    assert read_back(tmp_path, table, "--time", "t", "--set", "data.step=month")[1].times == (
+        "2024-01",
+        "2024-02",
+    )
