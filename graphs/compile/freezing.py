@@ -25,7 +25,7 @@ from dpblocks.graphs.topology.wiring import Wiring
 def plan_of(diagram: Diagram, context: Context) -> Plan:
     """Freeze the design, and work out its guarantee and its metric."""
     program = _program(context)
-    guarantee = check(program)
+    guarantee = check(program, context.analysis.gains)
     for caveat in guarantee.caveats:
         context.note(caveat)
     aggregators = context.wiring.of_type(Aggregator)

@@ -37,7 +37,7 @@ def sketch(
             return None
         if context.private and (_may_overspend(context) or not _optimal(context)):
             context.designing = True
-            check(context)
+            check(context, context.analysis.gains)
         return _undesigned(context, diagram.private)
 
     try:

@@ -25,12 +25,16 @@ from dpblocks.graphs.privacy.rounding import one_sigma_by_agent
 from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
+from dpblocks.theory.systems.induced_norm import KnownGains
 from dpblocks.theory.tolerances import SAME_VALUE
 
 
-def check(design: Designed) -> Guarantee:
-    """The guarantee for all that is published. If there is none, a private diagram raises PrivacyError."""
-    return analysed(design, _guarantee)
+def check(design: Designed, gains: KnownGains | None = None) -> Guarantee:
+    """The guarantee for all that is published. If there is none, a private diagram raises PrivacyError.
+
+    `gains` spares it the norms of systems that were met before, entry for entry.
+    """
+    return analysed(design, _guarantee, gains)
 
 
 def _guarantee(analysis: Analysis) -> Guarantee:

@@ -16,6 +16,7 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask, map_distinct
 from dpblocks.theory.gaussian_dp import Privacy
 from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.systems.induced_norm import KnownGains
 
 if TYPE_CHECKING:
     from dpblocks.blocks.block import Block
@@ -74,15 +75,17 @@ class Classes:
         self.of_agent: Indices = fold.classes if fold else np.arange(len(agents))
         self.first: Indices = fold.first_agents if fold else self.of_agent
         self.counts: Indices = fold.counts if fold else np.ones(len(agents), dtype=np.intp)
-        self.rho: Array = agents.rho[self.first]
-        self.events: Mask = agents.events[self.first]
-        self.widths: Indices = agents.measurements[self.first]
+        firsts = agents.take(self.first) if fold and fold.is_folded else agents
+        self.rho: Array = firsts.rho
+        self.events: Mask = firsts.events
+        self.widths: Indices = firsts.measurements
 
 
 class Analysis:
     """A design, and what has been worked out about it so far."""
 
-    def __init__(self, design: Designed) -> None:
+    def __init__(self, design: Designed, gains: KnownGains | None = None) -> None:
+        self.gains = gains or KnownGains()
         self.design, self.wiring, self.horizon = design, design.wiring, design.horizon
         self.steps = None if self.horizon is None else self.horizon + 1
         self.flow = PrivacyFlow(self.wiring)

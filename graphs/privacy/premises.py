@@ -16,6 +16,7 @@ from dpblocks.graphs.privacy.designed import Analysis, Designed
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Result, distinct
 from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.systems.induced_norm import KnownGains
 
 if TYPE_CHECKING:
     from dpblocks.blocks.block import Block
@@ -70,11 +71,19 @@ def _has_true_classes(analysis: Analysis, name: str) -> bool:
     agents, y = analysis.design.rosters[name].population, analysis.design.layout(name, "y")
     fold, classes = y.segments[0].fold, analysis.classes[name]
     if fold is None or not fold.is_folded:
-        return len(classes.first) == len(agents) and y.width == classes.widths.sum()
-    pairs = (agents.rho, classes.rho), (agents.events, classes.events), (agents.measurements, classes.widths)
-    return np.array_equal(y.segments[0].widths, classes.widths[fold.slot_classes]) and all(
-        np.array_equal(each, by_class[classes.of_agent]) for each, by_class in pairs
-    )
+        return len(classes.first) == len(classes.rho) and y.width == classes.widths.sum()
+    ends = np.cumsum([len(group) for group in agents.groups])
+    if len(classes.of_agent) != ends[-1]:
+        return False
+    for group, own in zip(agents.groups, np.split(classes.of_agent, ends[:-1]), strict=True):
+        own = own[:1] if own.min() == own.max() else own  # a large group is mostly one class
+        claimed = classes.rho[own], classes.events[own], classes.widths[own]
+        if any(
+            np.any(one != true)
+            for one, true in zip(claimed, (group.rho, group.events, group.C.shape[-2]), strict=True)
+        ):
+            return False
+    return np.array_equal(y.segments[0].widths, classes.widths[fold.slot_classes])
 
 
 def _is_finite(matrix: Operator) -> bool:
@@ -82,14 +91,14 @@ def _is_finite(matrix: Operator) -> bool:
     return all(np.isfinite(entries).all() for entries in (base, matrix.left, matrix.right))
 
 
-def analysed(design: Designed, work: Callable[[Analysis], Result]) -> Result:
+def analysed(design: Designed, work: Callable[[Analysis], Result], gains: KnownGains | None = None) -> Result:
     """The result of some work on a design: on its folded form if that proves true to it, and else as it is."""
     if design.folded is not None:
         with suppress(_NotAsFolded):
-            folded = Analysis(_Refolded(design, design.folded))
+            folded = Analysis(_Refolded(design, design.folded), gains)
             if all(name in design.rosters and _has_true_classes(folded, name) for name in folded.flow.agents):
                 return work(folded)
-    return work(Analysis(design))
+    return work(Analysis(design, gains))
 
 
 class _NotAsFolded(Exception):
@@ -139,5 +148,7 @@ class _Refolded:
 
 
 def _are_equal(first: Operator, second: Operator) -> bool:
+    if first is second:
+        return True
     is_alike = np.array_equal(first.left, second.left) and np.array_equal(first.right, second.right)
     return is_alike and not (first.base != second.base).sum()

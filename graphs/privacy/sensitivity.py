@@ -119,7 +119,9 @@ def _bounds(analysis: Analysis, view: View, targets: Targets) -> dict[str, Array
         if not _hides_growth(analysis, view, systems):
             for norm, size in sizes.items():
                 if np.isfinite(size).any():
-                    best = np.minimum(best, _times(input_gains(systems, change.widths, steps, norm), size))
+                    best = np.minimum(
+                        best, _times(analysis.gains.of(systems, change.widths, steps, norm), size)
+                    )
         total[change.agents] += np.where(energy > 0, best, 0)
     return total
 

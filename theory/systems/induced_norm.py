@@ -16,7 +16,9 @@ cancels to within rounding.
 """
 
 import math
+import pickle
 from collections.abc import Callable, Sequence
+from hashlib import blake2b
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -59,6 +61,22 @@ _OVER_HORIZON = {
 
 class TooCostly(InputError):
     """A gain that would take too long to bound."""
+
+
+class KnownGains:
+    """Remembers the gains of systems with a state, by a hash of all that they depend on, so none can be stale."""
+
+    def __init__(self) -> None:
+        self._known: dict[bytes, Array] = {}
+
+    def of(self, systems: Sequence[System], sizes: Indices, steps: int | None, norm: Norm) -> Array:
+        """What `input_gains` gives."""
+        if not systems or not systems[0].A.shape[1]:
+            return input_gains(systems, sizes, steps, norm)
+        key = blake2b(pickle.dumps((systems, sizes, steps, norm))).digest()
+        if key not in self._known:
+            self._known[key] = input_gains(systems, sizes, steps, norm)
+        return self._known[key].copy()
 
 
 def input_gains(systems: Sequence[System], sizes: Indices, steps: int | None, norm: Norm = "energy") -> Array:

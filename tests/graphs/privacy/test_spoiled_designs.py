@@ -9,13 +9,13 @@ import pytest
 
 import dpblocks as dp
 from dpblocks.blocks.block import NOISE, STATE
-from dpblocks.graphs.privacy import sensitivity
 from dpblocks.graphs.privacy.check import check
 from dpblocks.graphs.privacy.flow import PrivacyFlow
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.release import release
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
+from dpblocks.theory.systems import induced_norm
 
 from support.cases.random_diagrams import random_diagram
 from support.cases.releases import known_noise
@@ -260,14 +260,28 @@ def test_a_bundled_design_has_one_mu_at_either_size_and_no_noise_to_spare(name):
             check(with_term(found.program, mechanism, ("out", NOISE), lambda M: M * 0.999))
 
 
-def test_ten_thousand_agents_are_checked_as_two_classes(monkeypatch):
-    found, groups = plan("plant.y -> filter -> total -> noise -> out", plant=twins(5000)), []
-    honest = sensitivity.input_gains
+@pytest.fixture
+def norms(monkeypatch):
+    """The number of classes in each norm that is computed."""
+    honest, found = induced_norm.input_gains, []
 
     def counting(systems, sizes, *rest):
-        groups.append(len(sizes))
+        found.append(len(sizes))
         return honest(systems, sizes, *rest)
 
-    monkeypatch.setattr(sensitivity, "input_gains", counting)
+    monkeypatch.setattr(induced_norm, "input_gains", counting)
+    return found
+
+
+def test_ten_thousand_agents_cost_one_norm_of_two_classes_to_design_and_one_to_check(norms):
+    found = plan("plant.y -> filter -> total -> noise -> out", plant=twins(5000))
+    assert norms == [2]
     assert np.array_equal(check(found.program).agents["plant"], found.guarantee.agents["plant"])
-    assert groups == [2]
+    assert norms == [2, 2]
+
+
+def test_a_remembered_norm_serves_no_other_system():
+    program, gains = designed("smoothed").program, induced_norm.KnownGains()
+    check(program, gains)
+    with pytest.raises(dp.PrivacyError, match=OVERSPENT):
+        check(SPOILS["a slower filter"][1](program), gains)
