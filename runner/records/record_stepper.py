@@ -83,7 +83,7 @@ class RecordStepper:
                 part = self._program.parts[name]
                 if name not in self._stage.sigmas and (part.widths[NOISE] or name not in block.terms):
                     values[Port(name, NOISE)] = self._draws(name, block.steps, part.widths[NOISE])
-                if part.known:
+                if part.known and name in block.terms:
                     values[Port(name, KNOWN)] = part.known.values(np.asarray(block.steps))[:, None]
             if group.is_shared or (group.blocks and not self._all_at_once(block, group, values)):
                 yield from self._step_by_step(block, group, values)

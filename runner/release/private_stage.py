@@ -22,6 +22,7 @@ from dpblocks.runner.records.split import Split, measured
 from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.runner.release import opendp_noise
 from dpblocks.theory.arrays import Array
+from dpblocks.theory.tolerances import SAME_VALUE
 
 _MUTING = threading.RLock()  # the streams and the warning filters belong to the whole process
 
@@ -30,18 +31,19 @@ class PrivateStage(RecordStepper):
     """One run of a split's private stage, with OpenDP's noise. It cannot be made unless the privacy check passes."""
 
     def __init__(self, split: Split) -> None:
-        self.guarantee = check(split.plan.program)  # whose very parts the stage holds
-        if not self.guarantee.private:
+        guarantee = check(split.plan.program)  # whose very parts the stage holds
+        if not guarantee.private:
             raise PrivacyError("a topology that is marked 'private: false' cannot be released")
+        stated = split.plan.guarantee.agents  # in the statement and the ledger
+        if not all((mu <= stated[name] * (1 + SAME_VALUE)).all() for name, mu in guarantee.agents.items()):
+            raise PrivacyError("the program that would run spends more than its design states")
         self._one_sigma = steps_of_one_sigma(split.plan.program)
         super().__init__(split.private, 1, opendp_noise.other_draws, _with_noise)
 
     def advance(self, block: TimeBlock, y: Array) -> Iterator[Crossing]:
         """Step through a time block of measurements, with axes (step, channel), pausing at each crossing."""
-        for (
-            name,
-            one_sigma,
-        ) in self._one_sigma.items():  # large measurements may cancel, but their rounding stays
+        # Large measurements may cancel on their way to the noise, but their rounding stays.
+        for name, one_sigma in self._one_sigma.items():
             require_precision(name, np.where(np.isnan(y), 0, y)[:, None], one_sigma, block.times)
         return self.step_through(block, measured(y, block.present))
 

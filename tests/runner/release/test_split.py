@@ -282,13 +282,17 @@ def test_post_processing_runs_alone_on_the_noisy_signals_and_again_from_its_memo
     assert alone(block).tolist() == rest.tolist()
 
 
-def test_the_private_stage_checks_the_program_that_it_would_step():
-    plan = dp.plan(diagram("plant.y -> total -> noise -> out"))
+@pytest.mark.parametrize(("factor", "cause"), [(1.2, "more than its design states"), (2.0, "overspent")])
+def test_the_private_stage_checks_the_program_that_it_would_step(factor, cause):
+    plan = dp.plan(diagram("plant.y -> total -> noise -> out", noise=dp.GaussianMechanism(share=0.5)))
     PrivateStage(Split(plan))
     part = plan.program.parts["total"]
-    louder = replace(part, terms=[{key: matrix * 2.0 for key, matrix in part.terms[0].items()}])
+    louder = replace(part, terms=[{key: matrix * factor for key, matrix in part.terms[0].items()}])
     spoilt = replace(plan.program, parts={**plan.program.parts, "total": louder})
-    with pytest.raises(dp.PrivacyError, match="overspent"):
-        PrivateStage(Split(types.SimpleNamespace(program=spoilt)))
+    with pytest.raises(dp.PrivacyError, match=cause):
+        PrivateStage(Split(types.SimpleNamespace(program=spoilt, guarantee=plan.guarantee)))
+
+
+def test_there_is_no_private_stage_for_a_topology_without_privacy():
     with pytest.raises(dp.PrivacyError, match="private: false"):
         PrivateStage(Split(dp.plan(diagram("plant.y -> total -> out", private=False))))
