@@ -13,20 +13,26 @@ from uuid import UUID
 
 import numpy as np
 
-from dpblocks.tabular.cells import PADDING, Stored
+from dpblocks.tabular.cells import PADDING, Number
 
 EXACT_INTEGERS = 2**53  # a float holds every integer below this
+FLOATS = (float, np.floating)
 UUID_BYTES = 16
 MANY = 1000  # cells, from which it pays to spell a column's values once each
+
+
+class _Binary(str):
+    __slots__ = ("raw",)
+    raw: bytes
 
 
 def cell_text(value: Any) -> str:
     """The spelling of one value. A null of any kind is empty."""
     if isinstance(value, str):
         return str.strip(value, PADDING)
-    if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
+    if isinstance(value, int):
         return str(value)
-    if isinstance(value, float | np.floating):
+    if isinstance(value, FLOATS):
         return _float_text(float(value))
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return ""
@@ -42,10 +48,12 @@ def cell_text(value: Any) -> str:
     if isinstance(value, Decimal):
         return _decimal_text(value)
     if isinstance(value, bytes | UUID):
-        return Stored.of(value, _bytes_text(value) if isinstance(value, bytes) else str(value))
+        cell = _Binary(_bytes_text(value) if isinstance(value, bytes) else value)
+        cell.raw = value if isinstance(value, bytes) else value.bytes
+        return cell
     if isinstance(value, complex | np.complexfloating) and not value.imag:
         return cell_text(value.real)
-    return str(value).strip(PADDING)  # such as a date, or a pandas Period
+    return str(value).strip(PADDING)  # such as a date, a pandas Period or a NumPy integer
 
 
 def column_texts(column: Any) -> list[str]:
@@ -53,14 +61,16 @@ def column_texts(column: Any) -> list[str]:
     import pandas as pd
 
     dtype = column.dtype
+    if dtype.kind in "iu" and not column.isna().any():
+        return list(map(str, column.to_numpy().tolist()))
     if len(column) >= MANY and isinstance(column, pd.arrays.DatetimeArray):
         return _timestamp_texts(column)
     if len(column) >= MANY and (
         dtype.kind in "fm" or isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype)
     ):
         labels, values = column.factorize()  # a null has the label -1
-        texts: list[str] = np.array([*map(cell_text, values.astype(object)), ""], object)[labels].tolist()
-        return texts
+        texts = [*map(cell_text, values.astype(object)), ""]
+        return list(map(texts.__getitem__, labels.tolist()))
     # A categorical's astype could pass its integers through floats.
     return list(
         map(cell_text, column if isinstance(column, pd.Categorical) else column.astype(object).tolist())
@@ -69,28 +79,29 @@ def column_texts(column: Any) -> list[str]:
 
 def former_spellings(cell: str) -> list[str]:
     """How the earlier versions may have printed this cell. A release that they began knows it by one of these."""
-    if not isinstance(cell, Stored):
-        return []
-    value = cell.value
-    if isinstance(value, bytes | UUID):
-        raw = value if isinstance(value, bytes) else value.bytes
-        return [repr(raw), raw.decode(errors="backslashreplace").replace("\r", " ").strip(PADDING)]
-    return [str(value), str(value).replace(".", ","), np.format_float_scientific(float(value), trim="-")]
+    if isinstance(cell, _Binary):
+        return [repr(cell.raw), cell.raw.decode(errors="backslashreplace").replace("\r", " ").strip(PADDING)]
+    if isinstance(cell, Number):
+        printed = str(cell.value)
+        return [printed, printed.replace(".", ","), np.format_float_scientific(float(cell.value), trim="-")]
+    return []
 
 
 def _float_text(value: float) -> str:
     if not math.isfinite(value):
         return "" if math.isnan(value) else repr(value)
-    return Stored.of(
-        value, str(int(value)) if value.is_integer() and abs(value) < EXACT_INTEGERS else repr(value)
-    )
+    cell = Number(int(value) if value.is_integer() and abs(value) < EXACT_INTEGERS else value)
+    cell.value = value
+    return cell
 
 
 def _decimal_text(value: Decimal) -> str:
     if not value.is_finite() or abs(value.adjusted()) > 300:  # past the range of a float
         return "" if value.is_nan() else str(value)
     text = f"{value:f}" if value else "0"
-    return Stored.of(value, text.rstrip("0").removesuffix(".") if "." in text else text)
+    cell = Number(text.rstrip("0").removesuffix(".") if "." in text else text)
+    cell.value = value
+    return cell
 
 
 def _bytes_text(value: bytes) -> str:

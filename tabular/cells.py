@@ -7,7 +7,6 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from uuid import UUID
 
 import numpy as np
 
@@ -18,17 +17,11 @@ TYPED = "typed"  # in place of a separator, for the cells of a frame, a Parquet 
 PADDING = " \t\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u2060"
 
 
-class Stored(str):
-    """The spelling of a cell that a typed table stores as a float, a decimal or bytes. It keeps that `value`."""
+class Number(str):
+    """The spelling of a cell that a typed table stores as a float or a decimal. It is measured by its `value`."""
 
     __slots__ = ("value",)
-    value: float | Decimal | bytes | UUID
-
-    @classmethod
-    def of(cls, value: float | Decimal | bytes | UUID, text: str) -> Stored:
-        cell = cls(text)
-        cell.value = value
-        return cell
+    value: float | Decimal
 
 
 def pick_columns(texts: list[str], width: int, columns: Sequence[int]) -> list[str]:
@@ -37,6 +30,10 @@ def pick_columns(texts: list[str], width: int, columns: Sequence[int]) -> list[s
         return texts
     if len(columns) == 1:
         return texts[columns[0] :: width]
+    if list(columns) == list(range(1, width)):  # a wide table without its times
+        picked = texts.copy()
+        del picked[::width]
+        return picked
     picked = [""] * (len(texts) // width * len(columns))
     for position, column in enumerate(columns):
         picked[position :: len(columns)] = texts[column::width]

@@ -7,13 +7,13 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from decimal import Decimal
+from itertools import repeat
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.cells import TYPED, Cells, Stored
+from dpblocks.tabular.cells import TYPED, Cells
 from dpblocks.theory.arrays import Array
 
 Mark: TypeAlias = Literal[".", ","]
@@ -51,37 +51,41 @@ def read_each(
     """
     absent = MISSING | {text.strip().casefold() for text in missing}
     customary = mark or earlier or USUAL_MARK.get(cells.separator)
-    stored = stored_numbers(cells)  # these have no decimal mark
-    written = replace(cells, texts=list(cells.texts)) if stored else cells
-    for index in stored:
-        written.texts[index] = "0"
-    values = _quick(written, mark, customary, absent)
+    stored, written = stored_numbers(cells), cells
+    if (is_stored := ~np.isnan(stored)).any():  # a stored number has no decimal mark
+        pairs = zip(cells.texts, is_stored.tolist(), strict=True)
+        written = replace(cells, texts=["0" if skip else text for text, skip in pairs])
+    values = _quick(written, mark, customary)
     if values is None:
         numbers = {
             text: np.nan if text.casefold() in absent else _one(written, text, mark, earlier, cure)
             for text in dict.fromkeys(written.texts)
         }
         values = np.fromiter(map(numbers.__getitem__, written.texts), np.float64, len(cells.texts))
-    values[list(stored)] = [np.nan if cells.texts[index] in absent else one for index, one in stored.items()]
-    for text in map(
-        plain_number, missing
-    ):  # -999.9 also stands for -999.90, and for the float32 that is nearest to it
-        if one := next((one for one in (customary or ".", ".") if SPELLINGS[one].fullmatch(text)), None):
-            (number,) = _floats([text], one)
-            values[np.isin(values, [number, number if number.is_integer() else np.float32(number)])] = np.nan
+    values = _without(values, missing, (customary or ".", ".", ","))
+    if is_stored.any():
+        values[is_stored] = _without(stored[is_stored], missing, (".", ","))
     return _finite(cells, values)
 
 
-def stored_numbers(cells: Cells) -> dict[int, float]:
-    """The cells that a typed table stores as floats or decimals: each one's value, by its index."""
-    return {
-        index: float(cell.value)
-        for index, cell in enumerate(cells.texts if cells.separator == TYPED else ())
-        if isinstance(cell, Stored) and isinstance(cell.value, (float, Decimal))
-    }
+def stored_numbers(cells: Cells) -> Array:
+    """The value of each cell that is a `Number`, and NaN for the others. Empty for a table of text."""
+    texts = cells.texts if cells.separator == TYPED else []
+    return np.fromiter(map(getattr, texts, repeat("value"), repeat(np.nan)), np.float64, len(texts))
 
 
-def _quick(cells: Cells, mark: Mark | None, customary: Mark | None, absent: Collection[str]) -> Array | None:
+def _without(values: Array, missing: Collection[str], marks: tuple[Mark, ...]) -> Array:
+    """NaN for the numbers among `missing`. -999.9 also stands for -999.90, and for the float32 nearest to it."""
+    for text in map(plain_number, missing):
+        if mark := next((mark for mark in marks if SPELLINGS[mark].fullmatch(text)), None):
+            (number,) = _floats([text], mark)
+            with np.errstate(over="ignore"):
+                narrow = np.isclose(values, float(np.float32(number)), rtol=1e-14, atol=0)
+            values[(values == number) | (narrow & np.isfinite(values))] = np.nan
+    return values
+
+
+def _quick(cells: Cells, mark: Mark | None, customary: Mark | None) -> Array | None:
     """The quick way, for the cells that programs write: one decimal mark, no thousands, and no ambiguity."""
     joined = "\n".join(cells.texts)
     used = mark or ("," if "," in joined else ".")
@@ -92,11 +96,9 @@ def _quick(cells: Cells, mark: Mark | None, customary: Mark | None, absent: Coll
     texts = joined.replace(",", ".").split("\n") if "," in joined else cells.texts
     if len(texts) != len(cells.texts):
         return None
-    blanks = {text for text in absent if text in joined}.intersection(cells.texts)
-    if blanks:
-        texts = ["nan" if cell in blanks else text for cell, text in zip(cells.texts, texts, strict=True)]
     try:
-        return np.fromiter(map(float, texts), np.float64, len(texts))
+        numbers = map(float, texts if all(texts) else [text or "nan" for text in texts])
+        return np.fromiter(numbers, np.float64, len(texts))
     except ValueError:
         return None
 

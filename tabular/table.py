@@ -201,8 +201,10 @@ class RowFilter:
         width, columns = len(self.header), self.columns
         if width > self.width or self.footnote:
             return None
-        later = ((self.header[index], cells[index::width]) for index in columns if index)
-        if not any(all(own) and name not in own for name, own in later):
+        # A row is kept if it has a cell after its first, and differs from the header. A few columns may show that.
+        later = {self.header[index]: cells[index::width] for index in islice(filter(None, columns), 16)}
+        is_filled = any(map(all, later.values())) or all(map(any, zip(*later.values(), strict=True)))
+        if not is_filled or all(name in own for name, own in later.items()):
             return None
         self.lengths[width] += len(cells) // width
         self.first_lines.setdefault(width, first_line)

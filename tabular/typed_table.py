@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeAlias
 
 from dpblocks.base.errors import InputError, Place
@@ -46,11 +46,9 @@ class TypedTable(Table):
         rows = RowFilter(
             self, tuple(self.header[index] for index in ranks), [ranks[index] for index in columns]
         )
-        names, width, line = tuple(self.header[index] for index in columns), len(ranks), self.line + 1
+        names, line = tuple(self.header[index] for index in columns), self.line + 1
         for batch in self.read_columns(list(ranks)):
-            cells = [""] * (width * len(batch[0]))
-            for rank, texts in enumerate(batch):
-                cells[rank::width] = texts
+            cells = list(chain.from_iterable(zip(*batch, strict=True)))
             found = rows.at_once(cells, line) or rows.row_by_row(
                 enumerate(map(list, zip(*batch, strict=True)), line)
             )

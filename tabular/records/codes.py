@@ -3,6 +3,7 @@
 Each cell is compared by itself, and by value: 1.5, 1.50 and 1,5 are one number, true is 1, and a date is its midnight.
 """
 
+import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from decimal import Decimal
@@ -38,7 +39,10 @@ def find_codes(texts: Sequence[str], known: Sequence[str], separator: str, data:
     days = _times([code for code in known if re.search(r"\d{4}", code)], data)
     indices: dict[Hashable, int] = {}
     for index, code in enumerate(known):
-        for key in (*_keys(code, "."), *days.get(code, ())[:1]):
+        for key in (
+            *_keys(code, "," if data.decimal == "," and "," in code else "."),
+            *days.get(code, ())[:1],
+        ):
             indices[key] = index if indices.get(key, index) == index else SEVERAL
     days = _times([texts[at] for at in rest], data) if days else {}
     for at in rest:
@@ -49,10 +53,9 @@ def find_codes(texts: Sequence[str], known: Sequence[str], separator: str, data:
 
 def require_all_digits(cells: Cells) -> None:
     """Refuse long ids or codes that have become floats, as a null or a fraction in their column makes them."""
-    for index, value in stored_numbers(cells).items():
-        if EXACT_INTEGERS <= abs(value) <= 2**64 and isinstance(
-            getattr(cells.texts[index], "value", 0), float
-        ):
+    sizes = np.abs(stored_numbers(cells))
+    for index in np.flatnonzero((sizes >= EXACT_INTEGERS) & (sizes <= 2.0**64)).tolist():
+        if isinstance(getattr(cells.texts[index], "value", None), float):  # a decimal keeps them
             row, column = divmod(index, len(cells.names))
             raise InputError(
                 f"the cell in column {quote(cells.names[column])} is a float that is too large to keep all its digits",
@@ -77,9 +80,9 @@ def _keys(text: str, mark: str) -> Iterator[Hashable]:
 
 
 def _number(text: str) -> Decimal:
-    """The float32 nearest to 0.1 is 0.10000000149011612, and stands for 0.1."""
+    """The float32 nearest to 0.1 is 0.100000001490116 in a workbook's 15 digits, and stands for 0.1."""
     number = Decimal(text.replace(",", "."))
-    if abs(value := float(number)) < 2**24 and value == float(np.float32(value)):
+    if abs(value := float(number)) < 2**24 and math.isclose(value, np.float32(value), rel_tol=1e-14):
         return Decimal(str(np.float32(value)))
     return number
 
