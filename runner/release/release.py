@@ -139,7 +139,7 @@ class Release:
             )
         if self._path or header.history:
             raise InputError("this release needs each step's time, to know whether it has been published")
-        with self._undoing(), self._opened() as store:
+        with self._opened() as store, self._undoing():
             (row,), header = self._advance(values[None], [f"step {self.steps}"], header_changes, None)
             signals = self._columns.signals(self._columns.finish(row.values, row.variances))
             if (
@@ -188,7 +188,7 @@ class Release:
         whole: bool = False,
     ) -> Result:
         """`present` makes the caller's result. It comes before the commit, so that its failure costs nothing."""
-        with self._undoing(), self._opened() as store:
+        with self._opened() as store, self._undoing():
             ledger = self._ledger
             if self._path:
                 self._reload(store)

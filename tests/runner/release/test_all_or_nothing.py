@@ -15,6 +15,7 @@ from itertools import count
 from pathlib import Path
 
 import pytest
+import typer
 
 import dpblocks as dp
 from dpblocks.base import files
@@ -33,6 +34,18 @@ data: {time: t, columns: [y]}
 """
 WRITES = [(os, name) for name in ("open", "fsync", "replace", "unlink", "chmod")]
 WRITES += [(Path, "write_bytes"), (store.Store, "save")]
+
+
+@pytest.fixture(autouse=True)
+def commands_built_once(monkeypatch):
+    """Building them takes half the time of one of these small jobs."""
+    built, build = [], typer.main.get_command
+
+    def once(app):
+        built[:] = built or [build(app)]
+        return built[0]
+
+    monkeypatch.setattr(typer.main, "get_command", once)
 
 
 class Job:
@@ -57,9 +70,18 @@ class Job:
                     assert dpblocks(*self.command).status == 0
                 write_table(steps)
         self.names = {"o.csv", "o.privacy.txt", *os.listdir(folder), *["state"] * (kind != "no state")}
+        self._start, self._seen = {path.name: path.read_bytes() for path in folder.iterdir()}, []
 
     def copy(self, name):
         return shutil.copytree(self.folder, self.folder.with_name(name))
+
+    def is_unlike_the_others(self, folder):
+        """Many points leave the same folder, but for the noise and the random names. One of each is enough."""
+        sizes = {(path.name.partition("-")[0], min(path.stat().st_size, 1)) for path in folder.iterdir()}
+        changed = {name for name, raw in self._start.items() if (folder / name).read_bytes() != raw}
+        is_new = (sizes, changed) not in self._seen
+        self._seen.append((sizes, changed))
+        return is_new
 
     def require_one_draw_and_one_charge(self, folder):
         """Of a job that ended early in this folder, and is repeated."""
@@ -111,16 +133,15 @@ def before_each_write(action):
 
 def left_by_kills(job):
     """Each distinct folder that a kill could leave."""
-    found = {}
+    found = []
 
     def keep(_):
-        contents = frozenset((path.name, path.read_bytes()) for path in job.folder.iterdir())
-        if contents not in found:
-            found[contents] = job.copy(f"kill {len(found)}")
+        if job.is_unlike_the_others(job.folder):
+            found.append(job.copy(f"kill {len(found)}"))
 
     with chdir(job.folder), before_each_write(keep):
         assert dpblocks(*job.command).status == 0
-    return list(found.values())
+    return found
 
 
 @pytest.mark.parametrize("kind", ["no state", "first", "going on", "format 2"])
@@ -162,7 +183,8 @@ def test_a_failure_of_any_write_or_of_all_from_there_on(kind, is_lasting, tmp_pa
                 named.add(Path(outcome.err.partition(": No space")[0]).name)
             if kind == "no state" and not is_lasting:
                 assert len(entries()) == Path("o.csv").exists()
-        job.require_one_draw_and_one_charge(folder)
+        if job.is_unlike_the_others(folder):
+            job.require_one_draw_and_one_charge(folder)
     assert named == job.names - {"s.yaml", "table.csv"}
 
 
