@@ -159,3 +159,13 @@ def test_an_indirect_import_would_be_noticed():
     path = ROOT / "graphs/passes/noise_calibration.py"
     assert not any(name.startswith("dpblocks.design") for name in imported(path))
     assert "design.solve" in loaded_by("graphs.passes.noise_calibration")
+
+
+@pytest.mark.parametrize(
+    ("folder", "barred"),
+    [("runner", ["graphs.passes"]), ("graphs/program", ["design", "graphs.passes"])],
+)
+def test_what_runs_a_design_imports_nothing_that_finds_one(folder, barred):
+    used = {name for path in (ROOT / folder).rglob("*.py") for name in imported(path)}
+    assert "dpblocks.graphs.topology.ports.Port" in used
+    assert [name for name in used if name.startswith(tuple(f"dpblocks.{one}." for one in barred))] == []

@@ -50,13 +50,6 @@ def test_no_pass_tests_for_a_concrete_class():
     assert not found
 
 
-def test_the_runner_never_reads_the_compilers_memo():
-    readers = [
-        path.name for path in (ROOT / "runner").rglob("*.py") if "plan.context" in path.read_text("utf-8")
-    ]
-    assert not readers
-
-
 def test_a_static_gain_is_told_by_what_it_defines():
     class Twice(dp.Block):
         def matrices(self, site):
