@@ -80,7 +80,7 @@ class Release:
         self._ledger = None if ledger is None else Path(ledger).absolute()
         if ledger is not None:
             ledgers.load(Path(ledger))
-        self._fingerprint, self._in_memory = fingerprint(diagram), Store()
+        self._state, self._in_memory = State(Header(fingerprint=fingerprint(diagram), steps=0), {}), Store()
         with self._opened() as store:
             saved = store.saved
         if saved:
@@ -91,8 +91,8 @@ class Release:
         self._columns.layout("")
         matrices = saved.arrays["D"] if saved else plan.designed_matrices
         self._design = {"D": matrices, "sigma": self._publisher.sigmas}
-        self._protects = hidden(plan.guarantee, self._scenario.data)
-        self._restore(saved or self._snapshot(Header(fingerprint=self._fingerprint, steps=0)))
+        self._hidden = hidden(plan.guarantee, self._scenario.data)
+        self._restore(saved or self._snapshot(self._state.header))
 
     @property
     def guarantee(self) -> Guarantee:
@@ -143,10 +143,12 @@ class Release:
             (row,), header = self._advance(values[None], [f"step {self.steps}"], header_changes, None)
             signals = self._columns.signals(self._columns.finish(row.values, row.variances))
             if (
-                is_first := not self.steps
-            ):  # no other job can go on from steps with no times: one receipt will do
+                self.steps
+            ):  # no other job can go on from steps with no times, so the ledger needs only the first
+                self._commit(store, header, None)
+            else:
                 store.add({}, [header.receipt])
-            self._commit(store, header, self._ledger if is_first else None)
+                self._commit(store, header, self._ledger)
         return signals
 
     def table(
@@ -191,7 +193,7 @@ class Release:
         with self._opened() as store, self._undoing():
             ledger = self._ledger
             if self._path:
-                self._reload(store)
+                self._restore(store.saved or self._state)  # another job may have gone on since the last call
                 ledger = ledgers.locate(ledger, self._path, store)
             header = self._state.header
             if ledger:  # refuse before a large table is read
@@ -269,7 +271,7 @@ class Release:
         return ledgers.Entry(
             name=f"{self._scenario.name}, {self.topology}",
             mu=self.guarantee.mu,
-            hidden=self._protects,
+            hidden=self._hidden,
             steps=header.steps if header.history else 0,
             digest=header.receipt,
         )
@@ -290,20 +292,18 @@ class Release:
             raise damaged(self._path) from None
         self._state = state
 
-    def _reload(self, store: Store) -> None:
-        """Another job may have gone on since the last call."""
-        if self.steps and not store.has(self._state.header.receipt):
-            raise InputError(f"{self._path} has been removed, or replaced by an older copy", cure=AFRESH)
-        self._restore(store.saved or self._state)
-
     @contextmanager
     def _opened(self) -> Iterator[Store]:
+        """The store of this release and no other, which has all the steps that this object has published."""
+        header = self._state.header
         with opened(self._path) if self._path else self._in_memory.transaction() as store:
-            if store.saved and store.saved.header.fingerprint != self._fingerprint:
+            if store.saved and store.saved.header.fingerprint != header.fingerprint:
                 raise InputError(
                     f"{self._path} belongs to another release: the blocks, wires, parameters or budget differ",
                     cure=f"Use the scenario, topology and settings that it was made with. {AFRESH}",
                 )
+            if self._path and header.steps and not store.has(header.receipt):
+                raise InputError(f"{self._path} has been removed, or replaced by an older copy", cure=AFRESH)
             yield store
 
     @contextmanager

@@ -55,15 +55,17 @@ DISK_ERRORS = {
 
 
 class Store:
-    """A release's rows and receipts. With no `path` they are kept in memory. `saved` is the state in the file."""
+    """A release's rows and receipts. `saved` is the state in the file. With no `path` all stays in memory."""
 
-    def __init__(self, path: Path | None = None, database: sqlite3.Connection | None = None) -> None:
-        self._path, self._is_in_file = path, database is not None
-        self._database = database or sqlite3.connect(":memory:", check_same_thread=False)
+    def __init__(self, path: Path | None = None, is_in_file: bool = False) -> None:
+        self._path, self._is_in_file = path, is_in_file
+        if path and is_in_file:
+            self._database = _connect(path)
+        else:
+            self._database = sqlite3.connect(":memory:", check_same_thread=False)
+            self._database.executescript(SCHEMA)
         self.close = weakref.finalize(self, self._database.close)
         self.saved: State | None = None
-        if database is None:
-            self._database.executescript(SCHEMA)
 
     @contextmanager
     def transaction(self) -> Iterator["Store"]:
@@ -85,11 +87,9 @@ class Store:
         return bool(self._database.execute("SELECT 1 FROM receipts WHERE receipt = ?", (receipt,)).fetchall())
 
     def add(self, rows: Mapping[int, Row], receipts: Sequence[str]) -> None:
-        cells = (
-            (int(key), row.label, _bytes(row.values) + _bytes(row.variances)) for key, row in rows.items()
-        )
-        checked = ((*one, _checksum(*one)) for one in cells)
-        self._database.executemany("INSERT INTO published VALUES (?, ?, ?, ?)", checked)
+        for key, row in rows.items():
+            cells = int(key), row.label, _bytes(row.values) + _bytes(row.variances)
+            self._database.execute("INSERT INTO published VALUES (?, ?, ?, ?)", (*cells, _checksum(*cells)))
         self._database.executemany("INSERT INTO receipts VALUES (?)", zip(receipts))
 
     def save(self, state: State) -> None:
@@ -135,16 +135,12 @@ class Store:
 def opened(path: Path) -> Iterator[Store]:
     """The store of a state file, which need not exist yet. Other jobs are kept from it meanwhile."""
     with locked(path), _explaining(path):
-        start = b""
-        if path.exists():
-            with path.open("rb") as file:
-                start = file.read(100)
+        start = np.fromfile(path, np.uint8, 100).tobytes() if path.exists() else b""
         if is_database := start[APPLICATION_AT] == APPLICATION:
             _require_known(int.from_bytes(start[VERSION_AT]), path)
-            if path.stat().st_mode & 0o777 != OWNER_ONLY:  # a copy that was put back may have another mode
-                with suppress(OSError):
-                    path.chmod(OWNER_ONLY)
-        with closing(Store(path, _connect(path) if is_database else None)) as store:
+            with suppress(OSError):  # a copy that was put back may have another mode
+                path.chmod(OWNER_ONLY)
+        with closing(Store(path, is_database)) as store:
             archive = path.read_bytes() if path.exists() and not is_database else None
             with _decoding(path):
                 if is_database:
@@ -153,8 +149,7 @@ def opened(path: Path) -> Iterator[Store]:
                     store.read_archive(path, archive)
             # SQLite has now undone the write of a killed job. A journal that is still here belongs to no write,
             # or to a file that is gone, and would be played into the next one.
-            with suppress(FileNotFoundError):
-                os.remove(f"{path.resolve()}-journal")
+            Path(f"{path.resolve()}-journal").unlink(missing_ok=True)
             yield store
 
 
