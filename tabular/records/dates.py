@@ -130,10 +130,11 @@ def read_times(cells: Cells, known: TimeFormat) -> Times:
                 parsed[text] = read_time(text, known)
             except ValueError as error:
                 raise _unreadable(error, cells, row, known) from None
-    walls, offsets, periods = list(zip(*map(parsed.__getitem__, texts), strict=True)) or ((), (), ())
-    period = periods[0] if periods and periods.count(periods[0]) == len(periods) else None
-    wall = np.array(walls, np.int64)[labels] + past_the_hour
-    return Times(cells, wall, np.array(offsets, np.int64)[labels], known, period)
+    found = [parsed[text] for text in texts]
+    wall = np.array([one.wall for one in found], np.int64)[labels] + past_the_hour
+    offsets = np.array([one.offset for one in found], np.int64)[labels]
+    period = found[0].period if found and all(one.period == found[0].period for one in found) else None
+    return Times(cells, wall, offsets, known, period)
 
 
 def is_date(text: str) -> bool:
