@@ -44,14 +44,9 @@ def refuse_false_premises(analysis: Analysis) -> None:
             }
             require(fed.isdisjoint(block.public_outputs), name, "computes a public output from an input")
     for name in flow.agents:
-        require(
-            _has_true_classes(analysis, name), name, "folds agents together whose rho or adjacency differs"
-        )
-        require(
-            np.isfinite(rho := analysis.classes[name].rho).all() and rho.min() >= 0,
-            name,
-            "has an invalid rho",
-        )
+        require(_has_true_classes(analysis, name), name, "folds agents together that differ")
+        rho = analysis.classes[name].rho
+        require(np.isfinite(rho).all() and rho.min() >= 0, name, "has a rho that is negative or not finite")
 
     before = {port.block for mechanism in flow.released for port in flow.raw_behind(mechanism)}
     for name in sorted(before.difference(flow.agents).union(flow.released)):
@@ -71,17 +66,14 @@ def _has_true_classes(analysis: Analysis, name: str) -> bool:
     agents, y = analysis.design.rosters[name].population, analysis.design.layout(name, "y")
     fold, classes = y.segments[0].fold, analysis.classes[name]
     if fold is None or not fold.is_folded:
-        return len(classes.first) == len(classes.rho) and y.width == classes.widths.sum()
+        return np.array_equal(classes.of_agent, np.arange(len(agents))) and y.width == classes.widths.sum()
     ends = np.cumsum([len(group) for group in agents.groups])
     if len(classes.of_agent) != ends[-1]:
         return False
     for group, own in zip(agents.groups, np.split(classes.of_agent, ends[:-1]), strict=True):
         own = own[:1] if own.min() == own.max() else own  # a large group is mostly one class
-        claimed = classes.rho[own], classes.events[own], classes.widths[own]
-        if any(
-            np.any(one != true)
-            for one, true in zip(claimed, (group.rho, group.events, group.C.shape[-2]), strict=True)
-        ):
+        is_alike = (classes.rho[own] == group.rho) & (classes.events[own] == group.events)
+        if not is_alike.all() or (classes.widths[own] != group.C.shape[-2]).any():
             return False
     return np.array_equal(y.segments[0].widths, classes.widths[fold.slot_classes])
 

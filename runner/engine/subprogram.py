@@ -42,13 +42,6 @@ def holding(values: Mapping[Port, Array]) -> dict[Port, Override]:
     return {port: hold(value) for port, value in values.items()}
 
 
-def sigma_of(mechanism: Part) -> Array:
-    """The standard deviation of the noise on each channel."""
-    draws = np.ones((1, mechanism.widths[NOISE]))
-    sigma: Array = at_step(mechanism.terms or (), 0)["out", NOISE].apply(draws)[0]
-    return sigma
-
-
 def static_forms(program: Program, outputs: Sequence[Port], wires: Collection[str]) -> list[Form]:
     """Some outputs, stacked, as matrices times the nearest signals that do not come from a static gain.
 

@@ -14,8 +14,8 @@ from scipy import sparse
 from dpblocks.base.errors import PrivacyError
 from dpblocks.blocks.block import STATE
 from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.privacy.mechanism import noise_of
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.subprogram import sigma_of
 from dpblocks.runner.records.time_block import VaryingTerms
 from dpblocks.runner.records.varying_system import (
     Matrices,
@@ -29,7 +29,7 @@ from dpblocks.runner.records.varying_system import (
 from dpblocks.theory.arrays import Array, Indices, Mask, narrowed, starts
 from dpblocks.theory.linalg.components import Batch, components
 from dpblocks.theory.linalg.operators import Operator
-from dpblocks.theory.systems.online_gain import EnergyGain, ImpulseGain, Step
+from dpblocks.theory.systems.online_gain import EnergyGain, GramStep, ImpulseGain
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
 MOST_WORK = 2e9  # multiplications a step, roughly
@@ -55,7 +55,7 @@ class NoiseInflation:
         for name in self._view.blocks:
             if not program.parts[name].is_linear:
                 raise self._refusal(f"'{name}' is not linear")
-        sigmas = {name: sigma_of(program.parts[name]) for name in self._inputs}
+        sigmas = {name: noise_of(program, name) for name in self._inputs}
         for name, sigma in sigmas.items():
             if not sigma.all():
                 raise self._refusal(f"'{name}' adds no noise")
@@ -156,7 +156,7 @@ class NoiseInflation:
                 variances[row] = self._step(steps[row], own[(row - rows.start) % len(own)], here[row])
         return dict.fromkeys(self._inputs, np.sqrt(variances))
 
-    def _step(self, t: int, steps: Sequence[Step], here: Mask, used: float | None = None) -> float:
+    def _step(self, t: int, steps: Sequence[GramStep], here: Mask, used: float | None = None) -> float:
         """The square of the factor at step t: the one that is needed, unless it is known which was `used`."""
         needs = [1.0]
         for index, gain in self._gains:
@@ -188,7 +188,7 @@ class NoiseInflation:
             one for one in components(states, channels, [*links, (kin, states, states)]) if one.outputs.size
         ]
 
-    def _steps(self, piece: Piece) -> list[tuple[Step, ...]]:
+    def _steps(self, piece: Piece) -> list[tuple[GramStep, ...]]:
         """For each step of a piece, or for one if it is constant, each batch's part of the system."""
         output, update = _on_states_and_y(piece.outputs), _on_states_and_y(piece.next_state)
         links = pattern(update)
@@ -208,7 +208,7 @@ class NoiseInflation:
             if grams[:, self._unseen[self._owners[s]].any(axis=1)].any():
                 raise self._refusal("it could then pass on an agent whose stated mu is 0")
             length = max(len(grams), len(updates))
-            found.append([Step(grams[t % len(grams)], updates[t % len(updates)]) for t in range(length)])
+            found.append([GramStep(grams[t % len(grams)], updates[t % len(updates)]) for t in range(length)])
         return list(zip(*found, strict=True))
 
     def _refusal(self, reason: str) -> PrivacyError:

@@ -24,7 +24,7 @@ SURPLUS = 0.5  # of a rise in c^2, added to it: with no room to spare, an old im
 LONGEST_TAIL = 4096  # steps of the designed response for which room is kept
 
 
-class Step(NamedTuple):
+class GramStep(NamedTuple):
     """[C D]'[C D] and [A B] at one step, with axes (system, row, column)."""
 
     gram: Array
@@ -34,7 +34,7 @@ class Step(NamedTuple):
 class _Form:
     """F'F and T, for the states and inputs in the columns of `spanned`, whose first axis is the system's."""
 
-    def __init__(self, step: Step, spanned: Array) -> None:
+    def __init__(self, step: GramStep, spanned: Array) -> None:
         lead = (slice(None), *[None] * (spanned.ndim - 3))
         self.squares, self.update = (
             transposed(spanned) @ step.gram[lead] @ spanned,
@@ -55,17 +55,17 @@ class EnergyGain:
     `inputs` has axes (system, recursion, channel, column), and spans each recursion's inputs at their full size.
     """
 
-    def __init__(self, inputs: Array, designed: Sequence[Step]) -> None:
+    def __init__(self, inputs: Array, designed: Sequence[GramStep]) -> None:
         self._inputs, self._designed = inputs, designed
         n = designed[0].update.shape[1]
         self.memory = [np.zeros((*inputs.shape[:2], n, n))] * 2
 
-    def needs(self, t: int, step: Step, present: Mask, missed: Array) -> float:
+    def needs(self, t: int, step: GramStep, present: Mask, missed: Array) -> float:
         """The c^2 to use at step t. `present` marks the measured channels, and `missed` counts each one's gap."""
         designed, systems = self._designed[t % len(self._designed)], len(self._inputs)
         # As one stack of twice as many systems, which halves the calls.
         inputs = np.concatenate([self._inputs * present[:, None, :, None], self._inputs])
-        both = Step(
+        both = GramStep(
             np.concatenate([step.gram, designed.gram]), np.concatenate([step.update, designed.update])
         )
         self._form = _Form(both, _diagonal(np.concatenate(self.memory), inputs))
@@ -95,14 +95,14 @@ class ImpulseGain:
     Each impulse has an X of its own. `memory` holds those of the latest impulses, and one that covers all the others.
     """
 
-    def __init__(self, inputs: Array, designed: Sequence[Step], steps: int | None) -> None:
+    def __init__(self, inputs: Array, designed: Sequence[GramStep], steps: int | None) -> None:
         self._inputs, self._tails = inputs, _tails(designed, steps)
         n = designed[0].update.shape[1]
         self.memory = [
             np.zeros((*inputs.shape[:2], *shape)) for shape in [(WINDOW, n, inputs.shape[-1]), (n, n)]
         ]
 
-    def needs(self, t: int, step: Step, present: Mask, missed: Array) -> float:
+    def needs(self, t: int, step: GramStep, present: Mask, missed: Array) -> float:
         """As for `EnergyGain`. Room is kept for the energy that the designed system would still put out."""
         latest, older = self.memory
         n, tail = older.shape[-1], self._tails[t % len(self._tails)]
@@ -130,7 +130,7 @@ class ImpulseGain:
         self.memory = [latest, older + radius * np.eye(older.shape[-1])]
 
 
-def _tails(designed: Sequence[Step], steps: int | None) -> list[Array]:
+def _tails(designed: Sequence[GramStep], steps: int | None) -> list[Array]:
     """For each step, the observability Gramian of the steps after it."""
     n, period = designed[0].update.shape[1], len(designed)
     tails = [np.zeros((len(designed[0].gram), n, n))]

@@ -153,7 +153,7 @@ SPOILS = {
     "one more Publish": ("two_stage", one_more_publish, BARE),
     "larger rho": ("two_stage", lambda one: with_agents(one, rho=lambda rho: rho * 1.01), OVERSPENT),
     "one twin with a larger rho": ("inputs", lambda one: with_agents(one, rho=times(1, 2)), "agent 2|folds agents"),
-    "rho that is no number": ("outputs", lambda one: with_agents(one, rho=times(0, np.nan)), "rho"),
+    "rho that is no number": ("outputs", lambda one: with_agents(one, rho=times(0, np.nan)), "rho|folds"),
     "a smaller budget": ("inputs", lambda one: replace(one, privacy=dp.Privacy(1, 0.05)), OVERSPENT),
     "a slower filter": ("smoothed", lambda one: with_term(one, "smooth", (STATE, STATE), times(0, 1.1)), OVERSPENT),
     "an unstable filter": ("outputs", lambda one: with_term(one, "filter", (STATE, STATE), times(..., 9)), "unstable"),

@@ -71,16 +71,21 @@ def test_a_late_moment_of_a_long_horizon_is_found():
 
 
 @pytest.mark.parametrize("name", ["lqg", "surveillance", "time_varying_lqg", "clinics"])
-def test_a_mechanism_with_a_fifth_too_little_noise_fails(name, monkeypatch):
-    honest = dp.GaussianMechanism.matrices
+def test_a_mechanism_with_a_fifth_too_little_noise_fails(name):
+    """The check would refuse such a design, so it is changed afterwards."""
 
-    def stingy(self, site):
-        (terms,) = honest(self, site)
-        return [{**terms, ("out", "noise"): terms["out", "noise"] * 0.8}]
+    def stingy(part):
+        if not isinstance(part.block, dp.GaussianMechanism):
+            return part
+        return replace(
+            part, terms=[{**one, ("out", "noise"): one["out", "noise"] * 0.8} for one in part.terms]
+        )
 
-    monkeypatch.setattr(dp.GaussianMechanism, "matrices", stingy)
-    for result in dp.audit(dp.load(name), runs=RUNS).values():
-        assert not result.private or (result.passed is False and holds(result, result.mu / 0.8))
+    scenario = dp.load(name)
+    for found in (dp.plan(one) for one in scenario.topologies.values() if one.private):
+        folded = replace(found.folded, parts={key: stingy(part) for key, part in found.folded.parts.items()})
+        result = audit_plan(replace(found, folded=folded), RUNS, scenario.run.seed)
+        assert result.passed is False and holds(result, result.mu / 0.8)
 
 
 def test_a_mistake_in_the_analysis_is_caught_even_if_it_blames_the_wrong_agent(monkeypatch):

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import dpblocks as dp
+from dpblocks.graphs.privacy.mechanism import noise_of
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Stepper
-from dpblocks.runner.engine.subprogram import holding, sigma_of
+from dpblocks.runner.engine.subprogram import holding
 from dpblocks.runner.records import varying_filter
 from dpblocks.theory.linalg.operators import Operator
 
@@ -149,7 +150,7 @@ def responses(plan, pattern, outputs):
         stepper.program, here = program_at(schedule, schedule.split.program, t, row)
         signals = stepper.step(holding({Port("plant", "y"): units["plant"][:, t] * here}))
         seen += [signals[port] for port in outputs]
-        sigmas.append(sigma_of(stepper.program.parts["noise"]))
+        sigmas.append(noise_of(stepper.program, "noise"))
     values = np.hstack(seen)
     by_block = dict(zip(sizes, np.split((values[1:] - values[0]).T, ends[:-1], axis=1), strict=True))
     return by_block.pop("plant"), np.hstack(list(by_block.values())), np.array(sigmas)
