@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -16,9 +15,6 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Override
 from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.linalg.operators import Operator
-
-# Which channels of y were measured, for each Agent block that lacks any.
-Present: TypeAlias = Mapping[str, Mask]
 
 
 def behind(program: Program, outputs: Iterable[Port], given: Collection[str] = ()) -> Program:
@@ -75,18 +71,11 @@ def static_forms(program: Program, outputs: Sequence[Port], wires: Collection[st
     return forms
 
 
-def reached_by_agents(
-    program: Program, output: Port, t: int | range, marked: Mapping[str, Mask]
-) -> Mask | None:
-    """The channels of an output that the marked channels of y reach at step t; None if memory is in the way.
+def reached_by_agents(program: Program, output: Port, t: range, marked: Mapping[str, Mask]) -> Mask | None:
+    """The channels of an output that the marked channels of y reach at steps t; None if memory is in the way.
 
-    For a range of steps, the masks and the result have the step as their first axis.
+    The masks and the result have axes (step, channel).
     """
-    if not isinstance(t, range):
-        found = reached_by_agents(
-            program, output, range(t, t + 1), {key: one[None] for key, one in marked.items()}
-        )
-        return None if found is None else found[0]
     part = program.parts[output.block]
     reached = np.zeros((len(t), program.width(output)), dtype=bool)
     if isinstance(part.block, Agent):

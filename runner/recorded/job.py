@@ -58,9 +58,8 @@ class RecordedJob(Job):
     @staticmethod
     def of(plan: Plan, records: Records, run: RunSettings, replay: int | None) -> RecordedJob:
         steps, notes = len(records.times), [NOT_PRIVATE, *records.notes]
-        notes += (
-            plan.notes if plan.metric else plan.guarantee.caveats
-        )  # a table gives the metric that it lacks
+        # A plan with no metric has a note that says so, but here the table gives one.
+        notes += plan.notes if plan.metric else plan.guarantee.caveats
         if run.burn_in >= steps:
             run = replace(run, burn_in=run.burn_in * steps // run.steps)
             notes.append(
@@ -86,11 +85,11 @@ class RecordedJob(Job):
 
     @cached_property
     def baseline(self) -> Playback:
-        return Playback(without_privacy(self.own.plan), self.y, self.times)
+        return Playback(without_privacy(self.plan), self.y, self.times)
 
     @cached_property
     def outputs(self) -> list[Port]:
-        return scored_outputs(self.own.plan, self.baseline.plan)
+        return scored_outputs(self.plan, self.baseline.plan)
 
     @cached_property
     def accuracy(self) -> Accuracy:
@@ -98,8 +97,8 @@ class RecordedJob(Job):
 
     @cached_property
     def batch_runs(self) -> int:
-        half = behind(self.program, self.own.split.published)
-        size = sum(map(half.width, half.order)) + sum(part.widths[STATE] for part in half.parts.values())
+        used = behind(self.program, self.own.split.published)
+        size = sum(map(used.width, used.order)) + sum(part.widths[STATE] for part in used.parts.values())
         batches = -(-self.settings.runs * size // STEP_VALUES)
         return -(-self.settings.runs // batches)
 
@@ -117,21 +116,24 @@ class RecordedJob(Job):
 
     @property
     def facts(self) -> Mapping[str, Any]:
-        own = self.own
         return {
             "recorded": True,
             "metric": self.metric,
-            "predicted": predicted_score(own.plan, self.baseline.plan),
+            "predicted": predicted_score(self.plan, self.baseline.plan),
             "lower_bound": None,
             "gap": None,
-            "notes": [*self.notes, *own.schedule.gains.notes, *own.errors.notes, *self.accuracy.notes],
+            "notes": [
+                *self.notes,
+                *self.own.schedule.gains.notes,
+                *self.own.errors.notes,
+                *self.accuracy.notes,
+            ],
             **self.accuracy.facts,
         }
 
     @property
     def identity(self) -> Any:
-        blocks = self.own.plan.wiring.of_type(Publish)
-        return self.y, list(blocks.items())
+        return self.y, list(self.plan.wiring.of_type(Publish).items())
 
     @cached_property
     def has_exact_mean(self) -> bool:

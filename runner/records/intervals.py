@@ -26,9 +26,7 @@ from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.linalg.operators import Operator
 
-MOST_STATED = (
-    32  # channels of a block without an interval, up to which the statement gives a filter's accuracy
-)
+MOST_STATED = 32  # channels of a block with no interval, up to which the statement gives a filter's accuracy
 
 
 def input_filters(plan: Plan) -> list[str]:
@@ -60,10 +58,10 @@ class ErrorModel:
                 self.reasons[port.block] = reason
             elif is_cheap or plan.wiring.of_type(Publish)[port.block].interval is not None:
                 self.filters[port.block] = filters
-        self._known = [port for port in self.ports if port.block in self.filters]
+        known = [port for port in self.ports if port.block in self.filters]
         widths = [plan.program.width(port) for port in self.ports]
-        self._is_known = np.repeat([port in self._known for port in self.ports], widths)
-        forms = static_forms(plan.program, self._known, self._mechanisms) if self._known else []
+        self._is_known = np.repeat([port in known for port in self.ports], widths)
+        forms = static_forms(plan.program, known, self._mechanisms) if known else []
         rows = int(self._is_known.sum())
         matrices = {
             port: [form.get(port) or Operator.zeros(rows, plan.program.width(port)) for form in forms]
@@ -96,8 +94,13 @@ class ErrorModel:
         for name, squares in self._noises.items():
             inflation = block.inflation[name][:, None]
             total = total + (inflation**2 * squares[np.asarray(block.steps) % len(squares)])[:, None]
+        # A sum with no filter lacks a missing agent's part, of which the noise says nothing.
+        for port, steps in self._direct.items() if block.missing else ():
+            reached = reached_by_agents(self._plan.program, port, block.steps, block.missing)
+            if reached is not None:
+                total = np.where(reached_through(steps, block.steps, reached)[:, None], np.nan, total)
         found = np.full((*total.shape[:2], len(self._is_known)), np.nan)
-        found[..., self._is_known] = np.where(self._lacks_an_agent(block)[:, None], np.nan, total)
+        found[..., self._is_known] = total
         return found
 
     def unmeasured(self, block: TimeBlock) -> Mask:
@@ -119,15 +122,6 @@ class ErrorModel:
             return None
         squares = (_squared_row_norms(matrix) for one, matrix in forms[0].items() if one.name == NOISE)
         return np.sqrt(sum(squares, np.zeros(self._plan.program.width(port))))
-
-    def _lacks_an_agent(self, block: TimeBlock) -> Mask:
-        """Where a sum with no filter lacks a missing agent's part, of which the noise says nothing."""
-        lacking = np.zeros((len(block.steps), int(self._is_known.sum())), dtype=bool)
-        for port, steps in self._direct.items() if block.missing else ():
-            reached = reached_by_agents(self._plan.program, port, block.steps, block.missing)
-            if reached is not None:
-                lacking |= reached_through(steps, block.steps, reached)
-        return lacking
 
     def _is_estimate(self, port: Port) -> bool:
         block = self._plan.wiring.blocks[port.block]

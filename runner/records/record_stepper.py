@@ -24,7 +24,7 @@ from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import evaluate, sources
 from dpblocks.runner.records.split import BlockGroup, StageProgram
-from dpblocks.runner.records.time_block import MOST_STATES, TimeBlock, applier, multiply, present_at
+from dpblocks.runner.records.time_block import MOST_DENSE_STATES, TimeBlock, applier, multiply
 from dpblocks.theory.arrays import Array, transposed
 from dpblocks.theory.linalg.operators import Operator
 
@@ -103,7 +103,7 @@ class RecordStepper:
         if not all(name in block.terms for name in group.blocks):
             return False
         if group.states:
-            is_small = group.size <= MOST_STATES and not self._stage.sigmas.keys() & group.blocks
+            is_small = group.size <= MOST_DENSE_STATES and not self._stage.sigmas.keys() & group.blocks
             if group.is_loop and not (is_small and len(block.steps) > 1):
                 return False
             self._solve_states(block, group, values)
@@ -134,7 +134,7 @@ class RecordStepper:
         terms = block.terms[group.blocks[0]]
         own = terms[STATE, STATE] if (STATE, STATE) in terms else Operator.zeros(*shape[1:])
         if isinstance(own, Operator):
-            return [applier(own)] * shape[0] if group.size > MOST_STATES else [own.dense().T] * shape[0]
+            return [applier(own)] * shape[0] if group.size > MOST_DENSE_STATES else [own.dense().T] * shape[0]
         return (
             np.broadcast_to(transposed(own), shape)
             if isinstance(own, np.ndarray)
@@ -155,7 +155,8 @@ class RecordStepper:
         coded = [name for name in group.blocks if name not in block.terms]
         for row in range(len(block.steps)):
             rows, program = slice(row, row + 1), self._program
-            if coded and (present := present_at(block.present, row)):
+            present = {name: ~lost[row] for name, lost in block.missing.items() if coded and lost[row].any()}
+            if present:
                 told = {name: replace(parts[name], present=present) for name in coded}
                 program = replace(program, parts={**parts, **told})
             now = {port: one[rows] for port, one in given.items()}

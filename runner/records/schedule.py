@@ -11,7 +11,7 @@ from dpblocks.blocks.estimator import FilterBlock
 from dpblocks.runner.engine.subprogram import behind
 from dpblocks.runner.records.filter_gains import FilterGains
 from dpblocks.runner.records.split import Split
-from dpblocks.runner.records.time_block import MOST_STATES, TimeBlock, terms_over_steps
+from dpblocks.runner.records.time_block import MOST_DENSE_STATES, TimeBlock, terms_over_steps
 from dpblocks.theory.arrays import Mask
 
 BLOCK_VALUES = 1 << 20  # computed for one time block, which bounds the memory
@@ -46,7 +46,7 @@ class Schedule:
             one.widths[STATE] + one.widths[NOISE] for one in parts.values() if one.is_linear
         )
         widths = sum(map(program.width, program.order))
-        columns = OPERATOR_WIDTH if max(filters, default=0) > MOST_STATES else MOST_STATES
+        columns = OPERATOR_WIDTH if max(filters, default=0) > MOST_DENSE_STATES else MOST_DENSE_STATES
         per_step = runs * (linear + widths) + linear * min(linear, columns)
         return min(max(BLOCK_VALUES // per_step, 2), LONGEST_BLOCK)
 

@@ -14,11 +14,10 @@ import numpy as np
 from dpblocks.blocks.block import Terms
 from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.subprogram import Present
 from dpblocks.theory.arrays import Array, Mask, transposed
 from dpblocks.theory.linalg.operators import ALWAYS_DENSE, Operator
 
-MOST_STATES = 128  # up to which forming dense matrices for all the steps at once is quicker than stepping
+MOST_DENSE_STATES = 128  # up to which dense matrices for all the steps at once are quicker than stepping
 
 # A matrix over a time block: constant, a dense stack with axes (step, row, column), or an operator for each step.
 Varying: TypeAlias = Operator | Array | Sequence[Operator]
@@ -61,31 +60,16 @@ def joined(signals: Mapping[Port, Array], ports: Sequence[Port]) -> Array:
     return np.dstack([np.broadcast_to(signals[port], (*shape, signals[port].shape[2])) for port in ports])
 
 
-def present_at(present: Mapping[str, Mask], row: int) -> Present:
-    """One step's masks, for the Agent blocks that lack a measurement at it."""
-    return {name: mask[row] for name, mask in present.items() if not mask[row].all()}
-
-
-def over_steps(matrices: Sequence[Operator], steps: range) -> Varying:
-    """A constant, periodic or finite-horizon matrix, over some steps."""
-    if len(matrices) == 1:
-        return matrices[0]
-    chosen = [at_step(matrices, t) for t in steps]
-    rows, columns = chosen[0].shape
-    return np.stack([one.dense() for one in chosen]) if rows * columns <= ALWAYS_DENSE else chosen
-
-
 def terms_over_steps(terms: Sequence[Terms], steps: range) -> VaryingTerms:
-    """A block's terms over some steps. A term that some steps lack is zero at those."""
-    if len(terms) == 1:
-        return terms[0]
-    chosen = [at_step(terms, t) for t in steps]
-    shapes = {key: matrix.shape for step in chosen for key, matrix in step.items()}
-    zeros = {key: Operator.zeros(*shape) for key, shape in shapes.items()}
-    return {
-        key: over_steps([step.get(key, zero) for step in chosen], range(len(chosen)))
-        for key, zero in zeros.items()
-    }
+    """A block's constant, periodic or finite-horizon terms over some steps. One that a step lacks is zero there."""
+    if len(terms) == 1 or len(steps) == 1:
+        return at_step(terms, steps.start)
+    chosen, found = [at_step(terms, t) for t in steps], dict[tuple[str, str], Varying]()
+    for key, (rows, columns) in {key: M.shape for step in chosen for key, M in step.items()}.items():
+        zero = Operator.zeros(rows, columns)
+        own = [step.get(key, zero) for step in chosen]
+        found[key] = np.stack([one.dense() for one in own]) if rows * columns <= ALWAYS_DENSE else own
+    return found
 
 
 def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array:

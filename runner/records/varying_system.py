@@ -17,7 +17,7 @@ import numpy as np
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.program.interconnect import View, combine
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.records.time_block import MOST_STATES, Varying, VaryingTerms, terms_over_steps
+from dpblocks.runner.records.time_block import MOST_DENSE_STATES, Varying, VaryingTerms, terms_over_steps
 from dpblocks.theory.arrays import Array, Indices, transposed
 from dpblocks.theory.linalg.components import gather, scatter
 from dpblocks.theory.linalg.operators import Operator
@@ -55,7 +55,7 @@ class VaryingSystem:
         self.period = lcm(*map(len, terms.values()))
         shapes = [matrix.shape for own in terms.values() for matrix in own[0].values()]
         self._largest = max(1, *self.widths.values(), *map(max, shapes))
-        self.is_dense = self.widths[STATE] <= MOST_STATES and self._largest <= 3 * MOST_STATES
+        self.is_dense = self.widths[STATE] <= MOST_DENSE_STATES and self._largest <= 3 * MOST_DENSE_STATES
         self._designed = lru_cache(1)(lambda steps: self._composed(steps, slice(0), {}, {}))
 
     @staticmethod

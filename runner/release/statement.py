@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from scipy.special import ndtri
 
-from dpblocks.base.digits import rounded_up
+from dpblocks.base.digits import rounded_up, span
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.privacy.guarantee import GroupGuarantee, Guarantee
 from dpblocks.runner.records.intervals import ErrorModel, input_filters
@@ -42,7 +42,7 @@ def statement(
     signals = ", ".join(
         f"'{port.block}' ({split.program.width(port):,} channel(s))" for port in split.published
     )
-    span = f", from {header.span[0]} to {header.span[1]}" if header.span else ""
+    times = f", from {header.span[0]} to {header.span[1]}" if header.span else ""
     noises = [
         f"sigma = {_range(one.min(), one.max())} in '{name}'" for name, one in split.private.sigmas.items()
     ]
@@ -54,7 +54,7 @@ def statement(
         )
     caveats = (*guarantee.caveats, *(data.caveats if data else ()), *schedule.gains.notes)
     lines = [
-        f"Published: {signals}, for {header.steps:,} step(s){span}.",
+        f"Published: {signals}, for {header.steps:,} step(s){times}.",
         f"Guarantee: The whole series, all its steps together, is {promise}.",
         f"Hidden: {hidden(guarantee, data)}",
         *_groups(guarantee),
@@ -172,4 +172,4 @@ def _accuracy(schedule: Schedule, errors: ErrorModel, header: Header, name: str)
 
 
 def _range(low: float, high: float, digits: int = 7) -> str:
-    return " to ".join(dict.fromkeys(f"{float(f'{end:.{digits}g}'):.10g}" for end in (low, high)))
+    return span((low, high), lambda end: f"{float(f'{end:.{digits}g}'):.10g}")

@@ -6,7 +6,7 @@ import pytest
 
 import dpblocks as dp
 from dpblocks.runner.records import schedule, varying_filter, varying_system
-from dpblocks.runner.records.time_block import MOST_STATES
+from dpblocks.runner.records.time_block import MOST_DENSE_STATES
 
 from support.cases.releases import known_noise, textbook, with_gaps
 from support.cases.small_diagrams import TAIL, K, agents, diagram
@@ -47,7 +47,7 @@ def published(wired, y):
 
 @pytest.mark.parametrize("name", WIRINGS)
 @pytest.mark.parametrize(
-    "limit", [("MOST_STATES", 0), ("STACK_VALUES", 200)], ids=["operators", "short stacks"]
+    "limit", [("MOST_DENSE_STATES", 0), ("STACK_VALUES", 200)], ids=["operators", "short stacks"]
 )
 def test_all_the_steps_at_once_give_what_one_at_a_time_gives(name, limit, monkeypatch):
     at_once = published(WIRINGS[name], GAPS)
@@ -56,7 +56,7 @@ def test_all_the_steps_at_once_give_what_one_at_a_time_gives(name, limit, monkey
 
 
 def test_a_filter_too_large_for_dense_matrices_follows_the_textbook():
-    n = MOST_STATES + 2
+    n = MOST_DENSE_STATES + 2
     y = with_gaps(np.random.default_rng(1).normal(5, 2, size=(12, n)), (3, 0), (4, 7))
     found = published(diagram(TWO_STAGE, plant=dp.Agent(count=n, A=1, C=1, W=0.5, V=0.9, rho=1)), y)
     model = [np.eye(n) * one for one in (1, 1, 0.5, 0.9)]
