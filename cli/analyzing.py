@@ -223,13 +223,3 @@ def _span(text: str | None) -> tuple[int | None, int | None] | None:
         raise InputError(f"--steps needs A:B, such as 0:100 or 250:, not {text!r}")
     start, stop = (int(end) if end else None for end in match.groups())
     return start, stop
-
-
-COMMANDS = {
-    "analyze": analyze,
-    "plot": plot,
-    "report": report,
-    "export": export,
-    "compare": compare,
-    "figures": figures,
-}

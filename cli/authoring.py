@@ -146,6 +146,3 @@ def _describe(name: str, facts: Mapping[str, Any]) -> None:
             output.say(
                 textwrap.fill(about["meaning"], 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
             )
-
-
-COMMANDS = {"new": new, "list": list_, "schema": schema}

@@ -10,7 +10,8 @@ import typer
 
 from dpblocks.base.digits import span
 from dpblocks.base.errors import InputError
-from dpblocks.cli import design_files, options, output
+from dpblocks.base.files import check_destination, replacing
+from dpblocks.cli import options, output
 
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options
@@ -20,12 +21,6 @@ if TYPE_CHECKING:
 MAX_JSON_ENTRIES = 1_000_000
 MAX_SHOWN = 12  # rows, columns or values of an array on a terminal
 QUICK_BOUND_CHANNELS = 50  # up to here, comparing a user's own D with the optimum takes a moment
-
-
-class Planned(NamedTuple):
-    settings: Mapping[str, Any]
-    name: str
-    plan: Plan
 
 
 class DesignRow(NamedTuple):
@@ -49,7 +44,7 @@ def check(
 
     scenario = options.open_scenario(source, topologies, settings, plugins)
     with output.design_options(repeats=True) as solving:
-        plans = {one.name: one.plan for one in _planned([({}, scenario)], solving)}
+        plans = {name: plan for _, name, plan in _planned([({}, scenario)], solving)}
     facts: dict[str, dict[str, Any]] = {
         name: guarantee_facts(plan) | {"agents": agent_facts(plan), "notes": list(plan.notes)}
         for name, plan in plans.items()
@@ -109,20 +104,20 @@ def design(
     scenario = options.open_scenario(source, topologies, settings, plugins, sweeps)
     options.refuse_settings(scenario, "run", "'design' simulates nothing", swept=sweeps is not None)
     options.refuse_settings(scenario, "data", "'design' reads no table", swept=sweeps is not None)
-    design_files.check_destinations(scenario, save, export, force)
+    _check_destinations(scenario, save, export, force)
     with output.design_options(solver, gap, max_rows, repeats=True) as solving:
         if target is not None and vary is not None:
             rows = _searched(scenario, vary, target, solving, bound)
         else:
             rows = [
-                DesignRow(*one, _design_facts(one.plan, solving, bound))
-                for one in _planned(scenario.points(), solving)
+                DesignRow(point, name, plan, _design_facts(plan, solving, bound))
+                for point, name, plan in _planned(scenario.points(), solving)
             ]
     plans = [(row.name, row.plan) for row in rows if row.plan]
     if save is not None:
-        design_files.save_aggregator([plan for _, plan in plans], save)
+        _save_aggregator([plan for _, plan in plans], save)
     if export is not None and not any(plan.interrupted for _, plan in plans):
-        design_files.export_design(dict(plans), scenario, export)
+        _export_design(dict(plans), scenario, export)
     if as_json:
         output.print_json(output.by_topology((row.point, row.name, row.facts) for row in rows))
     else:
@@ -156,13 +151,15 @@ def _searched(scenario: Scenario, key: str, target: float, solving: Options, bou
     return rows
 
 
-def _planned(points: Sequence[tuple[Mapping[str, Any], Scenario]], solving: Options) -> Iterator[Planned]:
+def _planned(
+    points: Sequence[tuple[Mapping[str, Any], Scenario]], solving: Options
+) -> Iterator[tuple[Mapping[str, Any], str, Plan]]:
     from dpblocks.graphs.compile.compiler import compile_diagram
 
     for settings, scenario in points:
         for name, diagram in scenario.topologies.items():
             plan = compile_diagram(diagram, solving)
-            yield Planned(settings, name, plan)
+            yield settings, name, plan
             if plan.interrupted:
                 return
 
@@ -274,4 +271,70 @@ def _shown_gap(facts: Mapping[str, Any]) -> float | None:
     return None if facts.get("gap") is None else float(f"{facts['gap']:.2g}")
 
 
-COMMANDS = {"check": check, "design": design}
+def _check_destinations(scenario: Scenario, save: Path | None, export: Path | None, force: bool) -> None:
+    """Refuse a file that cannot be written before the design, which may take long."""
+
+    if save is not None:
+        if save.suffix.lower() not in (".npy", ".csv"):
+            raise InputError(
+                f"--save writes .npy or .csv, not {save.name!r}", cure="For .npz or .mat, use --export."
+            )
+        check_destination(save, force)
+    if export is not None:
+        from dpblocks.graphs.compile.export import check_export_path
+
+        check_export_path(export, force)
+        _exported_topology(scenario)
+
+
+def _save_aggregator(plans: Sequence[Plan], path: Path) -> None:
+    import numpy as np
+
+    found = [(plan, name) for plan in plans for name in plan.designs]
+    if len(found) != 1:
+        cure = "Choose one topology with --topology, and no sweep."
+        raise InputError(
+            f"--save needs exactly one optimal aggregator, and there are {len(found)}", cure=cure
+        )
+    plan, name = found[0]
+    if (D := plan.arrays().get(f"{name}/D")) is None:
+        raise InputError(f"'{name}' has memory, so it is not one matrix", cure="Use --export.")
+    if D.ndim == 3 and path.suffix.lower() == ".csv":
+        raise InputError(
+            "this D changes from step to step, and a CSV file holds one matrix", cure="Use .npy."
+        )
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.save(file, D) if path.suffix.lower() == ".npy" else np.savetxt(file, D, fmt="%.17g", delimiter=",")
+    output.warn(f"Wrote {path}. Use it as 'D: {{file: {path}}}'.")
+
+
+def _export_design(plans: Mapping[str, Plan], scenario: Scenario, path: Path) -> None:
+    from dpblocks.graphs.compile.export import export
+
+    name = _exported_topology(scenario)
+    if name not in plans:
+        raise InputError(f"'{name}' does not meet the target, so there is no design to export")
+    for note in export(plans[name], path, force=True):
+        output.warn(note)
+    output.warn(f"Wrote the design of '{name}' to {path}.")
+
+
+def _exported_topology(scenario: Scenario) -> str:
+    """The only topology, or else the only one with an optimal D."""
+    from dpblocks.blocks.library.aggregator import Aggregator
+
+    if len(scenario.points()) > 1:
+        raise InputError(
+            "--export writes one design, and a sweep has several", cure="Fix its values with --set."
+        )
+    diagrams = scenario.topologies
+    optimal = [
+        name
+        for name, diagram in diagrams.items()
+        if any(one.is_optimal for one in diagram.wiring.of_type(Aggregator).values())
+    ]
+    names = optimal or list(diagrams)
+    if len(names) > 1:
+        cure = f"Choose with --topology, from: {', '.join(diagrams)}."
+        raise InputError("--export writes one design, and there are several topologies", cure=cure)
+    return names[0]

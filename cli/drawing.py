@@ -92,6 +92,3 @@ def minding_fonts() -> Iterator[None]:
         yield
     if any(str(warning.message).startswith("Glyph") for warning in caught):
         output.warn("No installed font has all the letters of these names. Install one, or draw an .svg.")
-
-
-COMMANDS = {"draw": draw}

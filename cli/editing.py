@@ -45,6 +45,3 @@ def edit(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         serve(file, plugins or (), port, announce)
-
-
-COMMANDS = {"edit": edit}

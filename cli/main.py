@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from dpblocks.base.errors import DpblocksError
-from dpblocks.cli import analyzing, authoring, designing, drawing, editing, releasing, running
+from dpblocks.cli import analyzing, authoring, designing, drawing, editing, ledger, releasing, running
 from dpblocks.cli.output import warn
 
 app = typer.Typer(
@@ -21,9 +21,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (designing, running, analyzing, drawing, releasing, authoring, editing):
-    for name, command in module.COMMANDS.items():
-        app.command(name)(command)
+# In the order of --help. Each command has its function's name.
+for command in (
+    *(designing.check, designing.design, running.run),
+    *(analyzing.analyze, analyzing.plot, analyzing.report, analyzing.export, analyzing.compare),
+    *(analyzing.figures, drawing.draw),
+    *(releasing.audit, releasing.release, ledger.ledger),
+    *(authoring.new, authoring.list_, authoring.schema, editing.edit),
+):
+    app.command(command.__name__.removesuffix("_"))(command)
 
 
 def _show_version(asked: bool) -> None:

@@ -10,7 +10,6 @@ import typer
 
 from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.cli import options, output
-from dpblocks.cli.ledger import ledger as ledger_command
 
 if TYPE_CHECKING:
     from dpblocks.graphs.scenario.scenario import Scenario
@@ -186,6 +185,3 @@ def _audit_row(result: Audit) -> tuple[object, ...]:
         who,
         "passed" if result.passed else "FAILED",
     )
-
-
-COMMANDS = {"audit": audit, "release": release, "ledger": ledger_command}

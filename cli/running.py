@@ -1,7 +1,5 @@
 """`run`: a Monte Carlo study, from a scenario to a log and its summary."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -88,6 +86,3 @@ def _stop_if_runs_failed(path: Path) -> None:
     with open_checked(path) as file:
         if any(has_failed(group[FAILURES]["cause"][()]).any() for _, group in topology_groups(file)):
             raise typer.Exit(1)
-
-
-COMMANDS = {"run": run}

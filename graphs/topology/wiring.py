@@ -1,9 +1,7 @@
 """A diagram's checked structure: the output that drives each input, and the order of evaluation within a step."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -108,23 +106,18 @@ class Wiring:
     def label(self, output: Port) -> str:
         return signal_name(output, self.blocks)
 
-    def signal(self, name: str) -> Port | None:
-        """The output that a name such as `plant.x` or `filter` stands for, if this diagram has it."""
-        return self.signals.get(name)
-
     @cached_property
     def signals(self) -> Mapping[str, Port]:
+        """The output that each name such as `plant.x` or `filter` stands for."""
         names = {name: port for port in self.outputs for name in (str(port), self.label(port))}
         return {**names, **self.aliases}
 
     def place(self, *path: str | int) -> Place | None:
         return nearest_place(self.places, path)
 
-    @contextmanager
-    def blame(self, name: str) -> Iterator[None]:
+    def blame(self, name: str) -> AbstractContextManager[None]:
         """Add this block's name and line to any error raised inside, unless it already names a block."""
-        with blaming(name, self.places):
-            yield
+        return blaming(name, self.places)
 
 
 @contextmanager

@@ -61,7 +61,7 @@ def selection(run: RunSettings, plan: Plan, replay: int | None) -> tuple[RunSett
         chosen = [name for name, signal in plan.signals.items() if signal.status == "published"]
     else:
         chosen = plan.signals if run.log == "all" else run.log
-    return run, {name: port for name in chosen if (port := plan.program.wiring.signal(name))}, wanted
+    return run, {name: port for name in chosen if (port := plan.program.wiring.signals.get(name))}, wanted
 
 
 def simulation_job(point: Scenario, plan: Plan, request: Request) -> Job:

@@ -196,7 +196,8 @@ def test_a_run_that_diverges_does_not_spoil_the_others():
     broken.states["filter"][0, 0] = np.inf
     with np.errstate(all="ignore"):
         found = [
-            [one.step() for _ in range(3)][-1][program.wiring.signal("filter")] for one in (sound, broken)
+            [one.step() for _ in range(3)][-1][program.wiring.signals.get("filter")]
+            for one in (sound, broken)
         ]
     assert np.isnan(found[1][0]).all()
     np.testing.assert_allclose(found[1][1], found[0][1], atol=1e-7)

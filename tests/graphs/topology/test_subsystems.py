@@ -32,7 +32,7 @@ def test_nested_subsystems_equal_the_flat_diagram(D, part):
     )
     assert (nested.predicted, nested.guarantee.mu) == pytest.approx((flat.predicted, flat.guarantee.mu))
     assert nested.signals["e.first.noise"].status == "noisy"
-    assert nested.diagram.wiring.signal("e.before") == ("e.filter", "prior")
+    assert nested.diagram.wiring.signals.get("e.before") == ("e.filter", "prior")
 
 
 def test_an_argument_sees_the_parameters_outside():
