@@ -1,7 +1,5 @@
 """Designs on disk, so that a problem is solved once. Any failure here means only that it is solved again."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

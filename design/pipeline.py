@@ -4,8 +4,6 @@ There are three solvers: the direct descent in D, column generation on the filte
 SDP. Whatever they find, the result is no worse than a plain sum or input perturbation.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress

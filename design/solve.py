@@ -1,7 +1,5 @@
 """The optimal aggregator of a problem: reused if it is known, and otherwise solved and kept."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

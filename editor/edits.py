@@ -1,7 +1,5 @@
 """What the page can do to a scenario. Each edit is a record that turns one draft into the next."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Container
 from itertools import count

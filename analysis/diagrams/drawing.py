@@ -1,7 +1,5 @@
 """Pictures of block diagrams."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike

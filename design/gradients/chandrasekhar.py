@@ -10,8 +10,6 @@ is the unstable agents and the links between agents, is U V with few columns in 
 The value is that of the filter with this K, and for independent stable agents the hyperplane is valid for any K.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from dpblocks.design.gradients.objective import Evaluation, Hyperplane

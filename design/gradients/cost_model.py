@@ -4,8 +4,6 @@ Costs are rough counts of multiplications, with an allowance for each call into 
 alone, never on a clock, so that the same problem always gives the same design.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial

@@ -7,8 +7,6 @@ With H = D C, R = D V D' + I, the filter gain K and the updated covariance S, th
 Since D J = K', the search's D G needs no G. On a horizon, Lambda runs backwards and G is the mean over steps.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from dpblocks.design.gradients.objective import Evaluation, Hyperplane

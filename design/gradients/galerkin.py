@@ -18,8 +18,6 @@ from e_0 = L - w_0 C. Along unstable modes it stays bounded only if
 The first is a linear condition on w. The second lies in the basis as w does, so its cost is a quadratic form in w.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

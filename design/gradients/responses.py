@@ -20,8 +20,6 @@ whose energy adds to the agents' own costs. The coefficients of e in a Kautz bas
 w_i, and their energy is at most that of e.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -10,8 +10,6 @@ the predictor's gains. The gains are optimal, so only the direct effect of M cou
 Lambda solves the adjoint Lyapunov equation of the error's dynamics. The metric here leaves out its constant.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

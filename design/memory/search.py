@@ -7,8 +7,6 @@ r + 1 taps. As for a plain matrix, each block lies on a Stiefel manifold once it
 The poles belong either to the agents, with r states for each channel, or to the rows, with r states for each row.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

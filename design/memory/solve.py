@@ -7,8 +7,6 @@ Each result is checked by the Kalman filter that a diagram uses, and kept only i
 not convex, so nothing bounds the distance from the optimum. Work is counted, not timed, so the result is repeatable.
 """
 
-from __future__ import annotations
-
 import hashlib
 from contextlib import suppress
 from dataclasses import dataclass

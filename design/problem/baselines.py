@@ -1,7 +1,5 @@
 """The aggregators that a user would try first, which a design must never be worse than."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 

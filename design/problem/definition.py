@@ -1,7 +1,5 @@
 """The design problem that all solvers take: the agents, the metric and the privacy noise."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The metric of a given D, from the same Kalman filter that a simulation uses."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace

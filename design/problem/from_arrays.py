@@ -1,7 +1,5 @@
 """The paper's filtering and control problems, posed on plain arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any

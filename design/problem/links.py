@@ -4,8 +4,6 @@ A shared disturbance fills a few columns of A, or adds a term of low rank to W. 
 agents fills a few rows as well. Solvers that keep this form take time linear in the agents.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 

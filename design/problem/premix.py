@@ -5,8 +5,6 @@ problem is a plain one. If in each part one agent's constraint implies the other
 act as agents. Otherwise the constraints overlap, which only the SDP handles.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

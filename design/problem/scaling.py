@@ -7,8 +7,6 @@ exactly, or that are unobservable and absent from the metric, become zero.
 Throughout `design`, "unstable" means not asymptotically stable, so it includes modes on the unit circle.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 

@@ -1,7 +1,5 @@
 """Checks users' arrays, and gives them the axes that the solvers expect. No axis is guessed from a size."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeAlias

@@ -9,8 +9,6 @@ low rank, so it is sought in a small subspace, to which column generation adds t
 constraint shows to be missing. The relaxed costs give the lower bound, and the restricted ones give D.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

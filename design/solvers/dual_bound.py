@@ -5,8 +5,6 @@ feasible M, Tr(G M) <= Tr(Y M) <= Tr(Y). So the optimum is at least offset - Tr(
 that maximises Tr(G M) suggest a Y, which is then scaled until Y >= G. A poor Y loosens the bound, which stays valid.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

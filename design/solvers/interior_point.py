@@ -16,8 +16,6 @@ Shared disturbances add the energy of an error e = t - sum of C_i' w_i. Its mult
 to a_i + S_i C_i e, and is one more variable in which the problem is concave.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 

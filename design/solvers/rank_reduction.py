@@ -4,8 +4,6 @@ Rows are ranked by their importance, the eigenvalues of D G D', and not by their
 be all that sees an unstable mode, and a strong one may carry only agents that do not matter.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

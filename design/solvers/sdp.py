@@ -9,8 +9,6 @@ the information Omega of the updated estimate. Both of the paper's inequalities 
 Each is written in coordinates that keep its entries near 1, whatever the sizes of V and W.
 """
 
-from __future__ import annotations
-
 import warnings
 from contextlib import suppress
 from threading import Thread

@@ -5,8 +5,6 @@ The Hessian is roughly Y + e X, where Y is an agent's multiplier, X the variance
 importance of the row, an eigenvalue of D G D'. These span many decades, so the search is preconditioned by them.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable
 

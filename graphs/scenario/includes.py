@@ -1,7 +1,5 @@
 """Finds a scenario's file, and reads the files that it names (`include` and `{file: ...}`) into its document."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field

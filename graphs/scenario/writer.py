@@ -1,7 +1,5 @@
 """Writes scenarios: turns diagrams into a document, and a document into YAML text."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Iterable, Mapping

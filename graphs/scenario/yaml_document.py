@@ -1,7 +1,5 @@
 """Parses YAML 1.2 or JSON into plain lists and dicts, with the line of each value. Tags are refused."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Subsystems: groups of blocks with ports and parameters. They are expanded before any analysis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial

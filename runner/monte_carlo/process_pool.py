@@ -59,7 +59,7 @@ class WorkerProcesses:
         self._count = 0
         self.warned: dict[Any, Any] = {}  # the registry that shows each of their warnings once
 
-    def submit(self, workers: int, *call: Any) -> "futures.Future[Any]":
+    def submit(self, workers: int, *call: Any) -> futures.Future[Any]:
         if workers > self._count:
             self._start(workers)
         future: futures.Future[Any] = futures.Future()

@@ -1,7 +1,5 @@
 """The job that simulates a diagram's own model, with the compiled kernel."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property

@@ -13,8 +13,6 @@ Each channel is filtered alone (see `recursion`). Around that:
   wiring says. Their lags are given one common correlation, which is learnt from the corrections that were made.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property

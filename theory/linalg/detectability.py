@@ -7,8 +7,6 @@ eigenvalue. Within a cluster a staircase shrinks the kernel of C until it is inv
 decided on a long Krylov sequence. Applied to (A', B'), it finds the modes that are not stabilisable.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
