@@ -18,6 +18,7 @@ from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
+from dpblocks.blocks.parameters.fields import frozen_copy
 from dpblocks.blocks.parameters.matrices import Scope
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.blocks.site import LinearModel, Realisation
@@ -166,13 +167,7 @@ def compile_stored(diagram: Diagram, matrices: Mapping[str, Array], sigmas: Mapp
 
     No D is solved for. The guarantee is derived afresh, so noise that is too small for the budget is refused.
     """
-    refuse_leaks([diagram])
-    stored = StoredDesign(
-        *(
-            {name: np.array(one, dtype=np.float64) for name, one in given.items()}
-            for given in (matrices, sigmas)
-        )
-    )
+    stored = StoredDesign(frozen_copy(matrices), frozen_copy(sigmas))
     stored.require_blocks(diagram.wiring)
     return checked(diagram, diagram.wiring, Options(), partial(_designed, diagram), stored)
 

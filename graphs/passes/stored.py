@@ -47,7 +47,7 @@ class StoredDesign:
 
     def sigma(self, name: str, inputs: Channels) -> Array:
         """A mechanism's noise on each folded channel."""
-        sigma = self.sigmas[name]
+        sigma = np.asarray(self.sigmas[name])
         if sigma.shape != (inputs.width,) or (sigma < 0).any():
             raise misfit(f"it needs a sigma of 0 or more for each of {inputs.width:,} channel(s)")
         return inputs.fold_diagonal(sigma)
@@ -56,7 +56,7 @@ class StoredDesign:
         self, name: str, block: Aggregator, inputs: Channels, written: Channels | None
     ) -> tuple[SignalMatrix, Terms]:
         """An aggregator's D and its terms of memory, on folded channels. `written` are the rows that the user gave."""
-        D, width = self.matrices[name], inputs.width
+        D, width = np.asarray(self.matrices[name]), inputs.width
         if D.ndim != 2 or D.shape[1] != width or not len(D):
             raise misfit(f"its D has shape {D.shape}, and the input has {width:,} channel(s)")
         A, B, C = (self.matrices.get(f"{name}/{letter}") for letter in "ABC")
@@ -87,7 +87,7 @@ class StoredDesign:
             return matrix, {}
         states = 0 if A is None else len(np.atleast_1d(A))
         needed = (states, states), (states, width), (len(D), states)
-        if A is None or B is None or C is None or (A.shape, B.shape, C.shape) != needed:
+        if A is None or B is None or C is None or tuple(map(np.shape, (A, B, C))) != needed:
             raise misfit("the matrices A, B and C of its memory are not all there, or not of matching shapes")
         C = np.pad(C[:shared], ((0, matrix.rows.folded_width - shared), (0, 0)))
         memory = {"A": A, "B": inputs.fold_columns(B), "C": C}

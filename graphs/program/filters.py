@@ -35,7 +35,7 @@ class Upstream:
         )
 
 
-class Readout(NamedTuple):
+class StateReadout(NamedTuple):
     """An output of a filter: a matrix times its state, before the step's measurement or after it."""
 
     matrix: Operator
@@ -53,18 +53,13 @@ class UpstreamModel:
 
     steps: Sequence[Upstream]
     states: Sequence[tuple[str, Channels]]
-    readouts: Mapping[str, Readout]
+    readouts: Mapping[str, StateReadout]
     mean: Array
     covariance: Operator
     known: Known | None
     obstacle: str | None
     view: View | None
     horizon: int | None
-
-    @property
-    def selection(self) -> Operator:
-        """Picks the agents' states."""
-        return self.readouts["estimate"].matrix
 
     @property
     def channels(self) -> Channels:
@@ -77,6 +72,10 @@ class UpstreamModel:
         if self.horizon is None:
             return steady_filter(distinct[0])
         return horizon_filter([at_step(distinct, step) for step in range(self.horizon + 1)], self.covariance)
+
+    def schedule(self) -> GainSchedule:
+        """The gains of a constant model's filter that starts from P0."""
+        return GainSchedule(self.steps[0].model, self.covariance)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """A worker gets the model without its `gains`, whose covariances can be large and are seldom needed."""
@@ -114,7 +113,7 @@ class ScheduledFilter:
     """Steps a filter that starts from P0. All runs share its gains. The model is folded, and its signals are not."""
 
     upstream: Upstream
-    readouts: Mapping[str, Readout]
+    readouts: Mapping[str, StateReadout]
     schedule: GainSchedule
     layouts: Mapping[str, Channels]
     _latest: dict[int, FilterStep] = field(default_factory=dict)
@@ -170,9 +169,9 @@ class ScheduledFilter:
         return Upstream(whole(step.next_state, self.layouts[STATE]), whole(step.measured, self.layouts["in"]))
 
     @cached_property
-    def _readouts(self) -> dict[str, Readout]:
+    def _readouts(self) -> dict[str, StateReadout]:
         return {
-            port: Readout(unfold(matrix, self.layouts[port], self.layouts[STATE]), is_prior)
+            port: StateReadout(unfold(matrix, self.layouts[port], self.layouts[STATE]), is_prior)
             for port, (matrix, is_prior) in self.readouts.items()
         }
 
@@ -185,7 +184,7 @@ def unfolded_gains(gains: FilterStep, states: Channels, inputs: Channels) -> Fil
     )
 
 
-def filter_terms(upstream: Upstream, gains: FilterStep, readouts: Mapping[str, Readout]) -> Terms:
+def filter_terms(upstream: Upstream, gains: FilterStep, readouts: Mapping[str, StateReadout]) -> Terms:
     """The terms of one step of a Kalman filter, whose state is the prior."""
     states, channels = gains.gain.shape
     identity = Operator.identity(states)

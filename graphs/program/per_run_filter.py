@@ -17,7 +17,7 @@ import numpy as np
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE, Moment
 from dpblocks.blocks.library.agent import Agent
-from dpblocks.graphs.program.filters import Readout
+from dpblocks.graphs.program.filters import StateReadout
 from dpblocks.graphs.program.linearisation import Directions, Linearisation, UpstreamBlock
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask, row_norms
@@ -67,7 +67,7 @@ class PerRunFilter:
     received: Mapping[Port, Indices]
     batches: Sequence[IndependentParts]
     directions: Directions
-    readouts: Mapping[str, Readout]
+    readouts: Mapping[str, StateReadout]
     is_extended: bool
 
     def output(self, step: Moment, port: str) -> Array:

@@ -162,8 +162,6 @@ class Program:
                 return [code.terms_at(t) for t in range(min(steps, LONGEST_EXPECTED + 1))]
             return self.exact_terms(name) or ()
 
-        if self.folded:
-            return self.folded.expected_by_step(steps)
         if self.score is None:
             return None
         view, parts = self.score.view(replace(self.network, terms=terms)), self.parts
@@ -175,8 +173,6 @@ class Program:
 
     def unfolded(self) -> Program:
         """The program at full size, ready to step."""
-        if self.folded:
-            return self
         parts, score = {name: self._unfolded_part(name) for name in self.parts}, self.score
         if score:
             traces = {name: self._unfolded_rows(rows) for name, rows in score.traces.items()}
@@ -184,8 +180,8 @@ class Program:
         return replace(self, parts=parts, score=score, layouts={}, folded=self)
 
     def to_simulate(self) -> Program:
-        """The program at full size, without the models of its agents and filters, which a simulation never reads."""
-        return replace(self.unfolded(), rosters={}, filters={}, folded=None)
+        """A program at full size, without the models of its agents and filters, which a simulation never reads."""
+        return replace(self, rosters={}, filters={}, folded=None)
 
     def _unfolded_part(self, name: str) -> Part:
         part = self.parts[name]

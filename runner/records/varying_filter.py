@@ -17,7 +17,7 @@ from dpblocks.blocks.block import NOISE, STATE, Terms
 from dpblocks.blocks.channels import Asymmetry, unfold
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.program.filters import Readout, unfolded_gains
+from dpblocks.graphs.program.filters import StateReadout, unfolded_gains
 from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import reached_by_agents
@@ -60,7 +60,7 @@ class VaryingFilter:
         self.depth = len(model.view.blocks) if model.view else 0  # above that of any filter in its model
         self.wanted: Mapping[Port, Sequence[Operator]] = {}
         self._readouts = {
-            port: Readout(unfold(matrix, plan.channels(name, port), self._states), is_prior)
+            port: StateReadout(unfold(matrix, plan.channels(name, port), self._states), is_prior)
             for port, (matrix, is_prior) in model.readouts.items()
         }
         self._system, self._models = _system_behind(plan, name), lru_cache(2)(self._gathered)

@@ -1,7 +1,6 @@
 """Gives an Aggregator with `memory` its filter: checks that one can help, designs it, and fits it to the wiring."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +15,6 @@ from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.problem import PosedProblem
 from dpblocks.graphs.passes.queries import Context
 from dpblocks.theory.linalg.operators import Operator
-
-
-class WithMemory(NamedTuple):
-    """An aggregator's direct term D, its other terms, and the design that they came from."""
-
-    matrix: SignalMatrix
-    terms: Terms
-    design: Design
 
 
 def require_events(context: Context, name: str) -> None:
@@ -42,8 +33,11 @@ def require_events(context: Context, name: str) -> None:
 
 def with_memory(
     context: Context, name: str, posed: PosedProblem, design: Design, matrix: SignalMatrix, individual: float
-) -> WithMemory:
-    """Replace the optimal rows, which head `matrix`, by a filter. Individual channels stay as they are."""
+) -> tuple[SignalMatrix, Terms, Design]:
+    """Replace the optimal rows, which head `matrix`, by a filter. Individual channels stay as they are.
+
+    Gives the direct term D, the terms that involve the state, and the design that they came from.
+    """
     from dpblocks.design.memory.solve import design_memory
 
     block, problem = context.wiring.blocks[name], posed.problem
@@ -51,7 +45,7 @@ def with_memory(
     assert block.memory
     _require_direct(context, posed)
     if design.interrupted or individual == 1:
-        return WithMemory(matrix, {}, design)
+        return matrix, {}, design
     own = matrix.at(0).rows(slice(len(design.D), None))
     if individual:
         rows = posed.on_measurements(own).dense() / problem.multiplier
@@ -78,7 +72,7 @@ def with_memory(
     )
     if not len(stage.A):
         context.note(f"'{name}' is the best matrix: no filter was found that does better.")
-        return WithMemory(whole, {}, design)
+        return whole, {}, design
     context.note(
         f"'{name}' is a filter with {len(stage.D):,} output(s) and {len(stage.A):,} state(s). The metric that it is "
         f"designed for is {found.value:.7g}, where the best matrix gives {found.matrix_value:.7g}."
@@ -89,7 +83,7 @@ def with_memory(
         LETTERS["B"]: posed.on_inputs(stage.B),
         LETTERS["C"]: Operator.of(C),
     }
-    return WithMemory(whole, terms, design)
+    return whole, terms, design
 
 
 def _require_direct(context: Context, posed: PosedProblem) -> None:

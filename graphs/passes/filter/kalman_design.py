@@ -17,11 +17,9 @@ from dpblocks.graphs.passes.filter.filter_model import estimator
 from dpblocks.graphs.passes.filter.per_run_design import per_run_filter, require_no_feedthrough
 from dpblocks.graphs.passes.filter.upstream import upstream_model
 from dpblocks.graphs.passes.queries import Context, privacy_flow, remembered
-from dpblocks.graphs.program.filters import FilterDesign, ScheduledFilter, UpstreamModel, filter_terms
+from dpblocks.graphs.program.filters import FilterDesign, ScheduledFilter, filter_terms
 from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.kalman.filter import Filter
-from dpblocks.theory.kalman.schedule import GainSchedule
 
 
 def filter_obstacle(context: Context, name: str) -> str | None:
@@ -29,16 +27,11 @@ def filter_obstacle(context: Context, name: str) -> str | None:
     if not estimator(context, name).is_exact or _is_per_run(context, name):
         return name
     model = upstream_model(context, name)
-    if _must_start_from_P0(context, name) and (
-        _is_before_noise(context, name) or not _schedule(model).reaches_steady_state()
+    if not model.gains.removes(model.covariance) and (
+        _is_before_noise(context, name) or not model.schedule().reaches_steady_state()
     ):
         return name
     return model.obstacle
-
-
-@remembered("its gain", needs_design=True)
-def kalman_gains(context: Context, name: str) -> Filter:
-    return upstream_model(context, name).gains
 
 
 @remembered("its gain", needs_design=True)
@@ -56,10 +49,10 @@ def _realisation(context: Context, name: str) -> Realisation:
                 cure="Put the GaussianMechanism before the filter.",
             )
         return per_run_filter(context, name)
-    steps = enumerate(kalman_gains(context, name).steps)
+    steps = enumerate(model.gains.steps)
     terms = [filter_terms(at_step(model.steps, step), gains, model.readouts) for step, gains in steps]
     constant = Realisation(terms, model.channels, Initial(model.mean), model.known)
-    if not _must_start_from_P0(context, name):
+    if model.gains.removes(model.covariance):
         return constant
     if _is_before_noise(context, name) or not estimator(context, name).is_exact:
         context.note(
@@ -70,21 +63,13 @@ def _realisation(context: Context, name: str) -> Realisation:
     require_no_feedthrough(model)
     layouts = {port: queries.layout(context, name, port) for port in ("in", *model.readouts)}
     code = ScheduledFilter(
-        model.steps[0], model.readouts, _schedule(model), {**layouts, STATE: model.channels}
+        model.steps[0], model.readouts, model.schedule(), {**layouts, STATE: model.channels}
     )
     return replace(constant, code=code)
 
 
-def _schedule(model: UpstreamModel) -> GainSchedule:
-    return GainSchedule(model.steps[0].model, model.covariance)
-
-
 def _is_per_run(context: Context, name: str) -> bool:
     return estimator(context, name).linearises or Port(name, "received") in context.wiring.drivers
-
-
-def _must_start_from_P0(context: Context, name: str) -> bool:
-    return not kalman_gains(context, name).removes(upstream_model(context, name).covariance)
 
 
 def _is_before_noise(context: Context, name: str) -> bool:

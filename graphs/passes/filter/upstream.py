@@ -16,8 +16,8 @@ from dpblocks.blocks.site import LinearModel
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.filter.filter_model import assumed_models, estimator, first_states, lossy_outputs
 from dpblocks.graphs.passes.queries import Context, remembered
-from dpblocks.graphs.program.filters import Readout, Upstream, UpstreamModel, upstream_at
-from dpblocks.graphs.program.interconnect import Network, View, at_step
+from dpblocks.graphs.program.filters import StateReadout, Upstream, UpstreamModel, upstream_at
+from dpblocks.graphs.program.interconnect import Network, View, at_step, on_states
 from dpblocks.graphs.topology.feed_forward import disturbance_blocks
 from dpblocks.graphs.topology.measured import known_input
 from dpblocks.graphs.topology.ports import Port
@@ -45,12 +45,12 @@ def upstream_model(context: Context, name: str) -> UpstreamModel:
     assumed = agents if block.own_model or block.assume is not None else ()
     mean, root = joined_initial(first_states(context, [other for other, _ in states], assumed))
     chosen = _selection(states, [model.name for model in agents])
-    readouts = {"estimate": Readout(chosen, False), "prior": Readout(chosen, True)}
+    readouts = {"estimate": StateReadout(chosen, False), "prior": StateReadout(chosen, True)}
     if "disturbance" in block.outputs:
         chosen = _selection(states, disturbance_blocks(context.wiring, name))
         readouts |= {
-            "disturbance": Readout(chosen, False),
-            "disturbance_prior": Readout(chosen, True),
+            "disturbance": StateReadout(chosen, False),
+            "disturbance_prior": StateReadout(chosen, True),
         }
     obstacle = next(iter(inexact), None)
     return UpstreamModel(steps, states, readouts, mean, root @ root.T, known, obstacle, view, context.horizon)
@@ -86,7 +86,20 @@ def linear_model(context: Context, name: str, step: int) -> LinearModel:
     C, D, F = (dense(now.measured, source) for source in (STATE, "u", KNOWN))
     W, V, P0 = noises.W.dense(), noises.V.dense(), model.covariance.dense()
     cross = noises.cross.dense() if noises.cross else np.zeros((states, channels))
-    return LinearModel(A, B, C, D, E, F, W, V, cross, model.mean, P0, model.selection.dense().argmax(axis=1))
+    return LinearModel(
+        A,
+        B,
+        C,
+        D,
+        E,
+        F,
+        W,
+        V,
+        cross,
+        model.mean,
+        P0,
+        model.readouts["estimate"].matrix.dense().argmax(axis=1),
+    )
 
 
 def assumed_network(context: Context, name: str) -> Network:
@@ -173,10 +186,7 @@ def _own_step(terms: Terms) -> Upstream:
 
 
 def _selection(states: Sequence[tuple[str, Channels]], blocks: Sequence[str]) -> Operator:
-    ends = np.cumsum([layout.folded_width for _, layout in states])
-    spans = {
-        name: np.arange(end - layout.folded_width, end)
-        for (name, layout), end in zip(states, ends, strict=True)
-    }
-    chosen = [spans[name] for name in blocks if name in spans]
-    return Operator.selection(np.concatenate([np.zeros(0, np.intp), *chosen]), int(ends[-1]))
+    """The matrix that picks the states of some blocks out of a model's."""
+    layouts = dict(states)
+    chosen = [(name, layouts[name]) for name in blocks if name in layouts]
+    return on_states(Operator.identity(sum(layout.folded_width for _, layout in chosen)), chosen, states)
