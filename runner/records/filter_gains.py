@@ -25,7 +25,7 @@ from dpblocks.theory.linalg.operators import Operator
 NOTICEABLE = 1.0005  # a factor on the noise that shows in four digits
 
 
-class Gains(NamedTuple):
+class RecordGains(NamedTuple):
     """Over a time block: the filters' terms, their error variances by output, and each mechanism's noise factor."""
 
     terms: dict[str, VaryingTerms]
@@ -94,7 +94,7 @@ class FilterGains:
                     place=plan.wiring.place("blocks", name),
                 )
 
-    def advance(self, steps: range, absent: Mask, present: Mapping[str, Mask]) -> Gains:
+    def advance(self, steps: range, absent: Mask, present: Mapping[str, Mask]) -> RecordGains:
         """Over the next time block. `absent` has axes (step, agent), and `present` says the same by channel."""
         if absent.any() and self._refusal:
             raise self._refusal
@@ -133,15 +133,17 @@ class FilterGains:
         elif self._inflation:
             self._inflation.restart(steps)
 
-    def _before_the_noise(self, steps: range, present: Mapping[str, Mask]) -> Gains:
+    def _before_the_noise(self, steps: range, present: Mapping[str, Mask]) -> RecordGains:
         """The filters before the noise decide the noise, and that decides the filters after it."""
-        found = Gains({}, {}, {name: np.ones(len(steps)) for name in self._mechanisms})
+        found = RecordGains({}, {}, {name: np.ones(len(steps)) for name in self._mechanisms})
         self._add([name for name in self.filters if name in self._early], steps, present, found)
         if self._inflation:
             found.inflation.update(self._inflation.advance(steps, present, found.terms))
         return found
 
-    def _add(self, names: Sequence[str], steps: range, present: Mapping[str, Mask], found: Gains) -> None:
+    def _add(
+        self, names: Sequence[str], steps: range, present: Mapping[str, Mask], found: RecordGains
+    ) -> None:
         """Add these filters to what has been `found`, which may change their models."""
         raised = {Port(name, NOISE): factors[:, None] for name, factors in found.inflation.items()}
         for name in names:

@@ -20,7 +20,7 @@ from dpblocks.runner.records.time_block import VaryingTerms
 from dpblocks.runner.records.varying_system import (
     Matrices,
     Matrix,
-    Piece,
+    SystemPiece,
     VaryingSystem,
     gathered,
     pattern,
@@ -68,6 +68,7 @@ class NoiseInflation:
         self._events = np.concatenate([population.events for population in agents])
         mu = np.concatenate([plan.guarantee.agents[port.block] for port in self._view.cuts])
         self._unseen = mu == 0
+        self._missed: Array = np.zeros(len(self._owners))
         self._units = np.concatenate([one.rho for one in agents]) / np.where(self._unseen, np.inf, mu)
 
         self._states, period = self._system.widths[STATE], self._view.steps(program.horizon)
@@ -101,7 +102,7 @@ class NoiseInflation:
                 gain.memory = factors[index :: len(self._gains)]
         else:
             self.restart(steps)
-            stored = {} if self._events.any() else self._by_channel(factors[: len(factors) // 2])
+            stored = [] if self._events.any() else self._by_channel(factors[: len(factors) // 2])
             for index, gain in self._gains:
                 gain.cover(max(np.linalg.norm(one, axis=(-2, -1)).max() for one in factors))
                 x, s = self._batches[index]
@@ -109,10 +110,10 @@ class NoiseInflation:
                     gain.memory[0][part, recursion] = narrowed(stored[channel][x[part]])
         self._missed = missed
 
-    def _by_channel(self, factors: Sequence[Array]) -> dict[int, Array]:
+    def _by_channel(self, factors: Sequence[Array]) -> list[Array]:
         """Each channel's X on all the states, if rounding had joined all the parts or none; otherwise nothing."""
         if not self._system.is_dense:
-            return {}
+            return []
         sizes = np.abs(np.concatenate([_on_states_and_y(piece.next_state) for piece in self._pieces])).max(
             axis=0
         )
@@ -123,8 +124,8 @@ class NoiseInflation:
                 found = np.zeros((len(self._owners), self._states, self._states))
                 for (x, s), factor in zip(batches, factors, strict=True):
                     found[s[:, :, None], x[:, None, :], : x.shape[1]] = factor
-                return dict(enumerate(found))
-        return {}
+                return list(found)
+        return []
 
     def restart(self, steps: int) -> None:
         """Start again, and follow the designed blocks through steps at which nothing was missing."""
@@ -188,7 +189,7 @@ class NoiseInflation:
             one for one in components(states, channels, [*links, (kin, states, states)]) if one.outputs.size
         ]
 
-    def _steps(self, piece: Piece) -> list[tuple[GramStep, ...]]:
+    def _steps(self, piece: SystemPiece) -> list[tuple[GramStep, ...]]:
         """For each step of a piece, or for one if it is constant, each batch's part of the system."""
         output, update = _on_states_and_y(piece.outputs), _on_states_and_y(piece.next_state)
         links = pattern(update)

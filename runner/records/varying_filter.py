@@ -24,7 +24,7 @@ from dpblocks.runner.engine.subprogram import reached_by_agents
 from dpblocks.runner.records.time_block import VaryingTerms, multiply
 from dpblocks.runner.records.varying_system import (
     Matrix,
-    Piece,
+    SystemPiece,
     VaryingSystem,
     gathered,
     joined,
@@ -69,8 +69,7 @@ class VaryingFilter:
         self.is_optimal = all(max(x.shape[1], s.shape[1]) <= MOST_COUPLED for x, s in self._batches)
         self._schedule = GainSchedule(model.steps[0].model, model.covariance)
         if not self.is_optimal:
-            self._batches, self._system = [], _system_behind(plan, name)
-            self._system.is_dense = False
+            self._batches = []
         self._first = [covariance_root(gather(covariance, x, x)) for x, _ in self._batches]
         self._latest = np.zeros(0)  # the last step's variances
         self.restart(0)
@@ -97,7 +96,7 @@ class VaryingFilter:
         """Start from P0, and take so many steps with the designed gain, at which nothing was missing."""
         self.memory = list(self._first) if self.is_optimal else [np.array([float(steps)])]
         self.steady = np.zeros(0)
-        for t in range(steps):
+        for t in range(steps if self._batches else 0):
             self._keep_designed_gain(t, 1)
 
     def advance(
@@ -111,35 +110,26 @@ class VaryingFilter:
 
         `changed` has the terms of other filters, and `raised` the factor on each NOISE, with axes (step, channel).
         """
-        weights = {**self._measured(steps, present), **raised}
-        weights = {
-            port: one
-            for port, one in weights.items()
-            if port.block in self._system.terms and (one != 1).any()
-        }
+        weights = self._system.affecting({**self._measured(steps, present), **raised})
         is_designed = not weights and not changed.keys() & self._system.terms.keys()
-        sizes = [own[0].shape[0] for own in self.wanted.values()]
-        if is_designed and len(self.steady) == 1 + sum(sizes):  # not if an interval has been added since
+        ends = np.cumsum([0, *(own[0].shape[0] for own in self.wanted.values())])
+        terms: VaryingTerms = self._steady_terms
+        if is_designed and terms and len(self.steady) == 1 + ends[-1]:  # an interval may have been added
             self.steady = np.r_[self.steady[0] + len(steps), self.steady[1:]]
-            terms, variances = self._steady_terms, np.tile(self.steady[1:], (len(steps), 1))
+            variances = np.tile(self.steady[1:], (len(steps), 1))
         else:
             if len(self.steady):  # the covariance has grown meanwhile, in directions that only a gap shows
                 self._keep_designed_gain(0, int(self.steady[0]))
-            step, pieces = self._followed if self.is_optimal else self._scheduled, []
-            variances = np.full((len(steps), sum(sizes)), np.nan)
-            for rows, piece in self._system.pieces(steps, changed, weights):
-                pieces.append((rows, step(steps[rows], piece, variances[rows])))
-            terms = joined(pieces)
+            step = self._followed if self.is_optimal else self._scheduled
+            variances = np.full((len(steps), ends[-1]), np.nan)
+            pieces = self._system.pieces(steps, changed, weights)
+            terms = joined([(rows, step(steps[rows], piece, variances[rows])) for rows, piece in pieces])
             has_converged = is_designed and self._has_converged(terms, variances)
-            self.steady, self._latest = (
-                np.r_[0, variances[-1]] if has_converged else np.zeros(0),
-                variances[-1],
-            )
-        return terms, dict(
-            zip(self.wanted, np.split(variances, np.cumsum(sizes, dtype=int), axis=1), strict=False)
-        )
+            self.steady = np.r_[0, variances[-1]] if has_converged else np.zeros(0)
+            self._latest = variances[-1]
+        return terms, {port: variances[:, ends[i] : ends[i + 1]] for i, port in enumerate(self.wanted)}
 
-    def _followed(self, steps: range, piece: Piece, variances: Array) -> PieceTerms:
+    def _followed(self, steps: range, piece: SystemPiece, variances: Array) -> PieceTerms:
         """The terms over some steps, from the Riccati recursion. It fills in their `variances`."""
         system, n, m, found = self._system, self._states.width, self._inputs.width, []
         models = zip(
@@ -165,7 +155,9 @@ class VaryingFilter:
             terms |= {key: kept @ matrix for key, matrix in terms.items() if key[0] == STATE}
         return terms
 
-    def _terms(self, piece: Piece, gain: Matrix, noise_gain: Matrix | None, whitener: Matrix) -> PieceTerms:
+    def _terms(
+        self, piece: SystemPiece, gain: Matrix, noise_gain: Matrix | None, whitener: Matrix
+    ) -> PieceTerms:
         """Each output, and the next prior, is what the prior alone gives, plus a matrix times the innovation."""
         terms = {
             (STATE, source): one
@@ -199,32 +191,26 @@ class VaryingFilter:
                 rows = [matrix.T.apply(at_step(own, t).dense()) for t in (steps if len(own) > 1 else [0])]
                 yield np.array(rows), is_prior, variances[:, columns]
 
-    def _scheduled(self, steps: range, piece: Piece, variances: Array) -> PieceTerms:
+    def _scheduled(self, steps: range, piece: SystemPiece, variances: Array) -> PieceTerms:
         """As `_followed`, for a filter that is not `is_optimal`, which takes one step at a time."""
         (t,) = steps
         self.memory = [self.memory[0] + (piece is not self._system.designed(steps))]
         gains, at = self._schedule.reaching(t) if self._program.horizon is None else (self._design.gains, t)
         for weights, is_prior, own in () if self.memory[0].any() else self._wanted_rows(steps, variances):
-            with suppress(
-                Asymmetry, ModeError
-            ):  # the rows tell identical agents apart, or cannot be estimated
+            # The rows may tell identical agents apart, or hold a mode that cannot be estimated.
+            with suppress(Asymmetry, ModeError):
                 rows = self._states.fold_columns(weights[0])
                 own[0] = [gains.step_error(Operator.of(row[None]), at, prior=is_prior) for row in rows]
         whole = unfolded_gains(gains.steps[at], self._states, self._inputs)
         return self._terms(piece, whole.gain, whole.noise_gain, whole.whitener)
 
-    @cached_property
+    @property
     def _steady_terms(self) -> Terms:
-        """The steady-state ones; none if the designed filter has no constant gain."""
+        """The steady-state ones; none unless the model, the designed gain and what is wanted are constant."""
         part = self._program.parts[self.name]
-        if (
-            not part.is_linear
-            or not part.terms
-            or self._program.horizon is not None
-            or self._system.period > 1
-        ):
-            return {}
-        return part.terms[0]
+        periods = [self._system.period, *map(len, self.wanted.values())]
+        is_constant = part.is_linear and self._program.horizon is None and max(periods) == 1
+        return part.terms[0] if is_constant and part.terms else {}
 
     @cached_property
     def _is_stable(self) -> bool:
@@ -235,14 +221,12 @@ class VaryingFilter:
     def _has_converged(self, terms: VaryingTerms, variances: Array) -> bool:
         """Whether the last of these steps had the variances of the one before, and the steady-state gain."""
         before = variances[-2] if len(variances) > 1 else self._latest
-        if (
-            not self._steady_terms
-            or any(len(own) > 1 for own in self.wanted.values())
-            or before.shape != variances[-1].shape
-        ):
+        if not self._steady_terms or before.shape != variances[-1].shape:
             return False
+        if not np.allclose(before, variances[-1], rtol=FACTORIZATION_ROUNDING, atol=0, equal_nan=True):
+            return False
+        probes = np.random.default_rng(0).normal(size=(1, 2, self._inputs.width))
         for key in (key for key in self._steady_terms if key[1] == "in"):
-            probes = np.random.default_rng(0).normal(size=(1, 2, self._inputs.width))
             steady, found = (
                 multiply(self._steady_terms[key], probes),
                 multiply(terms[key], probes, slice(-1, None)),
@@ -250,10 +234,7 @@ class VaryingFilter:
             floor = FACTORIZATION_ROUNDING * np.abs(steady).max(initial=0)
             if not np.allclose(found, steady, rtol=SOLVER_ROUNDING, atol=floor):
                 return False
-        return (
-            np.allclose(before, variances[-1], rtol=FACTORIZATION_ROUNDING, atol=0, equal_nan=True)
-            and self._is_stable
-        )
+        return self._is_stable
 
     def _keep_designed_gain(self, t: int, steps: int) -> None:
         """Move the covariance on by so many steps, each with the designed model and gain of step t."""
@@ -265,17 +246,17 @@ class VaryingFilter:
         predictor = unfold(
             at_step(self._design.realisation.terms or (), t)[STATE, "in"], self._states, self._inputs
         )
-        models = self._models(self._system.designed(range(t, t + 1)))
+        models = self._models(self._system.designed(range(t, t + 1))) if self._batches else []
         return [
             (model.at(0), gather(predictor, *batch))
             for batch, model in zip(self._batches, models, strict=True)
         ]
 
-    def _measured(self, steps: range, present: Mapping[str, Mask]) -> dict[Port, Mask]:
-        """The channels of the model's y that were measured."""
+    def _measured(self, steps: range, present: Mapping[str, Mask]) -> dict[Port, Array]:
+        """1 for each channel of the model's y that was measured, and 0 for the others."""
         missing = {name: ~mask for name, mask in present.items() if not mask.all()}
         if self._design.model.view or not missing:
-            return {Port(name, "y"): present[name] for name in missing}
+            return {Port(name, "y"): present[name].astype(np.float64) for name in missing}
         # A model of the filter's own says nothing of the agents, so it can only skip what a missing one spoils.
         wiring = self._program.wiring
         spoilt = reached_by_agents(self._program, wiring.drivers[Port(self.name, "in")], steps, missing)
@@ -286,18 +267,19 @@ class VaryingFilter:
                 cure="Let the filter take its model from the wiring.",
                 place=wiring.place("blocks", self.name),
             )
-        return {Port(self.name, "y"): ~spoilt}
+        return {Port(self.name, "y"): (~spoilt).astype(np.float64)}
 
     def _components(self, covariance: Operator) -> list[Batch]:
         n, links = self._states.width, [(covariance, 0, 0)]
         for _, piece in self._system.pieces(range(len(self._design.model.steps)), {}, {}):
-            A, C, W, V, cross = (one if one is None else pattern(one) for one in _covariance_form(piece))
-            links += [(A, 0, 0), (W, 0, 0), (C, n, 0), (V, n, n)] + ([(cross, 0, n)] if cross else [])
+            corners = [(0, 0), (n, 0), (0, 0), (n, n), (0, n)]
+            matrices = zip(_covariance_form(piece), corners, strict=True)
+            links += [(pattern(matrix), *corner) for matrix, corner in matrices if matrix is not None]
         return [batch for batch in components(n, self._inputs.width, links) if batch.states.size]
 
-    def _gathered(self, piece: Piece) -> list[StepModel]:
+    def _gathered(self, piece: SystemPiece) -> list[StepModel]:
         """Each batch's part of the model."""
-        models, (A, C, W, V, cross) = [], _covariance_form(piece) if self._batches else [None] * 5
+        models, (A, C, W, V, cross) = [], _covariance_form(piece)
         for x, s in self._batches:
             shared = None if cross is None else gathered(cross, x, s)
             roots = noise_roots(gathered(W, x, x), gathered(V, s, s), shared)
@@ -305,7 +287,7 @@ class VaryingFilter:
         return models
 
 
-def _covariance_form(piece: Piece) -> list[Matrix]:
+def _covariance_form(piece: SystemPiece) -> list[Matrix]:
     """A, C, W, V, and the covariance between the two noises, which is None if they share no draw."""
     G, H = piece.next_state[NOISE], piece.outputs[NOISE]
     is_correlated = (pattern(G).used_columns() & pattern(H).used_columns()).any()

@@ -5,7 +5,7 @@ matrix is constant. A large one comes a step at a time, as operators that stay s
 products are written alike for both kinds of `Matrix`, and the functions here do the rest.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import accumulate
@@ -29,7 +29,7 @@ Matrices: TypeAlias = dict[str, Matrix]
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class SystemPiece:
     """A system over some steps: the matrices from each kind of variable to its next state and to its outputs."""
 
     next_state: Matrices
@@ -50,12 +50,18 @@ class VaryingSystem:
         variables: Mapping[str, Mapping[Port, int]],
         outputs: Sequence[tuple[Port, int]],
     ) -> None:
-        self.terms, self._drivers, self._variables, self._outputs = terms, drivers, variables, outputs
+        self.terms, self._drivers, self._rows = terms, drivers, sum(size for _, size in outputs)
         self.widths = {kind: sum(ports.values()) for kind, ports in variables.items()}
         self.period = lcm(*map(len, terms.values()))
         shapes = [matrix.shape for own in terms.values() for matrix in own[0].values()]
         self._largest = max(1, *self.widths.values(), *map(max, shapes))
         self.is_dense = self.widths[STATE] <= MOST_DENSE_STATES and self._largest <= 3 * MOST_DENSE_STATES
+        self._states, self._outputs = self._placed(variables[STATE].items()), self._placed(outputs)
+        self._variables = {
+            port: {kind: transpose(place)}
+            for kind, ports in variables.items()
+            for port, place in self._placed(ports.items())
+        }
         self._designed = lru_cache(1)(lambda steps: self._composed(steps, slice(0), {}, {}))
 
     @staticmethod
@@ -72,43 +78,40 @@ class VaryingSystem:
         terms = {name: network.terms(name) for name in view.blocks}
         return VaryingSystem(terms, drivers, variables, [(port, network.size(port)) for port in outputs])
 
-    def designed(self, steps: range) -> Piece:
+    def designed(self, steps: range) -> SystemPiece:
         """The system as it was designed, over the steps of one piece."""
         first = steps.start % self.period
         return self._designed(range(first, first + (len(steps) if self.period > 1 else 1)))
 
     def pieces(
         self, steps: range, changed: Mapping[str, VaryingTerms], weights: Mapping[Port, Array]
-    ) -> Iterator[tuple[slice, Piece]]:
+    ) -> Iterator[tuple[slice, SystemPiece]]:
         """Consecutive rows of a time block, each with the system at them.
 
         The blocks in `changed` have other terms. The signal or the NOISE at each port of `weights` is multiplied by
         those, which have axes (step, channel): 0 for a missing measurement, or the factor on a noise.
         """
         changed = {name: terms for name, terms in changed.items() if name in self.terms}
-        weights = {port: one for port, one in weights.items() if port.block in self.terms}
         length = max(STACK_VALUES // self._largest**2, 1) if self.is_dense else 1
         for start in range(0, len(steps), length):
             rows = slice(start, min(start + length, len(steps)))
-            own = {
-                port: one[rows].astype(np.float64, order="C")
-                for port, one in weights.items()
-                if (one[rows] != 1).any()
-            }
-            is_designed = not changed and not own
-            yield (
-                rows,
-                self.designed(steps[rows])
-                if is_designed
-                else self._composed(steps[rows], rows, changed, own),
-            )
+            own = self.affecting({port: one[rows] for port, one in weights.items()})
+            if changed or own:
+                yield rows, self._composed(steps[rows], rows, changed, own)
+            else:
+                yield rows, self.designed(steps[rows])
+
+    def affecting(self, weights: Mapping[Port, Array]) -> dict[Port, Array]:
+        """The weights that change this system."""
+        return {port: one for port, one in weights.items() if port.block in self.terms and (one != 1).any()}
 
     def matrix(self, matrix: Varying, rows: slice = slice(1)) -> Matrix:
         """A matrix over a time block, at the rows of a piece, as this system's kind of `Matrix`."""
         if isinstance(matrix, np.ndarray):
             return matrix[rows] if self.is_dense else Operator.of(matrix[rows.start])
-        chosen = [matrix] if isinstance(matrix, Operator) else matrix[rows]
-        return np.array([one.dense() for one in chosen]) if self.is_dense else chosen[0]
+        if isinstance(matrix, Operator):
+            return matrix.dense()[None] if self.is_dense else matrix
+        return np.array([one.dense() for one in matrix[rows]]) if self.is_dense else matrix[rows.start]
 
     def scattered(self, stacks: Sequence[tuple[Array, Indices, Indices]], shape: tuple[int, int]) -> Matrix:
         """The inverse of `gathered`, for some stacks, each with its rows and its columns."""
@@ -121,18 +124,12 @@ class VaryingSystem:
 
     def _composed(
         self, steps: range, rows: slice, changed: Mapping[str, VaryingTerms], weights: Mapping[Port, Array]
-    ) -> Piece:
-        variables = {
-            port: {kind: self.matrix(selection)}
-            for kind, ports in self._variables.items()
-            for port, selection in zip(ports, _selections(list(ports.values())), strict=True)
-        }
-
+    ) -> SystemPiece:
         designed = cache(lambda name: terms_over_steps(self.terms[name], steps))
 
         @cache
         def signal(port: Port) -> Matrices:
-            return variables[port] if port in variables else target(port)
+            return self._variables[port] if port in self._variables else target(port)
 
         def weighted(matrix: Matrix, port: Port) -> tuple[Matrix, Matrices]:
             """A matrix with the weights of the port that it multiplies, and that port's signal."""
@@ -151,31 +148,35 @@ class VaryingSystem:
             return combine(
                 weighted(self.matrix(matrix, at), self._drivers.get(source, source))
                 for source, matrix in sources.items()
-                if source in self._drivers or source in variables
+                if source in self._drivers or source in self._variables
             )
 
-        def stacked(
-            parts: Sequence[tuple[Port, int]], placed: Callable[[Matrix, Port], tuple[Matrix, Matrices]]
-        ) -> Matrices:
-            sizes = [size for _, size in parts]
-            places = zip(_selections(sizes), parts, strict=True)
-            form = combine(placed(self.matrix(selection.T), port) for selection, (port, _) in places)
+        def whole(form: Matrices, rows: int) -> Matrices:
             return {
-                kind: form[kind] if kind in form else self.matrix(Operator.zeros(sum(sizes), width))
+                kind: form[kind] if kind in form else self.matrix(Operator.zeros(rows, width))
                 for kind, width in self.widths.items()
             }
 
-        next_state = stacked(list(self._variables[STATE].items()), lambda place, port: (place, target(port)))
-        return Piece(next_state, stacked(self._outputs, weighted))
+        next_state = combine((place, target(port)) for port, place in self._states)
+        outputs = combine(weighted(place, port) for port, place in self._outputs)
+        return SystemPiece(whole(next_state, self.widths[STATE]), whole(outputs, self._rows))
+
+    def _placed(self, ports: Collection[tuple[Port, int]]) -> list[tuple[Port, Matrix]]:
+        """Each port, with the matrix that puts it in its place among all of them."""
+        ends = list(accumulate(size for _, size in ports))
+        return [
+            (port, self.matrix(Operator.identity(ends[-1]).columns(slice(end - size, end))))
+            for (port, size), end in zip(ports, ends, strict=True)
+        ]
 
 
 def gathered(matrix: Matrix, rows: Indices, columns: Indices) -> Array:
     """The blocks (rows[k], columns[k]) of a matrix, with axes (step, k, row, column)."""
     if isinstance(matrix, Operator):
         return gather(matrix, rows, columns)[None]
-    return np.take(
-        matrix.reshape(len(matrix), -1), rows[:, :, None] * matrix.shape[2] + columns[:, None, :], axis=1
-    )
+    entries = rows[:, :, None] * matrix.shape[2] + columns[:, None, :]
+    blocks: Array = np.take(matrix.reshape(len(matrix), -1), entries, axis=1)
+    return blocks
 
 
 def transpose(matrix: Matrix) -> Matrix:
@@ -199,12 +200,3 @@ def joined(pieces: Sequence[tuple[slice, Mapping[tuple[str, str], Matrix]]]) -> 
         for key, one in terms.items():
             found[key][rows] = one
     return found
-
-
-def _selections(sizes: Sequence[int]) -> list[Operator]:
-    """The matrices that pick consecutive parts of these sizes out of a vector."""
-    ends = accumulate(sizes)
-    return [
-        Operator.selection(np.arange(end - size, end), sum(sizes))
-        for size, end in zip(sizes, ends, strict=True)
-    ]

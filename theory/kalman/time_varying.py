@@ -142,7 +142,7 @@ def _confirmed(priors: Array, update: Update, model: StepModel, usual: StepModel
         moved[..., priors.shape[-1] :] += model.process
     variances = (row_norms(moved) ** 2 + (0 if model.is_correlated else row_norms(model.process) ** 2))[:-1]
     agrees = (np.abs(row_norms(priors[1:]) ** 2 - variances) <= SAME_VALUE * variances).all(axis=-1)
-    return _leading((agrees & ~_are_diffuse(priors[1:], usual.at(slice(-1)))).all(axis=-1))
+    return _leading(np.asarray((agrees & ~_are_diffuse(priors[1:], usual.at(slice(-1)))).all(axis=-1)))
 
 
 def _guessed(G: Array, model: StepModel) -> Array:

@@ -9,7 +9,7 @@ from dpblocks.graphs.privacy.mechanism import noise_of
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import holding
-from dpblocks.runner.records import varying_filter
+from dpblocks.runner.records import varying_filter, varying_system
 from dpblocks.theory.linalg.operators import Operator
 
 from support.cases.random_diagrams import random_diagram
@@ -113,6 +113,7 @@ def test_a_filter_with_its_own_model_skips_the_channels_that_a_missing_agent_spo
 
 def test_too_many_coupled_states_keep_the_designed_gain_and_say_so(monkeypatch):
     monkeypatch.setattr(varying_filter, "MOST_COUPLED", 2)
+    monkeypatch.setattr(varying_system, "MOST_DENSE_STATES", 2)
     release = dp.Release(diagram(TWO_STAGE, plant=WALKERS))
     found = [release.step(row)["out"][0] for row in with_gaps(np.full((60, 3), 10), (50, 1))]
     assert found[45:] == pytest.approx([30] * 15)

@@ -16,13 +16,16 @@ CARTS = dp.Agent(A=[[1, 1], [0, 0.9]], C=np.eye(2), W=0.01, V=1, rho=2, adjacenc
 STEPS = 70
 
 
-def whitened_responses(wired, pattern):
+def whitened_responses(wired, pattern, stop=None):
     """What a change to each measurement does to the mechanism's input, in sigmas; and the sigmas."""
     found = dp.plan(wired)
     schedule, size = schedule_of(found), pattern.size
     units = np.eye(size).reshape(size, *pattern.shape) * ~np.isnan(pattern)
     state, rows, sigmas = np.zeros((size, found.program.width(Port("filter", "state")))), [], []
     for t in range(len(pattern)):
+        if t == stop:  # go on from a memory whose parts were other ones
+            memory = schedule.gains.memory()
+            schedule.gains.recall(memory | {"parts": memory["parts"] + 1}, t)
         block = time_block(schedule, t, pattern[t : t + 1])
         terms = {
             key: M[0] if isinstance(M, np.ndarray) else M.dense() for key, M in block.terms["filter"].items()
@@ -45,14 +48,15 @@ def whitened_responses(wired, pattern):
         (replace(WALKERS, count=1, agents=[{"adjacency": "energy", "rho": 0.3}, {}]), None),
     ],
 )
-def test_no_change_beats_the_stated_mu_and_the_noise_comes_back(plant, horizon):
+@pytest.mark.parametrize("stop", [None, 18])
+def test_no_change_beats_the_stated_mu_and_the_noise_comes_back(plant, horizon, stop):
     wired = diagram(
         "plant.y -> filter -> total -> noise -> out", plant=plant, horizon=horizon, total=dp.Readout(L="ones")
     )
     population = dp.plan(wired).populations["plant"]
     pattern = np.zeros((STEPS, population.measurements.sum()))
     pattern[8:18, -population.measurements[-1] :] = pattern[20, :] = np.nan
-    found, G, sigmas = whitened_responses(wired, pattern)
+    found, G, sigmas = whitened_responses(wired, pattern, stop)
     pieces = np.split(G, np.cumsum(population.measurements)[:-1], axis=2)
 
     def mu(scale):
