@@ -70,7 +70,10 @@ def time_update(update: Update, model: StepModel, usual: StepModel | None) -> Pr
 
 
 def follow(G: Array, model: StepModel, usual: StepModel) -> Followed:
-    """The filter from the factors G. Both models have axes (step, system, row, column); see `time_update`."""
+    """The filter from the factors G. Both models have axes (step, system, row, column); see `time_update`.
+
+    The noises' factors are as wide as `noise_roots` makes them.
+    """
     (steps, systems, m, n), draws = model.C.shape, model.noise.shape[-1]
     shapes = [(n, n + draws), (n, m), (m, m), (n, m), (n, n)]
     found = Followed(np.empty((steps + 1, *G.shape)), *(np.zeros((steps, systems, *one)) for one in shapes))
@@ -170,20 +173,17 @@ def _triangularise(factors: Array, model: StepModel) -> None:
 
     steps, systems, m, n = model.C.shape
     dynamics, lower = np.concatenate([model.C, model.A], axis=-2), np.tri(n)
-    # A channel with neither signal nor noise would be a zero pivot. A noise of its own changes nothing else.
-    unused = ~(model.C.any(axis=-1) | model.noise.any(axis=-1))
-    arrays = np.zeros((steps, systems, m + n, n + m + n + m * model.is_correlated))
+    arrays, channels = np.zeros((steps, systems, m + n, n + (m + n) + m)), np.arange(m)
     arrays[..., :m, n : n + model.noise.shape[-1]] = model.noise
-    arrays[..., m:, n + m * (not model.is_correlated) : n + m + n] = model.process
-    arrays[..., np.arange(m), np.arange(m) + n + (m + n) * model.is_correlated] += unused
+    arrays[..., m:, m + 2 * n - model.process.shape[-1] : m + 2 * n] = model.process
+    # A channel with neither signal nor noise would be a zero pivot. A noise of its own changes nothing else.
+    arrays[..., channels, m + 2 * n + channels] = ~(model.C.any(axis=-1) | model.noise.any(axis=-1))
     for factor, matrix, array, following in zip(factors, dynamics, arrays, factors[1:], strict=False):
         np.matmul(matrix, factor, out=array[..., :n])
-        # For one system, LAPACK itself takes a fifth of the time of NumPy's wrapper.
-        packed = (
-            dgeqrf(array[0].T, overwrite_a=1)[0].T
-            if systems == 1
-            else np.linalg.qr(transposed(array), "raw")[0]
-        )
+        if systems == 1:  # LAPACK itself takes a fifth of the time of NumPy's wrapper
+            packed = dgeqrf(array[0].T, overwrite_a=1)[0].T
+        else:
+            packed = np.linalg.qr(transposed(array), "raw")[0]
         np.multiply(packed[..., m:, m : m + n], lower, out=following)
 
 

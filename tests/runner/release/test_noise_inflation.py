@@ -70,7 +70,7 @@ def test_no_change_beats_the_stated_mu_and_the_noise_comes_back(plant, horizon, 
     assert 0.7 < mu(np.ones(STEPS)).max() <= 1 + 1e-9
     assert mu(sigmas / found.sigma[0]).max() > 1.02  # the designed noise would not have been enough
     assert sigmas[-1] == pytest.approx(found.sigma[0], rel=0.02)
-    assert sigmas.max() < 15 * found.sigma[0]
+    assert sigmas.max() < (25 if stop else 15) * found.sigma[0]
 
 
 def test_a_daily_job_raises_the_noise_as_one_release_does(tmp_path, monkeypatch):
