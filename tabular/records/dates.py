@@ -47,16 +47,23 @@ ISO_DAY = re.compile(r"\d{4}(-?)(?:\d\d\1\d\d|W\d\d\1\d)(?=$|[T ])")
 ISO_RANGE = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 WEEK = re.compile(r"(\d{4})([-/ ]?)(?:w|week) ?(\d\d?)", re.IGNORECASE)
 YEAR_CODE = re.compile(r"((?:19|20)\d\d)()([0-5]\d)")  # 202405, with the same groups as WEEK
-YEAR = re.compile(r"(?:19|20)\d\d")
-COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
-YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.年]|[- ]?m) ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?|月)?")
+MONTH_CODE = re.compile(r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)?")  # 202405, or 2024 for the whole year
+COMPACT_DATE = re.compile(r"(?P<year>(?:19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)")
 YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
-MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
-YEAR_AND_NAME = re.compile(r"(\d{4})[-/ ]([a-z]{3,9})(?:[-/ ](\d\d?))?")
-QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])|q([1-4])[-/ ](\d{4})")
-NAMED_MONTH = re.compile(
-    r"(?:(\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?)?([a-z]{3,9})\.?[-/ ]?(?:(\d\d?)(?:st|nd|rd|th)?,? )?(\d{4}|\d\d)"
-)
+DAY_NUMBER, MONTH_NAME = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<month>[a-z]{3,9})\.?"
+# Not among them: 2024.01, which is a number, and Jan-24, which may be a month of 2024 or a day of January.
+CALENDAR_FORMS = [
+    COMPACT_DATE,
+    re.compile(r"(?P<year>\d{4})[-/.年] ?(?P<month>\d\d?)[-/.月] ?(?P<day>\d\d?)[.日]?"),
+    re.compile(r"(?P<year>\d{4})(?:[-/年]|[- ]?m) ?(?P<month>\d\d?)月?"),
+    re.compile(r"(?P<month>\d\d?)[-/](?P<year>\d{4})"),
+    re.compile(r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])"),
+    re.compile(r"q(?P<quarter>[1-4])[-/ ](?P<year>\d{4})"),
+    re.compile(rf"{DAY_NUMBER}[-/ ]?{MONTH_NAME}[-/ ]?(?P<year>\d{{4}}|\d\d)"),
+    re.compile(rf"{MONTH_NAME}[-/ ]?{DAY_NUMBER},? (?P<year>\d{{4}}|\d\d)"),
+    re.compile(rf"{MONTH_NAME}[-/ ]?(?P<year>\d{{4}})"),
+    re.compile(rf"(?P<year>\d{{4}})[-/ ]{MONTH_NAME}(?:[-/ ]{DAY_NUMBER})?"),
+]
 
 
 class CellTime(NamedTuple):
@@ -150,8 +157,10 @@ def _are_dates(texts: list[str], known: TimeFormat) -> bool:
     if known.are_dates is not None and not known.infer:
         return known.are_dates
     sample = list(islice(dict.fromkeys(texts), 200))
-    forms = [COMPACT_DATE, *[YEAR_CODE] * bool(known.year_code), *[YEAR] * (known.year_code == "month")]
-    compact = 2 * sum(any(form.fullmatch(text) for form in forms) for text in sample) > len(sample)
+    forms = {None: [COMPACT_DATE], "week": [COMPACT_DATE, YEAR_CODE], "month": [COMPACT_DATE, MONTH_CODE]}
+    compact = 2 * sum(any(form.fullmatch(text) for form in forms[known.year_code]) for text in sample) > len(
+        sample
+    )
     return (compact and known.are_dates is not False) or 2 * sum(map(is_number, sample)) <= len(sample)
 
 
@@ -233,7 +242,7 @@ def read_time(text: str, known: TimeFormat) -> CellTime:
     """One date, with or without a time of day. Raises ValueError if it is none."""
     try:
         start, period = _start_and_period(text, known)
-    except (KeyError, OverflowError):
+    except OverflowError:
         raise ValueError from None
     if not 1000 <= start.year < 9000:
         raise ValueError
@@ -280,23 +289,17 @@ def _period(text: str, known: TimeFormat) -> tuple[date, Interval]:
         if not has_week(year, week, weeks):
             raise ValueError
         return week_start(year, week, weeks) + timedelta(weeks == "cdc" and known.on_mondays), ONE_WEEK
-    if found := YEAR_FIRST.fullmatch(text) or COMPACT_DATE.fullmatch(text):
-        if found[3] is None and "." in text:  # a number
-            raise ValueError
-        return date(int(found[1]), int(found[2]), int(found[3] or 1)), ONE_DAY if found[3] else ONE_MONTH
-    if known.year_code == "month" and (found := YEAR_CODE.fullmatch(text)):
-        return date(int(found[1]), int(found[3]), 1), ONE_MONTH
-    if known.year_code == "month" and YEAR.fullmatch(text):
-        return date(int(text), 1, 1), Interval("month", 12)
-    if found := MONTH_AND_YEAR.fullmatch(text):
-        return date(int(found[2]), int(found[1]), 1), ONE_MONTH
-    if found := QUARTER.fullmatch(text):
-        return date(int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1), Interval("month", 3)
-    if found := YEAR_AND_NAME.fullmatch(text):
-        text = " ".join(filter(None, found.groups()[::-1]))
-    # Jan-24 may be a month of 2024 or a day of January.
-    if (found := NAMED_MONTH.fullmatch(text)) and ((day := found[1] or found[3]) or len(found[4]) == 4):
-        return date(_year(found[4]), MONTH_NUMBERS[found[2]], int(day or 1)), ONE_DAY if day else ONE_MONTH
+    for form in [*CALENDAR_FORMS, MONTH_CODE] if known.year_code == "month" else CALENDAR_FORMS:
+        if found := form.fullmatch(text):
+            year, month, day, quarter = (
+                _year(found["year"]),
+                *map(found.groupdict().get, ("month", "day", "quarter")),
+            )
+            if not month:
+                return date(year, 3 * int(quarter or 1) - 2, 1), Interval("month", 3 if quarter else 12)
+            return date(
+                year, MONTH_NUMBERS.get(month) or int(month), int(day or 1)
+            ), ONE_DAY if day else ONE_MONTH
     if (found := ISO_RANGE.fullmatch(text)) and found[1] <= found[2]:
         start, end = date.fromisoformat(found[1]), date.fromisoformat(found[2]) + timedelta(days=1)
         if start.day == end.day == 1:

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.cells import Cells, loose
-from dpblocks.tabular.data_format import DataFormat
+from dpblocks.tabular.cells import loose
 from dpblocks.tabular.numeric_cells import is_number
 from dpblocks.tabular.records.agent_codes import Assignment, is_word
 from dpblocks.tabular.records.grid import SET_ZONE
@@ -42,64 +41,45 @@ class UnusedColumns:
 
 
 def one_row_each(
-    rows: Indices,
-    values: Array,
-    cells: Cells,
-    line: Timeline,
-    who: Assignment,
-    data: DataFormat,
-    unused: UnusedColumns,
+    values: Array, line: Timeline, who: Assignment, unused: UnusedColumns
 ) -> tuple[Indices, Array]:
-    """Of these rows, one for each agent and step that has any, and its values."""
-    if data.duplicates == "refuse":
-        rows = _without_empty_repeats(rows, values, line.row_steps * len(who.codes) + who.row_agents)
-    slots = line.row_steps[rows] * len(who.codes) + who.row_agents[rows]
-    order = np.argsort(slots, kind="stable")
-    firsts = np.flatnonzero(np.diff(slots[order], prepend=-1))
-    kept = order[
-        np.append(firsts[1:], len(order))[: len(firsts)] - 1 if data.duplicates == "last" else firsts
-    ]
-    if len(kept) == len(order) or data.duplicates in ("first", "last"):
-        return rows[kept], values[rows[kept]]
-    if data.duplicates == "refuse":
-        repeats = np.delete(np.arange(len(order)), kept)
-        raise _duplicate_error(rows, slots, repeats, cells, line, who, data, unused)
-    values = values[rows[order]]
+    """One row for each agent and step that has any, and its values."""
+    rule, rows = line.grid.data.duplicates, np.flatnonzero(line.row_steps >= 0)
+    slots, blank = line.row_steps * len(who.codes) + who.row_agents, line.grid.blank[rows]
+    if rule == "refuse" and blank.any():  # a row with no value says nothing against another
+        rows = rows[~(blank & np.isin(slots[rows], slots[rows[~blank]]))]
+    rows = rows[np.argsort(slots[rows], kind="stable")]
+    firsts = np.flatnonzero(np.diff(slots[rows], prepend=-1))
+    kept = rows[np.append(firsts[1:], len(rows))[: len(firsts)] - 1 if rule == "last" else firsts]
+    if len(kept) == len(rows) or rule in ("first", "last"):
+        return kept, values[kept]
+    if rule == "refuse":
+        repeats = np.sort(np.delete(rows, firsts))
+        raise _duplicate_error(kept[slots[kept] == slots[repeats[0]]][0], repeats, line, who, unused)
+    values = values[rows]
     with np.errstate(all="ignore"):
-        if data.duplicates == "sum":  # a sum that lacks a part is missing
+        if rule == "sum":  # a sum that lacks a part is missing
             merged = np.add.reduceat(values, firsts)
         else:
             merged = np.add.reduceat(np.nan_to_num(values), firsts)
             merged /= np.add.reduceat(~np.isnan(values), firsts, dtype=np.intp)
     if np.isinf(merged).any():
-        place = cells.place(rows[kept[np.isinf(merged).any(axis=1).argmax()]])
+        place = line.grid.times.cells.place(kept[np.isinf(merged).any(axis=1).argmax()])
         raise InputError("this row and its duplicates add up to too large a number", place=place)
-    return rows[kept], merged
-
-
-def _without_empty_repeats(rows: Indices, values: Array, slots: Indices) -> Indices:
-    """A row with no value says nothing against another row for the same agent and step."""
-    blank = np.isnan(values[rows]).all(axis=1)
-    return rows[~(blank & np.isin(slots[rows], slots[rows[~blank]]))] if blank.any() else rows
+    return kept, merged
 
 
 def _duplicate_error(
-    rows: Indices,
-    slots: Indices,
-    repeats: Indices,
-    cells: Cells,
-    line: Timeline,
-    who: Assignment,
-    data: DataFormat,
-    unused: UnusedColumns,
+    first: int, repeats: Indices, line: Timeline, who: Assignment, unused: UnusedColumns
 ) -> InputError:
-    step, agent = divmod(int(slots[repeats[0]]), len(who.codes))
-    what = f"time {line.labels[step]}" if line.credible else "one time"
-    if data.agent:
+    """`repeats` are all the rows that repeat an earlier one, and `first` is the row that the first of them repeats."""
+    grid, code = line.grid, who.codes[who.row_agents[first]]
+    what = f"time {line.labels[line.row_steps[first]]}" if grid.credible else "one time"
+    if grid.data.agent:
         # Where many rows repeat, a column of numbers may not be one of codes at all.
-        safe = not who.from_table or is_word(who.codes[agent]) or len(repeats) <= max(len(slots) // 10, 1)
-        what = f"agent {quote(who.codes[agent])} at {what}" if safe else f"one agent at {what}"
-    lines = cells.lines[rows[[(slots == slots[repeats[0]]).argmax(), repeats[0]]]]
+        safe = not who.from_table or is_word(code) or len(repeats) <= max(grid.kept.sum() // 10, 1)
+        what = f"agent {quote(code)} at {what}" if safe else f"one agent at {what}"
+    lines = grid.times.cells.lines[[first, repeats[0]]]
     cure = "Remove one, choose rows with 'where', or set 'duplicates' under 'data': first, last, mean or sum."
     if names := unused.differing(lines)[:MOST_NAMED]:
         cure = (
@@ -107,8 +87,8 @@ def _duplicate_error(
             "'data'. Or add the groups up with 'duplicates: sum', but first 'exclude' any that is a total of the "
             "others. If one row corrects the other, set 'duplicates' to first or last."
         )
-    if line.history.clock == "local" and line.step and line.step.unit == "time":
+    if grid.has_step and grid.may_be_clock_change:
         cure += f"\n{SET_ZONE}"
     more = f"; there are {len(repeats):,} duplicates in all" if len(repeats) > 1 else ""
-    place = cells.place(rows[repeats[0]])
+    place = grid.times.cells.place(repeats[0])
     return InputError(f"is a duplicate of line {lines[0]}, for {what}{more}", cure=cure, place=place)

@@ -238,12 +238,12 @@ def _measurements(
     """The steps, the agents and y, for a table that has no column of persons."""
     sizes, who = roster.population.measurements, parsed.who
     line = lay_out(parsed.times, who.row_agents, parsed.blank, int(sizes.sum()), data, history)
-    rows = np.flatnonzero(line.row_steps >= 0)
     if data.lists_events:
+        rows = np.flatnonzero(line.row_steps >= 0)
         sizes = sizes.sum(keepdims=True) if data.columns else sizes  # a wide row holds all the channels
         y = _added_up(line.row_steps[rows], who.row_agents[rows], parsed.values[rows], len(line.keys), sizes)
     else:
-        rows, values = one_row_each(rows, parsed.values, parsed.times.cells, line, who, data, parsed.unused)
+        rows, values = one_row_each(parsed.values, line, who, parsed.unused)
         y = _side_by_side(rows, values, parsed, line, data, roster)
     return line, who, y
 

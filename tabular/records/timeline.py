@@ -42,17 +42,13 @@ MOST_OFF_GRID = (
 
 @dataclass(frozen=True)
 class Timeline:
-    """The steps of a table; the step of each row, or -1 if it is left out; and the history with these steps added.
+    """The steps of a table; the step of each row, or -1 if it is left out; and the history with these steps added."""
 
-    `credible` says that the times are surely times, so that a message may show them.
-    """
-
+    grid: Grid
     labels: tuple[str, ...]
     keys: tuple[int, ...]
     row_steps: Indices
-    step: Interval | None
     history: History
-    credible: bool
     notes: tuple[str, ...]
 
 
@@ -148,11 +144,8 @@ def lay_out(
         "dates": times.format.order,
         "weeks": times.format.weeks,
     }
-    credible = data.lists_events or grid.credible  # events have no duplicates to name
     after = earlier.model_copy(update=changes)
-    return Timeline(
-        grid.labels(slots), keys, row_steps, step, after, credible, (*notes, *grid.upgrade_notes())
-    )
+    return Timeline(grid, grid.labels(slots), keys, row_steps, after, (*notes, *grid.upgrade_notes()))
 
 
 def _in_zone(grid: Grid, zone: ZoneInfo) -> Grid:
