@@ -106,7 +106,7 @@ class VaryingFilter:
         changed: Mapping[str, VaryingTerms],
         raised: Mapping[Port, Array],
     ) -> tuple[VaryingTerms, dict[Port, Array]]:
-        """Its terms over a time block, and the wanted variances, NaN where they are unknown.
+        """The filter's terms over a time block, and the wanted variances, NaN where they are unknown.
 
         `changed` has the terms of other filters, and `raised` the factor on each NOISE, with axes (step, channel).
         """
@@ -206,7 +206,7 @@ class VaryingFilter:
 
     @property
     def _steady_terms(self) -> Terms:
-        """The steady-state ones; none unless the model, the designed gain and what is wanted are constant."""
+        """The steady-state terms; none unless the model, the designed gain and what is wanted are constant."""
         part = self._program.parts[self.name]
         periods = [self._system.period, *map(len, self.wanted.values())]
         is_constant = part.is_linear and self._program.horizon is None and max(periods) == 1

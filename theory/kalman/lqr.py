@@ -175,7 +175,7 @@ def _without(A: Operator, states: Indices, modes: Reduction) -> Operator:
 
 
 def _dense_columns(operator: Operator, columns: Indices) -> Array:
-    """These columns, without the rows that are zero in them."""
+    """Some columns of a matrix, without the rows that are zero in them."""
     chosen = operator.columns(columns)
     return chosen.rows(np.flatnonzero(chosen.T.used_columns())).dense()
 

@@ -111,7 +111,7 @@ def predict_root(update: Update, A: Array, noise_root: Array, noise_gain: Array 
 
 
 def _without_rounding(root: Array, terms: Array) -> Array:
-    """With zeros for the rows that cancelled; a noiseless channel would read what is left as information."""
+    """The factor with zeros for the rows that cancelled; a noiseless channel would read what is left as information."""
     root[row_norms(root) <= PRODUCT_ROUNDING * row_norms(terms)] = 0
     return root
 
@@ -131,7 +131,7 @@ def _whiten(root: Array, cancellation: Array) -> tuple[Array, Array]:
 
 
 def _whiten_by_cholesky(root: Array) -> tuple[Array, Array] | None:
-    """The same with a triangular whitener; None unless all the systems are well conditioned."""
+    """A triangular whitener and the whitened factor; None unless all the systems are well conditioned."""
     if root.shape[-2] <= 1:
         return None
     gram, channels = root @ transposed(root), np.arange(root.shape[-2])

@@ -180,10 +180,9 @@ def _triangularise(factors: Array, model: StepModel) -> None:
     arrays[..., channels, m + 2 * n + channels] = ~(model.C.any(axis=-1) | model.noise.any(axis=-1))
     for factor, matrix, array, following in zip(factors, dynamics, arrays, factors[1:], strict=False):
         np.matmul(matrix, factor, out=array[..., :n])
-        if systems == 1:  # LAPACK itself takes a fifth of the time of NumPy's wrapper
-            packed = dgeqrf(array[0].T, overwrite_a=1)[0].T
-        else:
-            packed = np.linalg.qr(transposed(array), "raw")[0]
+        tall = transposed(array)
+        # For one system, LAPACK itself takes a fifth of the time of NumPy's wrapper.
+        packed = dgeqrf(tall[0], overwrite_a=1)[0].T if systems == 1 else np.linalg.qr(tall, "raw")[0]
         np.multiply(packed[..., m:, m : m + n], lower, out=following)
 
 
