@@ -8,6 +8,7 @@ all "1", and a date is spelt as its midnight is. From there on, all tables are r
 import math
 from datetime import datetime, time, timedelta
 from decimal import Decimal
+from itertools import repeat
 from typing import Any
 from uuid import UUID
 
@@ -63,6 +64,8 @@ def column_texts(column: Any) -> list[str]:
     dtype = column.dtype
     if dtype.kind in "iu" and not column.isna().any():
         return list(map(str, column.to_numpy().tolist()))
+    if isinstance(dtype, pd.StringDtype):
+        return list(map(str.strip, column.to_numpy(object, na_value="").tolist(), repeat(PADDING)))
     if len(column) >= MANY and isinstance(column, pd.arrays.DatetimeArray):
         return _timestamp_texts(column)
     if len(column) >= MANY and (
@@ -120,7 +123,9 @@ def _duration_text(value: timedelta) -> str:
 
 def _timestamp_texts(column: Any) -> list[str]:
     wall = column.tz_localize(None).to_numpy().astype("M8[us]")
-    joined = "\n".join(wall.astype(str).tolist()).replace("NaT", "").replace("T", " ").replace(".000000", "")
+    seconds = wall.astype("M8[s]")
+    stamps = (seconds if np.array_equal(seconds, wall, equal_nan=True) else wall).astype("S")
+    joined = b"\n".join(stamps.tolist()).decode().replace("NaT", "").replace("T", " ").replace(".000000", "")
     if column.tz is None:
         return joined.replace(" 00:00:00", "").split("\n")
     offsets = (wall - column.tz_convert(None).to_numpy().astype("M8[us]")).view(np.int64)

@@ -123,9 +123,3 @@ def _decode_unmarked(raw: bytes, expected: Iterable[str], codes: Iterable[str]) 
             return line.decode(page, "backslashreplace")
 
     return "".join(map(decode_line, raw.splitlines(keepends=True)))
-
-
-def is_garbled(name: str, raw: bytes) -> bool:
-    """Whether this name came from a code page that is not the Western one: few words have four accents in a row."""
-    run = re.search("[\xa1-\xff]{4}", name)
-    return run is not None and run[0].encode(WESTERN) in raw

@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from dpblocks.base.errors import InputError, quote
-from dpblocks.tabular.cells import TYPED, Cells
+from dpblocks.tabular.cells import TYPED, Cells, Number
 from dpblocks.theory.arrays import Array
 
 Mark: TypeAlias = Literal[".", ","]
@@ -69,8 +69,8 @@ def read_each(
 
 
 def stored_numbers(cells: Cells) -> Array:
-    """The value of each cell that is a `Number`, and NaN for the others. Empty for a table of text."""
-    texts = cells.texts if cells.separator == TYPED else []
+    """The value of each cell that is a `Number`, and NaN for the others. Empty if there is none."""
+    texts = cells.texts if cells.separator == TYPED and Number in set(map(type, cells.texts)) else []
     return np.fromiter(map(getattr, texts, repeat("value"), repeat(np.nan)), np.float64, len(texts))
 
 

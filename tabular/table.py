@@ -29,7 +29,6 @@ Row: TypeAlias = tuple[int, list[str]]  # a row's line, and its cells
 
 MAX_BYTES = 500_000_000
 MAX_LINES = 20_000_000
-MAX_COLUMNS = 1_000_000
 MAX_CELLS = 30_000_000  # of the columns that are used
 HEADER_ROWS = 100  # how far down the header may stand
 HEADER_CELLS = 100_000  # and how many cells may stand above it
@@ -63,11 +62,6 @@ def require_size(size: int, file: str, *, unpacked: bool = False) -> None:
 def require_lines(lines: int, file: str) -> None:
     if lines > MAX_LINES:
         raise InputError(f"has more than the limit of {MAX_LINES:,} lines", place=Place(file))
-
-
-def require_columns(columns: int, place: Place) -> None:
-    if columns > MAX_COLUMNS:
-        raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns", place=place)
 
 
 def require_cells(cells: int, file: str) -> None:

@@ -25,13 +25,14 @@ from dpblocks.tabular.table import (
     header_row,
     no_header,
     require_cells,
-    require_columns,
     require_lines,
     require_size,
 )
+from dpblocks.theory.arrays import Indices
 
 SEPARATORS = (";", "\t", ",", "|", " ")
 DECLARATION = re.compile(r'\A\s{0,100}"?sep=([;\t,| ])"?[;,\t ]*$', re.IGNORECASE | re.MULTILINE)
+MAX_COLUMNS = 1_000_000
 CHUNK = 1 << 20
 BATCH = 1 << 22  # the characters whose cells are held at once
 NEWLINE, QUOTE, SPACE, TAB = b'\n" \t'
@@ -70,13 +71,20 @@ class TextTable(Table):
     def batches(self, columns: Sequence[int]) -> Iterator[Cells]:
         names, rows = tuple(self.header[index] for index in columns), RowFilter(self, self.header, columns)
         for start, text in self._stretches():
-            cells = self.separator != " " and _plain_cells(text, self.separator, len(self.header))
-            if not (cells and (found := rows.at_once(cells, start + 1))):
-                lines, texts = rows.row_by_row(split_rows(text, self.file, self.separator, start))
-                found = lines, [cell.strip(PADDING) for cell in texts]
-            del cells
-            yield Cells(self.file, self.separator if len(self.header) > 1 else "", names, *found)
+            yield Cells(
+                self.file,
+                self.separator if len(self.header) > 1 else "",
+                names,
+                *self._split(text, start, rows),
+            )
         rows.require_aligned(self.separator)
+
+    def _split(self, text: str, start: int, rows: RowFilter) -> tuple[Indices, list[str]]:
+        cells = self.separator != " " and _plain_cells(text, self.separator, len(self.header))
+        if cells and (found := rows.at_once(cells, start + 1)):
+            return found
+        lines, texts = rows.row_by_row(split_rows(text, self.file, self.separator, start))
+        return lines, [cell.strip(PADDING) for cell in texts]
 
     def _stretches(self) -> Iterator[tuple[int, str]]:
         """The text below the header in pieces that end between rows, each with the number of lines before it."""
@@ -105,7 +113,8 @@ def require_room(text: str, file: str) -> None:
     require_size(len(text), file)
     require_lines(text.count("\n"), file)
     for number, line in enumerate(islice(lines_of(text), HEADER_ROWS), 1):
-        require_columns(max(map(line.count, ";\t,|")) + 1, Place(file, number))
+        if len(line) >= MAX_COLUMNS and max(map(line.count, ";\t,|")) >= MAX_COLUMNS:
+            raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns", place=Place(file, number))
 
 
 def lines_of(text: str) -> Iterator[str]:

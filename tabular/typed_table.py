@@ -82,7 +82,7 @@ def _unpacked(batches: Iterator[Batch], file: str, kind: str) -> Iterator[Batch]
             batch = next(batches, None)
         if batch is None:
             return
-        size += sum(sum(map(len, texts)) for texts in batch)
+        size += sum(len("".join(texts)) for texts in batch)
         require_size(size, file, unpacked=True)
         yield batch
 

@@ -1,5 +1,6 @@
 """Reads `agents: {file: ...}`: a table with the parameters of one scalar agent in each row."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from dpblocks.base.errors import InputError, Place, quote, raise_together, suggest
 from dpblocks.blocks.library.agent import GROUP_KEYS, MAX_AGENTS, MAX_REPORTED
 from dpblocks.tabular.cells import Cells, refuse_totals
-from dpblocks.tabular.encoding import decode, is_garbled
+from dpblocks.tabular.encoding import WESTERN, decode
 from dpblocks.tabular.parameters.numbers import read_numbers
 from dpblocks.tabular.table import HEADER_ROWS, require_size
 from dpblocks.tabular.text_table import TextTable
@@ -62,10 +63,11 @@ def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:
 def _names(cells: Cells, raw: bytes) -> list[str]:
     names = [" ".join(name.split()) for name in cells.column(len(cells.names) - 1)]
     refuse_totals(names[-1], cells.place(-1))
-    garbled = next((row for row, name in enumerate(names[:HEADER_ROWS]) if is_garbled(name, raw)), None)
-    if garbled is not None:
-        cause = "its name is in a code page that cannot be told from the file"
-        raise InputError(cause, cure="Save the file as UTF-8.", place=cells.place(garbled))
+    for row, name in enumerate(names[:HEADER_ROWS]):
+        # Few words have four accents in a row, so such bytes are of another code page than the Western one.
+        if (run := re.search("[\xa1-\xff]{4}", name)) and run[0].encode(WESTERN) in raw:
+            cause = "its name is in a code page that cannot be told from the file"
+            raise InputError(cause, cure="Save the file as UTF-8.", place=cells.place(row))
     return names
 
 

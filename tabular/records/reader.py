@@ -204,6 +204,7 @@ def _events(
             own["values"] = np.clip(batch.values, *data.limits.value)
         packed += own[grid.kept & ~batch.blank & (steps >= published)].tobytes()
     assert line is not None
+    del batch  # and with it the whole file
     events = np.frombuffer(packed, event)
 
     def tie_breaks(tied: Indices) -> list[Array | Indices]:

@@ -187,3 +187,20 @@ def test_times_that_may_be_a_year_and_its_month_get_a_note_that_asks(tmp_path):
         "2024-01",
         "2024-02",
     )
+
+
+@pytest.mark.parametrize("flags", [(), ("--person", "id", "--value", "n")])
+def test_a_number_that_release_would_refuse_is_refused_with_its_cure(tmp_path, flags):
+    text = 'day,id,n\n2024-01-01,p,"1,234"\n2024-01-02,q,5\n2024-01-03,r,6\n'
+    result, path, _ = new(tmp_path, text, "--time", "day", *flags)
+    assert "t.csv:2: the cell in column 'n' is ambiguous" in result.err
+    assert "--set data.KEY=VALUE" in result.err
+    assert not path.exists()
+    new(tmp_path, text, "--time", "day", *flags, "--set", "data.decimal=.")
+    assert dp.load(path).data.decimal == "."
+
+
+def test_a_short_row_is_told_of_the_flag_that_reads_it(tmp_path):
+    text = "day,n,m\n2024-01-01,1,2\n2024-01-02,5\n2024-01-03,6\n"
+    assert "--value" in new(tmp_path, text, "--time", "day")[0].err
+    assert new(tmp_path, text, "--time", "day", "--value", "n")[1].exists()

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dpblocks.base.errors import InputError
-from dpblocks.tabular import table as csv_table
+from dpblocks.tabular import table
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.reader import read_records
 
@@ -94,7 +94,7 @@ def test_one_of_two_tables_must_be_chosen(pack):
 @pytest.mark.parametrize("kind", PACKED)
 def test_the_size_limit_is_on_what_is_unpacked(kind, monkeypatch):
     raw = PACKED[kind](pd.concat([FRAME.assign(who="a" * 1000)] * 50))
-    monkeypatch.setattr(csv_table, "MAX_BYTES", 50_000)
+    monkeypatch.setattr(table, "MAX_BYTES", 50_000)
     assert len(raw) < 50_000
     with pytest.raises(InputError, match="when it is unpacked"):
         read(raw)

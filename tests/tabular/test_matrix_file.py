@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.blocks.parameters.matrices import Scope
-from dpblocks.tabular import table as csv_table
+from dpblocks.tabular import table, text_table
 from dpblocks.tabular.parameters import agent_file
 from dpblocks.tabular.parameters.agent_file import read_agents
 from dpblocks.tabular.parameters.matrix_file import read_matrix
@@ -220,7 +220,7 @@ def test_names_in_another_code_page_are_not_garbled_silently():
 def test_limits(monkeypatch, read, limit):
     raw = b"A,C,W,V,rho\n" + b"1,1,1,1,1\n" * 5
     assert len(read(raw, "f"))
-    monkeypatch.setattr(csv_table, limit, 4)
+    monkeypatch.setattr(text_table if limit == "MAX_COLUMNS" else table, limit, 4)
     with pytest.raises(InputError, match="limit"):
         read(raw, "f")
 

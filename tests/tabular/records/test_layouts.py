@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dpblocks.base.errors import InputError
-from dpblocks.tabular import text_table as csv_rows
+from dpblocks.tabular import text_table
 from dpblocks.tabular.text_table import TextTable
 
 from support.cases.records import read, roster, series
@@ -132,11 +132,11 @@ def test_splitting_at_once_gives_what_splitting_row_by_row_does(seed, monkeypatc
         ]
         text = "t,y,note\n" + "\n".join(map(",".join, rows))
         with monkeypatch.context() as patch:
-            patch.setattr(csv_rows, "_plain_cells", lambda *_: None)
+            patch.setattr(text_table, "_plain_cells", lambda *_: None)
             slow = outcome(text)
         assert outcome(text) == slow
         if '5"' not in text:  # a lone quotation mark can hide where a row ends
-            monkeypatch.setattr(csv_rows, "BATCH", 8)
+            monkeypatch.setattr(text_table, "BATCH", 8)
             assert outcome(text) == slow
             monkeypatch.undo()
 
