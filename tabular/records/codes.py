@@ -34,7 +34,7 @@ def find_codes(texts: Sequence[str], known: Sequence[str], separator: str, data:
     found = np.array([exact.get(text, NONE) for text in texts], dtype=np.intp)
     if not (rest := np.flatnonzero(found == NONE).tolist()):
         return found
-    mark = "." if separator == TYPED else data.decimal or USUAL_MARK.get(separator, "")
+    mark = "." if separator == TYPED else data.decimal or USUAL_MARK.get(separator)
     # Only a code with a full year is a date, and only then are the cells' dates parsed.
     days = _times([code for code in known if re.search(r"\d{4}", code)], data)
     indices: dict[Hashable, int] = {}
@@ -64,7 +64,7 @@ def require_all_digits(cells: Cells) -> None:
             )
 
 
-def _keys(text: str, mark: str) -> Iterator[Hashable]:
+def _keys(text: str, mark: str | None) -> Iterator[Hashable]:
     """What a text is compared by. `mark` is the decimal mark in a number such as 1.234, which could be thousands."""
     yield (plain := loose(text))
     if plain in ("true", "false"):

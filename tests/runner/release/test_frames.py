@@ -84,7 +84,7 @@ def test_a_result_is_on_the_frames_own_index(index):
 def described(tmp_path, data):
     (path := tmp_path / "s.yaml").write_text(
         "privacy: {epsilon: 1, delta: 1e-6}\n"
-        "blocks: {a: {type: Agent, rho: 1, agents: [{name: n}]}, noise: {type: GaussianMechanism}, out: {type: Publish}}\n"
+        "blocks: {a: {type: Agent, rho: 1}, noise: {type: GaussianMechanism}, out: {type: Publish}}\n"
         f"wires: [a.y -> noise -> out]\ndata: {{{data}}}\n"
     )
     return dp.Release(dp.load(path))
