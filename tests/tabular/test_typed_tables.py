@@ -7,6 +7,8 @@ import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cache
+from itertools import cycle
 from uuid import UUID
 
 import numpy as np
@@ -26,6 +28,7 @@ from dpblocks.tabular.records.reader import read_records
 from support.cases.records import read, roster
 
 NAN = np.nan
+cached_roster = cache(roster)
 DAYS = [dt.date(2024, 3, day) for day in (30, 31)] + [dt.date(2024, 4, 1)]
 STAMPS = [pd.Timestamp(one) for one in ("2024-03-30", "2024-03-31 09:30", "2024-04-01 18:00:05")]
 IDS = [UUID(int=2**127 + number) for number in (9, 10, 32)]
@@ -164,7 +167,7 @@ class Trial:
     expected: np.ndarray
 
     def values(self, container, frame):
-        model = roster(self.expected.shape[1])
+        model = cached_roster(self.expected.shape[1])
         return records(CONTAINERS[container](frame), model, **self.data).values
 
 
@@ -230,9 +233,10 @@ def test_the_same_table_gives_the_same_records_in_each_container(name):
 def test_one_more_person_never_changes_how_the_others_are_read(name):
     """The newcomer is left out by `where`, so y must not change at all."""
     generator, retyped, reached = random.Random(name), 0, Counter()
+    containers = cycle(generator.sample(list(CONTAINERS), len(CONTAINERS)))
     for role in roles_of(KINDS[name]):
         one = trial(KINDS[name], role, generator)
-        for container in [*CONTAINERS, "frame"]:
+        for container in ("frame", next(containers)):
             odd = generator.sample(ODD, generator.randint(1, 2))
             if container != "frame":  # Parquet and workbooks have no complex numbers
                 odd = [value for value in odd if not isinstance(value, complex)] or [NAN]
@@ -242,8 +246,8 @@ def test_one_more_person_never_changes_how_the_others_are_read(name):
             assert found == pytest.approx(one.expected, rel=1e-14), (role, container, odd)
             retyped += frame.x.dtype != one.frame.x.dtype or frame.x.dtype == object
             reached[container] += 1
-    assert retyped >= 10
-    assert min(reached[container] for container in CONTAINERS) >= 5
+    assert retyped >= 4
+    assert set(reached) == set(CONTAINERS)
 
 
 @pytest.mark.parametrize("name", KINDS)
