@@ -52,7 +52,7 @@ def batching(assembly: Assembly, runs: int, steps: int) -> Batching:
     return Batching(min(batch, runs), lanes, length, step_cost)
 
 
-class Batch:
+class RunBatch:
     """A batch of Monte Carlo runs, stored in tiles of `lanes` runs for vector instructions.
 
     The last tile is filled up with runs that nobody reads. After `advance`, the variables are those of the last step

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 _writing = threading.Lock()
 
 
-class Piece(NamedTuple):
+class LogPiece(NamedTuple):
     """Values for a dataset, from a `corner` on its first one or two axes. They span its other axes."""
 
     name: str
@@ -52,7 +52,7 @@ class Slots:
         slots = {name: Slot(one.id.get_offset(), one.shape, one.dtype) for name, one in datasets.items()}
         return Slots(Path(group.file.filename).absolute(), slots)
 
-    def write(self, pieces: Iterable[Piece]) -> None:
+    def write(self, pieces: Iterable[LogPiece]) -> None:
         with _writing, self.path.open("rb+", buffering=0) as file:
             for name, corner, values in pieces:
                 if not values.size:

@@ -19,7 +19,7 @@ from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.program.interconnect import Form, at_step, combine
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.assembly import DYNAMICS, INPUTS, Assembly
-from dpblocks.runner.engine.batch import Batch
+from dpblocks.runner.engine.batch import RunBatch
 from dpblocks.runner.engine.seeded_noise import SeededNoise
 from dpblocks.runner.log.format import NOT_FINITE, ROUNDING, RUNAWAY, RUNAWAY_GROWTH, has_failed
 from dpblocks.runner.monte_carlo.run_statistics import LOSS
@@ -77,7 +77,7 @@ class RoundingModel:
 
     def _memory(self) -> float:
         """For how many steps a perturbation of the state lingers in the residual."""
-        batch = Batch(self._assembly, PERTURBATIONS, min(self._lanes, PERTURBATIONS))
+        batch = RunBatch(self._assembly, PERTURBATIONS, min(self._lanes, PERTURBATIONS))
         perturbations = SeededNoise(0, range(PERTURBATIONS))("perturbation", 0, batch.fused.states)
         batch.write(batch.map.next_states, perturbations.T)
         total = peak = 0.0
@@ -131,7 +131,7 @@ def new_record(runs: int) -> Array:
 class Watch:
     """Notes the failures of a batch in its `record`. `loss` is the loss's row, or None if there is no metric."""
 
-    batch: Batch
+    batch: RunBatch
     record: Array
     rounding: RoundingModel
     loss: slice | None
@@ -167,7 +167,7 @@ class Watch:
         record[RECENT] = mean_loss if len(steps) >= FEW_STEPS else np.maximum(mean_loss, record[RECENT] / 2)
 
     def _search(self, steps: range, kept_before: Array, open_runs: Mask) -> None:
-        again, fused = Batch(self.batch.assembly, self.batch.runs, self.batch.lanes), self.batch.fused
+        again, fused = RunBatch(self.batch.assembly, self.batch.runs, self.batch.lanes), self.batch.fused
         again.kept[...] = kept_before
         checked, total = slice(fused.linear_states.start, fused.size), np.zeros(again.runs)
 
@@ -215,7 +215,7 @@ class Watch:
         away: Mask = (loss > RUNAWAY_GROWTH * scale) & (scale > 0) & (self.record[CAUSE] == 0)
         return away
 
-    def _has_lost_precision(self, batch: Batch, t: int, loss: Array, size: float = np.inf) -> Mask:
+    def _has_lost_precision(self, batch: RunBatch, t: int, loss: Array, size: float = np.inf) -> Mask:
         """Whether rounding has reached each run's loss. `size` bounds the sum of the squared variables."""
         sizes, worst = self.rounding.at(t), self.rounding.most_accumulation
         floor = np.maximum(self.predicted or 0, ZERO_LOSS * (sizes.noise or self.record[SCALE]))
@@ -226,7 +226,7 @@ class Watch:
         lost: Mask = np.isfinite(terms) & (worst * terms > limit)
         return lost & (self.rounding.accumulation * terms > limit) if lost.any() else lost
 
-    def _terms(self, batch: Batch, t: int) -> Array:
+    def _terms(self, batch: RunBatch, t: int) -> Array:
         """For each run, the sum of the squares of the terms that make the residual, before they cancel."""
         variables = batch.memory[:, : batch.fused.size]
         terms: Array = np.einsum("v,tvl,tvl->tl", self.rounding.at(t).weights, variables, variables)

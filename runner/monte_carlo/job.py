@@ -19,7 +19,7 @@ from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.scenario.run_settings import RunSettings
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.log.format import FAILURE_FIELDS, FAILURES, SIGNALS, TRACES
-from dpblocks.runner.log.raw_writes import Piece, Slots
+from dpblocks.runner.log.raw_writes import LogPiece, Slots
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.running_moments import Moments
 
@@ -188,7 +188,7 @@ class Recording(NamedTuple):
 
     runs: range
     steps: range
-    piece: Piece
+    piece: LogPiece
 
     def take(self, first: int, values: Array) -> None:
         """Keep its share of `values`, which start at step `first` and have axes (step, channel, run)."""
@@ -219,7 +219,7 @@ class Recorder:
             name: self._recording(f"{TRACES}/{name}", at.stop - at.start, *traced)
             for name, at in job.trace_columns.items()
         }
-        self._results: dict[str, Piece] = {}
+        self._results: dict[str, LogPiece] = {}
         for name, (_, sound) in FAILURE_FIELDS.items() if self.is_last else ():
             self.by_run(f"{FAILURES}/{name}", np.full(len(self.runs), sound))
 
@@ -245,11 +245,11 @@ class Recorder:
     def by_run(self, dataset: str, values: Array) -> None:
         """Take a result for each run of the batch, such as `metrics/mse`."""
         corner = (self.runs[self.wanted.start] - self._job.wanted.start,)
-        self._results[dataset] = Piece(dataset, corner, values[self.wanted.start : self.wanted.stop])
+        self._results[dataset] = LogPiece(dataset, corner, values[self.wanted.start : self.wanted.stop])
 
     def by_step(self, dataset: str, first: int, values: Array) -> None:
         """Take a result that all the runs share, for some steps from `first` on."""
-        self._results[f"{dataset} {first}"] = Piece(dataset, (first,), values)
+        self._results[f"{dataset} {first}"] = LogPiece(dataset, (first,), values)
 
     @property
     def moments(self) -> list[Moments]:
@@ -257,7 +257,7 @@ class Recorder:
         return [Moments(len(runs), self.means[group], self.squares[group]) for group, runs in groups]
 
     @property
-    def pieces(self) -> list[Piece]:
+    def pieces(self) -> list[LogPiece]:
         recorded = (recording.piece for recording in (*self.signals.values(), *self.traces.values()))
         return [piece for piece in (*recorded, *self._results.values()) if piece.values.size]
 
@@ -276,7 +276,9 @@ class Recorder:
         if buffer is None or len(buffer) < math.prod(shape) or buffer.dtype != dtype:
             buffer = self._buffers[dataset] = np.empty(math.prod(shape), dtype)
         corner = (self.runs.start + positions.start - runs.start, steps.start // steps.step)
-        return Recording(positions, steps, Piece(dataset, corner, buffer[: math.prod(shape)].reshape(shape)))
+        return Recording(
+            positions, steps, LogPiece(dataset, corner, buffer[: math.prod(shape)].reshape(shape))
+        )
 
 
 class Outcome(NamedTuple):
@@ -285,7 +287,7 @@ class Outcome(NamedTuple):
     task: Task
     carried: Carried
     moments: list[Moments]
-    pieces: list[Piece]
+    pieces: list[LogPiece]
 
 
 def work(job: Job, task: Task, carried: Carried, buffers: dict[str, Array] | None = None) -> Outcome:

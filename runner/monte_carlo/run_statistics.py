@@ -14,7 +14,7 @@ from dpblocks.graphs.program.interconnect import Snapshot, at_step
 from dpblocks.graphs.program.program import Part, Probe, Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.assembly import DYNAMICS, INPUTS, MemoryMap, Observer
-from dpblocks.runner.engine.batch import Batch
+from dpblocks.runner.engine.batch import RunBatch
 from dpblocks.runner.engine.fusing import Fused
 from dpblocks.runner.kernel.tape import Code, Tape
 from dpblocks.runner.log.format import BY_STEP, INNOVATIONS, LAGS, SIGNALS, TRACES
@@ -85,7 +85,7 @@ class Statistics:
             SIGNALS: self._write_signals,
         }
 
-    def attach(self, batch: Batch, recorder: Recorder) -> None:
+    def attach(self, batch: RunBatch, recorder: Recorder) -> None:
         """Have the kernel write straight into the recorder's arrays."""
         for window, array in zip(self._moment_windows, (recorder.means, recorder.squares), strict=True):
             batch.attach(window, array, recorder.wanted, recorder.steps)
@@ -105,7 +105,7 @@ class Statistics:
         }
         return (INPUTS, DYNAMICS, LOSS, BY_STEP, *(name for name, is_due in optional.items() if is_due))
 
-    def correlations(self, batch: Batch) -> dict[str, Array]:
+    def correlations(self, batch: RunBatch) -> dict[str, Array]:
         """Each filter's mean of e(t) e(t - lag), over what a right model gives at lag 0: (runs, lags + 1)."""
         steps = self._job.settings.steps - first_tested_step(self._job)
         pairs = steps - np.arange(LAGS + 1.0)

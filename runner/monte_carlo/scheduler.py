@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.runner.log.format import BY_STEP, EXPECTED, FAILURES, ROUNDING
-from dpblocks.runner.log.raw_writes import Piece, Slots
+from dpblocks.runner.log.raw_writes import LogPiece, Slots
 from dpblocks.runner.monte_carlo.job import Carried, Job, Outcome, Task
 from dpblocks.theory.running_moments import Moments
 
@@ -102,7 +102,7 @@ class Scheduler:
     def _write_statistics(self, first: int, moments: Moments) -> None:
         columns: dict[str, int | slice] = {"loss": 0, **self.job.trace_columns}
         self.slots.write(
-            Piece(f"{BY_STEP}/{name}_{statistic}", (first,), values[:, at])
+            LogPiece(f"{BY_STEP}/{name}_{statistic}", (first,), values[:, at])
             for statistic, values in (("mean", moments.mean), ("std", moments.std))
             for name, at in columns.items()
         )
@@ -112,4 +112,4 @@ class Scheduler:
         imprecise = self.slots.read(f"{FAILURES}/cause") == ROUNDING
         if imprecise.any() and EXPECTED in self.slots.slots:
             first = int(self.slots.read(f"{FAILURES}/step")[imprecise].min())
-            self.slots.write([Piece(EXPECTED, (first,), np.full(self.job.settings.steps - first, np.nan))])
+            self.slots.write([LogPiece(EXPECTED, (first,), np.full(self.job.settings.steps - first, np.nan))])

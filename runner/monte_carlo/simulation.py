@@ -11,7 +11,7 @@ import numpy as np
 from dpblocks.blocks.estimator import Estimator
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.runner.engine.assembly import Assembly
-from dpblocks.runner.engine.batch import Batch, Batching, batching
+from dpblocks.runner.engine.batch import Batching, RunBatch, batching
 from dpblocks.runner.log.format import FAILURE_FIELDS, FAILURES, INNOVATIONS, METRICS, has_failed
 from dpblocks.runner.monte_carlo.divergence import CAUSE, FEW_STEPS, STEP, RoundingModel, Watch, new_record
 from dpblocks.runner.monte_carlo.job import SEGMENT, Carried, Job, Recorder, TestedFilter
@@ -105,7 +105,7 @@ class Simulation(Job):
 
     def simulate(self, recorder: Recorder, carried: Carried) -> Carried:
         (statistics, assembly, cut, rounding), burn_in = self.prepared, self.settings.burn_in
-        batch = Batch(assembly, len(recorder.runs), cut.lanes)
+        batch = RunBatch(assembly, len(recorder.runs), cut.lanes)
         if carried:
             batch.kept[...] = carried["kept"]
         else:
@@ -133,7 +133,7 @@ class Simulation(Job):
             self._conclude(recorder, batch, scored, record)
         return {"kept": batch.kept, "scored": scored, "record": record}
 
-    def _conclude(self, recorder: Recorder, batch: Batch, scored: Array, record: Array) -> None:
+    def _conclude(self, recorder: Recorder, batch: RunBatch, scored: Array, record: Array) -> None:
         failed, run = has_failed(record[CAUSE]), self.settings
         for name, values in zip(FAILURE_FIELDS, record, strict=False):
             recorder.by_run(f"{FAILURES}/{name}", values)

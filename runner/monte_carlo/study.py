@@ -21,7 +21,7 @@ from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.runner.kernel.interpreter import compile_ahead, lanes_for
 from dpblocks.runner.log.compression import compress
 from dpblocks.runner.log.format import FINISHED, FOUND, SCORES, describe, open_checked, topology_groups
-from dpblocks.runner.log.raw_writes import Piece, Slots
+from dpblocks.runner.log.raw_writes import LogPiece, Slots
 from dpblocks.runner.monte_carlo import dask_pool
 from dpblocks.runner.monte_carlo.fingerprint import fingerprint
 from dpblocks.runner.monte_carlo.local_pool import LocalWorkers
@@ -202,7 +202,7 @@ class _Study:
             saved = checkpoint.progress if index == checkpoint.job else {}
             self._complete(index, Scheduler(self.entries[index].job, slots[index], saved))
         space.checkpoints.save(replace(self.start, job=len(self.entries)))
-        flag.write([Piece(FINISHED, (), np.ones(1))])
+        flag.write([LogPiece(FINISHED, (), np.ones(1))])
         if self.is_compressed:
             self.request.show(1.0, "compressing")
             compress(space.draft, space.compressed)
