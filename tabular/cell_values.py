@@ -123,12 +123,14 @@ def _duration_text(value: timedelta) -> str:
 
 def _timestamp_texts(column: Any) -> list[str]:
     wall = column.tz_localize(None).to_numpy().astype("M8[us]")
-    seconds = wall.astype("M8[s]")
-    stamps = (seconds if np.array_equal(seconds, wall, equal_nan=True) else wall).astype("S")
-    joined = b"\n".join(stamps.tolist()).decode().replace("NaT", "").replace("T", " ").replace(".000000", "")
+    is_whole = np.array_equal(seconds := wall.astype("M8[s]"), wall, equal_nan=True)
+    joined = b"\n".join((seconds if is_whole else wall).astype("S").tolist()).decode().replace("NaT", "")
+    texts = (joined if is_whole else joined.replace(".000000", "")).replace("T", " ").split("\n")
     if column.tz is None:
-        return joined.replace(" 00:00:00", "").split("\n")
+        for row in np.flatnonzero(wall == wall.astype("M8[D]")).tolist():
+            texts[row] = texts[row].removesuffix(" 00:00:00")
+        return texts
     offsets = (wall - column.tz_convert(None).to_numpy().astype("M8[us]")).view(np.int64)
     _, firsts, labels = np.unique(offsets, return_index=True, return_inverse=True)
     endings = [cell_text(column[first])[19:].lstrip(".0123456789") for first in firsts.tolist()]
-    return [text + endings[label] for text, label in zip(joined.split("\n"), labels.tolist(), strict=True)]
+    return [text + endings[label] for text, label in zip(texts, labels.tolist(), strict=True)]

@@ -15,7 +15,7 @@ from dpblocks.base.errors import InputError, Place, quote, suggest
 from dpblocks.tabular import table as limits
 from dpblocks.tabular.cells import loose
 from dpblocks.tabular.encoding import decode
-from dpblocks.tabular.table import Table, Wanted, require_size
+from dpblocks.tabular.table import DataTable, Wanted, require_size
 from dpblocks.tabular.text_table import TextTable
 from dpblocks.tabular.typed_table import frame_table, parquet_table, sheet_tables, unpacking
 
@@ -28,7 +28,7 @@ COMPRESSED: dict[bytes, Callable[[io.BytesIO], Any]] = {
 }
 
 
-def open_table(source: Source, wanted: Wanted) -> Table:
+def open_table(source: Source, wanted: Wanted) -> DataTable:
     if not isinstance(source, str | PathLike):
         return frame_table(source, wanted)
     file = str(source)
@@ -51,14 +51,14 @@ def open_table(source: Source, wanted: Wanted) -> Table:
     return _from_bytes(raw, file, wanted)
 
 
-def _from_bytes(raw: bytes, file: str, wanted: Wanted) -> Table:
+def _from_bytes(raw: bytes, file: str, wanted: Wanted) -> DataTable:
     if raw.startswith(b"PAR1\x15"):
         return parquet_table(raw, file, wanted)
     text = decode(raw, file, wanted.encoding, wanted.columns, wanted.codes)
     return TextTable.find(text, file, wanted.columns)
 
 
-def _from_archive(raw: bytes, file: str, wanted: Wanted) -> Table:
+def _from_archive(raw: bytes, file: str, wanted: Wanted) -> DataTable:
     with unpacking(file, "workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(raw))
     # zipfile never gives more of a member than its stated size.
@@ -70,7 +70,7 @@ def _from_archive(raw: bytes, file: str, wanted: Wanted) -> Table:
         cause = "is an office document, but not an .xlsx workbook"
         raise InputError(cause, cure="Save it as .xlsx or as CSV.", place=Place(file))
 
-    def member(name: str) -> Table:
+    def member(name: str) -> DataTable:
         with unpacking(file, "zip archive"):
             content = archive.read(name)
         return _from_bytes(content, f"{file} ({name})", wanted)
@@ -79,7 +79,7 @@ def _from_archive(raw: bytes, file: str, wanted: Wanted) -> Table:
     return _chosen({name: partial(member, name) for name in files}, file, wanted)
 
 
-def _chosen(parts: dict[str, Callable[[], Table]], file: str, wanted: Wanted) -> Table:
+def _chosen(parts: dict[str, Callable[[], DataTable]], file: str, wanted: Wanted) -> DataTable:
     """The sheet or the file that is named, or else the one whose header has most of the columns."""
     if wanted.sheet is not None:
         named = [name for name in parts if loose(wanted.sheet) in (loose(name), loose(Path(name).name))]
@@ -87,7 +87,7 @@ def _chosen(parts: dict[str, Callable[[], Table]], file: str, wanted: Wanted) ->
             cause = f"has no sheet or file {quote(wanted.sheet)}"
             raise InputError(cause, cure=suggest(wanted.sheet, parts), place=Place(file))
         parts = {name: parts[name] for name in named}
-    found: dict[str, tuple[int, Table]] = {}
+    found: dict[str, tuple[int, DataTable]] = {}
     errors = []
     for name, part in parts.items():
         try:

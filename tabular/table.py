@@ -90,7 +90,7 @@ def no_header(file: str, names: Sequence[str]) -> InputError:
 
 
 @dataclass(frozen=True)
-class Table(ABC):
+class DataTable(ABC):
     """A table whose `header` has been found on this `line`."""
 
     file: str
@@ -177,7 +177,7 @@ class RowFilter:
     Whether a row is left out depends on that row alone. Other rows can only cause a refusal.
     """
 
-    table: Table
+    table: DataTable
     header: tuple[str, ...]
     columns: Sequence[int]
     lengths: Counter[int] = field(default_factory=Counter)  # how many rows have each number of cells

@@ -19,9 +19,9 @@ from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.cells import PADDING, Cells
 from dpblocks.tabular.table import (
     HEADER_ROWS,
+    DataTable,
     Row,
     RowFilter,
-    Table,
     header_row,
     no_header,
     require_cells,
@@ -40,7 +40,7 @@ FIRST_NOT_ASCII = 128
 
 
 @dataclass(frozen=True)
-class TextTable(Table):
+class TextTable(DataTable):
     text: str
     separator: str
 

@@ -19,8 +19,8 @@ from dpblocks.base.errors import InputError, Place
 from dpblocks.tabular.cell_values import cell_text, column_texts
 from dpblocks.tabular.cells import TYPED, Cells, loose_header
 from dpblocks.tabular.table import (
+    DataTable,
     RowFilter,
-    Table,
     Wanted,
     header_row,
     no_header,
@@ -36,7 +36,7 @@ RECALCULATES = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 @dataclass(frozen=True)
-class TypedTable(Table):
+class TypedTable(DataTable):
     """`read_columns` gives the columns at some ascending positions, for all the rows below the header."""
 
     read_columns: Callable[[list[int]], Iterator[Batch]]
@@ -116,7 +116,7 @@ def _index_name(name: object, header: Sequence[str], wanted: Wanted, is_numbered
     return None if loose_header(own) in keys else own
 
 
-def frame_table(frame: Any, wanted: Wanted) -> Table:
+def frame_table(frame: Any, wanted: Wanted) -> DataTable:
     import pandas as pd
 
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
@@ -134,7 +134,7 @@ def frame_table(frame: Any, wanted: Wanted) -> Table:
     return TypedTable("the frame", 1, header, read)
 
 
-def parquet_table(raw: bytes, file: str, wanted: Wanted) -> Table:
+def parquet_table(raw: bytes, file: str, wanted: Wanted) -> DataTable:
     with unpacking(file, "Parquet file"):
         import pandas as pd
         import pyarrow as pa
@@ -180,7 +180,7 @@ def parquet_table(raw: bytes, file: str, wanted: Wanted) -> Table:
     )
 
 
-def sheet_tables(raw: bytes, file: str, wanted: Wanted) -> dict[str, Callable[[], Table]]:
+def sheet_tables(raw: bytes, file: str, wanted: Wanted) -> dict[str, Callable[[], DataTable]]:
     """For each sheet of a workbook, by its name, a function that finds its header."""
     with unpacking(file, "workbook"):
         workbook = _Workbook(raw, file, wanted)
@@ -201,7 +201,7 @@ class _Workbook:
         self.placeholders = (None, 0) if recalculates else (None,)
         self.formulas = cache(self._formulas)
 
-    def table(self, sheet: Any) -> Table:
+    def table(self, sheet: Any) -> DataTable:
         name = f"{self.file} ({sheet.title})"
         with unpacking(self.file, "workbook"):
             sheet.reset_dimensions()  # some programs state them wrongly

@@ -12,7 +12,7 @@ from dpblocks.tabular.numeric_cells import is_number
 from dpblocks.tabular.records.agent_codes import Assignment, is_word
 from dpblocks.tabular.records.grid import SET_ZONE
 from dpblocks.tabular.records.timeline import Timeline
-from dpblocks.tabular.table import Table
+from dpblocks.tabular.table import DataTable
 from dpblocks.theory.arrays import Array, Indices
 
 MOST_NAMED = 3  # columns in which two duplicates differ
@@ -22,7 +22,7 @@ MOST_NAMED = 3  # columns in which two duplicates differ
 class UnusedColumns:
     """The columns of a table other than those that are `used` for times, agents and measurements."""
 
-    table: Table
+    table: DataTable
     used: Sequence[int]
 
     def differing(self, lines: Indices) -> list[str]:

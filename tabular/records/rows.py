@@ -17,7 +17,7 @@ from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.interval import DAY, SECOND
 from dpblocks.tabular.records.time_columns import Across, dates_across, hours_across, joined
 from dpblocks.tabular.records.timeline import stated_step
-from dpblocks.tabular.table import Table, Wanted
+from dpblocks.tabular.table import DataTable, Wanted
 from dpblocks.theory.arrays import Array, Indices
 
 SET_MISSING = "Write a plain number. If it stands for no measurement, list it under 'data: missing'."
@@ -105,7 +105,7 @@ def _wanted(
     return Wanted(columns, codes, data.encoding, data.sheet, data.lists_events, drift, old_end)
 
 
-def _across(table: Table, data: DataFormat) -> tuple[Across | None, Sequence[str]]:
+def _across(table: DataTable, data: DataFormat) -> tuple[Across | None, Sequence[str]]:
     """The header's times, if they take the place of the one column of measurements; and the other time columns."""
     if data.person or len(data.measurements or ()) != 1 or table.matching(flat(data.measurements)[0]):
         return None, data.time

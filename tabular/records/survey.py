@@ -28,7 +28,7 @@ from dpblocks.tabular.records.time_columns import dates_across, hours_across
 from dpblocks.tabular.records.time_labels import date_texts
 from dpblocks.tabular.records.time_zones import on_local_clocks
 from dpblocks.tabular.records.timeline import time_format
-from dpblocks.tabular.table import Table, Wanted
+from dpblocks.tabular.table import DataTable, Wanted
 
 NOT_AN_AGENT = re.compile(
     r"(?<![a-z])(total|gesamt|summe|status|flags?|quality|notes?|comments?)(?![a-z])", re.I
@@ -109,14 +109,14 @@ def survey(source: Source, section: Mapping[str, Any]) -> Survey:
     return _with_pattern(source, Survey(found, agents, notes=notes))
 
 
-def _has_times_across(table: Table, data: DataFormat) -> bool:
+def _has_times_across(table: DataTable, data: DataFormat) -> bool:
     present = all(map(table.matching, data.time))
     across = hours_across(table) if present or len(data.time) > 1 else dates_across(table)
     # Without a column of codes, 24 numbered columns are more likely agents than hours.
     return across is not None and (not present or bool(data.agent) or not across.only_numbered)
 
 
-def _not_words(table: Table, names: Sequence[str]) -> list[str]:
+def _not_words(table: DataTable, names: Sequence[str]) -> list[str]:
     """The columns that do not hold words alone, such as a place's name beside its code."""
     if not names:
         return []

@@ -9,7 +9,7 @@ from dpblocks.base.errors import InputError, quote
 from dpblocks.tabular.cells import Cells
 from dpblocks.tabular.numeric_cells import is_number
 from dpblocks.tabular.records.dates import is_date
-from dpblocks.tabular.table import Table
+from dpblocks.tabular.table import DataTable
 
 # What the whole number after a year counts, by a word in its column's name; and how such a time is written.
 PARTS_OF_A_YEAR = {
@@ -79,7 +79,7 @@ class Across:
         return replace(cells, names=names, lines=np.repeat(cells.lines, count), texts=rows.ravel().tolist())
 
 
-def dates_across(table: Table) -> Across | None:
+def dates_across(table: DataTable) -> Across | None:
     """The columns whose names are dates; or else, if there are several, those whose names are numbers."""
     for is_time, least in ((is_date, 1), (is_number, 2)):
         positions = [index for index, name in enumerate(table.header) if is_time(name)]
@@ -88,7 +88,7 @@ def dates_across(table: Table) -> Across | None:
     return None
 
 
-def hours_across(table: Table) -> Across | None:
+def hours_across(table: DataTable) -> Across | None:
     """The columns whose names are times of day: 0:00, 0:30, ...; 0.0, 0.5, ...; or 24, 48 or 96 such as hh_0, hh_1."""
     clocks = {
         index: found for index, name in enumerate(table.header) if (found := CLOCK_HEADER.fullmatch(name))
@@ -123,7 +123,7 @@ def _minutes(clock: re.Match[str]) -> int:
     return 60 * (hour % 12 + 12 * (half == "pm") if half else hour) + int(clock[2])
 
 
-def _with_midnight_placed(minutes: list[int], table: Table) -> list[int]:
+def _with_midnight_placed(minutes: list[int], table: DataTable) -> list[int]:
     """0:00 is the end of the day if its column is beside the latest time, as in 0:30, ..., 23:30, 0:00."""
     if minutes.count(0) != 1 or len(minutes) < 3:
         return minutes
