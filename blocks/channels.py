@@ -262,10 +262,8 @@ def unfold(folded: Operator, rows: Channels, columns: Channels) -> Operator:
     """The matrix on all the agents that acts on folded channels as `folded` does."""
     if not (rows.is_folded or columns.is_folded):
         return folded
-    row_differences, column_differences = (
-        np.flatnonzero(rows.is_difference),
-        np.flatnonzero(columns.is_difference),
-    )
+    row_differences = np.flatnonzero(rows.is_difference)
+    column_differences = np.flatnonzero(columns.is_difference)
     between = folded.rows(row_differences).columns(column_differences)
     own = sparse.coo_array(between.dense() if between.rank else between.base, copy=True)
     # The differences of classes of unlike size are independent: only rounding can have coupled them.

@@ -70,7 +70,7 @@ def multiplier(context: Context, name: str) -> float:
 
 
 def _final_multiplier(context: Context, name: str) -> float:
-    """The same once the matrices are designed: an agent that an optimal D leaves out spends nothing behind it."""
+    """The noise multiplier once D is designed: an agent that an optimal D leaves out spends nothing behind it."""
     try:
         return budget(context).multiplier / float(np.sqrt(_share(context, name, True)))
     except Circular:  # a design needs this very noise

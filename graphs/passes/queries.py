@@ -82,7 +82,7 @@ class Context:
 
     @property
     def folded(self) -> None:
-        """It was unfolded from no other design (see `Designed`)."""
+        """None, since a compilation is unfolded from no other design (see `Designed`)."""
 
     @cached_property
     def analysis(self) -> Analysis:

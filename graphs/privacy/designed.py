@@ -118,7 +118,7 @@ class Analysis:
         return self.design.layout(*port).folded_width
 
     def by_class(self, value: float = 0.0) -> dict[str, Array]:
-        """The same value for every class."""
+        """For each Agent block, an array that holds this value for each of its classes."""
         return {name: np.full(len(classes.first), value) for name, classes in self.classes.items()}
 
 

@@ -53,7 +53,7 @@ class PrivacyFlow:
 
     @cached_property
     def raw_flow(self) -> nx.DiGraph:
-        """The same graph without the mechanisms."""
+        """The graph `flow` without the mechanisms."""
         return self.flow.subgraph(port for port in self.flow if port.block not in self.mechanisms).copy()
 
     def agent_outputs(self, *, measured: bool) -> list[Port]:

@@ -33,7 +33,7 @@ FEWEST_RUNS, USUAL_RUNS, MOST_AUDIT_RUNS = 1000, 200_000, 10_000_000
 
 @dataclass(frozen=True)
 class Audit:
-    """It has `passed` unless all of `interval`, which holds `mu_measured`, lies above the stated `mu`.
+    """An audit's result, `passed` unless all of `interval`, around `mu_measured`, lies above the stated `mu`.
 
     The worst pair found changes the y of `agent` (from 1) of the Agent block `block` by `change`, whose axes are
     (step, channel). A topology that is not `private` promises nothing, so nothing is measured.

@@ -78,7 +78,7 @@ class Rig:
         self.cost = cost_of(self.path) + int(self.widths.sum()) + len(self.weights)
 
     def public_draws(self, runs: int) -> Draw:
-        """The same draws for all the runs: only the mechanisms' noise is secret."""
+        """Draws that all the runs share, since only the mechanisms' noise is secret."""
         noise = SeededNoise(self.seed, [0])
         return lambda name, t, width: np.broadcast_to(noise(name, t, width), (runs, width))
 

@@ -65,10 +65,8 @@ def _plain(rig: Rig, suspects: Indices, steps: int) -> list[AgentChange]:
 def _strongest(rig: Rig, bases: Array, changes: Sequence[AgentChange]) -> tuple[int, int]:
     """Which base and which change, together, move the mechanisms most."""
     level, index = np.divmod(np.arange(bases.shape[1] * len(changes)), len(changes))
-    agents, stack = (
-        np.array([one.agent for one in changes]),
-        np.stack([one.values for one in changes], axis=1),
-    )
+    agents = np.array([one.agent for one in changes])
+    stack = np.stack([one.values for one in changes], axis=1)
     energy = np.zeros(len(level))
     for i in chunks(len(level), 2 * rig.cost + len(bases) * rig.widths.max()):
         for response in rig.responses(bases[:, level[i]], agents[index[i]], stack[:, index[i]]):

@@ -39,10 +39,8 @@ class Accuracy:
         known = ~self._truth.unknown(steps, split.present(split.absent(self._y[burn_in:])))
         self._counts = known.sum(axis=0)
         if not self._counts.all():
-            self._truth, self.notes = (
-                None,
-                ["No scored step has all the measurements, so there is no error to rank by."],
-            )
+            self._truth = None
+            self.notes = ["No scored step has all the measurements, so there is no error to rank by."]
             return
         names = [port.block for port in self._truth.outputs]
         self._chosen = np.r_[tuple(self._columns.spans[name] for name in names)]

@@ -141,7 +141,7 @@ def measured(y: Array, present: Mapping[str, Mask]) -> dict[Port, Array]:
 
 
 def _only(program: Program, names: Collection[str]) -> Program:
-    """These blocks, and the wires into them."""
+    """The program of the named blocks alone, with the wires into them."""
     wiring = replace(
         program.wiring,
         blocks={name: block for name, block in program.wiring.blocks.items() if name in names},

@@ -96,10 +96,8 @@ def _truncated(system: Realization) -> Realization:
         return system
     left, values, right = np.linalg.svd(seen.T @ reached, full_matrices=False)
     kept = values > FACTORIZATION_ROUNDING * max(float(np.linalg.norm(abs(seen.T) @ abs(reached))), 1)
-    forth, back = (
-        (seen @ left[:, kept] / np.sqrt(values[kept])).T,
-        reached @ right[kept].T / np.sqrt(values[kept]),
-    )
+    forth = (seen @ left[:, kept] / np.sqrt(values[kept])).T
+    back = reached @ right[kept].T / np.sqrt(values[kept])
     return Realization(forth @ A @ back, forth @ B, C @ back)
 
 

@@ -36,10 +36,8 @@ class _Form:
 
     def __init__(self, step: GramStep, spanned: Array) -> None:
         lead = (slice(None), *[None] * (spanned.ndim - 3))
-        self.squares, self.update = (
-            transposed(spanned) @ step.gram[lead] @ spanned,
-            step.update[lead] @ spanned,
-        )
+        self.squares = transposed(spanned) @ step.gram[lead] @ spanned
+        self.update = step.update[lead] @ spanned
         self._values, self._vectors = _eigen(self.squares)
         self.largest = self._values[..., -1]
 

@@ -59,10 +59,8 @@ def _balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]
     kept = values > np.maximum(noise, PRODUCT_ROUNDING * values[:, 0])[:, None]
     order = max(int(kept.sum(axis=1).max()), 1)
     weights = (kept / np.sqrt(np.where(kept, values, 1)))[:, None, :order]
-    left, right = (
-        transposed(observable @ U[..., :order] * weights),
-        reachable @ transposed(Vt[:, :order]) * weights,
-    )
+    left = transposed(observable @ U[..., :order] * weights)
+    right = reachable @ transposed(Vt[:, :order]) * weights
     # The bases are biorthogonal only to rounding, and what is left over would move a slow pole.
     left = np.linalg.solve(left @ right + np.eye(order) * ~kept[:, None, :order], left)
     return left @ A @ right, left @ B, C @ right, np.where(finite, values[:, 0], np.inf)

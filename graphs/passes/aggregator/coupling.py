@@ -39,11 +39,9 @@ def surroundings(
     There is no system if nothing random acts on the agents, so that they are independent. The obstacle says why
     the design's theory does not hold for it.
     """
-    wiring, network, names = (
-        context.wiring,
-        assumed_network(context, filter_name),
-        [one.name for one in agents],
-    )
+    wiring = context.wiring
+    network = assumed_network(context, filter_name)
+    names = [one.name for one in agents]
     told, fed_back = known_input(wiring, filter_name), _fed_back(context, filter_name)
 
     def is_input(port: Port) -> bool:

@@ -230,10 +230,8 @@ def _is_read_in_part(context: Context, name: str) -> bool:
 
 def _individual_rows(context: Context, name: str) -> Operator:
     """Divides each input channel by the most that its agent can move the input: diag(1 / rho) on plain measurements."""
-    inputs, sizes = (
-        queries.layout(context, name, "in"),
-        sensitivity(context.analysis, [input_target(context.analysis, name)]),
-    )
+    inputs = queries.layout(context, name, "in")
+    sizes = sensitivity(context.analysis, [input_target(context.analysis, name)])
     largest = max(float(by_class.max()) for by_class in sizes.values())
     scales = inputs.by_channel(
         sizes[one.fold.block][one.fold.slot_classes] if one.fold else np.array([largest])

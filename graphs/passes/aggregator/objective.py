@@ -168,11 +168,9 @@ def _squared_norm(steps: Sequence[Form]) -> float:
 
 
 def _of_regulator(context: Context, name: str) -> GoalSum:
-    problem, design, blocks = (
-        lqr_problem(context, name),
-        design_regulator(context, name),
-        context.wiring.blocks,
-    )
+    problem = lqr_problem(context, name)
+    design = design_regulator(context, name)
+    blocks = context.wiring.blocks
     goals = []
     for port, matrix in problem.ideal.steps[0].items():
         if is_estimate(blocks[port.block], port.name):

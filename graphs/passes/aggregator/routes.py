@@ -51,11 +51,9 @@ def routes_to_noise(context: Context, name: str) -> dict[str, list[str]]:
 
 def behind_filter(context: Context, name: str) -> tuple[list[str], list[str]]:
     """The mechanisms and the agents that an estimator measures, and the blocks on the way. Known signals aside."""
-    wiring, mechanisms, told = (
-        context.wiring,
-        privacy_flow(context).mechanisms,
-        known_input(context.wiring, name),
-    )
+    wiring = context.wiring
+    mechanisms = privacy_flow(context).mechanisms
+    told = known_input(context.wiring, name)
     between, stops = wiring.upstream(
         [wiring.drivers[Port(name, "in")]],
         lambda port: (
