@@ -7,6 +7,7 @@ step. In units of the noise and of rho / mu, that map must keep a gain of at mos
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -97,7 +98,7 @@ class NoiseInflation:
         if missed.shape != self._missed.shape or not factors:
             raise ValueError("this is not the memory of these channels")
         is_alike = [one.shape for one in arrays] == [one.shape for one in self.memory]
-        if is_alike and (parts is None or np.array_equal(parts, self.parts)):
+        if is_alike and (self._shapes_tell_parts if parts is None else np.array_equal(parts, self.parts)):
             for index, (_, gain) in enumerate(self._gains):
                 gain.memory = factors[index :: len(self._gains)]
         else:
@@ -110,16 +111,28 @@ class NoiseInflation:
                     gain.memory[0][part, recursion] = narrowed(stored[channel][x[part]])
         self._missed = missed
 
-    def _by_channel(self, factors: Sequence[Array]) -> list[Array]:
-        """Each channel's X on all the states, if rounding had joined all the parts or none; otherwise nothing."""
+    @cached_property
+    def _extreme_groupings(self) -> list[list[Batch]]:
+        """The parts if rounding joins none of them, and if it joins them all. Empty for a large system."""
         if not self._system.is_dense:
             return []
-        sizes = np.abs(np.concatenate([_on_states_and_y(piece.next_state) for piece in self._pieces])).max(
-            axis=0
-        )
+        updates = np.concatenate([_on_states_and_y(piece.next_state) for piece in self._pieces])
+        sizes = np.abs(updates).max(axis=0)
         links = Operator.of(sizes > FACTORIZATION_ROUNDING * sizes.max(axis=1, keepdims=True))
         whole = Batch(np.arange(self._states)[None], np.arange(len(self._owners))[None])
-        for batches in (self._components([links]), [whole]):
+        return [self._components([links]), [whole]]
+
+    @property
+    def _shapes_tell_parts(self) -> bool:
+        """Where rounding has joined only some parts, a memory of the same shapes could be that of other agents."""
+        if not self._extreme_groupings:
+            return True
+        count, finest = (sum(len(s) for _, s in one) for one in (self._batches, self._extreme_groupings[0]))
+        return count in (1, finest)
+
+    def _by_channel(self, factors: Sequence[Array]) -> list[Array]:
+        """Each channel's X on all the states, if rounding had joined all the parts or none; otherwise nothing."""
+        for batches in self._extreme_groupings:
             if [one.shape for one in factors] == [(*s.shape, x.shape[1], x.shape[1]) for x, s in batches]:
                 found = np.zeros((len(self._owners), self._states, self._states))
                 for (x, s), factor in zip(batches, factors, strict=True):

@@ -7,6 +7,7 @@ import pytest
 
 import dpblocks as dp
 from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.records.noise_inflation import NoiseInflation
 
 from support.cases.releases import known_noise, released, schedule_of, time_block
 from support.cases.small_diagrams import agents, diagram
@@ -108,3 +109,20 @@ def test_an_agent_that_is_left_out_does_not_stop_a_filter_from_adapting(monkeypa
     wired = diagram("plant.y -> filter -> total -> noise -> out", total=dp.Readout(L=[[0, 1, 1]]))
     known_noise(monkeypatch)
     assert not released(wired, [[1, 0, 0], [1, np.nan, 0], [np.nan, 0, 0], [1, 0, 0]]).any()
+
+
+@pytest.mark.parametrize(("crumbs", "is_trusted"), [([], True), ([1], False), ([1, 2], True)])
+def test_a_memory_with_no_record_of_its_parts_is_trusted_only_if_its_shapes_tell_them(crumbs, is_trusted):
+    A = np.diag([0.5, 0.6, 0.7])
+    A[0, crumbs] = 1e-18
+    wired = diagram(
+        "plant.y -> lag -> total -> noise -> out",
+        plant=dp.Agent(count=3, A={"per_agent": [0.5, 0.6, 0.7]}, C=1, W=1, V=1, rho=1),
+        lag=dp.StateSpace(A=A, B=np.eye(3), C=np.eye(3)),
+        total=dp.Readout(L="ones"),
+    )
+    inflation = NoiseInflation(dp.plan(wired), "lag")
+    inflation.restart(5)
+    memory = inflation.memory
+    inflation.recall(memory, None, 5)
+    assert all(map(np.array_equal, inflation.memory, memory)) == is_trusted

@@ -1,11 +1,15 @@
 """A release that a released version began goes on: see support/cases/stored_states.py."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from dpblocks.runner.release import ledger
 
 from support.cases.stored_states import AFTER, CASES, half_a_sigma, unpack
+from support.harness.cli import topologies
 
 STORED = [(version, name) for version in (1, 2) for name, case in CASES.items() if case.since <= version]
 
@@ -23,3 +27,12 @@ def test_a_stored_release_goes_on_as_its_own_version_did(version, name, tmp_path
         np.testing.assert_allclose(values[case.stop :], own[column][case.stop :], rtol=tolerance)
     if case.has_ledger:
         assert [entry.steps for entry in ledger.load(tmp_path / "ledger").releases] == [case.stop + AFTER]
+
+
+def test_a_filter_before_the_noise_goes_on_though_its_agents_were_grouped_otherwise(tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parents[2] / "formats/filter_first_v1", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    topologies("release", "s.yaml", "--data=d.csv", "--out=o.csv", "--topology=last", "--state=last.state")
+    lines = Path("o.csv").read_text().splitlines()
+    assert len(lines) == 1 + 23
+    assert lines[:21] == Path("published.csv").read_text().splitlines()
