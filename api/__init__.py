@@ -1,12 +1,11 @@
 """Differentially private Kalman filtering and LQG control, from a block diagram.
 
-The imports below, one name to a line, are the public API. Only type checkers run them. So that start-up stays
-quick, this module reads the list from its own source, and imports each name when it is first used.
+The names in `__all__` are the public API. Each is imported when first used, so that start-up stays quick.
 """
 
-import ast
+from __future__ import annotations
+
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -63,18 +62,46 @@ if TYPE_CHECKING:
     from dpblocks.runner.release.release import Release as Release
     from dpblocks.theory.gaussian_dp import Privacy as Privacy
 
-_HOME_OF = {
-    node.names[0].name: node.module
-    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
-    if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("dpblocks.")
+_HOMES = {
+    "theory.gaussian_dp": ["Privacy"],
+    "base.errors": ["DpblocksError", "InputError", "PrivacyError"],
+    "blocks.block": ["Block", "Initial", "Moment", "Site"],
+    "blocks.library.agent": ["Agent"],
+    "blocks.library.privacy": ["GaussianMechanism"],
+    "blocks.library.aggregator": ["Aggregator"],
+    "blocks.library.publish": ["Publish"],
+    "blocks.library.lqg": ["Regulator", "LQRGain", "Readout"],
+    "blocks.library.adaptive": ["AdaptiveFilter"],
+    "blocks.library.kalman": ["ExtendedKalmanFilter", "KalmanFilter"],
+    "blocks.library.static": ["Concat", "Gain", "Select", "Sum"],
+    "blocks.library.dynamics": ["Delay", "SampleHold", "StateSpace"],
+    "blocks.library.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
+    "blocks.library.nonlinear": ["Dropout", "Saturation"],
+    "blocks.estimator": ["Estimator"],
+    "blocks.site": ["LinearModel"],
+    "blocks.library.pid": ["PID"],
+    "blocks.library.score": ["Score"],
+    "graphs.compile.export": ["export"],
+    "graphs.topology.diagram": ["Diagram"],
+    "runner.monte_carlo.study": ["run"],
+    "graphs.compile.compiler": ["plan"],
+    "runner.audit.audit": ["audit"],
+    "runner.release.release": ["Release"],
+    "runner.recorded.run": ["replay"],
+    "graphs.compile.python_control": ["agents_from_control", "from_control", "to_control"],
+    "graphs.topology.subsystem": ["Subsystem"],
+    "graphs.scenario.scenario": ["Scenario", "load", "save"],
+    "analysis.diagrams.drawing": ["draw"],
+    "analysis.log": ["open_log"],
 }
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = list(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOME_OF:
         raise AttributeError(f"module 'dpblocks' has no attribute {name!r}")
-    return getattr(import_module(_HOME_OF[name]), name)
+    return getattr(import_module(f"dpblocks.{_HOME_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:
