@@ -11,8 +11,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from dpblocks.base.errors import quote
 
 MAX_ROWS_OF_A_PERSON = 1_000_000_000
+MAX_UNSETTLED = 10_000  # steps
 # The keys that only say how a file is spelt, or which stretch of time it covers. They may change from day to day.
 _NOT_SELECTING = {
+    "active",
     "start",
     "end",
     "step",
@@ -73,6 +75,15 @@ class Limits(BaseModel):
         return min(self.rows_per_step or self.rows, self.rows)
 
 
+class Service(BaseModel):
+    """The public dates between which an agent reports."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    start: Text | None = Field(None, alias="from", description="Its first step.")
+    end: Text | None = Field(None, alias="to", description="Its last step.")
+
+
 class DataFormat(BaseModel):
     """A long table has `agent` and `measurements`, a wide one `columns`, and one of events `person` and `limits`."""
 
@@ -99,6 +110,13 @@ class DataFormat(BaseModel):
     absent: Literal[0] | None = Field(None, description="0: a step or an agent with no row counted nothing.")
     start: Text | None = Field(None, alias="from", description="The first step. Earlier rows are left out.")
     end: Text | None = Field(None, alias="to", description="The last step. Later rows are left out.")
+    active: dict[Text, Service] = Field(
+        {}, description="Agents' dates of service. Outside them an agent counts nothing, and is not missing."
+    )
+    settles: int = Field(
+        0, ge=0, le=MAX_UNSETTLED, strict=True, description="A step's rows may change for so many more steps."
+    )
+    cumulative: bool = Field(False, description="The table has running totals, whose increments are y.")
     step: Text | None = Field(None, description="The time between steps: 1, '15 min', '1 day', '1 month'.")
     dates: Literal["day_first", "month_first"] | None = Field(None, description="How to read 01/02/2024.")
     weeks: Literal["iso", "cdc"] | None = Field(None, description="How the weeks of a year are numbered.")
@@ -148,6 +166,9 @@ class DataFormat(BaseModel):
             raise ValueError("'agents' lists codes, so it needs 'agent', the column that holds them")
         if self.hides_rows and self.gaps == "close":
             raise ValueError("'gaps: close' would show which steps have no rows; remove it")
+        if self.hides_rows and self.cumulative:
+            key = "person" if self.person else "absent"
+            raise ValueError(f"'cumulative' does not go with '{key}': a total with no row is not a total of 0")
         return self
 
     @model_validator(mode="after")
@@ -230,5 +251,17 @@ class DataFormat(BaseModel):
             found.append(
                 f"A value of {quote(numbers[0])} counts as missing, and what is missing is not hidden. So if a "
                 "measurement can be that number, it is revealed."
+            )
+        if self.cumulative:
+            found.append(
+                "The table holds running totals, and rho applies to their increments. One more case changes one "
+                "increment. A change to a single total changes two, so it counts as sqrt(2) times its size, or as "
+                "twice its size under events adjacency."
+            )
+        if self.settles:
+            found.append(
+                f"Each step is measured twice, with separate noise: at once as provisional, and {self.settles:,} "
+                "step(s) later as final, whether or not its rows changed. The guarantee covers both together, for "
+                "such a change to each. A correction to a step that is final is ignored."
             )
         return tuple(found)
