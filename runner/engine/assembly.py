@@ -35,7 +35,7 @@ class Call(NamedTuple):
 class TapeSegment(NamedTuple):
     """A packed tape, and the call that follows it."""
 
-    words: NDArray[np.int64]
+    words: NDArray[np.int64]  # kept alive for the kernel, which has only the address
     address: int
     call: Call | None
 
@@ -118,7 +118,7 @@ class Assembly:
         return self._segments.setdefault((phase, sections), found)  # another thread may be using its own
 
     def _write_inputs(self, tape: Tape) -> None:
-        """In the order of their rows, since NOISE spills over into those after its own."""
+        """Draw the noise and load the known signals, in the order of their rows: NOISE spills into later rows."""
         for name, rows in self.fused.variables(NOISE).items():
             tape.add(
                 Code.NOISE, rows, self.memory.keys[name].start, cost=DRAW_COST * (rows.stop - rows.start)

@@ -68,12 +68,8 @@ class RunBatch:
         self.known = np.zeros((1, 0, 0))
         self._windows = np.zeros((self.map.windows, len(Window._fields)), np.int64)
         self._attached: dict[int, NDArray[Any]] = {}  # alive for as long as the kernel has their addresses
-        self._arguments = (
-            self._windows.ctypes.data,
-            self.memory.ctypes.data,
-            assembly.rows,
-            len(self.memory),
-        )
+        addresses = self._windows.ctypes.data, self.memory.ctypes.data
+        self._arguments = (*addresses, assembly.rows, len(self.memory))
 
     @property
     def kept(self) -> Array:
@@ -130,9 +126,8 @@ class RunBatch:
     def _load_known(self, steps: range) -> None:
         if sources := self.assembly.known:
             times = np.arange(steps.start, steps.stop)
-            self.known = np.ascontiguousarray(np.hstack([one.values(times) for one in sources]), np.float64)[
-                None
-            ]
+            values = np.hstack([one.values(times) for one in sources])
+            self.known = np.ascontiguousarray(values, np.float64)[None]
             self.attach(self.map.known_window, self.known, range(1), steps)
 
     def _call(self, call: Call, t: int) -> None:

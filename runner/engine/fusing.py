@@ -129,7 +129,7 @@ def _first_of_each(steps: Sequence[Mapping[Any, Operator]]) -> Iterator[tuple[An
 
 
 def _entries(matrix: Operator, axis: int) -> Indices:
-    """The entries of its base that are not zero, in each column (axis 0) or row (axis 1)."""
+    """The number of nonzero entries of a matrix's base, in each column (axis 0) or row (axis 1)."""
     base = matrix.base
     if not sparse.issparse(base):
         return np.asarray(np.count_nonzero(base, axis))
@@ -137,7 +137,7 @@ def _entries(matrix: Operator, axis: int) -> Indices:
 
 
 def _cost(matrix: Operator) -> int:
-    """The multiply-adds in applying it."""
+    """The multiply-adds that applying a matrix takes."""
     return int(_entries(matrix, 1).sum()) + matrix.rank * sum(matrix.shape)
 
 

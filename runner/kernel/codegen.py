@@ -66,7 +66,7 @@ class Value:
         return self.kind in (DOUBLE, SINGLE)
 
     def to(self, kind: str) -> Value:
-        """The same number in another kind. Integers are signed."""
+        """This number converted to another kind. Integers are signed."""
         if kind == self.kind:
             return self
         how = _CONVERSIONS.get((self.kind, kind), "sitofp")

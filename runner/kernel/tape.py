@@ -114,10 +114,8 @@ class Tape:
         targets, sources, weights, dense = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)], []
         for source, matrix in terms:
             if sparse.issparse(matrix):
-                at_rows, at_columns = (
-                    np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)),
-                    matrix.indices,
-                )
+                at_rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+                at_columns = matrix.indices
                 entries = matrix.data
             elif matrix.size >= DENSE_FROM and np.count_nonzero(matrix) >= DENSE_FILL * matrix.size:
                 dense.append((source, matrix))

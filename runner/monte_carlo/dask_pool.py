@@ -5,7 +5,9 @@ import logging
 import pickle
 import sys
 import uuid
+import warnings
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -118,8 +120,6 @@ class ClusterPool:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """Turn Dask's failures into ours, and drop its advice on large tasks."""
-    import warnings
-    from concurrent.futures import CancelledError
 
     try:
         with warnings.catch_warnings():

@@ -179,7 +179,7 @@ class Job(ABC):
 
 
 def overlap(some: range, span: range) -> range:
-    """Those of an ascending range that lie in a span."""
+    """The members of an ascending range that lie in a span."""
     return some[len(range(some.start, span.start, some.step)) : len(range(some.start, span.stop, some.step))]
 
 

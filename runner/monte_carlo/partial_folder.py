@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from rich import filesize
 
 from dpblocks.base.errors import InputError
 from dpblocks.base.files import move_over, sync
@@ -73,9 +74,8 @@ class Checkpoints:
     def save(self, checkpoint: Checkpoint, *, durable: bool = False) -> None:
         began, older = time.monotonic(), self._files()
         kind = _DURABLE if durable or began >= self._due[_DURABLE] else self._boot
-        arrays: dict[str, Any] = {name: getattr(checkpoint, name) for name in _HEAD} | dict(
-            checkpoint.progress
-        )
+        arrays: dict[str, Any] = {name: getattr(checkpoint, name) for name in _HEAD}
+        arrays |= checkpoint.progress
         with self._next.open("wb") as file:
             np.savez(file, **arrays)
         for path in (self._draft, self._next) if kind == _DURABLE else ():
@@ -154,11 +154,13 @@ class Workspace:
         cure = "Log less with --log, --log-runs or --log-every, or write to another disk."
         if needed > free:
             raise InputError(
-                f"the log needs {_bytes_text(needed)}, and the disk has {_bytes_text(free)} free", cure=cure
+                f"the log needs {filesize.decimal(needed)}, and the disk has {filesize.decimal(free)} free",
+                cure=cure,
             )
         if size > (limit := _largest_file()):
             raise InputError(
-                f"the log needs {_bytes_text(size)}, and a file may take only {_bytes_text(limit)}", cure=cure
+                f"the log needs {filesize.decimal(size)}, and a file may take only {filesize.decimal(int(limit))}",
+                cure=cure,
             )
 
 
@@ -194,8 +196,3 @@ def _largest_file() -> float:
 
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
     return np.inf if limit == resource.RLIM_INFINITY else limit
-
-
-def _bytes_text(size: float) -> str:
-    power = min(max(len(str(int(size))) - 1, 0) // 3, 5)
-    return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

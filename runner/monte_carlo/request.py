@@ -32,7 +32,7 @@ class Request:
 
 
 def command_of(scenario: Scenario, request: Request) -> str:
-    """It holds all that decides the results, and not where they were written or who computed them.
+    """The command that reproduces a study: all that decides its results, but not the log's name or the workers.
 
     A scenario that was built in Python has no file, and so no command.
     """

@@ -97,7 +97,7 @@ class Statistics:
                 batch.attach(windows[name], piece.values, runs, steps)
 
     def sections(self, recorder: Recorder, first: int) -> tuple[str, ...]:
-        """Those that a task needs from this step on."""
+        """The sections of the tape that a task needs from this step on."""
         optional = {
             INNOVATIONS: first >= first_tested_step(self._job),
             TRACES: _has_room(recorder.traces),

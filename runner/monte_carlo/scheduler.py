@@ -50,7 +50,7 @@ class Scheduler:
         return float(self._reached.mean()) / self.job.settings.steps
 
     def saved(self) -> dict[str, NDArray[Any]]:
-        """Its state, for a checkpoint."""
+        """The scheduler's state, for a checkpoint."""
         arrays = {"reached": self._reached, "means": self._means, "squares": self._squares}
         for batch, carried in self._carried.items():
             arrays |= {f"{batch} {name}": array for name, array in carried.items()}

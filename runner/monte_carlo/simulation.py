@@ -55,7 +55,7 @@ class Simulation(Job):
 
     @cached_property
     def batch_runs(self) -> int:
-        """Fewer if much is logged. In the kernel no run depends on its batch, but in a user's code it may."""
+        """The runs in a batch: fewer if much is logged, unless a user's code could make a run depend on its batch."""
         cut = self.prepared.batching
         logged = self._logged_width * len(self.logged_steps) * len(self.logged_runs) // len(self.wanted)
         cached = max(CACHED_VALUES // (logged + 1) // cut.lanes, 1) * cut.lanes
@@ -67,7 +67,7 @@ class Simulation(Job):
 
     @cached_property
     def task_steps(self) -> int:
-        """Whole time blocks."""
+        """The steps in a task, which are a whole number of time blocks."""
         cut, runs = self.prepared.batching, self.batch_runs
         logged = self._logged_width * min(runs, len(self.logged_runs)) // self.settings.log_every
         recorded = 1 + logged + 2 * self.statistics * runs // cut.lanes
@@ -110,10 +110,8 @@ class Simulation(Job):
             batch.kept[...] = carried["kept"]
         else:
             batch.start(self.settings.seed, recorder.runs)
-        scored, record = (
-            carried.get("scored", np.zeros(batch.runs)),
-            carried.get("record", new_record(batch.runs)),
-        )
+        scored = carried.get("scored", np.zeros(batch.runs))
+        record = carried.get("record", new_record(batch.runs))
         watch = Watch(
             batch, record, rounding, statistics.loss if self.metric else None, self.predicted, burn_in
         )
