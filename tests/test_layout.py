@@ -145,6 +145,16 @@ def test_the_checker_imports_these_files_and_no_others():
     assert named - allowed - CHECKER == CHECKER_IS_HANDED
 
 
+def test_the_manual_lists_the_files_on_which_the_guarantee_rests():
+    page = (ROOT / "docs/explanation/trusted_code.md").read_text(encoding="utf-8")
+    listed = {name.replace("/", ".") for name in re.findall(r"`((?!tests)[\w/]+)\.py`", page)}
+    assert listed <= loaded_by(*listed)  # each exists
+    stages = loaded_by("runner.release.private_stage", "runner.release.output", "tabular.records.reader")
+    needed = {name for name in stages if name.startswith(("runner.", "tabular."))}
+    assert (needed | loaded_by(*CHECKER) | CHECKER_IS_HANDED) - listed == set()
+    assert listed.isdisjoint(loaded_by("design.solve") - loaded_by(*CHECKER, "base.files"))
+
+
 def test_python_loads_nothing_else_for_the_checker():
     code = "import sys, dpblocks.graphs.privacy.check; print(*sys.modules)"
     loaded = subprocess.run(
