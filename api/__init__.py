@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.agent import Agent as Agent
     from dpblocks.blocks.library.aggregator import Aggregator as Aggregator
     from dpblocks.blocks.library.dynamics import Delay as Delay
+    from dpblocks.blocks.library.dynamics import MovingSum as MovingSum
     from dpblocks.blocks.library.dynamics import SampleHold as SampleHold
     from dpblocks.blocks.library.dynamics import StateSpace as StateSpace
     from dpblocks.blocks.library.kalman import ExtendedKalmanFilter as ExtendedKalmanFilter
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.lqg import Readout as Readout
     from dpblocks.blocks.library.lqg import Regulator as Regulator
     from dpblocks.blocks.library.nonlinear import Dropout as Dropout
+    from dpblocks.blocks.library.nonlinear import Ratio as Ratio
     from dpblocks.blocks.library.nonlinear import Saturation as Saturation
     from dpblocks.blocks.library.pid import PID as PID
     from dpblocks.blocks.library.privacy import GaussianMechanism as GaussianMechanism
@@ -74,9 +76,9 @@ _HOMES = {
     "blocks.library.adaptive": ["AdaptiveFilter"],
     "blocks.library.kalman": ["ExtendedKalmanFilter", "KalmanFilter"],
     "blocks.library.static": ["Concat", "Gain", "Select", "Sum"],
-    "blocks.library.dynamics": ["Delay", "SampleHold", "StateSpace"],
+    "blocks.library.dynamics": ["Delay", "MovingSum", "SampleHold", "StateSpace"],
     "blocks.library.sources": ["Constant", "Noise", "Sine", "Step", "Table"],
-    "blocks.library.nonlinear": ["Dropout", "Saturation"],
+    "blocks.library.nonlinear": ["Dropout", "Ratio", "Saturation"],
     "blocks.estimator": ["Estimator"],
     "blocks.site": ["LinearModel"],
     "blocks.library.pid": ["PID"],

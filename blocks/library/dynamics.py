@@ -1,4 +1,4 @@
-"""Linear blocks with a state: Delay, StateSpace and SampleHold."""
+"""Linear blocks with a state: Delay, MovingSum, StateSpace and SampleHold."""
 
 from collections.abc import Sequence
 from dataclasses import field
@@ -61,14 +61,43 @@ class Delay(Block):
             site.layout().require_unfolded()
         width = site.layout().folded_width
         size = width * self.steps
-        newer, older = (Operator.selection(np.arange(size - width) + shift, size) for shift in (0, width))
-        return [
-            {
-                (STATE, "in"): Operator.selection(np.arange(width), size).T,
-                (STATE, STATE): older.T @ newer,
-                ("out", STATE): Operator.selection(np.arange(size - width, size), size),
-            }
-        ]
+        oldest = Operator.selection(np.arange(size - width, size), size)
+        return [{**_shift_register(width, self.steps), ("out", STATE): oldest}]
+
+
+class MovingSum(Block):
+    """out(t) = in(t) + in(t - 1) + ... + in(t - steps + 1), for each channel. At first it sums the steps so far.
+
+    After the noise it costs no privacy and has an interval, and a release makes it the sum of the published values.
+
+    Parameters:
+        steps: How many steps to add up. By default, all of them.
+    """
+
+    folds: ClassVar[bool] = True
+
+    steps: int | None = None
+
+    @property
+    def follows_input(self) -> bool:
+        return self.steps == 1
+
+    def check(self) -> None:
+        require_between("steps", self.steps, 1, MOST_HELD_STEPS)
+
+    def states(self, site: Site) -> int | Channels:
+        held = 1 if self.steps is None else self.steps - 1
+        return Channels.joined([site.layout("out")] * held) if held else 0
+
+    def matrices(self, site: Site) -> Sequence[Terms]:
+        width = site.layout().folded_width
+        identity = Operator.identity(width)
+        if self.steps is None:
+            return [{(to, source): identity for to in ("out", STATE) for source in ("in", STATE)}]
+        if self.steps == 1:
+            return passing(site)
+        total = Operator.hstack([identity] * (self.steps - 1))
+        return [{**_shift_register(width, self.steps - 1), ("out", "in"): identity, ("out", STATE): total}]
 
 
 class StateSpace(Block):
@@ -166,6 +195,13 @@ class SampleHold(Block):
         return passing(site) if self.approximate else None
 
 
+def _shift_register(width: int, steps: int) -> Terms:
+    """The terms of a state that holds the last so many inputs, the newest first."""
+    size = width * steps
+    newer, older = (Operator.selection(np.arange(size - width) + shift, size) for shift in (0, width))
+    return {(STATE, "in"): Operator.selection(np.arange(width), size).T, (STATE, STATE): older.T @ newer}
+
+
 def _vector(value: Matrix, site: Site, size: int | None = None) -> Array:
     with inside("x0"):
         vector: Array = matrices.read_vector(value, site.scope.constant(), size or 1)[0, 0]
@@ -180,4 +216,4 @@ def _is_zero(value: Matrix) -> bool:
     return value is None or (not isinstance(value, str | dict) and not np.any(value))
 
 
-BLOCKS = (Delay, StateSpace, SampleHold)
+BLOCKS = (Delay, MovingSum, StateSpace, SampleHold)

@@ -1,4 +1,4 @@
-"""Non-linear blocks: Saturation and Dropout."""
+"""Non-linear blocks: Saturation, Ratio and Dropout."""
 
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import Block, Moment, Site, Terms, passing
+from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.theory.arrays import Array, Indices
 
@@ -54,6 +55,33 @@ class Saturation(Block):
 
     def output(self, step: Moment, port: str) -> Array:
         return np.clip(step.input, self.lower, self.upper)
+
+
+class Ratio(Block):
+    """out = numerator / denominator, for each channel. A denominator of one channel serves them all.
+
+    It has no bounded sensitivity, so it must come after the noise. There it has Fieller's interval, which is empty
+    where the denominator may be 0. Where the denominator is 0, out is 0, and a release leaves the value empty.
+    """
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return ("numerator", "denominator")
+
+    @property
+    def follows_input(self) -> bool:
+        return False
+
+    def width(self, output: str, site: Site) -> Channels:
+        above, below = map(site.width, self.inputs)
+        if below not in (1, above):
+            cause = f"its numerator has {above} channels and its denominator {below}"
+            raise InputError(cause, cure="Give the denominator as many, or one.")
+        return site.layout("numerator")
+
+    def output(self, step: Moment, port: str) -> Array:
+        numerator, denominator = (step.inputs[name] for name in self.inputs)
+        return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
 class Dropout(Block):
@@ -127,4 +155,4 @@ class Dropout(Block):
         return self.output(step, "out") if self.hold else step.state
 
 
-BLOCKS = (Saturation, Dropout)
+BLOCKS = (Saturation, Ratio, Dropout)
