@@ -168,7 +168,9 @@ class DataFormat(BaseModel):
             raise ValueError("'gaps: close' would show which steps have no rows; remove it")
         if self.hides_rows and self.cumulative:
             key = "person" if self.person else "absent"
-            raise ValueError(f"'cumulative' does not go with '{key}': a total with no row is not a total of 0")
+            raise ValueError(
+                f"'cumulative' does not go with '{key}': a total with no row is not a total of 0"
+            )
         return self
 
     @model_validator(mode="after")
