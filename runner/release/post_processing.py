@@ -3,7 +3,7 @@
 It is handed noisy signals and public values alone, so whatever it does with them costs no privacy.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from dpblocks.runner.records.intervals import ErrorModel
 from dpblocks.runner.records.record_stepper import Crossing, Draws, RecordStepper, Values
 from dpblocks.runner.records.split import BlockGroup, StageProgram
 from dpblocks.runner.records.time_block import TimeBlock, joined
+from dpblocks.theory.adaptive.filter import AdaptiveBank
 from dpblocks.theory.arrays import Array
 
 
@@ -29,6 +30,11 @@ class PostProcessing(RecordStepper):
         self._errors = errors
         self.signals: Values = {}
         self._variances: Values = {}  # of each filter's part in the published values
+
+    def recall(self, memory: Mapping[str, Array]) -> None:
+        parts = self._program.parts
+        banks = {name: one.prepared for name, one in parts.items() if isinstance(one.prepared, AdaptiveBank)}
+        super().recall({**memory, **{name: bank.upgraded(memory[name]) for name, bank in banks.items()}})
 
     def advance(self, block: TimeBlock) -> Iterator[Crossing]:
         """Step through a time block, with a pause for each noisy signal that it needs or feeds back."""

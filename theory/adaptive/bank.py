@@ -1,7 +1,7 @@
 """The models among which the adaptive filter chooses, and where it keeps what it has learnt about one channel.
 
 Everything is in units of the privacy noise, whose variance is therefore 1. Changing a grid or the layout changes
-the meaning of a stored state, so it needs a new version of the release's state file.
+the meaning of a stored state, so `AdaptiveBank.upgraded` must then convert it.
 """
 
 from collections.abc import Sequence
@@ -22,8 +22,9 @@ SWITCHING = (0.0005, 0.05)
 
 # The first entries of a channel's state: the steps since its first measurement; the forecast of the next one; the
 # part of that forecast's variance which the bank itself shows; by what factor a gap has raised that variance; the
-# bank's own innovation variance at the last measurement; and the typical variance of the next innovation.
-AGE, FORECAST, FORECAST_VARIANCE, GROWTH, LAST_VARIANCE, INNOVATION_VARIANCE, HEAD = range(7)
+# bank's own innovation variance at the last measurement; the typical variance of the next innovation; and the
+# estimate at the last measurement.
+AGE, FORECAST, FORECAST_VARIANCE, GROWTH, LAST_VARIANCE, INNOVATION_VARIANCE, LAST, HEAD = range(8)
 # Each forecaster's entries: its level, its second state, and their covariance.
 LEVEL, SECOND, P11, P12, P22, FORECASTER = range(6)
 

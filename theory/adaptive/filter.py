@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from dpblocks.theory.adaptive.bank import AGE, FORECAST, INNOVATION_VARIANCE, Bank, bank_for, waves
+from dpblocks.theory.adaptive.bank import AGE, FORECAST, INNOVATION_VARIANCE, LAST, Bank, bank_for, waves
 from dpblocks.theory.arrays import Array, Indices, Mask, row_norms, transposed
 from dpblocks.theory.tolerances import SAME_VALUE, TINY
 
@@ -96,6 +96,13 @@ class AdaptiveBank:
     @property
     def size(self) -> int:
         return self._channels * self._bank.size + self._measurements + 2
+
+    def upgraded(self, stored: Array) -> Array:
+        """One run's stored memory in today's layout. Earlier versions lacked each channel's entry LAST."""
+        if stored.size != self.size - self._channels:
+            return stored
+        row, firsts = stored.ravel(), np.arange(self._channels) * (self._bank.size - 1)
+        return np.insert(row, firsts + LAST, row[firsts + FORECAST])
 
     def run(
         self,

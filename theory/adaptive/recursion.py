@@ -22,6 +22,7 @@ from dpblocks.theory.adaptive.bank import (
     FORECASTER,
     GROWTH,
     INNOVATION_VARIANCE,
+    LAST,
     LAST_VARIANCE,
     LEVEL,
     P11,
@@ -78,6 +79,8 @@ def filter_steps(
                 if error < np.inf:
                     _weigh_scales(bank, state, likelihoods)
                     _correct(bank, state, now, error)
+            if error < np.inf:
+                state[LAST] = estimates[t, series]
             _learn_seasons(bank, state, first + t, waves[t], now if error == 0 else estimates[t, series])
             _forecast(bank, state, error < np.inf, forecasts)
     return estimates, variances
