@@ -61,6 +61,9 @@ def check(
         for name, one in facts.items():
             _print_agents(name, one["agents"])
         _print_adjacency(plans)
+        for name, one in facts.items():
+            if one["trusted"]:
+                output.say(f"\nTrusted in {name}:\n  {one['trusted']}")
         output.print_notes({name: plan.notes for name, plan in plans.items()})
     _stop_if_interrupted(list(plans.values()))
 

@@ -13,11 +13,13 @@ from dpblocks.theory.linalg.operators import Operator
 class GaussianMechanism(Block):
     """out = in + white Gaussian noise, sized from the sensitivity of what is upstream.
 
-    With neither parameter, the mechanisms that see the same agent split what is left of the budget equally.
+    With neither `share` nor `sigma`, the mechanisms that see the same agent split what is left of the budget equally.
 
     Parameters:
         share: The part of the privacy budget that it spends, in mu squared. An agent's shares add up to 1 at most.
         sigma: A fixed standard deviation for the noise. It then spends whatever that costs.
+        colluding: With no trusted aggregator, how many of the n agents may tell an attacker all that they know. Each
+            agent draws a part of the noise, so the whole variance, sigma squared, is n / (n - colluding) times larger.
     """
 
     folds: ClassVar[bool] = True
@@ -25,6 +27,7 @@ class GaussianMechanism(Block):
 
     share: float | None = None
     sigma: float | None = None
+    colluding: int | None = None
 
     def check(self) -> None:
         if self.share is not None and self.sigma is not None:
@@ -32,6 +35,7 @@ class GaussianMechanism(Block):
         if self.share is not None and self.share <= 0:
             raise InputError(f"must be above 0; found {self.share:g}", at=("share",))
         require_between("sigma", self.sigma, 0)
+        require_between("colluding", self.colluding, 0)
 
     @property
     def follows_input(self) -> bool:

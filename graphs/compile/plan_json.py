@@ -14,6 +14,7 @@ from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.blocks.library.static import Gain, Sum
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.privacy.trust import who_is_trusted
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.gaussian_dp import epsilon_at
@@ -30,6 +31,7 @@ def guarantee_facts(plan: Plan) -> dict[str, Any]:
         "delta": guarantee.delta,
         "epsilon": guarantee.epsilon,
         "adjacency": guarantee.adjacency,
+        "trusted": who_is_trusted(guarantee.drawings) if guarantee.private else None,
         "caveats": list(guarantee.caveats),
     }
 

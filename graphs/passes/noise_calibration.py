@@ -17,6 +17,7 @@ from dpblocks.graphs.privacy.designed import ByClass, worst
 from dpblocks.graphs.privacy.mechanism import input_sensitivity, mu_of
 from dpblocks.graphs.privacy.rounding import refuse_out_of_range
 from dpblocks.graphs.privacy.sensitivity import own_columns
+from dpblocks.graphs.privacy.trust import drawing
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.tolerances import SAME_VALUE
@@ -36,7 +37,13 @@ def _sensitivity(context: Context, name: str) -> float:
 @remembered("its sensitivity", needs_design=True)
 def _spent(context: Context, name: str) -> ByClass:
     """The mu of a mechanism whose sigma is fixed."""
-    return mu_of(context.analysis, name, sigma(context, name))
+    return mu_of(context.analysis, name, sigma(context, name) / _excess(context, name))
+
+
+@remembered("who draws its noise")
+def _excess(context: Context, name: str) -> float:
+    """The factor on its noise that makes up for what colluding agents know."""
+    return drawing(context.analysis, name).excess if privacy_flow(context).mechanisms[name].colluding else 1.0
 
 
 @remembered("its noise", "Give the mechanisms a 'share' or a 'sigma'.", needs_design=True)
@@ -66,13 +73,15 @@ def multiplier(context: Context, name: str) -> float:
 
     A matrix that is yet to be designed is taken to pass on every agent that reaches it.
     """
-    return budget(context).multiplier / float(np.sqrt(_share(context, name, False)))
+    return budget(context).multiplier * _excess(context, name) / float(np.sqrt(_share(context, name, False)))
 
 
 def _final_multiplier(context: Context, name: str) -> float:
     """The noise multiplier once D is designed: an agent that an optimal D leaves out spends nothing behind it."""
     try:
-        return budget(context).multiplier / float(np.sqrt(_share(context, name, True)))
+        return (
+            budget(context).multiplier * _excess(context, name) / float(np.sqrt(_share(context, name, True)))
+        )
     except Circular:  # a design needs this very noise
         return multiplier(context, name)
 

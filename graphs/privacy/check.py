@@ -5,6 +5,7 @@ the agents' rho and the budget. The unit of privacy is one agent's y, changed wi
 
 1. No path may lead from an agent to a Publish block without noise (`flow.py`).
 2. Each mechanism on such a path gives each agent a mu: its sensitivity in units of the noise (`mechanism.py`).
+   Noise that colluding agents may reveal does not count (`trust.py`).
 3. The mechanisms compose as in Gaussian differential privacy (Dong, Roth and Su, 2022): the squares of mu add.
 4. Whatever follows them is post-processing, so it is not examined.
 
@@ -23,6 +24,7 @@ from dpblocks.graphs.privacy.mechanism import mu_of, noise_of
 from dpblocks.graphs.privacy.premises import analysed, refuse_false_premises
 from dpblocks.graphs.privacy.rounding import one_sigma_by_agent
 from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
+from dpblocks.graphs.privacy.trust import drawing, refuse_joint_terms
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
 from dpblocks.theory.systems.induced_norm import KnownGains
@@ -38,11 +40,16 @@ def check(design: Designed, gains: KnownGains | None = None) -> Guarantee:
 
 
 def _guarantee(analysis: Analysis) -> Guarantee:
-    design = analysis.design
+    design, drawings = analysis.design, {}
     try:
         analysis.flow.refuse_leaks()
         refuse_false_premises(analysis)
-        noises = {name: noise_of(design, name) for name in analysis.flow.released}
+        for name in filter(analysis.flow.raw_behind, analysis.flow.released):
+            if analysis.flow.mechanisms[name].colluding is not None:
+                refuse_joint_terms(analysis, name)
+            drawings[name] = drawing(analysis, name)
+        excess = {name: one.excess for name, one in drawings.items()}
+        noises = {name: noise_of(design, name) / excess.get(name, 1) for name in analysis.flow.released}
         each = {name: mu_of(analysis, name, sigma) for name, sigma in noises.items()}
         by_class = _composed(analysis, each, noises)
         if design.private and worst(by_class) > 0:
@@ -58,6 +65,7 @@ def _guarantee(analysis: Analysis) -> Guarantee:
         epsilon_at(mu, delta) if delta is not None and np.isfinite(mu) else None,
         delta,
         tuple(caveats(analysis) if design.private else ()),
+        drawings,
         by_class,
         {name: classes.of_agent for name, classes in analysis.classes.items()},
         design.rosters,

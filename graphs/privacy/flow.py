@@ -131,6 +131,11 @@ class PrivacyFlow:
         is_private = source in self.raw or source in self.from_state
         return [*(self.path(source) if is_private else [source]), Port(mechanism, "out")]
 
+    def path_through(self, output: Port, mechanism: str) -> list[Port]:
+        """A path from an agent's y through one of the outputs in `raw_behind` a mechanism, and on through it."""
+        onward = nx.shortest_path(self.raw_flow, output, self.wiring.drivers[Port(mechanism, "in")])[1:]
+        return [*self.path(output), *onward, Port(mechanism, "out")]
+
     def refuse_leaks(self) -> None:
         """Raise PrivacyError if anything private would be published."""
         for port in self.published:
@@ -156,10 +161,9 @@ class PrivacyFlow:
         for port in self.raw_behind(mechanism):
             block = self.wiring.blocks[port.block]
             if not (block.privacy_role == "agent" or block.gives_matrices or block.gain_bound is not None):
-                onward = nx.shortest_path(self.raw_flow, port, source)[1:]
                 raise self.refusal(
                     f"'{mechanism}' cannot size its noise: the sensitivity of '{port.block}' is unknown",
-                    [*self.path(port), *onward, Port(mechanism, "out")],
+                    self.path_through(port, mechanism),
                     f"Move '{port.block}' after the noise, or have its class declare a 'gain_bound'.",
                 )
 

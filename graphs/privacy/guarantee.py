@@ -11,6 +11,7 @@ from dpblocks.theory.arrays import Array, Indices
 
 if TYPE_CHECKING:
     from dpblocks.blocks.library.agent import Roster
+    from dpblocks.graphs.privacy.trust import Drawing
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Guarantee:
     The release is mu-Gaussian differentially private, and so (epsilon, delta)-private with this, the smallest
     epsilon at that delta. `mu` is infinite where there is no guarantee. `caveats` are sentences on what this diagram's
     guarantee assumes or leaves out. They follow from the scenario alone, so they can be published.
+    `drawings` says who draws the noise, for each mechanism between the measurements and what is published.
     """
 
     private: bool
@@ -57,6 +59,7 @@ class Guarantee:
     epsilon: float | None
     delta: float | None
     caveats: tuple[str, ...]
+    drawings: Mapping[str, Drawing] = field(repr=False)
     _by_class: Mapping[str, Array] = field(repr=False)
     _classes: Mapping[str, Indices] = field(repr=False)
     _rosters: Mapping[str, Roster] = field(repr=False)

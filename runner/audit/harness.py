@@ -57,6 +57,7 @@ class Rig:
             if name in self.half.parts
         }
         self.path = behind(whole, self.inputs.values(), self.inputs)
+        self.excess = {name: one.excess for name, one in plan.guarantee.drawings.items()}
         self.weights = np.concatenate([np.zeros(0), *(1 / self._sigma(name) for name in self.inputs)])
         self.populations = plan.populations
         self.widths = np.concatenate(
@@ -132,7 +133,7 @@ class Rig:
         """What the mechanism does with draws of 1. It only guides the search; the experiment measures the noise."""
         ones = np.ones((1, self.half.parts[name].widths[NOISE]))
         moved = evaluate(self.half, Port(name, "out"), 0, ones[:, :0], {"in": 0 * ones}, ones)
-        sigma: Array = np.maximum(np.abs(moved[0]), NO_NOISE)
+        sigma: Array = np.maximum(np.abs(moved[0]) / self.excess.get(name, 1), NO_NOISE)
         return sigma
 
 
@@ -167,7 +168,14 @@ def cost_of(program: Program) -> int:
 
 
 def shared_draws(rig: Rig, runs: range) -> Draw:
-    """Each run's own privacy noise. Steppers that take a step together get the same."""
-    public, own = rig.public_draws(len(runs)), SeededNoise(rig.seed, runs)
+    """Each run's own privacy noise. Steppers that take a step together get the same.
+
+    The observer subtracts the parts that colluding agents drew, so only the others are left.
+    """
+    public, noise = rig.public_draws(len(runs)), SeededNoise(rig.seed, runs)
+
+    def own(name: str, t: int, width: int) -> Array:
+        return noise(name, t, width) / rig.excess.get(name, 1)
+
     latest = {name: lru_cache(maxsize=1)(own) for name in rig.inputs}
     return lambda name, t, width: latest.get(name, public)(name, t, width)

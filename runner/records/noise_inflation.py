@@ -56,7 +56,8 @@ class NoiseInflation:
         for name in self._view.blocks:
             if not program.parts[name].is_linear:
                 raise self._refusal(f"'{name}' is not linear")
-        sigmas = {name: noise_of(program, name) for name in self._inputs}
+        drawings = plan.guarantee.drawings
+        sigmas = {name: noise_of(program, name) / drawings[name].excess for name in self._inputs}
         for name, sigma in sigmas.items():
             if not sigma.all():
                 raise self._refusal(f"'{name}' adds no noise")

@@ -9,13 +9,14 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from importlib.metadata import version
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from scipy.special import ndtri
 
 from dpblocks.base.digits import rounded_up, span
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.privacy.guarantee import GroupGuarantee, Guarantee
+from dpblocks.graphs.privacy.trust import who_is_trusted
 from dpblocks.runner.records.intervals import ErrorModel, input_filters
 from dpblocks.runner.records.schedule import Schedule
 
@@ -36,6 +37,7 @@ def statement(
     scenario: str,
     topology: str,
     opendp: str,
+    run_by: Literal["operator", "parties"] = "operator",
 ) -> str:
     """The text for a release of this scenario and topology, whose noise came from this version of OpenDP."""
     split, guarantee = schedule.split, schedule.split.plan.guarantee
@@ -58,6 +60,7 @@ def statement(
         f"Guarantee: The whole series, all its steps together, is {promise}.",
         f"Hidden: {hidden(guarantee, data)}",
         *_groups(guarantee),
+        f"Trusted: {who_is_trusted(guarantee.drawings, run_by)}",
         f"Noise: Gaussian, from OpenDP {opendp}, with {', and '.join(noises)}."
         if noises
         else "Noise: None: no measurement is used.",

@@ -27,7 +27,14 @@ TWISTS = {
     ],
     "before": ["gain", "sensor noise", "clipping", "lost reports"],
     "aggregator": ["individual", "missing", "max_rows", "memory", "weakened", "renamed"],
-    "noise": ["fixed sigma", "gain first", "side channel", "side channel on one agent", "shares"],
+    "noise": [
+        "fixed sigma",
+        "gain first",
+        "side channel",
+        "side channel on one agent",
+        "shares",
+        "colluding",
+    ],
     "after": ["gain", "first row", "delay", "link noise", "offset", "adaptive tap"],
     "filter": ["prior", "assume", "observer", "extended", *SUBCLASSES],
     "use": [
@@ -172,6 +179,9 @@ class _VariedBuilder(Builder):
         twist = self.twists["noise"]
         signal = self.add("Gain", signal, K=3) if twist == "gain first" else signal
         options = {"fixed sigma": {"sigma": 12}, "shares": {"share": 0.7}}.get(twist, {})
+        is_sum = self.twists["aggregator"] != "memory" and self.twists["before"] != "lost reports"
+        if twist == "colluding" and is_sum:
+            options = {"colluding": sum(group["count"] for group in self.groups) // 2}
         signal = self.add("GaussianMechanism", signal, **options)
         if twist not in ("side channel", "side channel on one agent", "shares"):
             return signal
