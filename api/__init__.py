@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from dpblocks.blocks.site import LinearModel as LinearModel
     from dpblocks.graphs.compile.compiler import plan as plan
     from dpblocks.graphs.compile.export import export as export
+    from dpblocks.graphs.compile.margins import margins as margins
     from dpblocks.graphs.compile.python_control import agents_from_control as agents_from_control
     from dpblocks.graphs.compile.python_control import from_control as from_control
     from dpblocks.graphs.compile.python_control import to_control as to_control
@@ -84,6 +85,7 @@ _HOMES = {
     "blocks.library.pid": ["PID"],
     "blocks.library.score": ["Score"],
     "graphs.compile.export": ["export"],
+    "graphs.compile.margins": ["margins"],
     "graphs.topology.diagram": ["Diagram"],
     "runner.monte_carlo.study": ["run"],
     "graphs.compile.compiler": ["plan"],

@@ -163,6 +163,10 @@ class Block:
         """Linear terms for design to use where the block has no exact, constant ones."""
         return None
 
+    def within_limits(self, site: Site) -> Sequence[Terms] | None:
+        """For a block that is linear but for its limits, its exact terms while it is at none of them."""
+        return None
+
     def output(self, step: Moment, port: str) -> Array:
         if step.terms is None:
             raise InputError(f"{type(self).__name__} defines neither 'output' nor 'matrices'")

@@ -82,6 +82,9 @@ def design(
     bound: Annotated[
         bool, typer.Option("--bound", help="Compare your own D with the optimum, at any size.")
     ] = False,
+    margins: Annotated[
+        bool, typer.Option("--margins", help="The loop's stability margins, at the agents' input u.")
+    ] = False,
     save: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the optimal D, as .npy or .csv.")
     ] = None,
@@ -116,6 +119,8 @@ def design(
                 DesignRow(point, name, plan, _design_facts(plan, solving, bound))
                 for point, name, plan in _planned(scenario.points(), solving)
             ]
+        if margins:
+            _add_margins(rows)
     plans = [(row.name, row.plan) for row in rows if row.plan]
     if save is not None:
         _save_aggregator([plan for _, plan in plans], save)
@@ -201,6 +206,15 @@ def _design_facts(plan: Plan, solving: Options, bound: bool) -> dict[str, Any]:
     return facts
 
 
+def _add_margins(rows: Sequence[DesignRow]) -> None:
+    from dpblocks.graphs.compile.margins import Margins, margins
+
+    for row in rows:
+        found = margins(row.plan) if row.plan else Margins()
+        row.facts["margins"] = found.facts()
+        row.facts["notes"] += found.notes
+
+
 def _has_no_useful_bound(facts: Mapping[str, Any]) -> bool:
     """Whether the gap is 1, to the two digits that are shown."""
     return (_shown_gap(facts) or 0) >= 1
@@ -250,6 +264,7 @@ def _print_designs(rows: Sequence[DesignRow]) -> None:
     settings = [row.facts.get("settings", row.point) for row in rows]
     lines = [(*own.values(), *cells(row).values()) for own, row in zip(settings, rows, strict=True)]
     output.print_table([*settings[0], *cells(rows[0])], lines)
+    _print_margins(rows, settings)
     notes: dict[str, list[str]] = {}
     for row in rows:
         notes[row.name] = list(dict.fromkeys([*notes.get(row.name, ()), *row.facts["notes"]]))
@@ -258,12 +273,27 @@ def _print_designs(rows: Sequence[DesignRow]) -> None:
     output.print_notes(notes)
 
 
+def _print_margins(rows: Sequence[DesignRow], settings: Sequence[Mapping[str, Any]]) -> None:
+    lines = []
+    for own, row in zip(settings, rows, strict=True):
+        if found := row.facts.get("margins"):
+            inputs = list(found["inputs"].items())
+            shown = [*inputs[:MAX_SHOWN], ("all", found)] if inputs[1:] else [(inputs[0][0], found)]
+            for name, one in shown:
+                figures = (*one["gain"], one["phase"], one["modulus"], one.get("disk"))
+                lines.append((*own.values(), row.name, name, *(x and float(f"{x:.5g}") for x in figures)))
+    if lines:
+        output.say()
+        headers = ("topology", "margins at", "gain from", "to", "phase (degrees)", "modulus", "disk")
+        output.print_table([*settings[0], *headers], lines)
+
+
 def _print_aggregator(topology: str, facts: Mapping[str, Any]) -> None:
     D, values = facts.get("D"), facts.get("singular_values")
     if D is not None and D.ndim == 2 and max(D.shape) <= MAX_SHOWN:
         output.say(f"\nD in {topology}:")
         for row in D:
-            output.say("".join(f"{entry:10.4g}" for entry in row))
+            output.say(" ".join(f"{entry:10.4g}" for entry in row))
     if values is not None:
         shown = ", ".join(f"{value:.4g}" for value in values[:MAX_SHOWN])
         shown += ", ..." * (len(values) > MAX_SHOWN)

@@ -53,6 +53,9 @@ class Saturation(Block):
     def approximation(self, site: Site) -> Sequence[Terms] | None:
         return passing(site) if self.approximate else None
 
+    def within_limits(self, site: Site) -> Sequence[Terms] | None:
+        return passing(site) if self.behaves_as(Saturation) else None
+
     def output(self, step: Moment, port: str) -> Array:
         return np.clip(step.input, self.lower, self.upper)
 

@@ -92,6 +92,9 @@ class PID(Block):
     def approximation(self, site: Site) -> Sequence[Terms] | None:
         return self._without_limits(site) if self.approximate else None
 
+    def within_limits(self, site: Site) -> Sequence[Terms] | None:
+        return self._without_limits(site) if self._has_limits and self.behaves_as(PID) else None
+
     def _without_limits(self, site: Site) -> Sequence[Terms]:
         gains, used = PID.prepare(self, site), np.array([self.I, self.D]) != 0
         one_channel = {

@@ -85,6 +85,7 @@ def _part(context: Context, name: str) -> Part:
     block, terms = context.wiring.blocks[name], queries.matrices(context, name)
     with context.wiring.blame(name):
         prepared = block.prepare(context.site(name))
+        within_limits = block.within_limits(context.site(name))
     if isinstance(block, Aggregator) and block.memory and not context.size(Port(name, STATE)):
         block = replace(block, memory=None)  # no filter did better, so it is a static gain after all
     return Part(
@@ -95,4 +96,5 @@ def _part(context: Context, name: str) -> Part:
         terms is not None and block.steps_by_matrices,
         queries.known(context, name),
         prepared,
+        within_limits=within_limits,
     ).read_only()

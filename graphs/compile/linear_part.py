@@ -38,7 +38,7 @@ def linear_part(
     systems = [one.system([one.whole(port) for port in outputs], inputs) for one in snapshots]
     x0 = np.concatenate([[], *(program.parts[port.block].initial.mean for port in view.variables(STATE))])
     if reduce and len(systems) == 1:
-        return _minimal_part(systems[0], x0)
+        return minimal_part(systems[0], x0)
     _require_room(systems)
     stacks = (np.stack([getattr(system, key).dense() for system in systems]) for key in "ABCD")
     A, B, C, D = (stack[0] if len(systems) == 1 else stack for stack in stacks)
@@ -54,7 +54,8 @@ def channel_labels(program: Program, names: Mapping[Port, str]) -> list[str]:
     ]
 
 
-def _minimal_part(system: System, x0: Array) -> LinearPart:
+def minimal_part(system: System, x0: Array) -> LinearPart:
+    """A constant system with the fewest states that give the same outputs from x0."""
     D, start = system.D, Operator.of(x0[:, None])
     system = replace(
         system, B=Operator.hstack([system.B, start]), D=Operator.hstack([D, Operator.zeros(D.shape[0], 1)])

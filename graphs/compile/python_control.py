@@ -1,6 +1,7 @@
 """To and from python-control: its systems as blocks or as agents, and a linear diagram as its StateSpace."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -14,7 +15,6 @@ from dpblocks.blocks.library.static import Gain
 from dpblocks.graphs.compile.compiler import plan
 from dpblocks.graphs.compile.linear_part import channel_labels, linear_part
 from dpblocks.graphs.compile.plan import Plan
-from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.systems import balanced_truncation
@@ -56,15 +56,20 @@ def to_control(
     Its inputs are the signals named in `inputs`, which are cut from their blocks; then the sources; then each
     block's standard normal draws. Its outputs are the signals named, by default what is published. Its states are
     the blocks' own, or with `minimal` the fewest that give the same outputs.
+
+    `inputs` may also name a block's input, such as "plant.u". Only the wire into it is then cut, and the signal
+    still reaches the other blocks that read it.
     """
     control, designed = _control(), diagram if isinstance(diagram, Plan) else plan(diagram)
     program, wiring = designed.program, designed.program.wiring
     if outputs is None:
         outputs = [name for name, signal in designed.signals.items() if signal.status == "published"]
-    cut, watched = _ports(program, inputs), _ports(program, outputs)
+    cut = _ports({**{str(port): port for port in wiring.drivers}, **wiring.signals}, inputs)
+    watched = _ports(wiring.signals, outputs)
     if not watched:
         raise InputError("nothing is published", cure="Name some signals in 'outputs'.")
-    view = program.network.view(watched, cut.__contains__)
+    opened = wiring.opened({port: port for port in cut if port in wiring.drivers})
+    view = replace(program.network, wiring=opened).view(watched, cut.__contains__)
     for name in view.blocks:
         if not program.parts[name].is_linear or len(program.parts[name].terms or ()) != 1:
             cure = "Cut it off by naming its output in 'inputs'."
@@ -147,7 +152,7 @@ def _agent_model(system: Any, disturbances: int | Sequence[str]) -> dict[str, An
             "an agent's measurement cannot depend on its input directly, so D must be 0", cure=cure
         )
     labels = list(system.input_labels)
-    if isinstance(disturbances, int):
+    if isinstance(disturbances, int | np.integer):
         if not 0 <= disturbances <= len(labels):
             raise InputError(
                 f"the system has {len(labels)} input(s), so {disturbances} cannot be disturbances"
@@ -163,8 +168,7 @@ def _agent_model(system: Any, disturbances: int | Sequence[str]) -> dict[str, An
     return {"A": system.A, "C": system.C, **driven, **_timebase(system)}
 
 
-def _ports(program: Program, names: Sequence[str]) -> list[Port]:
-    known = program.wiring.signals
+def _ports(known: Mapping[str, Port], names: Sequence[str]) -> list[Port]:
     listed = [names] if isinstance(names, str) else names
     for name in listed:
         if name not in known:

@@ -44,6 +44,7 @@ class Part:
     known: Known | None
     prepared: Any
     present: Mapping[str, Mask] = field(default_factory=dict)  # see `Moment`
+    within_limits: Sequence[Terms] | None = None  # see `Block.within_limits`
 
     def read_only(self) -> Part:
         """Lock the terms and the first state against accidental writes, and give the locked part."""
@@ -142,6 +143,13 @@ class Program:
         """For composing the linear parts."""
         return Network(self.wiring, lambda name: self.parts[name].terms or (), self.width)
 
+    @property
+    def network_within_limits(self) -> Network:
+        """The blocks that are exactly linear while none is at a limit. The others have no terms."""
+        return replace(
+            self.network, terms=lambda name: self.parts[name].within_limits or self.exact_terms(name) or ()
+        )
+
     @cached_property
     def residual(self) -> Probe | None:
         """A run's metric is the mean, over the scored steps, of the squared length of this signal."""
@@ -200,6 +208,7 @@ class Program:
                 states.unfold_vector(first.mean), first.spread and unfold(first.spread, states, states)
             ),
             terms=part.terms and map_distinct(unfolded, part.terms),
+            within_limits=part.within_limits and map_distinct(unfolded, part.within_limits),
         ).read_only()
 
     def _unfolded_rows(self, pieces: Iterable[FormRows]) -> list[FormRows]:

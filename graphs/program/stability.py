@@ -1,6 +1,5 @@
 """Whether a designed diagram has a growing mode, and whether that mode matters."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,10 +53,13 @@ def growth(program: Program) -> Growth:
 
     # A random state excites every mode, and the damping lets those on the unit circle decay.
     start, anywhere = np.random.default_rng(0).normal(size=(2, 1, size))
-    free = System(A * (1 / SURELY_UNSTABLE), Operator.of(start.T), A, A)
+    damped = A * (1 / SURELY_UNSTABLE)
 
     def grows(C: Operator) -> bool:
-        return steady_mean_square(replace(free, C=C, D=Operator.zeros(C.shape[0], 1))) == np.inf
+        return (
+            steady_mean_square(System(damped, Operator.of(start.T), C, Operator.zeros(C.shape[0], 1)))
+            == np.inf
+        )
 
     reaches = grows(Operator.vstack(seen))
     return Growth(reaches, not reaches and (size <= SMALL_SYSTEM or grows(Operator.of(anywhere))))

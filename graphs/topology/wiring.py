@@ -1,8 +1,10 @@
 """A diagram's checked structure: the output that drives each input, and the order of evaluation within a step."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -102,6 +104,14 @@ class Wiring:
                 blocks[port.block] = None
                 pending += self.feeding(port.block)[::-1]
         return list(blocks), list(stops)
+
+    def upstream_of(self, name: str) -> set[str]:
+        """A block, and all the blocks behind it."""
+        return {name, *nx.ancestors(self.graph, name)}
+
+    def opened(self, inputs: Mapping[Port, Port]) -> Wiring:
+        """A copy in which these inputs lose their wires, and each reads a variable at which a view must be cut."""
+        return replace(self, drivers={**self.drivers, **inputs})
 
     def label(self, output: Port) -> str:
         return signal_name(output, self.blocks)

@@ -47,3 +47,20 @@ def scipy_error(D, sigma, L=(1, 1, 1), prior=False):
     P = solve_discrete_are(np.diag(A), D.T, np.diag(W), R)
     S = P if prior else P - P @ D.T @ np.linalg.solve(D @ P @ D.T + R, D @ P)
     return np.trace(L @ S @ L.T)
+
+
+def scalar_loop(count=10):
+    """LQG control of the sum of unstable agents, whose pole is the parameter a."""
+    return dp.Diagram(
+        {
+            "plant": dp.Agent(count=count, A="a", B=1, C=1, W=1, V=1, rho=1),
+            "mix": dp.Aggregator(D="ones"),
+            "noise": dp.GaussianMechanism(),
+            "filter": dp.KalmanFilter(),
+            "lqr": dp.LQRGain(Q="ones", R=1),
+            "out": dp.Publish(),
+        },
+        ["plant.y -> mix -> noise -> filter -> lqr -> out -> plant.u", "out -> filter.u"],
+        dp.Privacy(epsilon=1, delta=1e-5),
+        parameters={"a": 1.05},
+    )
