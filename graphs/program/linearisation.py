@@ -68,7 +68,7 @@ class Directions:
 
 
 class Linearisation:
-    """The blocks at step t and the state x, with axes (run, state), and with no noise.
+    """The blocks at a step and the state x, with axes (run, state), and with no noise.
 
     `given` has the outputs whose values are known. `masks` has a factor for each channel of some outputs, which is
     0 where a report is lost. `std` is the uncertainty of x; own code is differentiated on a scale within it.
@@ -78,14 +78,14 @@ class Linearisation:
         self,
         nodes: Mapping[str, UpstreamBlock],
         directions: Directions,
-        t: int,
+        step: Moment,
         x: Array,
         std: Array,
         given: Mapping[Port, Array],
         masks: Mapping[Port, Array],
     ) -> None:
-        self._nodes, self._directions, self._t, self._x, self._std = nodes, directions, t, x, std
-        self._masks = masks
+        self._nodes, self._directions, self._t, self._x, self._std = nodes, directions, step.t, x, std
+        self._masks, self._inflation, self._live = masks, step.inflation, step.live
         self._signals = {port: Tangent(value) for port, value in given.items()}
 
     def signal(self, output: Port) -> Tangent:
@@ -113,17 +113,21 @@ class Linearisation:
         value, derivatives = np.zeros((1, node.widths[target.name])), None
         for (to, source), matrix in at_step(node.terms, self._t).items():
             if to == target.name:
-                signal = self._source(node, source)
+                signal = self._source(target.block, source)
                 value = value + matrix.apply(signal.value)
                 if (own := signal.derivatives) is not None:
                     product = matrix.apply(own.reshape(-1, own.shape[2])).reshape(*own.shape[:2], -1)
                     derivatives = product if derivatives is None else derivatives + product
         return Tangent(value, derivatives)
 
-    def _source(self, node: UpstreamBlock, source: str) -> Tangent:
+    def _known(self, name: str) -> Array | None:
+        known = self._nodes[name].known
+        return self._live.get(name, known.values(np.array([self._t]))) if known else None
+
+    def _source(self, name: str, source: str) -> Tangent:
+        node = self._nodes[name]
         if source == KNOWN:
-            assert node.known is not None
-            return Tangent(node.known.values(np.array([self._t])))
+            return Tangent(np.asarray(self._known(name)))
         if source not in (STATE, NOISE):
             return self.signal(node.sources[source])
         chosen = (
@@ -131,12 +135,13 @@ class Linearisation:
         )
         value = self._x[:, node.states] if source == STATE else np.zeros((1, len(chosen)))
         units = np.arange(self._directions.count)[None, :, None] == chosen
-        return Tangent(value, units.astype(np.float64) if len(chosen) else None)
+        size = float(self._inflation.get(name, 1))  # only a mechanism has one, and it has no state
+        return Tangent(value, size * units if len(chosen) else None)
 
     def _by_code(self, node: UpstreamBlock, target: Port) -> Tangent:
         ports = node.block.inputs if target.name == STATE else node.block.feedthrough(target.name)
         inputs = {port: self.signal(node.sources[port]) for port in ports if port in node.sources}
-        sources = {STATE: self._source(node, STATE), NOISE: self._source(node, NOISE), **inputs}
+        sources = {key: self._source(target.block, key) for key in (STATE, NOISE)} | inputs
         widths = np.array([signal.value.shape[1] for signal in sources.values()])
         spans = {
             name: slice(at, at + width)
@@ -167,8 +172,9 @@ class Linearisation:
 
     def _call(self, node: UpstreamBlock, target: Port, values: dict[str, Array]) -> Array:
         state, noise, t = values.pop(STATE), values.pop(NOISE), self._t
-        known = node.known.values(np.array([t])) if node.known else None
-        step = Moment(t, state, values, noise, node.prepared, at_step(node.terms, t), known)
+        step = Moment(
+            t, state, values, noise, node.prepared, at_step(node.terms, t), self._known(target.block)
+        )
         found = np.asarray(
             node.block.update(step) if target.name == STATE else node.block.output(step, target.name)
         )

@@ -143,11 +143,15 @@ class PerRunFilter:
         for parts, factor in zip(self.batches, factors, strict=True):
             std[:, parts.states] = row_norms(factor)
         given = {self.known: step.inputs["u"]} if self.known and "u" in step.inputs else {}
-        return Linearisation(self.nodes, self.directions, step.t, x, std, given, masks)
+        return Linearisation(self.nodes, self.directions, step, x, std, given, masks)
 
     def _measured(self, step: Moment) -> _MeasurementUpdate:
         arrays = [step.state, step.input, step.inputs.get("received", step.noise), *step.present.values()]
-        key, found = (self, step.t, tuple(step.present)), getattr(_latest, "found", None)
+        arrays += step.live.values()
+        key, found = (
+            (self, step.t, tuple(step.present), tuple(step.live), step.inflation),
+            getattr(_latest, "found", None),
+        )
         if found is None or found[0] != key or not all(map(np.array_equal, found[1], arrays)):
             found = _latest.found = key, [array.copy() for array in arrays], self._measure(step)
         measured: _MeasurementUpdate = found[2]

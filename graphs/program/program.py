@@ -43,7 +43,9 @@ class Part:
     is_linear: bool
     known: Known | None
     prepared: Any
-    present: Mapping[str, Mask] = field(default_factory=dict)  # see `Moment`
+    present: Mapping[str, Mask] = field(default_factory=dict)  # these three are as in `Moment`
+    inflation: Mapping[str, float] = field(default_factory=dict)
+    live: Mapping[str, Array] = field(default_factory=dict)
     within_limits: Sequence[Terms] | None = None  # see `Block.within_limits`
 
     def read_only(self) -> Part:
@@ -84,7 +86,9 @@ class Part:
         """The argument of `Block.output` and `Block.update`."""
         terms = at_step(self.terms, t) if self.terms else None
         known = self.known.values(np.array([t])) if self.known else None
-        return Moment(t, state, inputs, noise, self.prepared, terms, known, self.present)
+        return Moment(
+            t, state, inputs, noise, self.prepared, terms, known, self.present, self.inflation, self.live
+        )
 
 
 @dataclass(frozen=True, eq=False)

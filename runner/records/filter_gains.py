@@ -94,11 +94,21 @@ class FilterGains:
                     place=plan.wiring.place("blocks", name),
                 )
 
-    def advance(self, steps: range, absent: Mask, present: Mapping[str, Mask]) -> RecordGains:
-        """Over the next time block. `absent` has axes (step, agent), and `present` says the same by channel."""
+    def advance(
+        self,
+        steps: range,
+        absent: Mask,
+        present: Mapping[str, Mask],
+        factors: Mapping[str, Array] | None = None,
+    ) -> RecordGains:
+        """Over the next time block. `absent` has axes (step, agent), and `present` says the same by channel.
+
+        `factors` says by how much more some mechanisms' noise was raised, by the parties that drew it.
+        """
         if absent.any() and self._refusal:
             raise self._refusal
         found = self._before_the_noise(steps, present)
+        found.inflation.update({name: found.inflation[name] * one for name, one in (factors or {}).items()})
         self._add([name for name in self.filters if name not in self._early], steps, present, found)
         self.dropped += int(absent.sum())
         self.raised = max([self.raised, *(float(factors.max()) for factors in found.inflation.values())])

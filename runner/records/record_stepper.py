@@ -13,6 +13,7 @@ A stage pauses at each wire that leads to the other stage or comes from it, and 
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -25,7 +26,7 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.stepper import evaluate, sources
 from dpblocks.runner.records.split import BlockGroup, StageProgram
 from dpblocks.runner.records.time_block import MOST_DENSE_STATES, TimeBlock, applier, multiply
-from dpblocks.theory.arrays import Array, transposed
+from dpblocks.theory.arrays import Array, Indices, transposed
 from dpblocks.theory.linalg.operators import Operator
 
 COARSEST = 0.01  # the spacing of the floats around a signal, in sigmas of its noise
@@ -83,7 +84,9 @@ class RecordStepper:
                 part = self._program.parts[name]
                 if name not in self._stage.sigmas and (part.widths[NOISE] or name not in block.terms):
                     values[Port(name, NOISE)] = self._draws(name, block.steps, part.widths[NOISE])
-                if part.known and name in block.terms:
+                if name in block.known:
+                    values[Port(name, KNOWN)] = block.known[name][:, None]
+                elif part.known and name in block.terms:
                     values[Port(name, KNOWN)] = part.known.values(np.asarray(block.steps))[:, None]
             if group.is_shared or (group.blocks and not self._all_at_once(block, group, values)):
                 yield from self._step_by_step(block, group, values)
@@ -154,11 +157,7 @@ class RecordStepper:
         }
         coded = [name for name in group.blocks if name not in block.terms]
         for row in range(len(block.steps)):
-            rows, program = slice(row, row + 1), self._program
-            present = {name: ~lost[row] for name, lost in block.missing.items() if coded and lost[row].any()}
-            if present:
-                told = {name: replace(parts[name], present=present) for name in coded}
-                program = replace(program, parts={**parts, **told})
+            rows, program = slice(row, row + 1), _told(self._program, coded, block, row)
             now = {port: one[rows] for port, one in given.items()}
             now |= {port: self._states[port.block][None] for port in group.states}
             for port in outputs:
@@ -202,6 +201,28 @@ class RecordStepper:
         }
         state = self._states.get(target.block, np.zeros((self._runs, 0)))
         return state, inputs, now[Port(target.block, NOISE)][0]
+
+
+def _told(program: Program, coded: Sequence[str], block: TimeBlock, row: int) -> Program:
+    """The program in which the blocks with their own code know how one step departs from the design."""
+    if not coded:
+        return program
+    present = {name: ~lost[row] for name, lost in block.missing.items() if lost[row].any()}
+    inflation = {name: float(one[row]) for name, one in block.inflation.items() if one[row] != 1}
+    live = {name: one[row : row + 1] for name, one in block.known.items()}
+    if not (present or inflation or live):
+        return program
+    parts = dict(program.parts)
+    for name in coded:
+        known = parts[name].known
+        if known and live:
+            known = replace(known, values=partial(_whatever_step, live[name]))
+        parts[name] = replace(parts[name], known=known, present=present, inflation=inflation, live=live)
+    return replace(program, parts=parts)
+
+
+def _whatever_step(value: Array, steps: Indices) -> Array:
+    return value
 
 
 def respond(program: Program, block: TimeBlock, group: BlockGroup, values: Values, runs: int) -> Array:

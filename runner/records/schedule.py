@@ -3,16 +3,17 @@
 They follow from the design and the pattern of gaps alone, so they are public, and both stages are handed them.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import NOISE, STATE
 from dpblocks.blocks.estimator import FilterBlock
 from dpblocks.runner.engine.subprogram import behind
 from dpblocks.runner.records.filter_gains import FilterGains
+from dpblocks.runner.records.live_inputs import known_signals
 from dpblocks.runner.records.split import Split
 from dpblocks.runner.records.time_block import MOST_DENSE_STATES, TimeBlock, terms_over_steps
-from dpblocks.theory.arrays import Mask
+from dpblocks.theory.arrays import Array, Mask
 
 BLOCK_VALUES = 1 << 20  # computed for one time block, which bounds the memory
 LONGEST_BLOCK = 4096  # steps
@@ -50,14 +51,26 @@ class Schedule:
         per_step = runs * (linear + widths) + linear * min(linear, columns)
         return min(max(BLOCK_VALUES // per_step, 2), LONGEST_BLOCK)
 
-    def advance(self, first: int, absent: Mask, times: Sequence[str]) -> TimeBlock:
-        """The next time block, which starts at step `first`. `absent` has axes (step, agent)."""
+    def advance(
+        self,
+        first: int,
+        absent: Mask,
+        times: Sequence[str],
+        *,
+        factors: Mapping[str, Array] | None = None,
+        inputs: Mapping[str, Array] | None = None,
+    ) -> TimeBlock:
+        """The next time block, which starts at step `first`. `absent` has axes (step, agent).
+
+        `factors` multiply some mechanisms' sigma at each step, and `inputs` has some sources' live values.
+        """
         steps, present = range(first, first + len(absent)), self.split.present(absent)
         if absent.any():
             self._require_gaps_are_handled({name for name, mask in present.items() if not mask.all()})
         terms = {name: terms_over_steps(own, steps) for name, own in self._fixed.items()}
-        gains = self.gains.advance(steps, absent, present)
-        return TimeBlock(steps, times, present, terms | gains.terms, gains.inflation, gains.variances)
+        gains = self.gains.advance(steps, absent, present, factors)
+        known = known_signals(self.split.plan.program, steps, inputs) if inputs else {}
+        return TimeBlock(steps, times, present, terms | gains.terms, gains.inflation, gains.variances, known)
 
     def _require_gaps_are_handled(self, lacking: Collection[str]) -> None:
         program = self.split.program

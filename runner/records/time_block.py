@@ -5,7 +5,7 @@ runs share it.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
@@ -31,6 +31,7 @@ class TimeBlock:
     `times` label the steps. `present` marks the channels of each Agent block whose agent reported. `terms` has the
     matrices of every linear block. A mechanism's are as designed, and its sigma is multiplied by its `inflation` at
     each step. `variances` has the error variances that were asked of the Kalman filters, by their output.
+    If any source is given live values, `known` has every block's known signal, with axes (step, channel).
     """
 
     steps: range
@@ -39,6 +40,7 @@ class TimeBlock:
     terms: Mapping[str, VaryingTerms]
     inflation: Mapping[str, Array]
     variances: Mapping[Port, Array]
+    known: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
     def missing(self) -> dict[str, Mask]:
@@ -49,7 +51,7 @@ class TimeBlock:
         """What some blocks need of it. The masks are copies, since a block's own code is handed them."""
         present = {name: mask.copy() for name, mask in self.present.items()}
         terms = {name: one for name, one in self.terms.items() if name in names}
-        return TimeBlock(self.steps, self.times, present, terms, self.inflation, {})
+        return TimeBlock(self.steps, self.times, present, terms, self.inflation, {}, self.known)
 
 
 def joined(signals: Mapping[Port, Array], ports: Sequence[Port]) -> Array:

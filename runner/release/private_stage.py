@@ -7,7 +7,7 @@ warns of or raises does not, since it could quote a measurement.
 import io
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
 
 import numpy as np
@@ -38,14 +38,25 @@ class PrivateStage(RecordStepper):
         if not all((mu <= stated[name] * (1 + SAME_VALUE)).all() for name, mu in guarantee.agents.items()):
             raise PrivacyError("the program that would run spends more than its design states")
         self._one_sigma = steps_of_one_sigma(split.plan.program)
-        super().__init__(split.private, 1, opendp_noise.other_draws, _with_noise)
+        super().__init__(split.private, 1, opendp_noise.other_draws, self._with_noise)
 
-    def advance(self, block: TimeBlock, y: Array) -> Iterator[Crossing]:
-        """Step through a time block of measurements, with axes (step, channel), pausing at each crossing."""
+    def advance(
+        self, block: TimeBlock, y: Array, sums: Mapping[str, Array] | None = None
+    ) -> Iterator[Crossing]:
+        """Step through a time block of measurements, with axes (step, channel), pausing at each crossing.
+
+        `sums`, which separate parties sent and which have their noise already, are added in place of any noise.
+        """
+        self._sums, self._first = sums, block.steps.start
         # Large measurements may cancel on their way to the noise, but their rounding stays.
         for name, one_sigma in self._one_sigma.items():
             require_precision(name, np.where(np.isnan(y), 0, y)[:, None], one_sigma, block.times)
         return self.step_through(block, measured(y, block.present))
+
+    def _with_noise(self, name: str, steps: range, signal: Array, sigma: Array) -> Array:
+        if self._sums is not None:
+            return signal + self._sums[name][steps.start - self._first : steps.stop - self._first, None]
+        return opendp_noise.with_noise(signal.ravel(), sigma.ravel()).reshape(signal.shape)
 
     def _by_code(self, program: Program, target: Port, t: int, now: Values) -> Array:
         name = target.block
@@ -58,10 +69,6 @@ class PrivateStage(RecordStepper):
         if is_interrupt:
             raise KeyboardInterrupt
         raise DpblocksError(f"'{name}' failed", place=program.wiring.place("blocks", name), block=name)
-
-
-def _with_noise(name: str, steps: range, signal: Array, sigma: Array) -> Array:
-    return opendp_noise.with_noise(signal.ravel(), sigma.ravel()).reshape(signal.shape)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Joins the private stage and post-processing, to compute the values of a release. It reads and writes no file."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,12 +17,19 @@ from dpblocks.runner.release.post_processing import PostProcessing
 from dpblocks.runner.release.private_stage import PrivateStage
 from dpblocks.theory.arrays import Array
 
+# From some steps to two arrays for each mechanism: the sum of the agents' terms and the noise, with axes
+# (step, channel), and the factor on its sigma at each step.
+Received: TypeAlias = Callable[[range], tuple[Mapping[str, Array], Mapping[str, Array]]]
+
 
 class Publisher:
-    """The one run of a release. `sigmas` has each mechanism's designed noise, and `widths` each agent's channels."""
+    """The one run of a release. `sigmas` has each mechanism's designed noise, and `widths` each agent's channels.
 
-    def __init__(self, plan: Plan) -> None:
-        split = Split(plan)
+    Where separate parties have drawn the noise, `received` stands in for it. y is then 0 for an agent that reported.
+    """
+
+    def __init__(self, plan: Plan, received: Received | None = None) -> None:
+        split, self._received = Split(plan), received
         self._private, self.schedule = PrivateStage(split), Schedule(split)
         self.schedule.gains.require_learning(plan)
         self.errors = ErrorModel(self.schedule)
@@ -30,16 +38,28 @@ class Publisher:
         self._block_steps = self.schedule.block_steps(1)
 
     def advance(
-        self, first: int, y: Array, times: Sequence[str], progress: Callable[[float], None] | None
+        self,
+        first: int,
+        y: Array,
+        times: Sequence[str],
+        progress: Callable[[float], None] | None,
+        *,
+        inputs: Mapping[str, Array] | None = None,
     ) -> tuple[Array, Array]:
-        """The published values and their error variances, from step `first`. All have axes (step, channel)."""
+        """The published values and their error variances, from step `first`. All have axes (step, channel).
+
+        So do `inputs`, the live values of some sources.
+        """
         self.schedule.require_within_horizon(first + len(y))
         found = []
         for start in range(0, len(y), self._block_steps):
             rows = slice(start, start + self._block_steps)
+            steps, absent = range(first, first + len(y))[rows], self.schedule.split.absent(y[rows])
+            sums, factors = self._received(steps) if self._received else (None, None)
+            live = {name: one[rows] for name, one in (inputs or {}).items()}
             with np.errstate(all="ignore"):
-                block = self.schedule.advance(first + start, self.schedule.split.absent(y[rows]), times[rows])
-                self._step_through(block, y[rows])
+                block = self.schedule.advance(steps.start, absent, times[rows], factors=factors, inputs=live)
+                self._step_through(block, y[rows], sums)
                 found.append(self._post.published(block))
             if progress and rows.stop < len(y):
                 progress(rows.stop / len(y))
@@ -56,10 +76,10 @@ class Publisher:
         after_noise = self.schedule.split.post.program.parts
         self._post.recall({name: one for name, one in arrays["blocks"].items() if name in after_noise})
 
-    def _step_through(self, block: TimeBlock, y: Array) -> None:
+    def _step_through(self, block: TimeBlock, y: Array, sums: Mapping[str, Array] | None) -> None:
         """A failed step is not charged and can be tried again, so no message may quote even its noisy values."""
         try:
-            return alternate(self._private.advance(block, y), self._post.advance(block))
+            return alternate(self._private.advance(block, y, sums), self._post.advance(block))
         except DpblocksError as error:
             if error.block is None:
                 raise
