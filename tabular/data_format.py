@@ -262,8 +262,7 @@ class DataFormat(BaseModel):
             )
         if self.settles:
             found.append(
-                f"Each step is measured twice, with separate noise: at once as provisional, and {self.settles:,} "
-                "step(s) later as final, whether or not its rows changed. The guarantee covers both together, for "
-                "such a change to each. A correction to a step that is final is ignored."
+                f"A step is provisional until {self.settles:,} more step(s) are published, and then final. "
+                "A correction after that is ignored, and nothing tells whether there was one."
             )
         return tuple(found)

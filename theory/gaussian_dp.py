@@ -11,7 +11,7 @@ logarithm neither overflows nor underflows. The relation is inverted by bisectio
 import math
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 
@@ -31,11 +31,16 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 @dataclass(frozen=True)
 class Privacy:
-    """An (epsilon, delta) guarantee, and the rule that sizes the noise: `exact`, or the paper's `kappa`."""
+    """An (epsilon, delta) guarantee, and the rule that sizes the noise: `exact`, or the paper's `kappa`.
+
+    `versions` is how often each step is measured, with new noise each time. They share the budget equally.
+    A scenario sets it to 2 if its `data` has `settles`.
+    """
 
     epsilon: float
     delta: float
     calibration: str = "exact"
+    versions: int = field(default=1, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", _checked("epsilon", self.epsilon, below=math.inf))
@@ -43,6 +48,8 @@ class Privacy:
         if not isinstance(self.calibration, str) or self.calibration not in CALIBRATIONS:
             cure = suggest(str(self.calibration), CALIBRATIONS)
             raise InputError(f"unknown calibration {self.calibration!r:.60}", cure=cure, at=("calibration",))
+        if self.versions not in (1, 2):
+            raise InputError(f"a step has 1 or 2 versions, not {self.versions!r:.60}", at=("versions",))
         if not self.multiplier < 1 / TINY:
             cause = f"epsilon = {self.epsilon:g} needs noise whose variance is too large to represent"
             raise InputError(cause, cure="Raise epsilon.", at=("epsilon",))
@@ -50,9 +57,9 @@ class Privacy:
     @cached_property
     def multiplier(self) -> float:
         """k, such that noise of sigma = k times the sensitivity gives the guarantee."""
-        if self.calibration == "kappa":
-            return _kappa(self.epsilon, self.delta) * (1 + NOISE_ALLOWANCE)
-        return _least(lambda k: self.admits(1 / k)) * (1 + NOISE_ALLOWANCE)
+        is_exact = self.calibration == "exact"
+        once = _least(lambda k: self.admits(1 / k)) if is_exact else _kappa(self.epsilon, self.delta)
+        return once * math.sqrt(self.versions) * (1 + NOISE_ALLOWANCE)
 
     def admits(self, mu: float) -> bool:
         """Whether a release with this ratio of sensitivity to sigma keeps the guarantee."""

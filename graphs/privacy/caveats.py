@@ -9,9 +9,17 @@ from dpblocks.graphs.topology.ports import Port
 
 def caveats(analysis: Analysis) -> list[str]:
     """What the guarantee of a private diagram assumes or leaves out, beyond what holds of every diagram."""
-    return list(
-        dict.fromkeys([*_of_agents_inputs(analysis), *_of_own_blocks(analysis), *_of_own_outputs(analysis)])
-    )
+    kinds = _of_versions, _of_agents_inputs, _of_own_blocks, _of_own_outputs
+    return list(dict.fromkeys(caveat for kind in kinds for caveat in kind(analysis)))
+
+
+def _of_versions(analysis: Analysis) -> Iterator[str]:
+    if analysis.design.privacy and analysis.design.privacy.versions > 1:
+        yield (
+            "Each step is measured twice, as provisional and as final, with new noise whether or not its rows "
+            "changed. Each version spends half of mu squared, and so needs sqrt(2) times the noise. "
+            "The guarantee covers both together, for a change of rho in each."
+        )
 
 
 def _of_agents_inputs(analysis: Analysis) -> Iterator[str]:

@@ -7,6 +7,7 @@ the agents' rho and the budget. The unit of privacy is one agent's y, changed wi
 2. Each mechanism on such a path gives each agent a mu: its sensitivity in units of the noise (`mechanism.py`).
    Noise that colluding agents may reveal does not count (`trust.py`).
 3. The mechanisms compose as in Gaussian differential privacy (Dong, Roth and Su, 2022): the squares of mu add.
+   So do the provisional and the final version of a series, which are two runs of the same mechanisms.
 4. Whatever follows them is post-processing, so it is not examined.
 
 `premises.py` tests what these steps assume of a design, and `rounding.py` what they assume of floating point.
@@ -41,6 +42,7 @@ def check(design: Designed, gains: KnownGains | None = None) -> Guarantee:
 
 def _guarantee(analysis: Analysis) -> Guarantee:
     design, drawings = analysis.design, {}
+    versions = design.privacy.versions if design.privacy else 1
     try:
         analysis.flow.refuse_leaks()
         refuse_false_premises(analysis)
@@ -51,7 +53,7 @@ def _guarantee(analysis: Analysis) -> Guarantee:
         excess = {name: one.excess for name, one in drawings.items()}
         noises = {name: noise_of(design, name) / excess.get(name, 1) for name in analysis.flow.released}
         each = {name: mu_of(analysis, name, sigma) for name, sigma in noises.items()}
-        by_class = _composed(analysis, each, noises)
+        by_class = {name: mu * np.sqrt(versions) for name, mu in _composed(analysis, each, noises).items()}
         if design.private and worst(by_class) > 0:
             _refuse_overspending(analysis, each, by_class)
     except PrivacyError:
@@ -69,6 +71,7 @@ def _guarantee(analysis: Analysis) -> Guarantee:
         by_class,
         {name: classes.of_agent for name, classes in analysis.classes.items()},
         design.rosters,
+        versions,
     )
 
 
@@ -110,14 +113,15 @@ def _composed(analysis: Analysis, each: Mapping[str, ByClass], noises: Mapping[s
 
 def _refuse_overspending(analysis: Analysis, each: Mapping[str, ByClass], by_class: ByClass) -> None:
     privacy, flow, mu = budget(analysis.design), analysis.flow, worst(by_class)
-    if mu * privacy.multiplier <= 1 + SAME_VALUE and privacy.admits(mu):
+    allowed = np.sqrt(privacy.versions) / privacy.multiplier
+    if mu <= allowed * (1 + SAME_VALUE) and privacy.admits(mu):
         return
     agents = max(by_class, key=lambda name: worst({name: by_class[name]}))
     index = int(by_class[agents].argmax())
     who = analysis.design.rosters[agents].label(int(analysis.classes[agents].first[index]))
     spent = {name: float(own[agents][index]) * privacy.multiplier for name, own in each.items()}
     error = flow.refusal(
-        f"the budget is overspent for {who} of '{agents}': mu is {mu:.10g}, and may be {1 / privacy.multiplier:.10g}",
+        f"the budget is overspent for {who} of '{agents}': mu is {mu:.10g}, and may be {allowed:.10g}",
         flow.path_into(max(spent, key=lambda name: spent[name])),
         "Lower a 'share' or raise a 'sigma', until the shares add up to 1 at most.",
     )

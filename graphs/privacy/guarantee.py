@@ -63,6 +63,12 @@ class Guarantee:
     _by_class: Mapping[str, Array] = field(repr=False)
     _classes: Mapping[str, Indices] = field(repr=False)
     _rosters: Mapping[str, Roster] = field(repr=False)
+    _versions: int = field(default=1, repr=False)
+
+    @property
+    def version_share(self) -> float:
+        """The part of each mu that one run of the diagram spends: below 1 if each step is measured twice."""
+        return float(self._versions**-0.5)
 
     @property
     def agents(self) -> dict[str, Array]:

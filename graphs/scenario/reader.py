@@ -61,6 +61,11 @@ def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Conte
         raise_together(sections.errors)
     topologies = _topologies(reader, top, scope, unit)
     data = _data(sections, top["data"], parameters) if "data" in top else None
+    if data and data.settles:
+        topologies = {
+            name: replace(one, privacy=one.privacy and replace(one.privacy, versions=2))
+            for name, one in topologies.items()
+        }
     if data and data.limits:
         topologies = {name: with_person_rho(diagram, data) for name, diagram in topologies.items()}
         sections.errors += mistakes(topologies, lambda diagram: require_person_covered(diagram, data))
@@ -253,6 +258,12 @@ def _data(sections: Sections, value: Any, parameters: Mapping[str, float]) -> Da
                     limits[key] = [number(end, parameters) for end in limit]
                 else:
                     raise InputError(f"expected [low, high], found {quote(limit)}")
+    if "active" in entries:
+        services = sections.mapping(entries["active"], ("data", "active"))
+        entries["active"] = {
+            code: sections.mapping(dates, ("data", "active", code), ("from", "to"))
+            for code, dates in services.items()
+        }
     try:
         return None if sections.is_faulty("data") else DataFormat(**entries)
     except ValidationError as raised:

@@ -18,6 +18,7 @@ from dpblocks.graphs.scenario.plugins import BlockType, type_name
 from dpblocks.graphs.topology.chains import mentioned
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.subsystem import Instance, Subsystem
+from dpblocks.theory.gaussian_dp import Privacy
 
 MAX_INLINE = 400  # the entries of an array that is written in the text; a larger one gets a file
 
@@ -40,13 +41,13 @@ def tree_of(diagrams: Mapping[str, Diagram]) -> tuple[dict[str, Any], dict[str, 
         entries: dict[str, Any] = {
             "wires": [chain for chain in diagram.wires if chain not in common],
             "blocks": writer.blocks(own),
-            "privacy": asdict(diagram.privacy) if diagram.privacy and diagram.privacy != budgets[0] else {},
+            "privacy": _budget(diagram.privacy) if diagram.privacy and diagram.privacy != budgets[0] else {},
         }
         entries = _present(entries) | ({} if diagram.private else {"private": False})
         topologies[name] = entries.get("wires", []) if set(entries) <= {"wires"} else entries
     tree = {
         "version": VERSION,
-        "privacy": asdict(budgets[0]) if budgets else None,
+        "privacy": _budget(budgets[0]) if budgets else None,
         "parameters": dict(first.parameters),
         "horizon": first.horizon,
         "sample_time": None if first.sample_time == 1 else first.sample_time,
@@ -144,6 +145,11 @@ class _BlockWriter:
 def _wired(blocks: Mapping[str, Any], chains: Iterable[str]) -> dict[str, Any]:
     used = {name for chain in chains for name in mentioned(chain, blocks)}
     return {name: block for name, block in blocks.items() if name in used}
+
+
+def _budget(privacy: Privacy) -> dict[str, Any]:
+    """`versions` follows from the `data` section, which a diagram does not have."""
+    return {key: value for key, value in asdict(privacy).items() if key != "versions"}
 
 
 def _present(entries: Mapping[str, Any]) -> dict[str, Any]:

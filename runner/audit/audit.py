@@ -84,7 +84,8 @@ def audit_plan(plan: Plan, runs: int | None, seed: int) -> Audit:
         scores = [
             experiment.scores(range(first, min(first + batch, runs))) for first in range(0, runs, batch)
         ]
-        measured, low, high = _estimate(*np.hstack(scores))
+        # The experiment is on one version. The other is an independent run of the same blocks.
+        measured, low, high = (one / plan.guarantee.version_share for one in _estimate(*np.hstack(scores)))
     change = pair.change[:, : rig.widths[pair.agent]]
     return Audit(True, mu, measured, (low, high), low <= mu, runs, probed, *rig.who(pair.agent), change)
 

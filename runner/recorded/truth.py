@@ -82,7 +82,8 @@ class Truth:
                 channels = starts(agents.measurements)[own, None] + np.arange(width)
                 gains = np.linalg.eigvalsh(gather(gram, channels, channels))[:, -1]
                 squared_sensitivity = max(squared_sensitivity, float((agents.rho[own] ** 2 * gains).max()))
-        return sum(map(plan.program.width, self.outputs)) * squared_sensitivity / plan.guarantee.mu**2
+        mu = plan.guarantee.mu * plan.guarantee.version_share  # a noisy sum too would be measured twice
+        return sum(map(plan.program.width, self.outputs)) * squared_sensitivity / mu**2
 
 
 def _in_measurements(plan: Plan, output: Port, published: Port) -> Form | None:

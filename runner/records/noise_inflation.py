@@ -69,6 +69,7 @@ class NoiseInflation:
         self._owners = np.repeat(np.arange(len(self._widths)), self._widths)
         self._events = np.concatenate([population.events for population in agents])
         mu = np.concatenate([plan.guarantee.agents[port.block] for port in self._view.cuts])
+        mu *= plan.guarantee.version_share
         self._unseen = mu == 0
         self._missed: Array = np.zeros(len(self._owners))
         self._units = np.concatenate([one.rho for one in agents]) / np.where(self._unseen, np.inf, mu)
