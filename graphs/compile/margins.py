@@ -99,7 +99,9 @@ def _margins(program: Program) -> Margins:
     if not part.A.size:
         raise InputError("nothing that the input u does to the agents comes back to it")
     with np.errstate(all="ignore"):
-        (A,), (B,), (C,), decays = decaying_parts(part.A[None], part.B[None], part.C[None], UNOBSERVABLE_IN_LIMIT)
+        (A,), (B,), (C,), decays = decaying_parts(
+            part.A[None], part.B[None], part.C[None], UNOBSERVABLE_IN_LIMIT
+        )
     if not decays.all():
         raise InputError("the loop has a mode that does not decay")
 
@@ -112,6 +114,8 @@ def _margins(program: Program) -> Margins:
         if program.parts[name].within_limits
     ]
     if math.isinf(min(phases)):
-        notes.append("The loop's gain is below 1 at every frequency, so no change of phase makes it unstable.")
+        notes.append(
+            "The loop's gain is below 1 at every frequency, so no change of phase makes it unstable."
+        )
     gain = max(low for low, _ in gains), min(high for _, high in gains)
     return Margins(gain, min(phases), min(moduli), response.disk_margin(), each, tuple(notes))

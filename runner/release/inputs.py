@@ -1,5 +1,8 @@
 """What a release is given: a table, or one measurement with its time. Both become `Records`, and can share a state."""
 
+from __future__ import annotations
+
+from bisect import bisect
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -20,8 +23,8 @@ from dpblocks.tabular.records.block_order import in_model_order, joined_roster
 from dpblocks.tabular.records.grid import SET_STEP
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.interval import Interval
-from dpblocks.tabular.records.reader import Records, place_in_time, read_records
-from dpblocks.theory.arrays import Array, Indices
+from dpblocks.tabular.records.reader import Records, place_in_time, read_records, records_of
+from dpblocks.theory.arrays import Array, Indices, starts
 
 SET_INTERVAL = "Give the Release an interval, such as '1 day', '15 min' or 1."
 PLAIN = DataFormat.model_validate({"time": "time", "columns": "y"})
@@ -36,11 +39,11 @@ def time_format(data: DataFormat | None, interval: str | float | None) -> DataFo
     return data.model_copy(update={"step": stated})
 
 
-def one_row(y: Array, time: object, data: DataFormat, history: History | None) -> Records:
+def one_row(y: Array, time: object, data: DataFormat, agents: Labels, history: History | None) -> Records:
     """A table of one row. If `data` allows gaps, the steps since the last one come before it, empty."""
     cells = Cells("time", ",", ("time",), np.ones(1, np.intp), [str(time).strip()])
     try:
-        line, after = place_in_time(
+        line = place_in_time(
             cells, np.zeros(1, np.intp), len(y), data.model_copy(update={"decimal": "."}), history
         )
     except InputError as error:
@@ -48,8 +51,10 @@ def one_row(y: Array, time: object, data: DataFormat, history: History | None) -
             f"time, as a row of a table: {error.cause}", cure=error.cure.replace(SET_STEP, SET_INTERVAL)
         ) from None
     values = np.full((len(line.keys), len(y)), np.nan if data.absent is None else 0.0)
+    if history:  # it says nothing of the other steps that are published
+        values[: bisect(line.keys, history.last)] = np.nan
     values[line.row_steps[0]] = y
-    return Records(line.labels, line.keys, values, "time", (), after)
+    return records_of(line, values, agents.roster, agents.codes)
 
 
 def measurement(y: Any, widths: Indices) -> Array:
@@ -78,12 +83,18 @@ class Labels:
 
     def __init__(self, data: DataFormat | None, plan: Plan, earlier: Sequence[str] | None) -> None:
         roster, self._data = joined_roster(plan.rosters), data and in_model_order(data, plan.rosters, None)
-        self._widths = roster.population.measurements
+        self.roster, self._widths = roster, roster.population.measurements
         stated = self._data and flat(self._data.columns or self._data.agents)
         self._names = tuple(stated or earlier or model_names(roster) or ())
         # "homes 1", "homes 2", ... are made up from a group's name, so a table need not use them.
         groups = zip(roster.names, roster.counts, strict=True)
         self._bind = bool(stated or earlier) or all(isinstance(name, tuple) or n == 1 for name, n in groups)
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """One for each agent, if they have any. A wide table's agent is known by its first column."""
+        is_by_channel = len(self._names) > len(self._widths)
+        return tuple(self._names[at] for at in starts(self._widths)) if is_by_channel else self._names
 
     def apply_to(self, labels: Any) -> bool:
         """Whether these labels are to be matched. If not, the values go by position."""

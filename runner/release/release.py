@@ -133,7 +133,7 @@ class Release:
         values = measurement(y, self._publisher.widths)
         if time is not None:
             return self._publish(
-                partial(one_row, values, time, self._times),
+                partial(one_row, values, time, self._times, labels),
                 header_changes,
                 lambda found, _: {name: rows[-1] for name, rows in found.signals.items()},
             )

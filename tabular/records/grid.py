@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
@@ -16,6 +16,7 @@ from dpblocks.tabular.records.history import Clock, History
 from dpblocks.tabular.records.interval import (
     DAY,
     HOUR,
+    MINUTE,
     ONE_WEEK,
     SECOND,
     Interval,
@@ -37,6 +38,10 @@ GAP_CURE = (
     "Add the rows, or set 'gaps' under 'data': 'missing' counts such steps, 'close' leaves them out. "
     "If no row means that nothing was counted, set 'absent: 0'."
 )
+
+
+class Unfinished(InputError):
+    """The only step of a table is not over, so there is nothing to publish yet."""
 
 
 def unlike_earlier(times: Times) -> InputError:
@@ -142,12 +147,42 @@ class Grid:
             return (self.positions - self.origin) // self.step.size
         return self.nearest_slots(self.positions)
 
+    def slots_of(self, keys: Ticks) -> Ticks:
+        return self.nearest_slots(self.step.positions(keys - self.key_shift))
+
+    def first_slot(self, bound: Times) -> int:
+        """The first that starts at or after a time."""
+        return -((self.origin - self.position_of(bound)) // self.step.size)
+
+    def last_slot(self, bound: Times) -> int:
+        """The last that starts at or before a time."""
+        return (self.position_of(bound) - self.origin) // self.step.size
+
     @cached_property
     def declared(self) -> tuple[int | None, int | None]:
-        """The first slot that starts at or after `from`, and the last that starts at or before `to`."""
-        first = -((self.origin - self.position_of(self.start)) // self.step.size) if self.start else None
-        last = (self.position_of(self.end) - self.origin) // self.step.size if self.end else None
-        return first, last
+        """The first and the last slot that `from` and `to` allow."""
+        last = self.last_slot(self.end) - bool(self.held_back) if self.end else None
+        return self.first_slot(self.start) if self.start else None, last
+
+    @cached_property
+    def held_back(self) -> tuple[str, ...]:
+        """A note, if `to` ends inside a step of events. That step would be published for good with part of them.
+
+        Like a date, `to` lasts to the end of the whole number, hour or minute that it names. One that is the start
+        of a still shorter step names that step.
+        """
+        if not (self.end and self.data.lists_events):
+            return ()
+        slot, to = self.last_slot(self.end), int(self.instants_of(self.end)[0])
+        start, following = self.starts(np.array([slot, slot + 1])).tolist()
+        if self.times.are_dates:
+            lasts = HOUR if to == start else SECOND if to % MINUTE else MINUTE
+        else:
+            lasts = SECOND if to == start or not to % SECOND else 1
+        if to + (1 if self.end.period else lasts) >= following:
+            return ()
+        (label,) = replace(self, end=None, start=self.start or self.end).labels(np.array([slot]))
+        return (f"The step of {label} is not over at 'to', so it is held back until 'to' reaches its end.",)
 
     @cached_property
     def in_range(self) -> Mask:
@@ -200,7 +235,7 @@ class Grid:
     def last_published(self) -> int | None:
         if self.history is None:
             return None
-        return int(self.nearest_slots(self.step.positions(np.array([self.history.last - self.key_shift])))[0])
+        return int(self.slots_of(np.array([self.history.last]))[0])
 
     def slots(self, channels: int) -> tuple[Ticks, tuple[str, ...]]:
         """The slots that become steps, and a note on the gaps between them."""
@@ -218,7 +253,7 @@ class Grid:
         slots = np.arange(start, last + 1) if filled else present
         slots = slots[~self.are_no_weeks(slots)]
         if self.data.hides_rows:
-            return slots, ()
+            return slots, self.held_back
         # What earlier tables covered is no gap.
         before = first - 1 if published is None else published
         chain = np.concatenate([[before], present[present > before], [max(last, before) + 1]])
@@ -234,6 +269,8 @@ class Grid:
     def extent(self, present: Ticks, filled: bool) -> tuple[int, int]:
         """The first and the last slot: as declared, or else those of the rows."""
         (first, last), place = self.declared, Place(self.times.cells.file)
+        if last is not None and self.held_back and (not len(present) if first is None else first == last + 1):
+            raise Unfinished(self.held_back[0])
         if first is not None and last is not None and first > last:
             raise InputError("there is no step between 'from' and 'to'", cure="Check them under 'data'.")
         if not len(present) and (first is None or last is None or not filled):

@@ -20,6 +20,9 @@ from dpblocks.tabular.records.persons import ROWS_USED
 
 Clock: TypeAlias = Literal["number", "local", "utc"]
 Key = Annotated[int, Field(ge=-2 * LARGEST * SECOND, le=2 * LARGEST * SECOND)]
+Dates: TypeAlias = (
+    tuple[str | None, str | None] | None
+)  # an agent's `from` and `to`; None if it has never served
 Packed = Annotated[
     bytes,
     BeforeValidator(
@@ -33,6 +36,8 @@ class History(BaseModel):
     """The agents' codes, the steps so far, and how the tables write dates.
 
     `persons` is private: it holds, as an array of ROWS_USED, how many rows of each person have counted so far.
+    `settled_persons` is the same for the final versions. `recent_cells` is private too: it has the table's values
+    at the steps whose keys are in `recent`. `service` has the dates of `active`, by the agent's position.
     `old_last` is the key of the last step that was published from a state of format 1 or 2, and `old_weeks` how
     it numbered weeks. Times were read a little differently then, and the steps up to it keep their keys and labels.
     """
@@ -49,6 +54,10 @@ class History(BaseModel):
     weeks: Weeks | None = None
     decimal: Mark | None = None  # only in states that dpblocks 0.1 began, which inferred it from the cells
     persons: Packed = Field(default=b"", repr=False)
+    settled_persons: Packed = Field(default=b"", repr=False)
+    recent: tuple[Key, ...] = ()
+    recent_cells: Packed = Field(default=b"", repr=False)
+    service: dict[int, Dates] = {}
     old_last: Key | None
     old_weeks: Weeks | None = None
 
@@ -66,7 +75,7 @@ class History(BaseModel):
             raise ValueError("is not a step")
         return text
 
-    @field_validator("persons")
+    @field_validator("persons", "settled_persons")
     @classmethod
     def _is_whole(cls, raw: bytes) -> bytes:
         if len(raw) % ROWS_USED.itemsize:

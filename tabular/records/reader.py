@@ -5,27 +5,41 @@ or counts rows. Where the presence of a row is private too (`absent`, `person`),
 notes follow from the `data` section alone. An error names a line and a column, and never a measured value.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpblocks.base.errors import InputError, Place, quote, raise_together
 from dpblocks.blocks.library.agent import Roster
 from dpblocks.tabular.cells import Cells, loose
 from dpblocks.tabular.containers import Source
 from dpblocks.tabular.data_format import DataFormat, flat
+from dpblocks.tabular.records import revisions
 from dpblocks.tabular.records.agent_codes import Assignment, assign, model_names
 from dpblocks.tabular.records.block_order import check_flat_order, in_model_order, joined_roster
 from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
 from dpblocks.tabular.records.duplicates import UnusedColumns, one_row_each
+from dpblocks.tabular.records.grid import Grid
 from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.interval import Ticks
 from dpblocks.tabular.records.persons import Persons, read_persons, within_limits
 from dpblocks.tabular.records.rows import Rows, selected_rows
+from dpblocks.tabular.records.service import Service, stated_dates
 from dpblocks.tabular.records.timeline import Timeline, grid_for, lay_out, time_format
 from dpblocks.theory.arrays import Array, Indices, Mask, starts
 
 ONLY_AGENT = "all"  # the code of the one agent of a table that has no column of codes
+
+
+class Steps(NamedTuple):
+    """Some steps' keys, and their rows of `Records.values` and `Records.idle`."""
+
+    keys: tuple[int, ...]
+    values: Array
+    idle: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +49,8 @@ class Records:
     `times` are labels to write out. `keys` ascend, and a step has the same key in every table that is read with
     the `history` of the one before. `values` has axes (step, channel of y), with NaN where nothing was measured.
     `agents` are the codes in the order of the model; a wide table has each agent's first column.
+    `idle` has axes (step, agent), and marks the agents that are out of service, whose values are NaN too.
+    Under `settles`, `settled` has the steps that become final with this table, which need not all be its own.
     """
 
     times: tuple[str, ...]
@@ -43,6 +59,8 @@ class Records:
     time_column: str
     notes: tuple[str, ...]
     history: History
+    idle: Mask
+    settled: Steps
 
     @property
     def agents(self) -> tuple[str, ...]:
@@ -92,18 +110,68 @@ def read_records(
         _parsed(rows, data, roster, known, history) for rows in selected_rows(source, data, codes, history)
     )
     if data.person:
-        line, who, y = _events(batches, data, sizes, history)
+        line, who, y, final = _events(batches, data, roster, history)
     else:
         (parsed,) = batches
-        line, who, y = _measurements(parsed, data, roster, history)
+        (line, who, y), final = _measurements(parsed, data, roster, history), None
     key, listed = ("columns", flat(data.columns)) if data.columns else ("agents", who.codes)
     notes = [] if is_by_block else check_flat_order(listed, key, rosters, place)
     if history and list(map(loose, history.agents)) != list(map(loose, who.codes)):
         cause = "'data' does not list the same agents, in the same order, as for the earlier tables"
         raise InputError(cause, place=place)
-    notes += [*who.notes, *line.notes, *data.caveats, *_missing_notes(y, sizes, data)]
-    after = line.history.model_copy(update={"agents": who.codes})
-    return Records(line.labels, line.keys, y, " ".join(data.time) or "time", tuple(notes), after)
+    open_keys = revisions.unsettled(history, data)
+    if data.hides_rows and open_keys and open_keys[0] < line.keys[0] and open_keys[-1] < line.keys[-1]:
+        (first,) = line.grid.labels(line.grid.slots_of(np.array(open_keys[:1])))
+        raise InputError(
+            f"the table starts at {line.labels[0]}, but the steps from {first} are not final yet",
+            cure="Give it all the rows of those steps, and set 'from' under 'data' to that time or an earlier one.",
+            place=place,
+        )
+    line = replace(line, history=line.history.model_copy(update={"agents": who.codes}))
+    found = records_of(line, y, roster, who.codes, final)
+    notes += [*who.notes, *line.notes, *data.caveats, *found.notes, *_missing_notes(found, sizes, data)]
+    return replace(found, time_column=" ".join(data.time) or "time", notes=tuple(notes))
+
+
+def records_of(
+    line: Timeline, cells: Array, roster: Roster, codes: Sequence[str], final: Array | None = None
+) -> Records:
+    """The records of the cells on a timeline, after `settles`, `cumulative` and `active`.
+
+    `final` has the cells of the final versions, if they differ because other rows of a person count in them.
+    """
+    data, history, sizes = line.grid.data, line.grid.history, roster.population.measurements
+    service = _service(line.grid, roster, codes)
+    latest = revisions.latest(line.keys, cells, history, data)
+    slots, y, notes = line.grid.slots_of(latest.keys), latest.cells, []
+    idle = service.idle(slots[:, None])
+    if data.cumulative:
+        y = revisions.increments(y, slots)
+
+    def steps(keys: tuple[int, ...], values: Array, own_keys: Sequence[int] | Ticks) -> Steps:
+        own = idle[np.searchsorted(latest.keys, keys)]
+        values = values if len(keys) == len(values) else values[np.searchsorted(own_keys, keys)]
+        return Steps(keys, np.where(own.repeat(sizes, axis=1), np.nan, values) if own.any() else values, own)
+
+    if not data.hides_rows and data.duplicates != "sum":  # otherwise a single row could decide these
+        if data.active and not np.isnan(y[idle.repeat(sizes, axis=1)]).all():
+            notes.append("Some rows lie outside their agent's dates under 'active', and are left out.")
+        if latest.withdrawn:
+            notes.append(
+                f"The table lacks {latest.withdrawn:,} measurement(s) that an earlier one had for a provisional step. "
+                "They now count as missing."
+            )
+    own, due = steps(line.keys, y, latest.keys), revisions.settling(line.keys, history, data)
+    settled = steps(due, y, latest.keys) if final is None else steps(due, final, line.keys)
+    after = line.history.model_copy(
+        update={"service": service.dates, **revisions.remembered(latest, history, data)}
+    )
+    return Records(line.labels, line.keys, own.values, "time", tuple(notes), after, own.idle, settled)
+
+
+def _service(grid: Grid, roster: Roster, codes: Sequence[str]) -> Service:
+    names = model_names(roster) if grid.data.active else None
+    return Service(grid, stated_dates(grid.data, codes, names), codes or names or (), len(roster.population))
 
 
 def place_in_time(
@@ -113,8 +181,8 @@ def place_in_time(
     data: DataFormat,
     history: History | None,
     place: Place | None = None,
-) -> tuple[Timeline, History]:
-    """The steps of a column of times, whose rows belong to these `agents`, and the history with them added.
+) -> Timeline:
+    """The steps of a column of times, whose rows belong to these `agents`.
 
     The steps end with the last of these times, even if `to` is later.
     """
@@ -123,7 +191,7 @@ def place_in_time(
         raise InputError("its time is not between 'from' and 'to'", place=cells.place(kept.argmin()))
     line = lay_out(times, agents, blank, channels, data.model_copy(update={"end": None}), history)
     codes = data.agents if isinstance(data.agents, tuple) else ()
-    return line, line.history if history else line.history.model_copy(update={"agents": codes})
+    return line if history else replace(line, history=line.history.model_copy(update={"agents": codes}))
 
 
 def _check_fit(data: DataFormat, sizes: Indices, history: History | None, place: Place | None) -> None:
@@ -176,15 +244,16 @@ def _parsed(
 
 
 def _events(
-    batches: Iterable[_Parsed], data: DataFormat, sizes: Indices, history: History | None
-) -> tuple[Timeline, Assignment, Array]:
-    """The steps, the agents and y, for a table with one row for each event of a person.
+    batches: Iterable[_Parsed], data: DataFormat, roster: Roster, history: History | None
+) -> tuple[Timeline, Assignment, Array, Array | None]:
+    """The steps, the agents, y and under `settles` the final y, for a table with one row for each event of a person.
 
     The steps are laid out from the `data` section before any row is looked at, and only a few numbers are kept of each
-    row. Events at steps that are already published counted then, or never will.
+    row. Events at steps that are already published counted then, or never will. Each version has counts of its own.
     """
-    assert data.limits is not None
-    width = len(data.measurements or ())
+    limits = data.limits
+    assert limits is not None
+    width, sizes = len(data.measurements or ()), roster.population.measurements
     event = np.dtype(
         [("person", "u8"), ("instant", "i8"), ("step", "i4"), ("agent", "i4"), ("values", "f8", (width,))]
     )
@@ -194,27 +263,39 @@ def _events(
             none = np.zeros(0, np.intp)
             empty = replace(batch.times, wall=none, offsets=none)
             line, who = lay_out(empty, none, none > 0, int(sizes.sum()), data, history), batch.who
-            published = np.searchsorted(line.keys, history.last, side="right") if history else 0
+            published = int(np.searchsorted(line.keys, history.last, side="right")) if history else 0
+            due = np.searchsorted(line.keys, revisions.settling(line.keys, history, data)).tolist()
+            service = _service(line.grid, roster, who.codes)
         grid = grid_for(batch.times, batch.who.row_agents, batch.blank, data, history)
         steps = grid.row_slots - (grid.declared[0] or 0)
         own = np.empty(len(steps), event)
         own["person"], own["instant"], own["agent"] = batch.persons, grid.times.instants, batch.who.row_agents
         own["step"] = steps
-        if data.limits.value:
-            own["values"] = np.clip(batch.values, *data.limits.value)
-        packed += own[grid.kept & ~batch.blank & (steps >= published)].tobytes()
+        if limits.value:
+            own["values"] = np.clip(batch.values, *limits.value)
+        counts = grid.kept & ~batch.blank & (steps >= min([published, *due[:1]]))
+        if data.active:
+            counts &= ~service.idle(grid.row_slots, batch.who.row_agents)
+        packed += own[counts].tobytes()
     assert line is not None
     del batch  # and with it the whole file
-    events = np.frombuffer(packed, event)
+    events, count = np.frombuffer(packed, event), len(line.keys)
 
-    def tie_breaks(tied: Indices) -> list[Array | Indices]:
-        return [events["instant"][tied], events["agent"][tied], *events["values"][tied].T]
+    def counted(events: NDArray[np.void], used: bytes) -> tuple[Array, bytes]:
+        def tie_breaks(tied: Indices) -> list[Array | Indices]:
+            return [events["instant"][tied], events["agent"][tied], *events["values"][tied].T]
 
-    used = history.persons if history else b""
-    kept, used = within_limits(events["person"], events["step"], tie_breaks, data.limits, used)
-    values = events["values"][kept] if width else np.ones((len(kept), 1))
-    y = _added_up(events["step"][kept], events["agent"][kept], values, len(line.keys), sizes)
-    return replace(line, history=line.history.model_copy(update={"persons": used})), who, y
+        kept, used = within_limits(events["person"], events["step"], tie_breaks, limits, used)
+        values = events["values"][kept] if width else np.ones((len(kept), 1))
+        return _added_up(events["step"][kept], events["agent"][kept], values, count, sizes), used
+
+    final, settled = None, line.history.settled_persons
+    if due:
+        final, settled = counted(events[events["step"] <= due[-1]], settled)
+        events = events[events["step"] >= published]
+    y, used = counted(events, line.history.persons)
+    after = line.history.model_copy(update={"persons": used, "settled_persons": settled})
+    return replace(line, history=after), who, y, final
 
 
 def _added_up(steps: Indices, agents: Indices, values: Array, count: int, sizes: Indices) -> Array:
@@ -272,12 +353,13 @@ def _side_by_side(
     return y
 
 
-def _missing_notes(y: Array, sizes: Indices, data: DataFormat) -> list[str]:
-    missing = np.isnan(y)
+def _missing_notes(records: Records, sizes: Indices, data: DataFormat) -> list[str]:
+    empty, expected = np.isnan(records.values), ~records.idle.repeat(sizes, axis=1)
+    missing = empty & expected
     if not missing.any() or data.duplicates == "sum":  # there, a single row can decide what is missing
         return []
-    silent = np.flatnonzero(np.logical_and.reduceat(missing.all(axis=0), starts(sizes)))
-    note = f"{missing.sum():,} of {missing.size:,} measurements are missing"
+    silent = np.flatnonzero(np.logical_and.reduceat(empty.all(axis=0) & missing.any(axis=0), starts(sizes)))
+    note = f"{missing.sum():,} of {expected.sum():,} measurements are missing"
     if len(silent):
         note += f"; {len(silent):,} agent(s) have none, the first being agent {silent[0] + 1} of the model"
     return [f"{note}."]

@@ -108,7 +108,7 @@ def grid_for(times: Times, agents: Indices, blank: Mask, data: DataFormat, histo
         _refuse_year_codes(times, history)
     step = step or _inferred(times, blank, history)
     start, end = (
-        _bound(key, text, times, step, data) for key, text in (("from", data.start), ("to", data.end))
+        read_bound(key, text, times, step, data) for key, text in (("from", data.start), ("to", data.end))
     )
     if step is None and (start or end):
         cause = "has only one time, so its step is not known"
@@ -174,11 +174,13 @@ def _in_zone(grid: Grid, zone: ZoneInfo) -> Grid:
     return replace(grid, times=times, skipped=skipped | repeated)
 
 
-def _bound(key: str, text: str | None, times: Times, step: Interval | None, data: DataFormat) -> Times | None:
+def read_bound(
+    key: str, text: str | None, times: Times, step: Interval | None, data: DataFormat, section: str = "data"
+) -> Times | None:
     """The first instant of `from`, or the last instant of the day, week, month, quarter or year that `to` names."""
     if text is None:
         return None
-    cells = Cells(f"'data: {key}'", ",", (key,), np.ones(1, np.intp), [text.strip()])
+    cells = Cells(f"'{section}: {key}'", ",", (key,), np.ones(1, np.intp), [text.strip()])
     # A bare year needs no setting here, since the times are known to be dates.
     year_code = "month" if len(cells.texts[0]) == 4 else times.format.year_code
     try:
@@ -186,7 +188,7 @@ def _bound(key: str, text: str | None, times: Times, step: Interval | None, data
     except InputError:
         example = "a date, such as 2024-01-31" if times.are_dates else "a number"
         raise InputError(
-            f"'data: {key}' is {quote(text)}", cure=f"Write {example}, as the times are."
+            f"'{section}: {key}' is {quote(text)}", cure=f"Write {example}, as the times are."
         ) from None
     period = bound.period if key == "to" else None
     if period:

@@ -82,12 +82,16 @@ class ClosedLoop:
             tightened.add(worst)
             bound, scales = _least_scaled_norm(M[worst], scales)
             floor, above = max(floor, bound), bounds > floor
-            bounds[above] = np.minimum(bounds[above], np.linalg.norm(_scaled(M[above], scales), 2, axis=(1, 2)))
+            bounds[above] = np.minimum(
+                bounds[above], np.linalg.norm(_scaled(M[above], scales), 2, axis=(1, 2))
+            )
         return 1 / self._peak(lambda angle: _least_scaled_norm(half - self._at(angle), scales)[0], bounds)
 
     def _at(self, angle: float, inputs: slice = slice(None)) -> Complex:
         shifted = np.exp(1j * angle) * np.eye(len(self._triangle)) - self._triangle
-        response: Complex = self._C[inputs] @ solve_triangular(shifted, self._B[:, inputs], check_finite=False)
+        response: Complex = self._C[inputs] @ solve_triangular(
+            shifted, self._B[:, inputs], check_finite=False
+        )
         return response
 
     def _roots(self, function: Callable[[float], float], sampled: Array) -> list[float]:
