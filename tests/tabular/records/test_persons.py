@@ -74,6 +74,7 @@ def test_a_person_with_30000_rows_moves_the_total_by_4_and_changes_nothing_else(
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 def test_the_steps_and_notes_do_not_depend_on_the_rows(step, zone):
     data = {"step": step, "timezone": zone, "unknown_agents": "drop", "exclude": {"y": "test"}}
+    data["to"] = "2025-01-31"
     tables = [
         [],
         [("2025-01-03T09:30:15", "a", "p")],
