@@ -47,8 +47,12 @@ def connect(via: Via) -> Transport:
     """The transport for a folder's path or a broker's address. One that is open already is returned as it is."""
     if not isinstance(via, str | os.PathLike):
         return via
+    if re.match(r"mqtts?:", os.fspath(via), re.IGNORECASE):
+        from dpblocks.runner.parties.mqtt import Broker
+
+        return Broker(os.fspath(via))
     if re.match(r"\w\w+:/", os.fspath(via)):
-        raise InputError(f"cannot send messages via {via}", cure="Give the path of a folder.")
+        raise InputError(f"cannot send messages via {via}", cure="Give a folder, or mqtt://HOST:PORT/TOPIC.")
     return Folder(Path(via))
 
 
