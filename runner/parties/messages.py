@@ -49,6 +49,7 @@ class Message(NamedTuple):
     header: Header
     body: bytes
     tag: int
+    content: bytes
 
 
 def signed(header: Header, body: bytes, key: SecretKey) -> bytes:
@@ -59,6 +60,10 @@ def signed(header: Header, body: bytes, key: SecretKey) -> bytes:
 def tag_of(content: bytes) -> int:
     """A number other than 0 that tells two versions of a message apart. Privacy does not rest on it."""
     return int.from_bytes(hashlib.sha256(content).digest()[:WORD], "little") or 1
+
+
+def claimed_sender(content: bytes | None) -> int | None:
+    return HEADER.unpack_from(content)[-1] if content and len(content) >= HEADER.size else None
 
 
 def verified(
@@ -82,7 +87,7 @@ def verified(
         crypto_sign_open(signature + text, senders[sender].signing)
     except CryptoError:
         raise BadMessage(f"it is not signed by '{senders[sender].name}', or was altered") from None
-    return Message(Header(kind, job, step, sender), text[HEADER.size :], tag_of(content))
+    return Message(Header(kind, job, step, sender), text[HEADER.size :], tag_of(content), content)
 
 
 def sealed_size(channels: int) -> int:

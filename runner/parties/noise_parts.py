@@ -1,6 +1,6 @@
 """The mechanisms' noise in parts, on a grid of integers, so that shares modulo 2⁶⁴ add up exactly.
 
-With `colluding: t`, each of a mechanism's n agents draws a part of variance s, where s n is the designed variance, and
+With `colluding: t`, each of the n agents draws a part of variance s, where s n is the designed variance, and
 s (n - t) that which the guarantee needs. Without it, each channel belongs to one agent, who draws all its noise.
 
 Rounding moves each of q channels by at most half a spacing g. So over T steps two adjacent inputs drift apart by at
@@ -10,14 +10,12 @@ Steinke, 2021, Theorem 11).
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.parties.messages import Words
 from dpblocks.runner.parties.terms import AgentTerms
 from dpblocks.runner.records.split import Split
@@ -27,47 +25,32 @@ MU_FROM_ROUNDING = 0.99e-6  # at most; and that part of mu, if mu is under 1
 NOISE_REACH = 40  # standard deviations, for which the range leaves room
 
 
-class Mechanism(NamedTuple):
-    """Its `channels` among those of all the mechanisms, and the agents that draw a part on them."""
-
-    channels: slice
-    members: Mask
-
-
 class NoiseParts:
-    """`spacing` is each channel's grid, and `largest` the largest term that an agent can send on it.
+    """For the channels of all the mechanisms, side by side.
 
-    `colluding` is the least t of the mechanisms; None under input perturbation.
+    `spacing` is each channel's grid, and `largest` the largest term that an agent can send on it.
     """
 
     def __init__(self, split: Split, terms: AgentTerms, servers: int, steps: int) -> None:
-        sigmas, flow = split.private.sigmas, split.plan.privacy_flow
-        allowed = {name: flow.mechanisms[name].colluding for name in sigmas}
-        self.colluding = None if None in allowed.values() else min(t or 0 for t in allowed.values())
-        if self.colluding is None and any(t is not None for t in allowed.values()):
-            raise InputError("a job cannot yet have a mechanism with 'colluding' and another without it")
-        self._owners = terms.owners() if self.colluding is None else None
-        self._servers, self._mechanisms, self.width = servers, dict[str, Mechanism](), 0
-        parts, needed = [], []
-        for name, sigma in sigmas.items():
-            channels, members = slice(self.width, self.width + len(sigma)), np.zeros(len(split.widths), bool)
-            for block in flow.agents_behind(Port(name, "out")):
-                members[split.owners[block]] = True
-            self._require_usable(split, name, sigma, channels)
-            count = 1 if self.colluding is None else int(members.sum())
-            parts.append(sigma / math.sqrt(count))
-            needed.append(parts[-1] * math.sqrt(count - (allowed[name] or 0)))
-            self._mechanisms[name], self.width = Mechanism(channels, members), channels.stop
+        sigmas, guarantee = split.private.sigmas, split.plan.guarantee
+        _require_drawn_by_agents(split, servers)
+        ends = np.cumsum([len(one) for one in sigmas.values()]).tolist()
+        self._spans = {name: slice(end - len(sigmas[name]), end) for name, end in zip(sigmas, ends, strict=True)}
+        self._servers, self.width = servers, ends[-1]
+        self._owners = None if servers else terms.owners()
+        if self._owners is not None and (self._owners < 0).any():
+            raise InputError("under input perturbation, each channel of the noise must be one agent's own")
+        summed, sent = (len(split.widths), self.width) if self._owners is None else (1, np.bincount(self._owners).max())
 
-        sent = self.width if self._owners is None else np.bincount(self._owners).max()
-        drift = MU_FROM_ROUNDING * min(split.plan.guarantee.mu or 1, 1) / math.sqrt(steps * sent)
-        self.spacing: Array = np.exp2(np.floor(np.log2(drift * np.concatenate(needed))))  # so division is exact
-        self._scales = np.concatenate(parts) / self.spacing
-        summed = len(split.widths) if self._owners is None else 1
-        room = 2.0**63 - NOISE_REACH * self._scales * math.sqrt(summed * max(servers, 1))
-        self.largest: Array = np.floor(room / summed) * self.spacing
+        needed = np.concatenate([one / guarantee.drawings[name].excess for name, one in sigmas.items()])
+        drift = MU_FROM_ROUNDING * min(guarantee.mu or 1, 1) / math.sqrt(steps * sent)
+        self.spacing: Array = np.exp2(np.floor(np.log2(drift * needed)))  # a power of 2 divides exactly
+        whole = np.concatenate(list(sigmas.values())) / self.spacing
+        self._scales: Array = whole / math.sqrt(summed)
+        room = 2.0**63 - NOISE_REACH * whole * math.sqrt(servers or 1)
         if (room <= 2.0**62).any():
             raise InputError("the noise of this job does not fit in 64 bits", cure="Give it fewer steps.")
+        self.largest: Array = np.floor(room / summed) * self.spacing
 
     def channels(self, agent: int) -> Indices:
         """Those on which an agent reports."""
@@ -76,44 +59,41 @@ class NoiseParts:
     def noisy(self, agent: int, terms: Array) -> tuple[Words, Mask]:
         """An agent's terms on its channels, on the grid and with its parts; and the steps that had to be clipped."""
         clipped, own = np.clip(terms, -self.largest, self.largest), self.channels(agent)
-        scales = self._scales * np.sqrt(self._by_channel(lambda members: members[agent]))
         on_grid = np.rint(clipped / self.spacing).astype(np.int64)[:, own]
-        noise = discrete_gaussian(np.broadcast_to(scales[own], on_grid.shape))
+        noise = discrete_gaussian(np.broadcast_to(self._scales[own], on_grid.shape))
         return on_grid.view(np.uint64) + noise, (clipped != terms).any(axis=1)
 
-    def in_place_of(self, absent: Mask) -> Words:
-        """The parts that one server draws for the agents that are not in a step's set."""
-        return discrete_gaussian(self._scales * np.sqrt(self._by_channel(lambda members: members[absent].sum())))
+    def in_place_of(self, absent: int) -> Words:
+        """The parts that one server draws for so many agents that are not in a step's set."""
+        return discrete_gaussian(self._scales * math.sqrt(absent))
 
-    def received(self, sums: Words, absent: Mask) -> tuple[Mapping[str, Array], Mapping[str, Array]]:
+    def received(self, sums: Words, absent: Mask) -> tuple[dict[str, Array], dict[str, Array]]:
         """Each mechanism's noisy sum of terms, and the factor on its sigma. The arguments have a row for each step.
 
         With m of n agents absent, the sum has n - m + k m parts, since each of the k servers has stood in for them.
         """
-        values, extra = sums.view(np.int64) * self.spacing, max(self._servers - 1, 0)
-        signals = {name: values[:, one.channels] for name, one in self._mechanisms.items()}
-        factors = {
-            name: np.sqrt(1 + extra * absent[:, one.members].mean(axis=1))
-            for name, one in self._mechanisms.items()
-        }
-        return signals, factors
+        values = sums.view(np.int64) * self.spacing
+        factors = np.sqrt(1 + max(self._servers - 1, 0) * absent.mean(axis=1))
+        return {name: values[:, at] for name, at in self._spans.items()}, dict.fromkeys(self._spans, factors)
 
-    def _by_channel(self, count: Callable[[Mask], float]) -> Array:
-        counts = np.empty(self.width)
-        for channels, members in self._mechanisms.values():
-            counts[channels] = count(members)
-        return counts
 
-    def _require_usable(self, split: Split, name: str, sigma: Array, channels: slice) -> None:
-        place = split.program.wiring.place("blocks", name)
-        if not sigma.all() or split.program.wiring.drivers[Port(name, "in")] not in split.plan.privacy_flow.raw:
+def _require_drawn_by_agents(split: Split, servers: int) -> None:
+    drawings, wiring = split.plan.guarantee.drawings, split.program.wiring
+    for name, sigma in split.private.sigmas.items():
+        place = wiring.place("blocks", name)
+        if name not in drawings or not sigma.all():
             raise InputError(f"in a job, '{name}' must add noise to measurements, on every channel", place=place)
-        if self._owners is not None and (self._owners[channels] < 0).any():
-            raise InputError(
-                f"'{name}' needs a trusted aggregator: not each of its channels is one agent's own",
-                cure="Give it 'colluding: 1', so that the agents draw its noise in parts.",
-                place=place,
-            )
+        if drawings[name].by == "aggregator":
+            cure = "Give it 'colluding: 1', so that the agents draw its noise in parts."
+            raise InputError(f"'{name}' needs a trusted aggregator, and a job has none", cure=cure, place=place)
+    ways = {one.by for one in drawings.values()}
+    if len(ways) > 1:
+        raise InputError("a job cannot yet have both input perturbation and a mechanism with 'colluding'")
+    if ways == {"each"} and servers:
+        raise InputError("under input perturbation there are no servers", cure="Leave out --server.")
+    if ways == {"parts"} and servers < 2:
+        cause = "with 'colluding', a job needs two servers or more: one alone would see every agent's term"
+        raise InputError(cause, cure="Name each with --server.")
 
 
 def discrete_gaussian(scales: Array) -> Words:

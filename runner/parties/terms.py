@@ -29,6 +29,8 @@ class AgentTerms:
 
     def __init__(self, split: Split) -> None:
         self._split, wiring = split, split.program.wiring
+        if not split.private.sigmas:
+            raise InputError("this topology publishes nothing from measurements, so it needs no parties")
         self._inputs = [wiring.drivers[Port(name, "in")] for name in split.private.sigmas]
         others = split.program.parts.keys() - _needed(split)
         self._program = program = behind(split.program, self._inputs, given=others)
