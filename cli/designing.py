@@ -11,7 +11,7 @@ import typer
 from dpblocks.base.digits import span
 from dpblocks.base.errors import InputError
 from dpblocks.base.files import check_destination, replacing
-from dpblocks.cli import options, output
+from dpblocks.cli import options, output, party
 
 if TYPE_CHECKING:
     from dpblocks.design.solve import Options
@@ -39,9 +39,11 @@ def check(
     plugins: options.Plugins = None,
     as_json: options.Json = False,
 ) -> None:
-    """Validate a scenario and state its privacy guarantee."""
+    """Validate a scenario or a job, and state its privacy guarantee."""
     from dpblocks.graphs.compile.plan_json import agent_facts, guarantee_facts
 
+    if party.is_job(source):
+        return party.check_job(Path(source), bool(topologies or settings or plugins), as_json)
     scenario = options.open_scenario(source, topologies, settings, plugins)
     with output.design_options(repeats=True) as solving:
         plans = {name: plan for _, name, plan in _planned([({}, scenario)], solving)}

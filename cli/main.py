@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from dpblocks.base.errors import DpblocksError
-from dpblocks.cli import analyzing, authoring, designing, drawing, editing, ledger, releasing, running
+from dpblocks.cli import analyzing, authoring, designing, drawing, editing, ledger, party, releasing, running
 from dpblocks.cli.output import warn
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ for command in (
     *(authoring.new, authoring.list_, authoring.schema, editing.edit),
 ):
     app.command(command.__name__.removesuffix("_"))(command)
+app.add_typer(party.app, name="party")
 
 
 def _show_version(asked: bool) -> None:

@@ -6,6 +6,7 @@ value has a say in them: one that is too large is clipped, and only the agent's 
 
 from __future__ import annotations
 
+import math
 import os
 import secrets
 import time as clock
@@ -124,7 +125,9 @@ class AgentParty:
                 )
             last = job.times.last_until(to)
             if last > job.times.current():
-                raise InputError(f"--to is {to}, which is still to come", cure="What is sent for a step is final.")
+                raise InputError(
+                    f"--to is {to}, which is still to come", cure="What is sent for a step is final."
+                )
             end = data.end if data.end and last == job.times.count - 1 else str(to)
             data = data.model_copy(update={"end": end})
         elif history is None:  # it fixes the steps, which the rows would otherwise do
@@ -143,7 +146,10 @@ class AgentParty:
                 record.add(step, sender.signed(step, self._body(step, values)))
         record.add_receipt(receipt := uuid.uuid4().hex)
         if self._ledger and record.count():
-            name, what = f"{job.scenario.name}, {job.topology}, as {sender.public.name}", hidden(job.guarantee, job.data)
+            name, what = (
+                f"{job.scenario.name}, {job.topology}, as {sender.public.name}",
+                hidden(job.guarantee, job.data),
+            )
             entry = ledgers.Entry(name=name, mu=sender.mu, hidden=what, steps=record.count(), digest=receipt)
             with ledgers.charging(self._ledger, entry, record):
                 record.save()
@@ -171,6 +177,9 @@ class AgentParty:
                 pass
         except LostRecord:
             start_record(sender.record_path, sender.public)
+            with opened(sender.record_path, sender.public, self._job.digest) as record:
+                record.join(math.hypot(sender.mu, sender.mu))
+                record.save()
 
     def _took_back(self, record: Record, step: int) -> bool:
         """A report that the transport still has need not be made twice."""

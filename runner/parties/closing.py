@@ -77,7 +77,9 @@ class Closing:
             self._due, self._deadline = due, time.monotonic() + self._wait
 
 
-def keep_working(channel: Channel, work: Callable[[], bool], is_waiting: Callable[[], bool], follow: bool) -> None:
+def keep_working(
+    channel: Channel, work: Callable[[], bool], is_waiting: Callable[[], bool], follow: bool
+) -> None:
     """Call `work` as messages arrive, until it says that all is done, or there is no more reason to wait."""
     while not work() and (follow or is_waiting()):
         channel.transport.wait(LONGEST_SLEEP)

@@ -99,7 +99,9 @@ class Job:
             raise not_a(JOB, self.path)
         self.publisher = publishers[0] if publishers else None
         _require_distinct([*self.agents, *self.servers, *publishers])
-        self.positions = {key.fingerprint: (kind, at) for kind, keys in self.senders.items() for at, key in enumerate(keys)}
+        self.positions = {
+            key.fingerprint: (kind, at) for kind, keys in self.senders.items() for at, key in enumerate(keys)
+        }
         self.mu = np.concatenate([self.guarantee.agents[block] for block in self.plan.rosters])
 
     def time(self, step: int) -> str:
@@ -127,7 +129,9 @@ class Job:
 
     def protocol(self) -> list[str]:
         """The lines that a statement has only if separate parties made the release."""
-        servers = f" Its servers are {', '.join(repr(one.name) for one in self.servers)}." * bool(self.servers)
+        servers = f" Its servers are {', '.join(repr(one.name) for one in self.servers)}." * bool(
+            self.servers
+        )
         largest = span(self.noise.largest, lambda end: f"{end:.3g}")
         return [
             f"Job: {self.hash}.{servers}",
@@ -180,7 +184,9 @@ def setup(
     def found(names: Sequence[str]) -> list[dict[str, str]]:
         paths = [key_path(folder, name, ".pub") for name in names]
         if lacking := [path.stem for path in paths if not path.is_file()]:
-            listed = ", ".join(map(quote, lacking[:10])) + f" and {len(lacking) - 10:,} more" * (len(lacking) > 10)
+            listed = ", ".join(map(quote, lacking[:10])) + f" and {len(lacking) - 10:,} more" * (
+                len(lacking) > 10
+            )
             cure = "Each party runs 'dpblocks party keygen NAME --keys DIR', and sends you NAME.pub."
             raise InputError(f"{folder} has no public key for {listed}", cure=cure)
         return [read_public(path).as_json() | {"name": name} for name, path in zip(names, paths, strict=True)]
@@ -239,7 +245,10 @@ def _refuse_code(tree: Mapping[str, Any]) -> None:
     subsystems = tree.get("subsystems") or {}
     for section in (tree, *subsystems.values(), *(tree.get("topologies") or {}).values()):
         for name, block in (section.get("blocks") or {}).items() if isinstance(section, dict) else ():
-            if any(isinstance(one, str) and one in installed() and one not in subsystems for one in block.values()):
+            if any(
+                isinstance(one, str) and one in installed() and one not in subsystems
+                for one in block.values()
+            ):
                 raise _code_refusal(f"{quote(name)} is of a type from outside the library")
 
 

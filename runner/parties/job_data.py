@@ -32,7 +32,11 @@ class JobData(DataFormat):
         """No agent knows how many rows a person has at the others."""
         if self.limits is None:
             return None
-        clipped = ", with each value clipped to [{:g}, {:g}]".format(*self.limits.value) if self.limits.value else ""
+        clipped = (
+            ", with each value clipped to [{:g}, {:g}]".format(*self.limits.value)
+            if self.limits.value
+            else ""
+        )
         return (
             f"Whether any one person, identified by the column {quote(self.person)}, is in one agent's table at all. "
             f"At each agent only a person's first {self.limits.rows:,} row(s) count, and at most "
@@ -68,9 +72,13 @@ def agent_names(data: DataFormat, plan: Plan) -> Sequence[str]:
     names = flat(data.agents) or model_names(roster) or [columns[at] for at in starts(sizes) if columns]
     if len(names) != len(sizes):
         cure = "Give each agent a 'name', or list their codes under 'data: agents'."
-        raise InputError(f"a job needs a name for each of its {len(sizes):,} agent(s), to find its key", cure=cure)
+        raise InputError(
+            f"a job needs a name for each of its {len(sizes):,} agent(s), to find its key", cure=cure
+        )
     if not (columns or data.agent) and len(sizes) > 1:
-        raise InputError(f"the model has {len(sizes):,} agents, so 'data' needs 'agent', the column of their codes")
+        raise InputError(
+            f"the model has {len(sizes):,} agents, so 'data' needs 'agent', the column of their codes"
+        )
     return names
 
 
@@ -80,7 +88,10 @@ def own_records(
     """One agent's rows of a table. The others' are dropped before their times or values are read."""
     data, population = in_model_order(data, plan.rosters, None), joined_roster(plan.rosters).population
     first, width = int(population.measurements[:agent].sum()), int(population.measurements[agent])
-    own: dict[str, object] = {"gaps": "missing", "measurements": data.measurements and data.measurements[:width]}
+    own: dict[str, object] = {
+        "gaps": "missing",
+        "measurements": data.measurements and data.measurements[:width],
+    }
     if data.columns:
         own["columns"] = flat(data.columns)[first : first + width]
     elif data.agent:

@@ -49,7 +49,9 @@ class JobTimes:
     def history(self, last: int, agents: tuple[str, ...]) -> History:
         """That of a release which has come as far as this step."""
         (first,), (key,), grid = self.keys(range(1)), self.keys(range(last, last + 1)), self._grid
-        return History(agents=agents, clock=grid.clock, step=str(grid.step), first=first, last=key, old_last=None)
+        return History(
+            agents=agents, clock=grid.clock, step=str(grid.step), first=first, last=key, old_last=None
+        )
 
     def step_at(self, time: object) -> int:
         """The step of a measurement with this time."""

@@ -35,12 +35,16 @@ class NoiseParts:
         sigmas, guarantee = split.private.sigmas, split.plan.guarantee
         _require_drawn_by_agents(split, servers)
         ends = np.cumsum([len(one) for one in sigmas.values()]).tolist()
-        self._spans = {name: slice(end - len(sigmas[name]), end) for name, end in zip(sigmas, ends, strict=True)}
+        self._spans = {
+            name: slice(end - len(sigmas[name]), end) for name, end in zip(sigmas, ends, strict=True)
+        }
         self._servers, self.width = servers, ends[-1]
         self._owners = None if servers else terms.owners()
         if self._owners is not None and (self._owners < 0).any():
             raise InputError("under input perturbation, each channel of the noise must be one agent's own")
-        summed, sent = (len(split.widths), self.width) if self._owners is None else (1, np.bincount(self._owners).max())
+        summed, sent = (
+            (len(split.widths), self.width) if self._owners is None else (1, np.bincount(self._owners).max())
+        )
 
         needed = np.concatenate([one / guarantee.drawings[name].excess for name, one in sigmas.items()])
         drift = MU_FROM_ROUNDING * min(guarantee.mu or 1, 1) / math.sqrt(steps * sent)
@@ -82,10 +86,14 @@ def _require_drawn_by_agents(split: Split, servers: int) -> None:
     for name, sigma in split.private.sigmas.items():
         place = wiring.place("blocks", name)
         if name not in drawings or not sigma.all():
-            raise InputError(f"in a job, '{name}' must add noise to measurements, on every channel", place=place)
+            raise InputError(
+                f"in a job, '{name}' must add noise to measurements, on every channel", place=place
+            )
         if drawings[name].by == "aggregator":
             cure = "Give it 'colluding: 1', so that the agents draw its noise in parts."
-            raise InputError(f"'{name}' needs a trusted aggregator, and a job has none", cure=cure, place=place)
+            raise InputError(
+                f"'{name}' needs a trusted aggregator, and a job has none", cure=cure, place=place
+            )
     ways = {one.by for one in drawings.values()}
     if len(ways) > 1:
         raise InputError("a job cannot yet have both input perturbation and a mechanism with 'colluding'")
@@ -111,5 +119,7 @@ def _sampler(scale: float) -> Callable[[list[int]], list[int]]:
 
     mod.enable_features("contrib")  # where OpenDP keeps its Gaussian
     space = domains.vector_domain(domains.atom_domain(T="i64"))
-    sampler: Callable[[list[int]], list[int]] = measurements.make_gaussian(space, metrics.l2_distance(T=float), scale)
+    sampler: Callable[[list[int]], list[int]] = measurements.make_gaussian(
+        space, metrics.l2_distance(T=float), scale
+    )
     return sampler

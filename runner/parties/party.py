@@ -34,7 +34,9 @@ def keygen(name: str, keys: str | os.PathLike[str]) -> str:
     with locked(secret):
         for path in (secret, public, record):
             if path.exists():
-                raise InputError(f"{path} exists", cure="A key is never replaced. Choose another name or folder.")
+                raise InputError(
+                    f"{path} exists", cure="A key is never replaced. Choose another name or folder."
+                )
         key = SecretKey(name)
         start_record(record, key.public)
         for path, content, mode in zip((secret, public), key.files(), (OWNER_ONLY, 0o666), strict=True):
@@ -124,11 +126,15 @@ class Sender:
 
     def sent_unrecorded(self, step: int) -> bytes | None:
         """This party's message for a step that its record lacks. The transport may hide it, so this only helps."""
-        return next((one.content for _, one in self._channel.received(self._kind, step, sender=self.index)), None)
+        return next(
+            (one.content for _, one in self._channel.received(self._kind, step, sender=self.index)), None
+        )
 
     def require_unsent(self, step: int) -> None:
         if self.sent_unrecorded(step):
-            raise LostRecord(f"lacks the {self._kind} that was sent for {self._job.time(step)}, so it is an older copy")
+            raise LostRecord(
+                f"lacks the {self._kind} that was sent for {self._job.time(step)}, so it is an older copy"
+            )
 
     def send(self, step: int, content: bytes) -> None:
         name = f"{self.index}-{messages.tag_of(content):016x}"
@@ -156,4 +162,6 @@ class Sender:
             "backup. Make a new key, and set up a new job.",
             CONTROL: "A second control for a step could split the agents. Make a new key, and set up a new job.",
         }
-        return PrivacyError(f"{self.record_path}, the record of what this key has sent, {fault}", cure=cure[self._kind])
+        return PrivacyError(
+            f"{self.record_path}, the record of what this key has sent, {fault}", cure=cure[self._kind]
+        )

@@ -56,7 +56,9 @@ class Record:
         return dict(self.sent(range(step, step + 1))).get(step)
 
     def count(self) -> int:
-        return int(self._database.execute("SELECT count(*) FROM sent WHERE job = ?", (self._job,)).fetchone()[0])
+        return int(
+            self._database.execute("SELECT count(*) FROM sent WHERE job = ?", (self._job,)).fetchone()[0]
+        )
 
     def add(self, step: int, message: bytes) -> None:
         self._database.execute("INSERT INTO sent VALUES (?, ?, ?)", (self._job, step, message))

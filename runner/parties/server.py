@@ -22,13 +22,20 @@ class ServerParty:
     """
 
     def __init__(
-        self, job: Job, key: str | os.PathLike[str], via: Via, *, accept: str | None = None, tell: Tell | None = None
+        self,
+        job: Job,
+        key: str | os.PathLike[str],
+        via: Via,
+        *,
+        accept: str | None = None,
+        tell: Tell | None = None,
     ) -> None:
         self._job, self._channel = job, Channel(job, via, tell)
         self._sender = Sender(self._channel, key, ANSWER)
         self._sender.take_part(accept)
         self._next, self._answered = self._sender.send_again(range(job.times.count)), 0
         self._lacking: str | None = None
+        self._tally: Tally | None = None
 
     def sum(self, to: object = None, *, wait: float = 0, follow: bool = False) -> int:
         """Answer every step that can be, up to the time `to`. Returns how many.
@@ -78,12 +85,17 @@ class ServerParty:
         proposal = next((one for _, one in channel.received(ANSWER, step) if one.header.sender == 0), None)
         if proposal is None:
             return
-        wanted, tally = messages.words(proposal.body)[: len(job.agents)], Tally(channel, step, self._share)
+        wanted = messages.words(proposal.body)[: len(job.agents)]
+        if self._tally is None or self._tally.step != step:
+            self._tally = Tally(channel, step, self._share)
+        tally = self._tally
         tally.gather(wanted)
         if len(lacking := np.flatnonzero(tally.tags != wanted)):
             self._lacking = job.agents[lacking[0]].name
             more = f" and {len(lacking) - 1:,} more" * (len(lacking) > 1)
-            channel.tell(f"{job.time(step)} is not answered yet: no valid share has come from '{self._lacking}'{more}.")
+            channel.tell(
+                f"{job.time(step)} is not answered yet: no valid share has come from '{self._lacking}'{more}."
+            )
         else:
             self._answer(tally)
 
@@ -93,7 +105,9 @@ class ServerParty:
             if (content := record.message(step)) is None:  # or another process with this key has answered
                 sender.require_unsent(step)
                 total = tally.total + self._job.noise.in_place_of(int((tally.tags == 0).sum()))
-                record.add(step, content := sender.signed(step, messages.packed(np.append(tally.tags, total))))
+                record.add(
+                    step, content := sender.signed(step, messages.packed(np.append(tally.tags, total)))
+                )
                 record.save()
                 self._answered += 1
             while record.message(self._next):

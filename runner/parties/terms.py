@@ -37,7 +37,9 @@ class AgentTerms:
         names = dict.fromkeys(port.block for port in program.order if port.block not in split.owners)
         self._stage = StageProgram(program, [BlockGroup.of(program, [one], names, ()) for one in names], {})
         self._sigma = np.concatenate(list(split.private.sigmas.values()))
-        self._largest = LARGEST_MEASUREMENT * np.min(list(steps_of_one_sigma(split.plan.program).values()), axis=0)
+        self._largest = LARGEST_MEASUREMENT * np.min(
+            list(steps_of_one_sigma(split.plan.program).values()), axis=0
+        )
         self._starts = starts(split.widths)
         self.block_steps = max(BLOCK_VALUES // sum(map(program.width, program.order)), 1)
 
@@ -71,7 +73,9 @@ class AgentTerms:
     def _evaluated(self, steps: range, times: Sequence[str], y: Array) -> Array:
         present = self._split.present(np.zeros((len(y), len(self._starts)), bool))
         parts = self._program.parts.items()
-        terms = {name: terms_over_steps(one.terms, steps) for name, one in parts if one.is_linear and one.terms}
+        terms = {
+            name: terms_over_steps(one.terms, steps) for name, one in parts if one.is_linear and one.terms
+        }
         block, values = TimeBlock(steps, times, present, terms, {}, {}), measured(y, present)
         for _ in RecordStepper(self._stage, 1, other_draws).step_through(block, values):
             raise AssertionError("no wire leaves this stage")
@@ -84,12 +88,18 @@ def _needed(split: Split) -> set[str]:
     private = split.private.program.parts.keys() - mechanisms.keys() - split.owners.keys()
     needed = set()
     for name in sorted(private):
-        behind_it = {} if program.parts[name].is_linear else behind(program, program.wiring.feeding(name)).parts
+        behind_it = (
+            {} if program.parts[name].is_linear else behind(program, program.wiring.feeding(name)).parts
+        )
         for one in (name, *behind_it):
             widths = program.parts[one].widths
             if one not in split.owners and (widths[STATE] or widths[NOISE]):
                 what = "it has memory" if widths[STATE] else "it is random"
-                because = what if one == name else f"it is not linear, and reads '{one}', which the agents cannot compute"
+                because = (
+                    what
+                    if one == name
+                    else f"it is not linear, and reads '{one}', which the agents cannot compute"
+                )
                 raise InputError(
                     f"'{name}' cannot stand before the noise in a job: {because}",
                     cure="Move it after the noise. Each agent computes its term from its present y alone.",

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -26,6 +26,12 @@ from dpblocks.theory.gaussian_dp import Privacy, epsilon_at
 
 FORMAT_VERSION = 1
 PATIENCE = 10.0  # seconds; a job holds the lock only while it saves its state
+
+
+class Receipts(Protocol):
+    """A release's state, or an agent's record of what it sent."""
+
+    def has(self, receipt: str | None) -> bool: ...
 
 
 class Entry(BaseModel):
@@ -133,7 +139,7 @@ def places_of(path: Path, state: Path) -> tuple[str, ...]:
     return (str(path.resolve()),)
 
 
-def charged(path: Path, entry: Entry, store: Store) -> tuple[Ledger, Ledger]:
+def charged(path: Path, entry: Entry, store: Receipts) -> tuple[Ledger, Ledger]:
     """The ledger as it is, and with this release charged or brought up to date. Nothing is written."""
     ledger = load(path)
     entries = list(ledger.releases)
@@ -154,7 +160,7 @@ def charged(path: Path, entry: Entry, store: Store) -> tuple[Ledger, Ledger]:
 
 
 @contextmanager
-def charging(path: Path, entry: Entry, store: Store) -> Iterator[None]:
+def charging(path: Path, entry: Entry, store: Receipts) -> Iterator[None]:
     """Around the saving of a state: the cap is checked before it, and the ledger written after it.
 
     A job that ends in between leaves a state with steps that have not gone out. The next call charges for those very
@@ -182,5 +188,5 @@ def refund(path: Path, receipt: str) -> None:
             ledger.model_copy(update={"releases": others}).save(path)
 
 
-def _position(ledger: Ledger, store: Store) -> int | None:
+def _position(ledger: Ledger, store: Receipts) -> int | None:
     return next((at for at, entry in enumerate(ledger.releases) if store.has(entry.digest)), None)

@@ -15,6 +15,7 @@ import numpy as np
 from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.design.solve import Options
 from dpblocks.graphs.compile.compiler import compile_diagram, compile_stored
+from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.privacy.guarantee import Guarantee
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.diagram import Diagram
@@ -74,20 +75,23 @@ class Release:
     ) -> None:
         self._scenario = Scenario.of(study)
         self._times = time_format(self._scenario.data, interval)
-        self.topology, diagram = _chosen(self._scenario, topology)
+        self.topology, diagram = chosen_topology(self._scenario, topology)
         self._opendp, self._path = require_opendp(), None if state is None else Path(state).absolute()
         require_apart([Path(one) for one in (state, ledger) if one is not None], [])
         self._ledger = None if ledger is None else Path(ledger).absolute()
         if ledger is not None:
             ledgers.load(Path(ledger))
-        self._state, self._in_memory = State(Header(fingerprint=fingerprint(diagram), steps=0), {}), Store()
+        self._state, self._in_memory = (
+            State(Header(fingerprint=self._fingerprint(diagram), steps=0), {}),
+            Store(),
+        )
         with self._opened() as store:
             saved = store.saved
         if saved:
             plan = compile_stored(diagram, saved.arrays["D"], saved.arrays["sigma"])
         else:
-            plan = compile_diagram(diagram, _solving).finished()
-        self._plan, self._publisher, self._columns = plan, Publisher(plan), Columns(plan)
+            plan = self._first_plan(diagram, _solving)
+        self._plan, self._publisher, self._columns = plan, self._publisher_for(plan), Columns(plan)
         self._columns.layout("")
         matrices = saved.arrays["D"] if saved else plan.designed_matrices
         self._design = {"D": matrices, "sigma": self._publisher.sigmas}
@@ -180,6 +184,16 @@ class Release:
             return frames.like_source(found, path, self._scenario.data)
 
         return self._publish(read, {"selection": selection} if selection else {}, present, _progress, history)
+
+    def _fingerprint(self, diagram: Diagram) -> str:
+        """The publisher of a job overrides this method and the next two."""
+        return fingerprint(diagram)
+
+    def _first_plan(self, diagram: Diagram, solving: Options | None) -> Plan:
+        return compile_diagram(diagram, solving).finished()
+
+    def _publisher_for(self, plan: Plan) -> Publisher:
+        return Publisher(plan)
 
     def _publish(
         self,
@@ -315,7 +329,7 @@ class Release:
             raise
 
 
-def _chosen(scenario: Scenario, topology: str | None) -> tuple[str, Diagram]:
+def chosen_topology(scenario: Scenario, topology: str | None) -> tuple[str, Diagram]:
     diagrams = (scenario if topology is None else scenario.only(topology)).topologies
     if len(diagrams) > 1:
         raise InputError(

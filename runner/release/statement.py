@@ -38,6 +38,7 @@ def statement(
     topology: str,
     opendp: str,
     run_by: Literal["operator", "parties"] = "operator",
+    protocol: Sequence[str] = (),
 ) -> str:
     """The text for a release of this scenario and topology, whose noise came from this version of OpenDP."""
     split, guarantee = schedule.split, schedule.split.plan.guarantee
@@ -71,6 +72,7 @@ def statement(
         f"Taken as public: {_public(schedule.gains.dropped, data)}",
         "Not covered: Rounding in the arithmetic before the noise, and any other release from the same "
         "measurements, which spends the budget again.",
+        *protocol,
         *(f"Note: {note}" for note in caveats),
     ]
     title = f"Privacy statement for '{scenario}', topology '{topology}', by dpblocks {version('dpblocks')}"

@@ -60,7 +60,7 @@ class Store:
     def __init__(self, path: Path | None = None, is_in_file: bool = False) -> None:
         self._path, self._is_in_file = path, is_in_file
         if path and is_in_file:
-            self._database = _connect(path)
+            self._database = connect(path)
         else:
             self._database = sqlite3.connect(":memory:", check_same_thread=False)
             self._database.executescript(SCHEMA)
@@ -101,7 +101,7 @@ class Store:
         if self._is_in_file:
             sync_name(self._path)  # the removal of SQLite's journal is what commits
         else:
-            with written(self._path, OWNER_ONLY) as draft, closing(_connect(draft)) as copy:
+            with written(self._path, OWNER_ONLY) as draft, closing(connect(draft)) as copy:
                 copy.execute("PRAGMA journal_mode = OFF")
                 self._database.backup(copy)
 
@@ -164,7 +164,7 @@ def _require_known(version: int, path: Path) -> None:
         raise InputError(f"{path} was written by a newer dpblocks", cure="Upgrade dpblocks.")
 
 
-def _connect(path: Path) -> sqlite3.Connection:
+def connect(path: Path) -> sqlite3.Connection:
     """Without SQLite's own locks, which some file systems lack: the caller holds ours."""
     return sqlite3.connect(f"file:{quote(os.fsencode(path.resolve()), safe='')}?mode=rw&nolock=1", uri=True)
 
