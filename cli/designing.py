@@ -43,7 +43,8 @@ def check(
     from dpblocks.graphs.compile.plan_json import agent_facts, guarantee_facts
 
     if party.is_job(source):
-        return party.check_job(Path(source), bool(topologies or settings or plugins), as_json)
+        party.check_job(Path(source), bool(topologies or settings or plugins), as_json)
+        return
     scenario = options.open_scenario(source, topologies, settings, plugins)
     with output.design_options(repeats=True) as solving:
         plans = {name: plan for _, name, plan in _planned([({}, scenario)], solving)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -232,7 +233,8 @@ def check_job(path: Path, is_changed: bool, as_json: bool) -> None:
         raise InputError("a job is frozen, so --topology, --set and --plugin do not apply to it")
     job = Job(path)
     if not as_json:
-        return _show(job, math.inf)
+        _show(job, sys.maxsize)
+        return
     facts = guarantee_facts(job.plan) | {"agents": agent_facts(job.plan), "notes": list(job.plan.notes)}
     keys = [{"role": role, "name": key.name, "fingerprint": key.fingerprint} for role, key in job.parties()]
     own = {"hash": job.hash, "steps": job.times.count, "largest": job.noise.largest.tolist(), "parties": keys}
@@ -249,10 +251,10 @@ def _joining(path: Path, via: str) -> Iterator[tuple[Job, Transport]]:
         yield job, transport
 
 
-def _show(job: Job, most: float) -> None:
+def _show(job: Job, most: int) -> None:
     output.say("\n".join(job.description()))
     keys = list(job.parties())
-    for role, key in keys if len(keys) <= most else keys[: int(most)]:
+    for role, key in keys[:most]:
         output.say(f"  {key.fingerprint}  {role}  {key.name}")
     if len(keys) > most:
         output.say(f"  and {len(keys) - most:,} more, which 'dpblocks check {job.path}' lists")

@@ -93,6 +93,8 @@ class AgentParty:
         if job.data.person:
             cure = "Pass the rows of the events to 'report'."
             raise PrivacyError("a step's totals would bypass the limits on each person's rows", cure=cure)
+        if job.data.cumulative:
+            raise InputError("with 'cumulative', pass a table of the running totals to 'report'")
         step, values = job.times.step_at(time), measurement(y, job.split.widths[[sender.index]])
         with sender.record() as record:
             is_new = record.message(step) is None and not np.isnan(values).any()
@@ -131,7 +133,7 @@ class AgentParty:
             end = data.end if data.end and last == job.times.count - 1 else str(to)
             data = data.model_copy(update={"end": end})
         elif history is None:  # it fixes the steps, which the rows would otherwise do
-            history = job.times.history(0, ())
+            history = job.times.history(-1)
         return own_records(frames.as_frame(table), data, job.plan, sender.index, sender.public.name, history)
 
     def _record(self, record: Record, steps: Sequence[int], y: Array) -> None:
@@ -153,7 +155,7 @@ class AgentParty:
             entry = ledgers.Entry(name=name, mu=sender.mu, hidden=what, steps=record.count(), digest=receipt)
             with ledgers.charging(self._ledger, entry, record):
                 record.save()
-        elif steps or self._is_record_new:
+        elif steps or self._is_record_new or job.data.cumulative:
             record.save()
         if clipped:
             self._channel.tell(

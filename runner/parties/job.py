@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from dpblocks.base.digits import rounded_up, span
+from dpblocks.base.digits import rounded_down, rounded_up, span
 from dpblocks.base.errors import InputError, Place, PrivacyError, quote
 from dpblocks.base.files import check_destination, write_all
 from dpblocks.blocks.block import is_library
@@ -93,9 +93,12 @@ class Job:
         self.noise = NoiseParts(self.split, self.terms, len(self.servers), self.times.count)
         self.controls = controls(self.plan)
         self.senders = {REPORT: self.agents, ANSWER: self.servers, CONTROL: publishers}
-        if [one.name for one in self.agents] != list(agent_names(self.data, self.plan)):
-            raise not_a(JOB, self.path)
-        if len(publishers) != bool(self.controls):
+        if (
+            [one.name for one in self.agents] != list(agent_names(self.data, self.plan))
+            or len(publishers) != bool(self.controls)
+            or (matrices.keys(), sigmas.keys())
+            != (self.plan.designed_matrices.keys(), self.split.private.sigmas.keys())
+        ):
             raise not_a(JOB, self.path)
         self.publisher = publishers[0] if publishers else None
         _require_distinct([*self.agents, *self.servers, *publishers])
@@ -132,11 +135,16 @@ class Job:
         servers = f" Its servers are {', '.join(repr(one.name) for one in self.servers)}." * bool(
             self.servers
         )
-        largest = span(self.noise.largest, lambda end: f"{end:.3g}")
+        largest = span(self.noise.largest, lambda end: f"{rounded_down(end, 3):.3g}")
+        dropouts = (
+            "Dropouts: Each server draws the noise of a missing agent. With m of the n agents missing, the variance is "
+            f"1 + {len(self.servers) - 1} m / n times that stated above. The filters and the intervals follow it."
+        )
         return [
             f"Job: {self.hash}.{servers}",
             f"Grid: The noise is drawn on integers. Over the job's {self.times.count:,} step(s), rounding to them adds "
             f"under 1e-6 to mu. An agent's term is clipped at a size of {largest}.",
+            *([dropouts] if self.servers else []),
             f"Not promised: {NOT_PROMISED}",
         ]
 

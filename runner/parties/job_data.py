@@ -17,7 +17,7 @@ from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.reader import ONLY_AGENT, Records, read_records
 from dpblocks.theory.arrays import starts
 
-NOT_YET = ("settles", "active", "cumulative", "inputs")
+NOT_YET = ("settles", "active", "inputs")
 
 
 class JobData(DataFormat):

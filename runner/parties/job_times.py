@@ -46,12 +46,10 @@ class JobTimes:
     def steps_of(self, keys: tuple[int, ...]) -> Indices:
         return self._grid.nearest_slots(self._grid.step.positions(np.array(keys)))
 
-    def history(self, last: int, agents: tuple[str, ...]) -> History:
+    def history(self, last: int) -> History:
         """That of a release which has come as far as this step."""
         (first,), (key,), grid = self.keys(range(1)), self.keys(range(last, last + 1)), self._grid
-        return History(
-            agents=agents, clock=grid.clock, step=str(grid.step), first=first, last=key, old_last=None
-        )
+        return History(agents=(), clock=grid.clock, step=str(grid.step), first=first, last=key, old_last=None)
 
     def step_at(self, time: object) -> int:
         """The step of a measurement with this time."""

@@ -152,7 +152,7 @@ class Sender:
     def _spent(self, *others: float) -> str:
         mu, delta = math.hypot(self.mu, *others), self._job.guarantee.delta
         assert delta is not None
-        return f"mu is {rounded_up(mu, 4):.4g}, and epsilon is {rounded_up(epsilon_at(mu, delta), 4):.4g} at delta {delta:g}"
+        return f"mu is {rounded_up(mu):.4g}, and epsilon is {rounded_up(epsilon_at(mu, delta)):.4g} at delta {delta:g}"
 
     def _refusal(self, fault: str) -> PrivacyError:
         cure = {

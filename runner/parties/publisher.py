@@ -25,7 +25,7 @@ from dpblocks.runner.release.publisher import Publisher
 from dpblocks.runner.release.release import Release
 from dpblocks.runner.release.state import Header
 from dpblocks.runner.release.statement import statement
-from dpblocks.tabular.records.reader import Records
+from dpblocks.tabular.records.reader import Records, Steps
 from dpblocks.theory.arrays import Array, Mask
 
 BATCH_VALUES = 1 << 20  # steps times measurements, which bounds the memory
@@ -234,7 +234,9 @@ class _JobRelease(Release):
 
     def _published_from(self, steps: range, y: Array, whole: bool) -> Published:
         times, column = self._job.times, self._job.data.time_column
-        records = Records(times.labels(steps), times.keys(steps), y, column, (), times.history(steps[-1], ()))
+        idle, history = np.zeros((len(steps), len(self._job.agents)), bool), times.history(steps[-1])
+        settled = Steps((), y[:0], idle[:0])
+        records = Records(times.labels(steps), times.keys(steps), y, column, (), history, idle, settled)
         return self._publish(lambda _: records, {}, lambda found, _: found, whole=whole)
 
     def _received(self, steps: range) -> tuple[dict[str, Array], dict[str, Array]]:
