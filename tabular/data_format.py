@@ -98,6 +98,10 @@ class DataFormat(BaseModel):
     )
     person: Text | None = Field(None, description="Events: the column that says which person a row is about.")
     limits: Limits | None = Field(None, description="Events: the most that one person may contribute.")
+    inputs: dict[Text, Texts] = Field(
+        {},
+        description="Public columns that give source blocks their values: one for each of a source's channels.",
+    )
     where: dict[Text, Texts] = Field({}, description="Keep only the rows with these values in these columns.")
     exclude: dict[Text, Texts] = Field(
         {}, description="Leave out the rows with these values in these columns."
@@ -174,6 +178,19 @@ class DataFormat(BaseModel):
         return self
 
     @model_validator(mode="after")
+    def _has_public_inputs(self) -> Self:
+        for key in ("absent", "person") if self.inputs else ():
+            if getattr(self, key) is not None:
+                raise ValueError(f"'inputs' does not go with '{key}': an input would show which rows exist")
+        if self.inputs and self.settles:
+            raise ValueError("'inputs' does not go with 'settles'")
+        for column in set(flat(self.inputs)) & {*flat(self.columns), *flat(self.measurements)}:
+            raise ValueError(
+                f"the column {quote(column)} is measured, so 'inputs' would publish it without noise"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _limits_each_person(self) -> Self:
         if self.person is None:
             if self.limits is not None:
@@ -229,7 +246,11 @@ class DataFormat(BaseModel):
     @property
     def caveats(self) -> tuple[str, ...]:
         """What the rows of the table give away, as far as these settings show. It is the same for every table."""
-        found = []
+        found = [
+            f"The column {quote(column)} is not protected: '{source}' takes its values as they are."
+            for source, columns in self.inputs.items()
+            for column in columns
+        ]
         if not self.hides_rows and self.duplicates == "sum":
             found.append(
                 "Rows are added up, but a step or an agent with no row counts as missing, and that is not hidden: "

@@ -54,6 +54,7 @@ class RecordedJob(Job):
     y: Array
     times: Sequence[str]
     notes: Sequence[str]
+    inputs: Mapping[str, Array]
 
     @staticmethod
     def of(plan: Plan, records: Records, run: RunSettings, replay: int | None) -> RecordedJob:
@@ -70,7 +71,7 @@ class RecordedJob(Job):
         run, signals, wanted = selection(replace(run, steps=steps), plan, replay)
         computed = behind(plan.program, plan.privacy_flow.published).order
         signals = {name: port for name, port in signals.items() if port in computed}
-        table = records.values, records.times, notes
+        table = records.values, records.times, notes, records.inputs
         job = RecordedJob(plan.program, "mse", run, signals, wanted, plan, *table)
         job.own.schedule.require_within_horizon(steps)
         if not job.outputs:
@@ -81,11 +82,11 @@ class RecordedJob(Job):
 
     @cached_property
     def own(self) -> Playback:
-        return Playback(self.plan, self.y, self.times, self.signals.values())
+        return Playback(self.plan, self.y, self.times, self.signals.values(), inputs=self.inputs)
 
     @cached_property
     def baseline(self) -> Playback:
-        return Playback(without_privacy(self.plan), self.y, self.times)
+        return Playback(without_privacy(self.plan), self.y, self.times, inputs=self.inputs)
 
     @cached_property
     def outputs(self) -> list[Port]:
@@ -133,7 +134,7 @@ class RecordedJob(Job):
 
     @property
     def identity(self) -> Any:
-        return self.y, list(self.plan.wiring.of_type(Publish).items())
+        return self.y, list(self.plan.wiring.of_type(Publish).items()), *self.inputs.items()
 
     @cached_property
     def has_exact_mean(self) -> bool:

@@ -1,6 +1,6 @@
 """Plays a record through the two stages of a release, with seeded noise and many runs. Nothing here is private."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -18,20 +18,31 @@ from dpblocks.theory.arrays import Array
 
 
 class Playback:
-    """One topology on the record y, whose steps are labelled by `times`.
+    """One topology on the record y, whose steps are labelled by `times`. `inputs` are as in `Records`.
 
     All memory is kept in `carried`, under names that start with `key`, so that another task can go on from there.
     """
 
-    def __init__(self, plan: Plan, y: Array, times: Sequence[str], logged: Collection[Port] = ()) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        y: Array,
+        times: Sequence[str],
+        logged: Collection[Port] = (),
+        *,
+        inputs: Mapping[str, Array] | None = None,
+    ) -> None:
         self.plan, self.y, self._times, self.split = plan, y, times, Split(plan, logged)
-        self.schedule = Schedule(self.split)
+        self.schedule, self._inputs = Schedule(self.split), inputs or {}
         self.errors = ErrorModel(self.schedule)
 
     def time_block(self, steps: range, carried: Carried, key: str) -> TimeBlock:
         gains, rows = self.schedule.gains, slice(steps.start, steps.stop)
         gains.recall(_recalled(carried, f"{key} gains "), steps.start)
-        block = self.schedule.advance(steps.start, self.split.absent(self.y[rows]), self._times[rows])
+        live = {name: one[rows] for name, one in self._inputs.items()}
+        block = self.schedule.advance(
+            steps.start, self.split.absent(self.y[rows]), self._times[rows], inputs=live
+        )
         carried |= {f"{key} gains {name}": one for name, one in gains.memory().items()}
         return block
 

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, quote
+from dpblocks.base.errors import InputError, Place, quote
 from dpblocks.blocks.library.sources import Source
 from dpblocks.graphs.program.program import Program
 from dpblocks.theory.arrays import Array
 
 
-def source_widths(program: Program, names: Iterable[object]) -> dict[str, int]:
+def source_widths(program: Program, names: Iterable[object], place: Place | None = None) -> dict[str, int]:
     """The channels of each of these blocks, which must be sources."""
     sources = {
         name: part.widths["out"]
@@ -25,6 +25,7 @@ def source_widths(program: Program, names: Iterable[object]) -> dict[str, int]:
             raise InputError(
                 f"{quote(name)} cannot be given live values: it is no Constant, Step, Sine or Table of this topology",
                 cure=f"Choose from: {', '.join(sources)}." if sources else "Add a Constant, and wire it in.",
+                place=place,
             )
     return {str(name): sources[str(name)] for name in names}
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from dpblocks.base.errors import InputError, quote
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.includes import bundled
 from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.runner.records.live_inputs import source_widths
 from dpblocks.runner.release import frames
 from dpblocks.tabular.cells import Cells
 from dpblocks.tabular.containers import Source
@@ -39,7 +41,14 @@ def time_format(data: DataFormat | None, interval: str | float | None) -> DataFo
     return data.model_copy(update={"step": stated})
 
 
-def one_row(y: Array, time: object, data: DataFormat, agents: Labels, history: History | None) -> Records:
+def one_row(
+    y: Array,
+    inputs: Mapping[str, Array],
+    time: object,
+    data: DataFormat,
+    agents: Labels,
+    history: History | None,
+) -> Records:
     """A table of one row. If `data` allows gaps, the steps since the last one come before it, empty."""
     cells = Cells("time", ",", ("time",), np.ones(1, np.intp), [str(time).strip()])
     try:
@@ -54,16 +63,43 @@ def one_row(y: Array, time: object, data: DataFormat, agents: Labels, history: H
     if history:  # it says nothing of the other steps that are published
         values[: bisect(line.keys, history.last)] = np.nan
     values[line.row_steps[0]] = y
-    return records_of(line, values, agents.roster, agents.codes)
+    is_own = np.arange(len(values))[:, None] == line.row_steps[0]
+    live = {name: np.where(is_own, one, np.nan) for name, one in inputs.items()}
+    return replace(records_of(line, values, agents.roster, agents.codes), inputs=live)
+
+
+def live_values(inputs: Mapping[str, Any] | None, plan: Plan, data: DataFormat | None) -> dict[str, Array]:
+    """One step's values of some sources, each with axes (1, channel)."""
+    if inputs is None:
+        return {}
+    if not isinstance(inputs, Mapping):
+        raise InputError("'inputs' must map the names of source blocks to their values")
+    if inputs and data and data.settles:
+        raise InputError("'inputs' does not go with 'settles' under 'data'")
+    found = {}
+    for name, width in source_widths(plan.program, inputs).items():
+        value = _numbers(inputs[name])
+        if value is None or value.size != width or not np.isfinite(value).all():
+            cure = "Leave it out to use the scenario's value."
+            raise InputError(f"the input '{name}' needs {width:,} finite number(s)", cure=cure)
+        found[name] = value.reshape(1, width)
+    return found
+
+
+def _numbers(given: Any) -> Array | None:
+    """A copy as floats, with NaN for any that is masked or None. None if they are not all real numbers."""
+    try:
+        if np.iscomplexobj(given):
+            return None
+        is_plain = type(given) is np.ndarray  # masks are slow
+        return np.array(given if is_plain else np.ma.filled(np.ma.asarray(given, float), np.nan), np.float64)
+    except (TypeError, ValueError, OverflowError):  # their messages quote the value
+        return None
 
 
 def measurement(y: Any, widths: Indices) -> Array:
     """One step's y as a vector, by position, given each agent's number of channels."""
-    y = frames.as_array(y) if frames.is_series(y) or frames.is_frame(y) else y
-    try:
-        values = None if np.iscomplexobj(y) else np.ma.filled(np.ma.asarray(y, dtype=np.float64), np.nan)
-    except (TypeError, ValueError, OverflowError):  # their messages quote the value
-        values = None
+    values = _numbers(frames.as_array(y) if frames.is_series(y) or frames.is_frame(y) else y)
     if values is None or np.isinf(values).any():
         raise InputError("y must hold finite real numbers, with NaN or None for one that is missing")
     by_agent = values.ndim == 2 and len(values) == len(widths) and (widths == values.shape[1]).all()
@@ -71,7 +107,7 @@ def measurement(y: Any, widths: Indices) -> Array:
         raise InputError(
             f"y has shape {values.shape}, but the agents have {widths.sum():,} channel(s) in all"
         )
-    return np.array(values).ravel()
+    return values.ravel()
 
 
 class Labels:
@@ -175,6 +211,10 @@ def records_for(
     if data is None:
         cure = "Add 'data: {time: ..., agent: ..., measurements: [...]}', or 'data: {time: ..., columns: [...]}'."
         raise InputError("the scenario does not say how to read a table", cure=cure, place=place)
+    for name, width in source_widths(plan.program, data.inputs, place).items():
+        if len(data.inputs[name]) != width:
+            cause = f"'data: inputs' lists {len(data.inputs[name]):,} column(s), but '{name}' has {width:,} channel(s)"
+            raise InputError(cause, place=place)
     example = bundled().get(scenario.source)
     if example and isinstance(source, str | PathLike):
         is_own = not Path(source).exists() and Path(source) == Path(example.stem + ".csv")

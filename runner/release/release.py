@@ -24,6 +24,7 @@ from dpblocks.runner.release import ledger as ledgers
 from dpblocks.runner.release.columns import Columns, Published
 from dpblocks.runner.release.inputs import (
     Labels,
+    live_values,
     measurement,
     one_row,
     records_for,
@@ -112,15 +113,19 @@ class Release:
         """What is promised of all that has been published so far. It is itself fit to publish."""
         return self._statement(self._state.header)
 
-    def step(self, y: Any, time: object = None) -> Any:
+    def step(self, y: Any, time: object = None, *, inputs: Mapping[str, Any] | None = None) -> Any:
         """Publish from one measurement of all the agents, with NaN or None for any that is missing.
 
         `time` is a number, a date or its text. The result maps each Publish block's name to its vector. A pandas
         series is matched to the agents by its labels. A frame with times down its rows gives a frame back.
+        `inputs` gives some source blocks a value for this step, in place of the scenario's. It is public.
         """
+        live = self._live(inputs)
         header, data = self._state.header, self._scenario.data
         labels = Labels(data, self._plan, (header.history and header.history.agents) or header.labels)
         if frames.is_frame(y) and not labels.has_row_for_each_agent(y):
+            if live:
+                raise InputError("'inputs' is for one step", cure="For a table, use 'inputs' under 'data'.")
             if time is None and not labels.has_times(y):
                 raise InputError("the frame has no times", cure="Index it by time, or pass 'time'.")
             return self.table(y if time is None else frames.at_time(y, time))
@@ -137,14 +142,14 @@ class Release:
         values = measurement(y, self._publisher.widths)
         if time is not None:
             return self._publish(
-                partial(one_row, values, time, self._times, labels),
+                partial(one_row, values, live, time, self._times, labels),
                 header_changes,
                 lambda found, _: {name: rows[-1] for name, rows in found.signals.items()},
             )
         if self._path or header.history:
             raise InputError("this release needs each step's time, to know whether it has been published")
         with self._opened() as store, self._undoing():
-            (row,), header = self._advance(values[None], [f"step {self.steps}"], header_changes, None)
+            (row,), header = self._advance(values[None], [f"step {self.steps}"], header_changes, None, live)
             signals = self._columns.signals(self._columns.finish(row.values, row.variances))
             if (
                 self.steps
@@ -226,7 +231,8 @@ class Release:
                 span = (header.span[0] if header.span else records.times[0], records.times[-1])
                 header_changes = {**header_changes, "history": records.history, "span": span}
                 times = [records.times[at] for at in new]
-                drawn, header = self._advance(records.values[new], times, header_changes, progress)
+                live = {name: one[new] for name, one in records.inputs.items()}
+                drawn, header = self._advance(records.values[new], times, header_changes, progress, live)
                 added = dict(zip((records.keys[at] for at in new), drawn, strict=True))
                 store.add(added, [header.receipt])
                 rows |= added
@@ -251,17 +257,25 @@ class Release:
             len(labels) - len(records.keys),
         )
 
+    def _live(self, inputs: Mapping[str, Any] | None) -> dict[str, Array]:
+        return live_values(inputs, self._plan, self._scenario.data)
+
     def _statement(self, header: Header) -> str:
         publisher, scenario = self._publisher, self._scenario
         names = scenario.name, self.topology, self._opendp
         return statement(publisher.schedule, publisher.errors, header, scenario.data, *names)
 
     def _advance(
-        self, y: Array, times: Sequence[str], header_changes: Mapping[str, Any], progress: Progress
+        self,
+        y: Array,
+        times: Sequence[str],
+        header_changes: Mapping[str, Any],
+        progress: Progress,
+        live: Mapping[str, Array],
     ) -> tuple[list[Row], Header]:
         """The rows of some new steps, and the header after them."""
         header = self._state.header
-        values, variances = self._publisher.advance(header.steps, y, times, progress)
+        values, variances = self._publisher.advance(header.steps, y, times, progress, inputs=live)
         accuracy = dict(header.accuracy)
         for name, at in self._columns.spans.items():
             if len(known := np.flatnonzero(np.isfinite(variances[:, at]).all(axis=1))):
@@ -269,6 +283,7 @@ class Release:
                 accuracy[name] = (float(latest.min()), float(latest.max()))
         rows = [Row(*row) for row in zip(times, values, variances, strict=True)]
         progressed = {"steps": header.steps + len(y), "accuracy": accuracy, "receipt": uuid.uuid4().hex}
+        progressed["live"] = tuple(sorted({*header.live, *live}))
         return rows, header.model_copy(update={**header_changes, **progressed})
 
     def _commit(self, store: Store, header: Header, ledger: Path | None) -> None:

@@ -28,6 +28,7 @@ class Header(BaseModel):
     Publish block, the least and the largest standard error of its channels at the latest step that had any.
     `receipt` is a random name for the latest call that drew noise, by which a ledger knows the release.
     `ledger` holds the paths at which to look for that ledger, from the state's folder.
+    `live` names the sources that have been given live values.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -41,6 +42,7 @@ class Header(BaseModel):
     accuracy: dict[str, tuple[float, float]] = {}
     receipt: str = ""
     ledger: tuple[str, ...] = ()
+    live: tuple[str, ...] = ()
 
 
 class Row(NamedTuple):

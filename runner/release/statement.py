@@ -69,7 +69,8 @@ def statement(
             f"Accuracy of '{port.block}': {' '.join(_accuracy(schedule, errors, header, port.block))}"
             for port in split.published
         ),
-        f"Taken as public: {_public(schedule.gains.dropped, data)}",
+        f"Taken as public: {_public(schedule.gains.dropped, data)}"
+        + "".join(f" So are the live values of '{name}', which no noise protects." for name in header.live),
         "Not covered: Rounding in the arithmetic before the noise, and any other release from the same "
         "measurements, which spends the budget again.",
         *protocol,

@@ -6,7 +6,7 @@ notes follow from the `data` section alone. An error names a line and a column, 
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from dpblocks.tabular.records.dates import TimeFormat, Times, read_times
 from dpblocks.tabular.records.duplicates import UnusedColumns, one_row_each
 from dpblocks.tabular.records.grid import Grid
 from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.input_columns import input_columns, inputs_by_step, with_input_columns
 from dpblocks.tabular.records.interval import Ticks
 from dpblocks.tabular.records.persons import Persons, read_persons, within_limits
 from dpblocks.tabular.records.rows import Rows, selected_rows
@@ -51,6 +52,7 @@ class Records:
     `agents` are the codes in the order of the model; a wide table has each agent's first column.
     `idle` has axes (step, agent), and marks the agents that are out of service, whose values are NaN too.
     Under `settles`, `settled` has the steps that become final with this table, which need not all be its own.
+    `inputs` has some sources' live values, with axes (step, channel), and NaN where the scenario's stand.
     """
 
     times: tuple[str, ...]
@@ -61,6 +63,7 @@ class Records:
     history: History
     idle: Mask
     settled: Steps
+    inputs: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def agents(self) -> tuple[str, ...]:
@@ -80,6 +83,7 @@ class _Parsed:
     values: Array
     persons: Persons | None
     unused: UnusedColumns
+    inputs: Array
 
     @property
     def blank(self) -> Mask:
@@ -106,9 +110,8 @@ def read_records(
     _check_fit(data, sizes, history, place)
     known = time_format(data, history, place)
     codes = flat(data.agents) or (model_names(roster) if data.agent else None) or ()
-    batches = (
-        _parsed(rows, data, roster, known, history) for rows in selected_rows(source, data, codes, history)
-    )
+    selected = selected_rows(source, with_input_columns(data), codes, history)
+    batches = (_parsed(rows, data, roster, known, history) for rows in selected)
     if data.person:
         line, who, y, final = _events(batches, data, roster, history)
     else:
@@ -129,6 +132,9 @@ def read_records(
         )
     line = replace(line, history=line.history.model_copy(update={"agents": who.codes}))
     found = records_of(line, y, roster, who.codes, final)
+    if data.inputs:
+        inputs, on_inputs = inputs_by_step(parsed.inputs, line, data)
+        found = replace(found, inputs=inputs, notes=(*found.notes, *on_inputs))
     notes += [*who.notes, *line.notes, *data.caveats, *found.notes, *_missing_notes(found, sizes, data)]
     return replace(found, time_column=" ".join(data.time) or "time", notes=tuple(notes))
 
@@ -240,7 +246,8 @@ def _parsed(
     if data.person:
         old = history.persons if history and history.old_last is not None else b""
         persons = read_persons(rows.cells.only([len(rows.cells.names) - 1]), old)
-    return _Parsed(read_times(rows.times, known), who, values, persons, rows.unused)
+    values, inputs = np.hsplit(values, [values.shape[1] - len(input_columns(data))])
+    return _Parsed(read_times(rows.times, known), who, values, persons, rows.unused, inputs)
 
 
 def _events(
