@@ -16,7 +16,7 @@ from dpblocks.graphs.privacy.check import budget
 from dpblocks.graphs.privacy.designed import ByClass, worst
 from dpblocks.graphs.privacy.mechanism import input_sensitivity, mu_of
 from dpblocks.graphs.privacy.rounding import refuse_out_of_range
-from dpblocks.graphs.privacy.sensitivity import own_columns
+from dpblocks.graphs.privacy.sensitivity import moved_channels, own_columns
 from dpblocks.graphs.privacy.trust import drawing
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Mask
@@ -30,8 +30,28 @@ def measures_directly(context: Context, name: str) -> str | None:
 
 
 @remembered("its sensitivity", needs_design=True)
-def _sensitivity(context: Context, name: str) -> float:
-    return worst(input_sensitivity(context.analysis, name))
+def _sensitivity(context: Context, name: str) -> Array:
+    """For each folded channel: that of its own agent, if every channel depends on one agent alone; else the worst."""
+    by_class, layout = input_sensitivity(context.analysis, name), queries.layout(context, name, "in")
+    largest = worst(by_class)
+    alike, sizes = np.full(layout.folded_width, largest), np.zeros(layout.folded_width)
+    seen = {agents: size > 0 for agents, size in by_class.items()}
+    counts = {agents: classes.counts for agents, classes in context.analysis.classes.items()}
+    if sum(counts[agents][own].sum() for agents, own in seen.items()) > layout.width or all(
+        (by_class[agents][own] >= largest * (1 - SAME_VALUE)).all() for agents, own in seen.items()
+    ):
+        return alike
+    owners = np.zeros(layout.folded_width)
+    for agents, moved in moved_channels(context.analysis, name).items():
+        if moved is None:
+            return alike
+        classes, channels = moved.nonzero()
+        # A folded channel stands for one channel of each agent of its class. Any other takes them all in.
+        np.add.at(owners, channels, counts[agents][classes] / layout.counts[channels])
+        sizes[channels] = by_class[agents][classes]
+    differences = np.flatnonzero(layout.is_difference)
+    sizes[differences] = sizes[layout.mean_of(differences)]
+    return alike if owners.max() > 1 else np.where(sizes > 0, sizes, largest)
 
 
 @remembered("its sensitivity", needs_design=True)
@@ -58,7 +78,7 @@ def sigma(context: Context, name: str) -> Array:
     if agents := measures_directly(context, name):
         sizes = layout.by_channel([queries.population(context, agents)[0].rho])
     else:
-        sizes = np.full(layout.folded_width, _sensitivity(context, name))
+        sizes = _sensitivity(context, name)
         if not sizes.any():
             context.note(f"'{name}' adds no noise, because nothing private reaches it.")
             return sizes

@@ -64,6 +64,14 @@ def input_target(analysis: Analysis, name: str, scale: Array | None = None) -> t
     return {source: Operator.diagonal(np.ones(size) if scale is None else scale)}, size
 
 
+def moved_channels(analysis: Analysis, name: str) -> Mapping[str, sparse.csr_array | None]:
+    """For each Agent block behind a block, a row for each class, marking the input channels that it can move.
+
+    None where they are not known.
+    """
+    return _influence_on(analysis, name).channels
+
+
 def private_view(analysis: Analysis, outputs: Sequence[Port], *, periodic: bool = False) -> View:
     """The linear blocks between the agents' measurements and some outputs.
 
