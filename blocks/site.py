@@ -65,6 +65,9 @@ class Site(Protocol):
     def regulator_widths(self) -> tuple[int, int]:
         """How many controls this regulator sets, and how many outputs it tracks."""
 
+    def actuator(self) -> tuple[Array, Array]:
+        """The first state and the input matrix of the actuator that a regulator's gains allow for; empty if none."""
+
     def control_law(self) -> Sequence[Terms]:
         """A regulator's optimal control law."""
 

@@ -57,7 +57,8 @@ class Agent(Block):
 
     Parameters:
         A: The state matrix.
-        B: The input matrix. With it, the block has the input `u`.
+        B: The input matrix. With it, the block has the input `u`. `{own: M}` gives each agent inputs of its own,
+            through M. They stand in u one agent after another, behind any that agents share.
         C: The measurement matrix.
         W: The covariance of the process noise w. A number means that variance for each state.
         V: The covariance of the measurement noise v.

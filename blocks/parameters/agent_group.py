@@ -61,6 +61,10 @@ class GroupReader:
             raise InputError(f"unknown adjacency {quote(value)}", cure=cure, at=self.keys("adjacency"))
         return value
 
+    @property
+    def has_own_inputs(self) -> bool:
+        return isinstance(B := self.value("B"), Mapping) and set(B) == {"own"}
+
     def group(self, scope: Scope) -> Group:
         """The arrays of the agents that `scope` numbers. Agents with no model have no states."""
         assert scope.agents is not None
@@ -134,7 +138,11 @@ class GroupReader:
             if x0.shape[-1] != states:
                 raise InputError(f"has {x0.shape[-1]} entries but must have {states}: {why}")
             return x0
-        if key in ("B", "E"):
+        if key == "B" and self.has_own_inputs:
+            with inside("own"):
+                matrix = matrices.read(value["own"], scope, (states, 1))
+                require_shape(matrix, states, None, why)
+        elif key in ("B", "E"):
             matrix = (
                 np.zeros((1, 1, states, 0)) if value is None else matrices.read(value, scope, (states, 1))
             )
@@ -165,9 +173,9 @@ def require_sample_time(dt: float | None, continuous: bool, scope: Scope) -> Non
 
 def with_common_inputs(groups: Sequence[Group], readers: Sequence[GroupReader]) -> list[Group]:
     """All agents receive the same u and d. Those without a B or an E get one of zeros."""
-    result = list(groups)
+    result = _with_own_inputs(groups, readers)
     for port, key in INPUT_MATRICES.items():
-        width = next((found for group in groups if (found := getattr(group, key).shape[-1])), 0)
+        width = next((found for group in result if (found := getattr(group, key).shape[-1])), 0)
         for index, reader in enumerate(readers if width else ()):
             matrix = getattr(result[index], key)
             if not matrix.shape[-1]:
@@ -177,4 +185,25 @@ def with_common_inputs(groups: Sequence[Group], readers: Sequence[GroupReader]) 
                 require_shape(
                     matrix, None, width, f"all agents share one input {port}, of {width} channel(s)"
                 )
+    return result
+
+
+def _with_own_inputs(groups: Sequence[Group], readers: Sequence[GroupReader]) -> list[Group]:
+    """Widen each B to the whole of u: first any inputs that agents share, then each agent's own in turn."""
+    pairs = list(zip(groups, (reader.has_own_inputs for reader in readers), strict=True))
+    own = sum(len(group) * group.B.shape[-1] for group, has_own in pairs if has_own)
+    if not own:
+        return list(groups)
+    first = next((width for group, has_own in pairs if not has_own and (width := group.B.shape[-1])), 0)
+    width, result = first + own, []
+    with inside("B"):
+        matrices.require_room(sum(group.B[..., :1].size * width for group in groups))
+    for group, has_own in pairs:
+        if has_own:
+            B = np.zeros((*group.B.shape[:-1], width))
+            for agent in range(len(group)):
+                B[:, agent, :, first : (first := first + group.B.shape[-1])] = group.B[:, agent]
+        else:
+            B = np.pad(group.B, [(0, 0)] * 3 + [(0, own if group.B.size else 0)])
+        result.append(replace(group, B=B))
     return result

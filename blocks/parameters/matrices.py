@@ -17,7 +17,7 @@ Matrix: TypeAlias = (
     Any  # a number, an expression, nested lists, an array, "ones" or a mapping with one of FORMS
 )
 
-FORMS = ("diag", "each", "groups", "square_of", "per_step", "per_agent", "file")
+FORMS = ("diag", "each", "groups", "square_of", "per_step", "per_agent", "own", "file")
 MAX_ENTRIES = 200_000_000
 
 
@@ -88,7 +88,7 @@ def read(value: Matrix, scope: Scope, ones: tuple[int, int] = (1, 1), identity: 
         content = value[form]
         if form == "diag":
             diagonal = read_vector(content, scope)
-            _require_room(diagonal.size * diagonal.shape[-1])
+            require_room(diagonal.size * diagonal.shape[-1])
             return diagonal[..., None] * np.eye(diagonal.shape[-1])
         if form == "square_of":
             factor = read(content, scope, (1, ones[1]))
@@ -98,6 +98,8 @@ def read(value: Matrix, scope: Scope, ones: tuple[int, int] = (1, 1), identity: 
             return _per_step(content, scope, ones, identity)
         if form == "per_agent":
             return _per_agent(content, scope, ones, identity)
+        if form == "own":
+            raise InputError("{own: ...} is for the whole of an Agent's B", cure="Give the matrix itself.")
         if form == "file":
             raise InputError("{file: ...} is for scenario files", cure="In Python, pass the array itself.")
         raise InputError(f"{{{form}: ...}} has no meaning here", cure="Give the matrix itself.")
@@ -153,7 +155,7 @@ def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def _require_room(entries: int) -> None:
+def require_room(entries: int) -> None:
     if entries > MAX_ENTRIES:
         raise InputError(f"would have {entries:,} entries; the limit is {MAX_ENTRIES:,}")
 
@@ -184,11 +186,11 @@ def _entries(rows: Sequence[Sequence[Any]], scope: Scope) -> Array:
     if all(type(entry) is float or (type(entry) is int and abs(entry) < 2**63) for entry in flat):
         return _numbers(np.array(rows, dtype=np.float64))[None, None]
     if scope.horizon is not None and scope.agents is not None:
-        _require_room((scope.horizon + 1) * len(scope.agents) // 2)
+        require_room((scope.horizon + 1) * len(scope.agents) // 2)
     variables = scope.variables()
     values = [evaluate(entry, variables) for entry in flat]
     shape = np.broadcast_shapes((1, 1), *{value.shape for value in values})
-    _require_room(shape[0] * shape[1] * len(flat))
+    require_room(shape[0] * shape[1] * len(flat))
     stacked = np.stack([np.broadcast_to(value, shape) for value in values], axis=-1)
     return stacked.reshape(*shape, len(rows), -1)
 

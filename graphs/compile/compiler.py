@@ -112,6 +112,11 @@ class BlockSite:
         problem = lqr_problem(self.context, self.name)
         return problem.inputs, problem.track.rows.width if problem.track else 0
 
+    def actuator(self) -> tuple[Array, Array]:
+        if found := plant(self.context, self.name).actuator:
+            return found.x0, found.system.B.dense()
+        return np.zeros(0), np.zeros((0, self.width("out")))
+
     def control_law(self) -> Sequence[Terms]:
         return lqr_design.design_regulator(self.context, self.name).terms
 
@@ -162,12 +167,17 @@ def examine(diagram: Diagram) -> None:
     checked(diagram, diagram.wiring, Options(), lambda _: None)
 
 
-def compile_stored(diagram: Diagram, matrices: Mapping[str, Array], sigmas: Mapping[str, Array]) -> Plan:
+def compile_stored(
+    diagram: Diagram,
+    matrices: Mapping[str, Array],
+    sigmas: Mapping[str, Array],
+    memory: Mapping[str, Array] | None = None,
+) -> Plan:
     """The plan with these `Plan.designed_matrices`, and this noise on each channel of the mechanisms that are named.
 
     No D is solved for. The guarantee is derived afresh, so noise that is too small for the budget is refused.
     """
-    stored = StoredDesign(frozen_copy(matrices), frozen_copy(sigmas))
+    stored = StoredDesign(frozen_copy(matrices), frozen_copy(sigmas), memory)
     stored.require_blocks(diagram.wiring)
     return checked(diagram, diagram.wiring, Options(), partial(_designed, diagram), stored)
 

@@ -30,11 +30,10 @@ from dpblocks.theory.arrays import Array
 from dpblocks.theory.population import Population
 
 MAX_SVD_WORK = 1e10  # multiplications: a few seconds
-# The gains of u = -K in - Kd disturbance - Kq integral + N reference + Nk known, with what each acts on and its sign.
+# The gains of u = -K in - Kd disturbance + N reference + Nk known, with what each acts on and its sign.
 REGULATOR_GAINS = {
     "gain": ("in", -1),
     "disturbance_gain": ("disturbance", -1),
-    "integral_gain": (STATE, -1),
     "reference_gain": ("reference", 1),
     "source_gain": (KNOWN, 1),
 }
@@ -166,6 +165,10 @@ class Plan:
             elif isinstance(block, Regulator):
                 for key, (source, sign) in REGULATOR_GAINS.items():
                     matrices[f"{name}/{key}"] = self._term(name, "out", source, sign)
+                if (own := _dense(self._term(name, "out", STATE, -1), max_entries)) is not None:
+                    sums = self.channels(name, "integral").width if "integral" in block.outputs else 0
+                    gains_on = {"integral": own[..., :sums], "actuator": own[..., sums:]}
+                    found |= {f"{name}/{key}_gain": one for key, one in gains_on.items() if one.size}
             elif isinstance(block, Estimator) and block.is_exact and self.filter(name).realisation.terms:
                 design = self.filter(name)
                 gains = SignalMatrix(

@@ -17,6 +17,7 @@ from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
 from dpblocks.blocks.channels import Channels, Fold
 from dpblocks.blocks.library.agent import Agent, Roster
+from dpblocks.blocks.library.lqg import LQRGain
 from dpblocks.blocks.moment import side_by_side
 from dpblocks.design.solve import Options
 from dpblocks.graphs.passes.stored import StoredDesign
@@ -141,7 +142,9 @@ def layout(context: Context, name: str, port: str) -> Channels:
     block, site = context.wiring.blocks[name], context.site(name)
     if port in block.inputs:
         found = layout(context, *context.wiring.drivers[Port(name, port)])
-        if not block.folds or not (block.steps_by_matrices or isinstance(block, Agent)):
+        if not block.folds or not (
+            block.steps_by_matrices or isinstance(block, Agent) or block.behaves_as(LQRGain)
+        ):
             found.require_unfolded()
         return found
     if port == KNOWN:

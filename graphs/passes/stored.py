@@ -27,10 +27,14 @@ def misfit(cause: str) -> InputError:
 
 @dataclass(frozen=True)
 class StoredDesign:
-    """`matrices` are those of `Plan.designed_matrices`, and `sigmas` has the noise on each channel of mechanisms."""
+    """`matrices` are those of `Plan.designed_matrices`, and `sigmas` has the noise on each channel of mechanisms.
+
+    `memory` has the blocks' states in a release under way. Their sizes tell which gains it began with.
+    """
 
     matrices: Mapping[str, Array]
     sigmas: Mapping[str, Array]
+    memory: Mapping[str, Array] | None
 
     def require_blocks(self, wiring: Wiring) -> None:
         """Refuse an array that no block of the diagram could have had, and one that is not finite."""

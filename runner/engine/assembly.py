@@ -5,18 +5,18 @@ if its code is elementwise. Any other block is called from Python, on the whole 
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Moment, is_library
-from dpblocks.graphs.program.interconnect import Form, Snapshot
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, is_library
+from dpblocks.graphs.program.interconnect import Form, Snapshot, at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.fusing import Fused
 from dpblocks.runner.engine.stepper import sources
 from dpblocks.runner.kernel.tape import DRAW_COST, SPILL, Code, Tape, packed
-from dpblocks.runner.kernel.tracing import Tracer
+from dpblocks.runner.kernel.tracing import TracedMoment, Tracer
 
 INPUTS, DYNAMICS = "inputs", "dynamics"  # the sections that draw and load, and that compute stages and states
 
@@ -139,23 +139,26 @@ class Assembly:
                 inputs = {
                     key: memory.signal(tape, now, port) for key, port in sources(program, target).items()
                 }
-                if not self._trace(tape, call := Call(target, inputs, rows)):
+                if not self._trace(tape, call := Call(target, inputs, rows), now.step):
                     calls.setdefault(len(tape.instructions), []).append(call)
                 if target.name != STATE:
                     tape.add_up(memory.check, rows)
             tape.free_scratch()
         return calls
 
-    def _trace(self, tape: Tape, call: Call) -> bool:
+    def _trace(self, tape: Tape, call: Call, t: int) -> bool:
         """Write a library block's code on the tape, if it can be traced. A user's code may be anything."""
         name, places = call.target.block, self.fused.places
         part, tracer = self.fused.program.parts[name], Tracer(tape, self.memory.one.start)
-        if not is_library(type(part.block)) or part.known:
+        if not is_library(type(part.block)) or (part.known and not part.terms):
             return False
-        state, noise = (tracer.signal(places[Port(name, kind)]) for kind in (STATE, NOISE))
-        inputs = {key: tracer.signal(rows) for key, rows in call.inputs.items()}
+        own: dict[str, Any] = {
+            kind: tracer.signal(places.get(Port(name, kind), slice(0, 0))) for kind in (STATE, NOISE, KNOWN)
+        }
+        inputs: dict[str, Any] = {key: tracer.signal(rows) for key, rows in call.inputs.items()}
         any_step: Any = object()  # the tape serves every step, so code that reads t cannot be traced
-        step = Moment(any_step, cast(Any, state), cast(Any, inputs), cast(Any, noise), part.prepared)
+        terms = at_step(part.terms, t) if part.terms else None
+        step = TracedMoment(any_step, own[STATE], inputs, own[NOISE], part.prepared, terms, own[KNOWN])
         written = len(tape.instructions)
         try:
             is_update = call.target.name == STATE

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dpblocks.blocks.block import KNOWN, NOISE, STATE
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, is_library
 from dpblocks.graphs.program.interconnect import Form, Snapshot, View
 from dpblocks.graphs.program.program import Probe, Program
 from dpblocks.graphs.topology.ports import Port
@@ -53,7 +53,11 @@ class Fused:
         self._view, self._stored = View(program.network, self.linear, (), frozenset()), set[Port]()
         self._first: Snapshot | None = _Forms(self._view, 0, stages=self._stored)
         self.stages = self._choose_stages(probes)
-        kinds = [(self.nonlinear, STATE), (self.linear, STATE), (list(parts), NOISE), (self.linear, KNOWN)]
+        # The kernel applies the terms of a non-linear block of the library too, where its code asks for them.
+        by_terms = self.linear + [
+            name for name in self.nonlinear if parts[name].terms and is_library(type(parts[name].block))
+        ]
+        kinds = [(self.nonlinear, STATE), (self.linear, STATE), (list(parts), NOISE), (by_terms, KNOWN)]
         self.places: dict[Port, slice] = {}
         self.size = 0
         for port in [*(Port(name, kind) for names, kind in kinds for name in names), *self.stages]:
@@ -61,7 +65,7 @@ class Fused:
             self.size += program.width(port)
         self.states = sum(part.widths[STATE] for part in parts.values())
         self.linear_states = slice(sum(parts[name].widths[STATE] for name in self.nonlinear), self.states)
-        self._varying: list[Sequence[Any]] = [parts[name].terms or () for name in self.linear]
+        self._varying: list[Sequence[Any]] = [parts[name].terms or () for name in by_terms]
         self._varying = [
             steps for steps in (*self._varying, *(one.steps for one in probes)) if len(steps) > 1
         ]

@@ -1,6 +1,7 @@
 """Turns a block's own elementwise NumPy code into kernel instructions, by running it once on symbolic signals.
 
-So Saturation, Dropout and PID run inside the kernel, and their equations are still written only once.
+So Saturation, Dropout, PID and an LQRGain with limits run inside the kernel, and their equations are still
+written only once.
 """
 
 from __future__ import annotations
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Moment
 from dpblocks.runner.kernel.tape import Code, Tape
 from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.linalg.operators import Operator
 
 
 class Tracer:
@@ -40,6 +43,13 @@ class Tracer:
         ]
         (width,) = np.broadcast_shapes(*(part.shape for pair in pairs for part in pair))
         self.tape.combine(rows := self.tape.scratch(width), *pairs)
+        return self.signal(rows)
+
+    def product(self, *terms: tuple[Operator, TracedSignal]) -> TracedSignal:
+        """The sum of matrices, each times a signal."""
+        signals = [one if (np.diff(one.rows) == 1).all() else self.weighted((one, 1)) for _, one in terms]
+        pairs = [(int(one.rows[0]), matrix) for (matrix, _), one in zip(terms, signals, strict=True)]
+        self.tape.product(rows := self.tape.scratch(terms[0][0].shape[0]), pairs)
         return self.signal(rows)
 
     def multiply(self, a: Any, b: Any) -> TracedSignal:
@@ -75,6 +85,7 @@ _RULES: dict[Any, Callable[..., TracedSignal]] = {
     np.subtract: lambda tracer, a, b: tracer.weighted((a, 1), (b, -1)),
     np.negative: lambda tracer, a: tracer.weighted((a, -1)),
     np.multiply: Tracer.multiply,
+    np.matmul: lambda tracer, a, b: tracer.product((Operator.of(b.T), a)),
     np.divide: lambda tracer, a, b: tracer.weighted((a, 1 / _constant(b))),
     np.absolute: lambda tracer, a: tracer.choose(a, 0, -a, a),
     np.maximum: lambda tracer, a, b: tracer.choose(a, b, b, a),
@@ -127,6 +138,17 @@ class TracedSignal(NDArrayOperatorsMixin):
 
     def __bool__(self) -> bool:
         raise TypeError("a traced signal has no values")
+
+
+class TracedMoment(Moment):
+    """The arguments of a block, as traced signals."""
+
+    def linear(self, target: str) -> Any:
+        values: dict[str, Any] = {STATE: self.state, NOISE: self.noise, KNOWN: self.known, **self.inputs}
+        terms = [
+            (matrix, values[source]) for (to, source), matrix in (self.terms or {}).items() if to == target
+        ]
+        return values[STATE].tracer.product(*terms)
 
 
 def _constant(value: Any) -> Array:

@@ -89,7 +89,7 @@ class Release:
         with self._opened() as store:
             saved = store.saved
         if saved:
-            plan = compile_stored(diagram, saved.arrays["D"], saved.arrays["sigma"])
+            plan = compile_stored(diagram, saved.arrays["D"], saved.arrays["sigma"], saved.arrays["blocks"])
         else:
             plan = self._first_plan(diagram, _solving)
         self._plan, self._publisher, self._columns = plan, self._publisher_for(plan), Columns(plan)

@@ -13,12 +13,13 @@ takes K and Kq from the LQR of the plant augmented with q, for the cost e'Qe + q
 - Disturbance states are part of z, so K feeds them forward. Those that are not asymptotically stable, such as
   a random walk, have no finite cost to go. Their gain is still the limit of the finite-horizon one, and comes
   from two Sylvester equations in the closed loop.
+- A cross term 2 e'Nu in the cost is removed by a change of the control (see `Cross`).
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,13 @@ from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import SOLVER_ROUNDING, SURELY_STABLE, SURELY_UNSTABLE
 
 LEAST_PIVOT = 1e-8  # of its column; smaller than usual, since pivoting on a dense row would fill the factors
+
+
+class Cross(NamedTuple):
+    """A cost e'Qe + u'Ru + 2 e'Nu, written as |`Q` e|^2 + v'Rv with v = u + `gain` e, where `gain` is R^-1 N'."""
+
+    gain: Operator
+    Q: Operator
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,7 @@ class ServoStep:
     integral: Operator | None
     R: Array
     E: Operator | None = None
+    cross: Cross | None = None
 
     @property
     def sizes(self) -> Indices:
@@ -58,17 +67,32 @@ class ServoStep:
         return np.array([self.A.shape[0], tracked if self.integral else 0, tracked, known])
 
     def augmented(self) -> tuple[Operator, Operator, Operator]:
-        """A, B and the factor of the state's weight, for the state (z, q, r, k) with r and k constant."""
-        if self.track is None and self.E is None:
+        """A, B and the factor of the state's weight, for the state (z, q, r, k) with r and k constant.
+
+        With a cross term, they are for the control v.
+        """
+        if self.track is None and self.E is None and self.cross is None:
             return self.A, self.B, self.Q
-        z, q, r, k = (Operator.selection(part, int(self.sizes.sum())) for part in _parts(self.sizes))
-        error = self.track @ z - r if self.track else z
-        A, weights = z.T @ self.A @ z + r.T @ r, [self.Q @ error]
+        z, q, r, k, error = self._signals()
+        A, weights = z.T @ self.A @ z + r.T @ r, [(self.cross or self).Q @ error]
+        if self.cross:
+            A = A - z.T @ self.B @ (self.cross.gain @ error)
         if self.E:
             A = A + z.T @ self.E @ k + k.T @ k
         if self.integral:
             A, weights = A + q.T @ (q + error), [*weights, self.integral @ q]
         return A, z.T @ self.B, Operator.vstack(weights)
+
+    def law(self, gain: Operator, whitener: Operator) -> tuple[Operator, Operator]:
+        """The gain of u and its error weight, from that of the augmented problem and M with M'M = (R + B'PB)^-1."""
+        if self.cross:
+            gain = gain + self.cross.gain @ self._signals()[-1]
+        return gain, Operator.of(np.linalg.inv(whitener.dense()).T) @ gain
+
+    def _signals(self) -> tuple[Operator, ...]:
+        """z, q, r, k and e, as matrices on the augmented state."""
+        z, q, r, k = (Operator.selection(part, int(self.sizes.sum())) for part in _parts(self.sizes))
+        return z, q, r, k, self.track @ z - r if self.track else z
 
 
 @dataclass(frozen=True)
@@ -97,7 +121,11 @@ def horizon_servo(steps: Sequence[ServoStep]) -> Servo:
     matrices = {key: step.augmented() for key, step in augmented.items()}
     As, Bs, weights = zip(*(matrices[id(step)] for step in steps), strict=True)
     lqr = horizon_regulator(As, Bs, weights, [step.R for step in steps])
-    return Servo(steps[0].sizes, lqr.gains, lqr.error_weights, None if steps[0].integral else lqr)
+    gains, error_weights = list(lqr.gains), list(lqr.error_weights)
+    for t, step in enumerate(steps[:-1]):
+        if step.cross:
+            gains[t], error_weights[t] = step.law(gains[t], lqr.dual.steps[-2 - t].whitener)
+    return Servo(steps[0].sizes, gains, error_weights, None if steps[0].integral else lqr)
 
 
 def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
@@ -117,7 +145,7 @@ def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
         whole = whole if np.linalg.matrix_rank(factor) == tracked else whole - q.T @ unweighted @ (q @ whole)
     A, C = whole.columns(slice(states)), weights.columns(slice(states))
     lqr = stabilising_regulator(A, B, C, problem.R)
-    if not (problem.track or problem.E or len(F)):
+    if not (problem.track or problem.E or problem.cross or len(F)):
         return Servo(problem.sizes, lqr.gains, lqr.error_weights, lqr)
 
     gain, holding_cost, reaches = lqr.gains[0], None, True
@@ -137,7 +165,7 @@ def steady_servo(problem: ServoStep, exogenous: Indices) -> Servo:
         else:
             on_known = loop.disturbance_gain(from_known[0], np.eye(problem.E.shape[1]))
         gain = Operator.hstack([gain, Operator.of(on_known)])
-    error_weight = Operator.of(np.linalg.inv(loop.whitener).T) @ gain
+    gain, error_weight = problem.law(gain, lqr.dual.steps[0].whitener)
     finite = None if problem.integral or len(F) else lqr
     return Servo(problem.sizes, [gain], [error_weight], finite, holding_cost, reaches)
 

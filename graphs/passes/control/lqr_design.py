@@ -4,7 +4,7 @@ Where they hold, the LQG cost is a constant plus a weighted mean square of the f
 an optimal D be designed for the cost, and bounded.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import networkx as nx
@@ -23,12 +23,12 @@ from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.control.lqr_problem import LQRProblem, Plant, lqr_problem, plant
 from dpblocks.graphs.passes.filter.filter_model import first_states, name_the_mode
 from dpblocks.graphs.passes.queries import Context, remembered
-from dpblocks.graphs.program.interconnect import at_step
+from dpblocks.graphs.program.interconnect import at_step, combine
 from dpblocks.graphs.topology.feed_forward import has_state
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Indices
 from dpblocks.theory.kalman.lqr import lqg_constant
-from dpblocks.theory.kalman.servo import Servo, ServoStep, horizon_servo, steady_servo
+from dpblocks.theory.kalman.servo import Cross, Servo, ServoStep, horizon_servo, steady_servo
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import SURELY_UNSTABLE
 
@@ -73,22 +73,20 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
 
     # One input cannot reach the differences between identical agents, so any gain on them is rounding.
     means, agents = Channels.joined(layout for _, layout in model.states).means, problem.states.folded_width
-    terms = []
+    states = model.states[: -len(model.actuator.states)] if model.actuator else model.states
+    estimated, terms = sum(layout.folded_width for _, layout in states), []
     for step, gain in enumerate(servo.gains):
         on_plant, on_integral, on_reference, on_known = servo.split(-gain)
         on_plant = on_plant @ means
-        law = {
-            ("out", "in"): on_plant.columns(slice(agents)),
-            ("out", "disturbance"): on_plant.columns(slice(agents, None)),
-            ("out", STATE): on_integral,
-            ("out", "reference"): on_reference,
+        control = {
+            "in": on_plant.columns(slice(agents)),
+            "disturbance": on_plant.columns(slice(agents, estimated)),
+            STATE: Operator.hstack([on_integral, on_plant.columns(slice(estimated, None))]),
+            "reference": on_reference,
         }
         if context.size(Port(name, KNOWN)):
-            law["out", KNOWN] = on_known
-        if problem.track and problem.integral:
-            identity = Operator.identity(problem.track.rows.width)
-            law |= {(STATE, STATE): identity, ("integral", STATE): identity}
-            law |= {(STATE, "in"): problem.track.at(step), (STATE, "reference"): -identity}
+            control[KNOWN] = on_known
+        law = _law(problem, model, control, step)
         terms.append(
             {
                 key: one
@@ -98,12 +96,32 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
         )
     separable = _without_integral(context, problem, model) or servo
     weights = [separable.split(weight)[0] @ means for weight in separable.error_weights]
+    weights = [weight.columns(slice(estimated)) for weight in weights]  # the actuator's state is known
     obstacle = next(_obstacles(context, name, problem, model, servo), None)
     if obstacle == name and problem.integral:
         obstacle = f"'{name}' integrates an estimate, so its cost is no weighted square of the filter's error"
+    elif obstacle == name and isinstance(block := context.wiring.blocks[name], LQRGain) and block.has_limits:
+        obstacle = f"'{name}' has limits, so its cost is no weighted square of the filter's error"
     elif obstacle:
         obstacle = f"the gain of '{name}' does not allow for '{obstacle}'"
-    return RegulatorDesign(terms, model.states, weights, _constant(context, name, model, servo), obstacle)
+    return RegulatorDesign(terms, states, weights, _constant(context, name, model, servo), obstacle)
+
+
+def _law(problem: LQRProblem, model: Plant, control: Mapping[str, Operator], step: int) -> Terms:
+    """The terms of a regulator with this control. Its state is the running sum q, and then a copy of the actuator's."""
+    identity = Operator.identity(control[STATE].shape[1])
+    sums = problem.track.rows.width if problem.track and problem.integral else 0
+    q, copy = identity.rows(slice(sums)), identity.rows(slice(sums, None))
+    law, parts = {("out", source): matrix for source, matrix in control.items()}, []
+    if problem.track and problem.integral:
+        law["integral", STATE] = q
+        parts.append((q.T, {STATE: q, "in": problem.track.at(step), "reference": -Operator.identity(sums)}))
+    if model.actuator:
+        parts += [
+            (copy.T @ model.actuator.system.A, {STATE: copy}),
+            (copy.T @ model.actuator.system.B, control),
+        ]
+    return law | {(STATE, source): matrix for source, matrix in combine(parts).items()}
 
 
 def _without_integral(context: Context, problem: LQRProblem, model: Plant) -> Servo | None:
@@ -121,17 +139,28 @@ def _solve(context: Context, problem: LQRProblem, model: Plant) -> Servo:
     size, horizon = model.A[0].shape[0], context.horizon
     agents = Operator.selection(np.arange(problem.states.folded_width), size)
 
+    def on_errors(matrix: Operator) -> Operator:
+        return matrix if problem.track or size == agents.shape[0] else matrix @ agents
+
     def at(step: int, Q: SignalMatrix) -> ServoStep:
         track = problem.track.at(step) @ agents if problem.track else None
-        weight = Q.at(step) if track or size == agents.shape[0] else Q.at(step) @ agents
         integral = problem.integral.at(step) if problem.integral else None
         R = problem.R[step % len(problem.R)]
         E = at_step(model.E, step) if model.E else None
-        return ServoStep(at_step(model.A, step), at_step(model.B, step), track, weight, integral, R, E)
+        cross = (
+            Cross(*map(on_errors, at_step(problem.cross, step)))
+            if problem.cross and step != horizon
+            else None
+        )
+        A, B = at_step(model.A, step), at_step(model.B, step)
+        return ServoStep(A, B, track, on_errors(Q.at(step)), integral, R, E, cross)
 
     if horizon is not None:
         varying = [len(one.steps) for one in (problem.Q, problem.track, problem.integral) if one]
-        steps = [at(step, problem.Q) for step in range(max(len(model.A), len(problem.R), *varying))]
+        steps = [
+            at(step, problem.Q)
+            for step in range(max(len(model.A), len(problem.R), len(problem.cross), *varying))
+        ]
         return horizon_servo(
             [*(at_step(steps, step) for step in range(horizon)), at(horizon, problem.Q_final)]
         )
@@ -169,7 +198,7 @@ def _exogenous(context: Context, problem: LQRProblem, model: Plant) -> Indices:
     agents, marks = {one.name for one in problem.models}, []
     for name, layout in model.states:
         is_exogenous = False
-        if model.view and name not in agents:
+        if model.view and name not in agents and name in model.view.blocks:
             blocks, stops = context.wiring.upstream(
                 context.wiring.feeding(name), model.view.stops.__contains__
             )
@@ -209,7 +238,11 @@ def _constant(context: Context, name: str, model: Plant, servo: Servo) -> float 
 def _obstacles(context: Context, name: str, problem: LQRProblem, model: Plant, servo: Servo) -> Iterator[str]:
     """The blocks that break a premise of the separation principle."""
     wiring = context.wiring
-    if not wiring.blocks[name].behaves_as(LQRGain) or problem.integral:
+    if (
+        not wiring.blocks[name].behaves_as(LQRGain)
+        or problem.integral
+        or not wiring.blocks[name].steps_by_matrices
+    ):
         yield name
     yield from (other for other in wiring.of_type(Regulator) if other != name)
 
@@ -223,14 +256,15 @@ def _obstacles(context: Context, name: str, problem: LQRProblem, model: Plant, s
         return
 
     # Its output is applied as it is, to a plant that is linear, wholly modelled, and has a finite cost.
-    for agents in problem.controlled:
+    yield from model.actuator.inexact if model.actuator else ()
+    for agents in () if model.actuator else problem.controlled:
         if (source := wiring.origin(Port(agents, "u"))) != (name, "out"):
             yield source.block
     yield from model.omitted
     yield from (one.name for one in problem.models if not wiring.blocks[one.name].behaves_as(Agent))
     yield from (other for other in model.view.blocks if queries.is_approximated(context, other))
     if servo.lqr is None:
-        yield model.states[-1][0]
+        yield [other for other, _ in model.states if other in model.view.blocks][-1]
 
     # The process noise of a step is independent of the estimate at that step.
     same_step = nx.ancestors(wiring.schedule, Port(name, "in"))

@@ -1,7 +1,7 @@
 """Builds a regulator's problem from the wiring: the agents that it controls, its weights, and its plant.
 
 The plant is the agents whose state the regulator's input estimates, with the linear blocks that drive them:
-couplings between agents, shared noise, and disturbances with a state.
+couplings between agents, shared noise, disturbances with a state, and an actuator.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,8 @@ from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.blocks.parameters.matrices import inside, over_horizon, read_covariance
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map, read_weight
 from dpblocks.graphs.passes import queries
+from dpblocks.graphs.passes.control.actuator import Actuator, actuator_between, behind
+from dpblocks.graphs.passes.control.cross_weight import read_cross
 from dpblocks.graphs.passes.filter.filter_model import AgentModel, assumed_models, true_model
 from dpblocks.graphs.passes.metric.ideal_signal import IdealSignal, ideal_signal
 from dpblocks.graphs.passes.queries import Context, remembered
@@ -27,7 +29,8 @@ from dpblocks.graphs.topology.feed_forward import disturbance_blocks, disturbanc
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.graphs.topology.wiring import Wiring
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.kalman.servo import Cross
+from dpblocks.theory.linalg.operators import Operator, System
 from dpblocks.theory.population import Population
 from dpblocks.theory.tolerances import SAME_VALUE
 
@@ -38,7 +41,7 @@ class LQRProblem:
 
     Its input stands for `ideal`, the states of the `models` end to end. It drives the input u of those named in
     `controlled`. `Q`, `Q_final` and `integral` are square-root factors of the weights. Without `track`, Q weighs
-    the state itself.
+    the state itself. `cross` has the cost's term 2 e'Nu at each step, and is empty if there is none.
     """
 
     ideal: IdealSignal
@@ -50,6 +53,7 @@ class LQRProblem:
     Q_final: SignalMatrix
     integral: SignalMatrix | None
     R: Array
+    cross: Sequence[Cross]
 
     @property
     def states(self) -> Channels:
@@ -62,8 +66,9 @@ class Plant:
 
     k holds the known signals of the `sources`. With none, `E` is empty.
 
-    The agents come first, then the disturbance. `view` is the part of the diagram that drives the agents, if they
-    are in the diagram. `omitted` names the blocks that drive them too, but that these matrices leave out.
+    The agents come first, then the disturbance, then any `actuator`. `view` is the part of the diagram that drives
+    the agents, if they are in the diagram. `omitted` names the blocks that drive them too, but that these matrices
+    leave out.
     """
 
     states: Sequence[tuple[str, Channels]]
@@ -73,6 +78,7 @@ class Plant:
     view: View | None = None
     omitted: Sequence[str] = ()
     E: Sequence[Operator] = ()
+    actuator: Actuator | None = None
 
     @property
     def sources(self) -> list[str]:
@@ -116,14 +122,16 @@ def lqr_problem(context: Context, name: str) -> LQRProblem:
         except np.linalg.LinAlgError:
             raise InputError("must be positive definite") from None
         R = over_horizon(R, scope, last_unused=True)
-    return LQRProblem(ideal, models, list(widths), inputs, track, Q, final, integral, R)
+    with inside("cross"):
+        cross = [] if block.cross is None else read_cross(block.cross, scope, weighed, Q, R, bool(track))
+    return LQRProblem(ideal, models, list(widths), inputs, track, Q, final, integral, R, cross)
 
 
 def drives(wiring: Wiring, regulator: str, agents: str) -> bool:
     """Whether a regulator's output reaches an Agent's u, other than through agents or a filter."""
     if Port(agents, "u") not in wiring.drivers or isinstance(wiring.blocks[agents], Estimator):
         return False
-    return Port(regulator, "out") in _behind(wiring, wiring.drivers[Port(agents, "u")])[1]
+    return Port(regulator, "out") in behind(wiring, [wiring.drivers[Port(agents, "u")]])[1]
 
 
 def refuse_disturbance_as_control(context: Context, name: str) -> None:
@@ -136,7 +144,7 @@ def refuse_disturbance_as_control(context: Context, name: str) -> None:
     except InputError:
         return  # reported with the other mistakes
     for agents in too_wide:
-        blocks, stops = _behind(wiring, wiring.drivers[Port(agents, "u")])
+        blocks, stops = behind(wiring, [wiring.drivers[Port(agents, "u")]])
         others = [other for other in blocks if not wiring.feeding(other)]
         if others := others + [port.block for port in stops if port.block in context.rosters]:
             raise InputError(
@@ -162,7 +170,7 @@ def plant(context: Context, name: str) -> Plant:
     def is_omitted(port: Port) -> bool:
         if port.block in agents:
             return False
-        blocks, stops = _behind(wiring, port)
+        blocks, stops = behind(wiring, [port])
         # What comes from a filter or a mechanism would need the design that this plant is for.
         return (
             any(isinstance(wiring.blocks[other], GaussianMechanism) for other in blocks)
@@ -181,6 +189,7 @@ def plant(context: Context, name: str) -> Plant:
     view = replace(view, blocks=list(dict.fromkeys([*agents, *view.blocks])))
     z, draws = [Port(other, STATE) for other, _ in states], view.variables(NOISE)
     copies = Channels.joined(queries.layout(context, *port) for port in draws).weights
+    actuator = _actuator(context, name, view.cuts)
     A, B, G, E, known = [], [], [], [], view.variables(KNOWN)
     for snapshot in map(view.at, view.steps(context.horizon)):
         forms = [
@@ -190,13 +199,20 @@ def plant(context: Context, name: str) -> Plant:
             Operator.vstack([snapshot.matrix(form, rows, columns) for form, rows in forms])
             for columns in (z, draws, known, *([port] for port in view.cuts))
         )
+        from_control = sum(from_controls[1:], from_controls[0])
+        if actuator:
+            from_z, from_control = _actuated(from_z, from_controls, actuator.system)
+            from_draws, from_known = (
+                Operator.vstack([one, Operator.zeros(len(actuator.x0), one.shape[1])])
+                for one in (from_draws, from_known)
+            )
         A.append(from_z)
-        B.append(sum(from_controls[1:], from_controls[0]))
+        B.append(from_control)
         G.append(from_draws @ copies)
         E.append(from_known)
-    return Plant(
-        states, A, B, G, view, [port.block for port in sorted(view.stops - controls)], E if known else ()
-    )
+    states += actuator.states if actuator else ()
+    omitted = [port.block for port in sorted(view.stops - controls)]
+    return Plant(states, A, B, G, view, omitted, E if known else (), actuator)
 
 
 def fed_forward(context: Context, name: str) -> list[str]:
@@ -219,11 +235,22 @@ def fed_forward(context: Context, name: str) -> list[str]:
     return disturbance_blocks(wiring, source.block)
 
 
-def _behind(wiring: Wiring, output: Port) -> tuple[list[str], list[Port]]:
-    """The blocks upstream of an output, as far as agents and designed blocks, and the outputs of those."""
-    agents = wiring.of_type(Agent)
-    return wiring.upstream(
-        [output], lambda port: port.block in agents or wiring.blocks[port.block].is_designed
+def _actuator(context: Context, name: str, controls: Sequence[Port]) -> Actuator | None:
+    found, problem = actuator_between(context, name, controls), lqr_problem(context, name)
+    if found and context.stored and context.stored.memory is not None:
+        running_sums = problem.track.rows.width if problem.track and problem.integral else 0
+        if np.size(context.stored.memory.get(name, ())) == running_sums:
+            context.note(f"'{name}' keeps the gain that it began with, which ignores '{found.states[0][0]}'.")
+            return None
+    return found
+
+
+def _actuated(A: Operator, from_controls: Sequence[Operator], actuator: System) -> tuple[Operator, Operator]:
+    """A and B of a plant whose controls are an actuator's outputs, with the actuator's state last."""
+    B, size = Operator.hstack(from_controls), actuator.A.shape[0]
+    rows = [[A, B @ actuator.C], [Operator.zeros(size, A.shape[1]), actuator.A]]
+    return Operator.vstack([Operator.hstack(row) for row in rows]), Operator.vstack(
+        [B @ actuator.D, actuator.B]
     )
 
 

@@ -14,7 +14,7 @@ from dpblocks.blocks.library.lqg import Regulator
 from dpblocks.blocks.library.score import Score
 from dpblocks.blocks.signal_matrices import SignalMatrix
 from dpblocks.graphs.passes import queries
-from dpblocks.graphs.passes.control.lqr_problem import drives, lqr_problem
+from dpblocks.graphs.passes.control.lqr_problem import drives, lqr_problem, plant
 from dpblocks.graphs.passes.metric.ideal_signal import ideal_signal, ideal_view, truth, why_meaningless
 from dpblocks.graphs.passes.queries import Context, privacy_flow, remembered
 from dpblocks.graphs.program.interconnect import Form, at_step, combine
@@ -67,11 +67,12 @@ def score_block(context: Context, name: str) -> Scoring:
 
 
 def stage_cost(context: Context, name: str) -> Scoring | None:
-    """e'Qe + u'Ru, with e = track x - reference. None, with a note, if x is not the agents' state.
+    """e'Qe + u'Ru + 2 e'Nu, with e = track x - reference. None, with a note, if x is not the agents' state.
 
-    x is the true state, and u is the control as it is applied, after any saturation or noise. The weight on the
-    running sum shapes the gains, but is not counted. The sum of the true error is a random walk, with no finite
-    mean square, and that of the estimate shrinks as the filter gets worse, so it would reward a poor design.
+    x is the true state, and u is the control as it is applied, after any saturation or noise; where the gain allows
+    for an actuator, as that is handed it. The weight on the running sum shapes the gains, but is not counted. The sum
+    of the true error is a random walk, with no finite mean square, and that of the estimate shrinks as the filter
+    gets worse, so it would reward a poor design.
     """
     wiring, problem, horizon = context.wiring, lqr_problem(context, name), context.horizon
     if not (true_state := truth(context, problem.ideal)):
@@ -93,13 +94,25 @@ def stage_cost(context: Context, name: str) -> Scoring | None:
         less = [(-Operator.identity(problem.track.rows.width), signal(reference))] if reference else []
         error = [combine([(track, x), *less]) for track in problem.track.steps]
     applied = [wiring.drivers[Port(port.block, "u")] for port in x if drives(wiring, name, port.block)]
+    if applied and (actuator := plant(context, name).actuator):
+        applied = [actuator.command]
     u = signal(next((port for port in applied if context.size(port) == problem.inputs), Port(name, "out")))
     R = SignalMatrix(
         tuple(Operator.of(one.T) for one in covariance_root(problem.R)), Channels.of(problem.inputs)
     )
 
     running = [True] if horizon is None else [True] * horizon + [False]
-    residual = [weighed(problem.Q, error, running), weighed(R, [u], running)]
+    Q, effort = problem.Q, [u]
+    if problem.cross:  # the same cost, as two squares
+        Q, identity = (
+            SignalMatrix(tuple(one.Q for one in problem.cross), Q.rows),
+            Operator.identity(problem.inputs),
+        )
+        steps = range(max(len(problem.cross), len(error)))
+        effort = [
+            combine([(identity, u), (at_step(problem.cross, t).gain, at_step(error, t))]) for t in steps
+        ]
+    residual = [weighed(Q, error, running), weighed(R, effort, running)]
     if horizon is not None:
         residual.append(weighed(problem.Q_final, error, [not counts for counts in running]))
     return Scoring(
