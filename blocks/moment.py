@@ -39,6 +39,7 @@ class Moment:
 
     `output` gets the inputs that feed through to the port; `update` gets them all. Both get the same `noise`.
     On recorded data, `present` marks the channels of y that were measured, for each Agent block that lacks any.
+    Likewise `idle` marks those of agents that are out of service. They read zero, and are not missing.
     `inflation` has the factor on each mechanism's sigma that is not as designed. If any source is given live values,
     `live` has every block's `known` signal.
     """
@@ -53,6 +54,7 @@ class Moment:
     present: Mapping[str, Mask] = field(default_factory=dict)
     inflation: Mapping[str, float] = field(default_factory=dict)
     live: Mapping[str, Array] = field(default_factory=dict)
+    idle: Mapping[str, Mask] = field(default_factory=dict)
 
     @property
     def input(self) -> Array:

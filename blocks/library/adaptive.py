@@ -31,12 +31,15 @@ class AdaptiveFilter(FilterBlock):
     Parameters:
         period: The length of a season in steps, such as 7 for a weekly pattern in daily data; or a list of
             lengths, such as [24, 168]. It need not be a whole number.
+        forecast: Whether to forecast a channel whose agents are all missing, for up to 20 steps. If false, its value
+            is empty, and nothing is filled in unless an Aggregator asks for that by `missing` or `individual`.
     """
 
     estimates_input: ClassVar[bool] = True
     reads_gaps: ClassVar[bool] = True
 
     period: float | Sequence[float] | None = None
+    forecast: bool = True
 
     @property
     def follows_input(self) -> bool:
@@ -53,7 +56,7 @@ class AdaptiveFilter(FilterBlock):
         return size
 
     def prepare(self, site: Site) -> AdaptiveBank:
-        return AdaptiveBank(site.noisy_input(), self._periods(site))
+        return AdaptiveBank(site.noisy_input(), self._periods(site), self.forecast)
 
     def output(self, step: Moment, port: str) -> Array:
         return np.asarray(self._step(step, None, learns=False)[0][0])
@@ -66,7 +69,7 @@ class AdaptiveFilter(FilterBlock):
 
     def _step(self, step: Moment, L: Array | None, *, learns: bool) -> tuple[Array, Array, Array]:
         bank: AdaptiveBank = step.prepared
-        return bank.run(step.t, step.state, step.input[None], step.present, L, learns=learns)
+        return bank.run(step.t, step.state, step.input[None], step.present, L, learns=learns, idle=step.idle)
 
     def _periods(self, site: Site) -> list[float]:
         given = (

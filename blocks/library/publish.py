@@ -22,6 +22,8 @@ class Publish(Block):
         lower: A floor, such as 0 for counts. No published value is below it.
         decimals: The digits to keep after the point: 0 for whole numbers, -1 for tens. Subtotals still add
             up to their total.
+        counts: Adds the columns NAME_reported and NAME_filled: how many of the value's agents were measured, and
+            how many were filled in.
     """
 
     folds: ClassVar[bool] = True
@@ -30,6 +32,7 @@ class Publish(Block):
     interval: float | None = None
     lower: float | None = None
     decimals: int | None = None
+    counts: bool = False
 
     @property
     def follows_input(self) -> bool:

@@ -43,9 +43,10 @@ class Part:
     is_linear: bool
     known: Known | None
     prepared: Any
-    present: Mapping[str, Mask] = field(default_factory=dict)  # these three are as in `Moment`
+    present: Mapping[str, Mask] = field(default_factory=dict)  # these four are as in `Moment`
     inflation: Mapping[str, float] = field(default_factory=dict)
     live: Mapping[str, Array] = field(default_factory=dict)
+    idle: Mapping[str, Mask] = field(default_factory=dict)
     within_limits: Sequence[Terms] | None = None  # see `Block.within_limits`
 
     def read_only(self) -> Part:
@@ -87,7 +88,17 @@ class Part:
         terms = at_step(self.terms, t) if self.terms else None
         known = self.known.values(np.array([t])) if self.known else None
         return Moment(
-            t, state, inputs, noise, self.prepared, terms, known, self.present, self.inflation, self.live
+            t,
+            state,
+            inputs,
+            noise,
+            self.prepared,
+            terms,
+            known,
+            self.present,
+            self.inflation,
+            self.live,
+            self.idle,
         )
 
 

@@ -9,6 +9,7 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.recorded.playback import Playback
 from dpblocks.runner.recorded.truth import Truth
 from dpblocks.runner.records.intervals import input_filters
+from dpblocks.runner.records.reports import Reports
 from dpblocks.runner.records.time_block import TimeBlock, joined
 from dpblocks.runner.release.columns import Columns
 from dpblocks.runner.release.post_processing import PostProcessing
@@ -18,6 +19,7 @@ from dpblocks.theory.arrays import Array
 class Accuracy:
     """Scores the values as `release` would write them, from `burn_in` on, wherever the table has its own.
 
+    That is the value for the agents who reported. It has none for a value that was filled in, or is empty.
     The error is the sum over the channels of each one's mean square. `scores` names what can be scored, and
     `facts` and `notes` are for the log.
     """
@@ -26,7 +28,7 @@ class Accuracy:
 
     def __init__(self, playback: Playback, outputs: Sequence[Port], burn_in: int) -> None:
         plan, split, filters = playback.plan, playback.split, playback.errors.filters
-        self._y, self._burn_in = playback.y, burn_in
+        self._y, self._burn_in = playback.records.values, burn_in
         self._columns, self._truth = Columns(plan), Truth.of(plan, outputs)
         self.scores: tuple[str, ...] = ()
         self.facts: dict[str, Any] = {"truth": None, "noisy_sum_error": None}
@@ -35,12 +37,19 @@ class Accuracy:
                 "The table has no value of its own for what is published, so there is no error to rank by."
             ]
             return
-        steps = range(burn_in, len(self._y))
-        known = ~self._truth.unknown(steps, split.present(split.absent(self._y[burn_in:])))
-        self._counts = known.sum(axis=0)
-        if not self._counts.all():
+        steps = range(len(self._y))
+        reports = Reports(
+            playback.errors.reach, steps, *split.marks(split.absent(self._y), playback.records.idle), {}
+        )
+        empty, guessed = (
+            np.hstack([marks(port) for port in self._truth.outputs])
+            for marks in (reports.empty, reports.guessed)
+        )
+        self._known = ~(empty | guessed)
+        self._counts = self._known[burn_in:].sum(axis=0)
+        if not self._counts.any():
             self._truth = None
-            self.notes = ["No scored step has all the measurements, so there is no error to rank by."]
+            self.notes = ["Every value is filled in or empty, so there is no error to rank by."]
             return
         names = [port.block for port in self._truth.outputs]
         self._chosen = np.r_[tuple(self._columns.spans[name] for name in names)]
@@ -48,12 +57,18 @@ class Accuracy:
         self.scores = ("error", "coverage") if asked else ("error",)
         self.facts = {"truth": self._truth.digest, "noisy_sum_error": self._truth.noisy_sum_error(plan)}
         self.facts["interval_level"] = float(np.nanmin(self._columns.levels[self._chosen])) if asked else None
-        self.notes = []
-        if skipped := int((~known.all(axis=1)).sum()):
-            self.notes.append(
-                f"The error leaves out {skipped:,} of {len(steps):,} steps, at which the table lacks a measurement. "
-                "A plain sum is wrong at those, by the missing agents' part."
+        self.notes = [
+            f"The error leaves out {marks.sum():,} value(s) "
+            f"at {marks.any(axis=1).sum():,} of {len(marks):,} steps, {why}."
+            for marks, why in (
+                (
+                    (guessed & ~empty)[burn_in:],
+                    "which are filled in: the table has nothing to check them against",
+                ),
+                (empty[burn_in:], "which are empty, since none of their agents reported"),
             )
+            if marks.any()
+        ]
         if any(set(filters[name]) - set(input_filters(plan)) for name in asked):
             self.notes.append(
                 "The interval is for the model's state. The table's value also holds the measurement noise V, "
@@ -63,14 +78,19 @@ class Accuracy:
     def add(self, block: TimeBlock, post: PostProcessing, sums: Array) -> dict[Port, Array]:
         """Add a time block to the runs' sums. Returns each Publish block's values, after its floor and rounding."""
         columns, has_interval = self._columns, "coverage" in self.scores
-        variances = post.variances(block) if has_interval else np.array(np.nan)
-        finished = columns.finish(joined(post.signals, columns.ports), variances)
+        variances = post.variances(block) if has_interval else np.full(1, np.nan)
+        values = joined(post.signals, columns.ports)
+        if not post.reports.is_complete:
+            values = np.where(
+                np.hstack([post.reports.empty(port) for port in columns.ports])[:, None], np.nan, values
+            )
+        finished = columns.finish(values, variances)
         if self._truth is not None:
             scored = slice(max(self._burn_in - block.steps.start, 0), None)
-            truth = self._truth.values(block, self._y)[scored, None]
-            is_known = ~np.isnan(truth)
+            is_known = self._known[block.steps.start : block.steps.stop][scored, None]
+            truth = np.where(is_known, self._truth.values(block, self._y)[scored, None], np.nan)
             errors = np.where(is_known, finished.values[scored][..., self._chosen] - truth, 0)
-            sums[0] += np.einsum("trc,trc->rc", errors, errors) @ (1 / self._counts)
+            sums[0] += np.einsum("trc,trc->rc", errors, errors) @ (1 / np.maximum(self._counts, 1))
             if has_interval:
                 low, high = (ends[scored][..., self._chosen] for ends in (finished.low, finished.high))
                 sums[1] += ((low <= truth) & (truth <= high)).sum(axis=(0, 2))

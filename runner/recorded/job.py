@@ -48,13 +48,11 @@ NOT_PRIVATE = (
 
 @dataclass(frozen=True, eq=False)
 class RecordedJob(Job):
-    """A topology's `plan`, run on the table `y`."""
+    """A topology's `plan`, run on a table's `records`."""
 
     plan: Plan
-    y: Array
-    times: Sequence[str]
+    records: Records
     notes: Sequence[str]
-    inputs: Mapping[str, Array]
 
     @staticmethod
     def of(plan: Plan, records: Records, run: RunSettings, replay: int | None) -> RecordedJob:
@@ -71,8 +69,7 @@ class RecordedJob(Job):
         run, signals, wanted = selection(replace(run, steps=steps), plan, replay)
         computed = behind(plan.program, plan.privacy_flow.published).order
         signals = {name: port for name, port in signals.items() if port in computed}
-        table = records.values, records.times, notes, records.inputs
-        job = RecordedJob(plan.program, "mse", run, signals, wanted, plan, *table)
+        job = RecordedJob(plan.program, "mse", run, signals, wanted, plan, records, notes)
         job.own.schedule.require_within_horizon(steps)
         if not job.outputs:
             raise InputError(
@@ -82,11 +79,11 @@ class RecordedJob(Job):
 
     @cached_property
     def own(self) -> Playback:
-        return Playback(self.plan, self.y, self.times, self.signals.values(), inputs=self.inputs)
+        return Playback(self.plan, self.records, self.signals.values())
 
     @cached_property
     def baseline(self) -> Playback:
-        return Playback(without_privacy(self.plan), self.y, self.times, inputs=self.inputs)
+        return Playback(without_privacy(self.plan), self.records)
 
     @cached_property
     def outputs(self) -> list[Port]:
@@ -134,7 +131,8 @@ class RecordedJob(Job):
 
     @property
     def identity(self) -> Any:
-        return self.y, list(self.plan.wiring.of_type(Publish).items()), *self.inputs.items()
+        table, published = self.records, self.plan.wiring.of_type(Publish)
+        return table.values, table.idle, list(published.items()), *table.inputs.items()
 
     @cached_property
     def has_exact_mean(self) -> bool:

@@ -1,6 +1,6 @@
 """Plays a record through the two stages of a release, with seeded noise and many runs. Nothing here is private."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection
 
 import numpy as np
 
@@ -14,35 +14,28 @@ from dpblocks.runner.records.schedule import Schedule
 from dpblocks.runner.records.split import Split, measured
 from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.runner.release.post_processing import PostProcessing
+from dpblocks.tabular.records.reader import Records
 from dpblocks.theory.arrays import Array
 
 
 class Playback:
-    """One topology on the record y, whose steps are labelled by `times`. `inputs` are as in `Records`.
+    """One topology on a table's `records`.
 
     All memory is kept in `carried`, under names that start with `key`, so that another task can go on from there.
     """
 
-    def __init__(
-        self,
-        plan: Plan,
-        y: Array,
-        times: Sequence[str],
-        logged: Collection[Port] = (),
-        *,
-        inputs: Mapping[str, Array] | None = None,
-    ) -> None:
-        self.plan, self.y, self._times, self.split = plan, y, times, Split(plan, logged)
-        self.schedule, self._inputs = Schedule(self.split), inputs or {}
+    def __init__(self, plan: Plan, records: Records, logged: Collection[Port] = ()) -> None:
+        self.plan, self.records, self.split = plan, records, Split(plan, logged)
+        self.schedule = Schedule(self.split)
         self.errors = ErrorModel(self.schedule)
 
     def time_block(self, steps: range, carried: Carried, key: str) -> TimeBlock:
         gains, rows = self.schedule.gains, slice(steps.start, steps.stop)
         gains.recall(_recalled(carried, f"{key} gains "), steps.start)
-        live = {name: one[rows] for name, one in self._inputs.items()}
-        block = self.schedule.advance(
-            steps.start, self.split.absent(self.y[rows]), self._times[rows], inputs=live
-        )
+        table = self.records
+        live = {name: one[rows] for name, one in table.inputs.items()}
+        absent = self.split.absent(table.values[rows])
+        block = self.schedule.advance(steps.start, absent, table.times[rows], table.idle[rows], inputs=live)
         carried |= {f"{key} gains {name}": one for name, one in gains.memory().items()}
         return block
 
@@ -64,7 +57,7 @@ class Playback:
         post = PostProcessing(self.split.post, self.errors, runs, draws)
         for stage in (private, post) if block.steps.start else ():
             stage.recall(_recalled(carried, f"{key} state "))
-        signals = measured(self.y[block.steps.start : block.steps.stop], block.present)
+        signals = measured(self.records.values[block.steps.start : block.steps.stop], block.reported)
         alternate(private.step_through(block, signals), post.advance(block))
         carried |= {f"{key} state {name}": one for name, one in (private.memory() | post.memory()).items()}
         return signals | post.signals, post

@@ -18,10 +18,10 @@ from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.program.interconnect import Form, combine
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.subprogram import reached_through, static_forms
+from dpblocks.runner.engine.subprogram import static_forms
 from dpblocks.runner.records.split import measured
 from dpblocks.runner.records.time_block import TimeBlock
-from dpblocks.theory.arrays import Array, Mask, starts
+from dpblocks.theory.arrays import Array, starts
 from dpblocks.theory.linalg.components import gather
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Population
@@ -60,15 +60,9 @@ class Truth:
         return digest.hexdigest()[:16]
 
     def values(self, block: TimeBlock, y: Array) -> Array:
-        """M y over a time block of the record y, with axes (step, channel). NaN where it lacks a measurement."""
-        signals = measured(y[block.steps.start : block.steps.stop], block.present)
-        total = sum(matrix.apply(signals[port][:, 0]) for port, matrix in self.matrices.items())
-        return np.where(self.unknown(block.steps, block.present), np.nan, total)
-
-    def unknown(self, steps: range, present: Mapping[str, Mask]) -> Mask:
-        lacking = (reached_through([M], steps, ~present[port.block]) for port, M in self.matrices.items())
-        found: Mask = np.logical_or.reduce(list(lacking))
-        return found
+        """M y over a time block of the record y, with axes (step, channel). A missing measurement counts as 0."""
+        signals = measured(y[block.steps.start : block.steps.stop], block.reported)
+        return np.asarray(sum(matrix.apply(signals[port][:, 0]) for port, matrix in self.matrices.items()))
 
     def noisy_sum_error(self, plan: Plan) -> float | None:
         """The mean square error of M y plus Gaussian noise, at the same mu: what a library such as OpenDP gives."""

@@ -20,10 +20,11 @@ from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.program.interconnect import Form
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.runner.engine.subprogram import behind, reached_by_agents, reached_through, static_forms
+from dpblocks.runner.engine.subprogram import behind, static_forms
+from dpblocks.runner.records.reports import Reach
 from dpblocks.runner.records.schedule import Schedule
 from dpblocks.runner.records.time_block import TimeBlock
-from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.arrays import Array
 from dpblocks.theory.linalg.operators import Operator
 
 MOST_STATED = 32  # channels of a block with no interval, up to which the statement gives a filter's accuracy
@@ -44,6 +45,7 @@ class ErrorModel:
     def __init__(self, schedule: Schedule) -> None:
         plan, adapted = schedule.split.plan, list(schedule.gains.filters)
         self._plan, self._adapted, self.ports = plan, adapted, schedule.split.published
+        self.reach = Reach(schedule.split)
         self._after_noise = set(schedule.split.post.program.parts)
         self._mechanisms = plan.privacy_flow.mechanisms
         self.reasons: dict[str, str] = {}
@@ -73,7 +75,6 @@ class ErrorModel:
             for port, steps in matrices.items()
             if port.name == NOISE
         }
-        self._direct = {port: steps for port, steps in matrices.items() if port.name != NOISE}
         schedule.gains.track(self.readouts)
 
     @property
@@ -94,25 +95,9 @@ class ErrorModel:
         for name, squares in self._noises.items():
             inflation = block.inflation[name][:, None]
             total = total + (inflation**2 * squares[np.asarray(block.steps) % len(squares)])[:, None]
-        # A sum with no filter lacks a missing agent's part, of which the noise says nothing.
-        for port, steps in self._direct.items() if block.missing else ():
-            reached = reached_by_agents(self._plan.program, port, block.steps, block.missing)
-            if reached is not None:
-                total = np.where(reached_through(steps, block.steps, reached)[:, None], np.nan, total)
         found = np.full((*total.shape[:2], len(self._is_known)), np.nan)
         found[..., self._is_known] = total
         return found
-
-    def unmeasured(self, block: TimeBlock) -> Mask:
-        """The published values that missing agents alone would reach, with axes (step, column)."""
-        program, found = self._plan.program, []
-        for port in self.ports:
-            lost, kept = (
-                reached_by_agents(program, port, block.steps, one) for one in (block.missing, block.present)
-            )
-            nothing = np.zeros((len(block.steps), program.width(port)), dtype=bool)
-            found.append(nothing if lost is None or kept is None else lost & ~kept)
-        return np.hstack(found)
 
     def noise_alone(self, name: str) -> Array | None:
         """The standard error that a block's channels would have without the filters that need no model."""

@@ -210,14 +210,17 @@ def _told(program: Program, coded: Sequence[str], block: TimeBlock, row: int) ->
     present = {name: ~lost[row] for name, lost in block.missing.items() if lost[row].any()}
     inflation = {name: float(one[row]) for name, one in block.inflation.items() if one[row] != 1}
     live = {name: one[row : row + 1] for name, one in block.known.items()}
-    if not (present or inflation or live):
+    idle = {name: mask[row] for name, mask in block.idle.items() if mask[row].any()}
+    if not (present or inflation or live or idle):
         return program
     parts = dict(program.parts)
     for name in coded:
         known = parts[name].known
         if known and live:
             known = replace(known, values=partial(_whatever_step, live[name]))
-        parts[name] = replace(parts[name], known=known, present=present, inflation=inflation, live=live)
+        parts[name] = replace(
+            parts[name], known=known, present=present, inflation=inflation, live=live, idle=idle
+        )
     return replace(program, parts=parts)
 
 

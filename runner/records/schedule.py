@@ -5,6 +5,8 @@ They follow from the design and the pattern of gaps alone, so they are public, a
 
 from collections.abc import Collection, Mapping, Sequence
 
+import numpy as np
+
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import NOISE, STATE
 from dpblocks.blocks.estimator import FilterBlock
@@ -56,21 +58,26 @@ class Schedule:
         first: int,
         absent: Mask,
         times: Sequence[str],
+        idle: Mask | None = None,
         *,
         factors: Mapping[str, Array] | None = None,
         inputs: Mapping[str, Array] | None = None,
     ) -> TimeBlock:
-        """The next time block, which starts at step `first`. `absent` has axes (step, agent).
+        """The next time block, which starts at step `first`. An agent that is `idle` is out of service.
 
+        Each mask has axes (step, agent) or (step, channel).
         `factors` multiply some mechanisms' sigma at each step, and `inputs` has some sources' live values.
         """
-        steps, present = range(first, first + len(absent)), self.split.present(absent)
-        if absent.any():
-            self._require_gaps_are_handled({name for name, mask in present.items() if not mask.all()})
+        steps, (present, resting) = range(first, first + len(absent)), self.split.marks(absent, idle)
+        if lacking := {name for name, mask in present.items() if not mask.all()}:
+            self._require_gaps_are_handled(lacking)
+        absent = self.split.by_agent(~np.hstack(list(present.values())))
         terms = {name: terms_over_steps(own, steps) for name, own in self._fixed.items()}
         gains = self.gains.advance(steps, absent, present, factors)
         known = known_signals(self.split.plan.program, steps, inputs) if inputs else {}
-        return TimeBlock(steps, times, present, terms | gains.terms, gains.inflation, gains.variances, known)
+        return TimeBlock(
+            steps, times, present, terms | gains.terms, gains.inflation, gains.variances, known, resting
+        )
 
     def _require_gaps_are_handled(self, lacking: Collection[str]) -> None:
         program = self.split.program

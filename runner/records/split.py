@@ -114,25 +114,39 @@ class Split:
         self.private, self.post = stage({*agents, *inputs} - post), stage(post)
         populations = [roster.population for roster in agents.values()]
         self.widths = np.concatenate([one.measurements for one in populations])
-        self._starts = starts(self.widths)
         ends = np.cumsum([one.measurements.sum() for one in populations])
         owners = np.split(np.repeat(np.arange(len(self.widths)), self.widths), ends[:-1])
         self.owners = dict(zip(agents, owners, strict=True))
 
     def absent(self, y: Array) -> Mask:
-        """The pattern of gaps in y, which is public: the agents that lack any measurement, with axes (step, agent)."""
-        found: Mask = np.logical_or.reduceat(np.isnan(y), self._starts, axis=1)
+        """The pattern of gaps in y, which is public, with axes (step, channel)."""
+        return np.isnan(y)
+
+    def by_channel(self, marked: Mask) -> Mask:
+        """A mask with axes (step, agent) or (step, channel), in the second form."""
+        return np.repeat(marked, self.widths, axis=1) if marked.shape[1] < self.widths.sum() else marked
+
+    def by_agent(self, marked: Mask) -> Mask:
+        """The agents that have a marked channel, with axes (step, agent)."""
+        found: Mask = np.logical_or.reduceat(marked, starts(self.widths), axis=1)
         return found
 
-    def present(self, absent: Mask) -> dict[str, Mask]:
-        """For each Agent block, the channels of the agents that are not absent, with axes (step, channel)."""
-        return {name: ~absent[:, owners] for name, owners in self.owners.items()}
+    def marks(self, absent: Mask, idle: Mask | None) -> tuple[dict[str, Mask], dict[str, Mask]]:
+        """A time block's `present` and `idle`, from masks of the agents or of their channels."""
+        absent = self.by_channel(absent)
+        idle = np.zeros_like(absent) if idle is None else self.by_channel(idle)
+        ends = np.cumsum([len(one) for one in self.owners.values()])[:-1]
+        present, resting = (
+            dict(zip(self.owners, np.split(one, ends, axis=1), strict=True)) for one in (~absent | idle, idle)
+        )
+        return present, {name: mask for name, mask in resting.items() if mask.any()}
 
 
 def measured(y: Array, present: Mapping[str, Mask]) -> dict[Port, Array]:
     """Each Agent block's y, with axes (step, 1, channel).
 
-    An absent agent reads zero, which cannot raise the sensitivity of a fixed path.
+    A channel that is not `present` reads zero. That can only shorten a change to an agent's measurements, at each
+    step, so the change stays among those for which the sensitivity of a fixed path was checked.
     """
     signals, start = {}, 0
     for name, mask in present.items():

@@ -5,7 +5,7 @@ runs share it.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -28,9 +28,10 @@ VaryingTerms: TypeAlias = Mapping[tuple[str, str], Varying]
 class TimeBlock:
     """All of it follows from the design and from which measurements are missing, and so is public.
 
-    `times` label the steps. `present` marks the channels of each Agent block whose agent reported. `terms` has the
-    matrices of every linear block. A mechanism's are as designed, and its sigma is multiplied by its `inflation` at
-    each step. `variances` has the error variances that were asked of the Kalman filters, by their output.
+    `times` label the steps. `present` marks the channels of each Agent block that are not missing. Among those,
+    `idle` marks the agents that are out of service, for the blocks that have any. `terms` has the matrices of every
+    linear block. A mechanism's are as designed, and its sigma is multiplied by its `inflation` at each step.
+    `variances` has the error variances that were asked of the Kalman filters, by their output.
     If any source is given live values, `known` has every block's known signal, with axes (step, channel).
     """
 
@@ -41,17 +42,24 @@ class TimeBlock:
     inflation: Mapping[str, Array]
     variances: Mapping[Port, Array]
     known: Mapping[str, Array] = field(default_factory=dict)
+    idle: Mapping[str, Mask] = field(default_factory=dict)
 
     @cached_property
     def missing(self) -> dict[str, Mask]:
-        """The channels whose agent did not report, for the Agent blocks that have any."""
+        """The channels that lack a measurement, for the Agent blocks that have any."""
         return {name: ~mask for name, mask in self.present.items() if not mask.all()}
+
+    @property
+    def reported(self) -> dict[str, Mask]:
+        """The channels of each Agent block that are neither missing nor idle."""
+        return {name: mask & ~self.idle.get(name, np.False_) for name, mask in self.present.items()}
 
     def restricted(self, names: Collection[str]) -> "TimeBlock":
         """What some blocks need of it. The masks are copies, since a block's own code is handed them."""
         present = {name: mask.copy() for name, mask in self.present.items()}
         terms = {name: one for name, one in self.terms.items() if name in names}
-        return TimeBlock(self.steps, self.times, present, terms, self.inflation, {}, self.known)
+        idle = {name: mask.copy() for name, mask in self.idle.items()}
+        return replace(self, present=present, terms=terms, variances={}, idle=idle)
 
 
 def joined(signals: Mapping[Port, Array], ports: Sequence[Port]) -> Array:

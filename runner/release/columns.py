@@ -28,15 +28,20 @@ from dpblocks.theory.linalg.operators import Operator
 if TYPE_CHECKING:
     import pandas as pd
 
-LOW, HIGH = "_low", "_high"
+LOW, HIGH, REPORTED, FILLED = "_low", "_high", "_reported", "_filled"
 
 
 class Finished(NamedTuple):
-    """The published values and the ends of their intervals, with the channels of all Publish blocks side by side."""
+    """The published values and the ends of their intervals, with the channels of all Publish blocks side by side.
+
+    Then come the numbers of agents that were measured, and filled in. These are NaN where they were not kept.
+    """
 
     values: Array
     low: Array
     high: Array
+    reported: Array
+    filled: Array
 
 
 class Column(NamedTuple):
@@ -52,8 +57,8 @@ class Column(NamedTuple):
 class Published:
     """`signals` has each Publish block's values, with axes (time, channel). The last `new` times had not been out.
 
-    A block NAME with an `interval` adds the signals NAME_low and NAME_high. `recalled` counts the times that are
-    not the table's, and come from the release's history.
+    A block NAME with an `interval` adds the signals NAME_low and NAME_high, and one with `counts` NAME_reported
+    and NAME_filled. `recalled` counts the times that are not the table's, and come from the release's history.
     """
 
     times: tuple[str, ...]
@@ -77,7 +82,10 @@ class Published:
         return text.getvalue()
 
     def to_frame(self) -> pd.DataFrame:
-        """The published table as a pandas frame, indexed by time. Its `attrs` hold the notes."""
+        """The published table as a pandas frame, indexed by time. Its `attrs` hold the notes.
+
+        Whole numbers come as integers, of pandas' nullable type if any cell of the column is empty.
+        """
         import pandas as pd
 
         index = pd.Index(self.times, name=self.time_column)
@@ -88,6 +96,10 @@ class Published:
                 index = pd.to_datetime(index, format="ISO8601", utc=pd.Timestamp(index[0]).tzinfo is not None)
         columns = {one.header: self.signals[one.signal][:, one.channel] for one in self.columns}
         frame = pd.DataFrame(columns, index=index)
+        for one in self.columns:
+            values = frame[one.header]
+            if one.decimals is not None and one.decimals <= 0 and not (values.abs() >= 2.0**63).any():
+                frame[one.header] = values.astype("Int64" if values.hasnans else "int64")
         frame.attrs |= {"new": self.new, "notes": self.notes}
         return frame
 
@@ -118,23 +130,36 @@ class Columns:
         floors, decimals = setting("lower", -np.inf), setting("decimals", np.inf)
         self._rounding = Rounding(floors, decimals, self._sums(np.isfinite(floors) | np.isfinite(decimals)))
 
+    @staticmethod
+    def stacked(rows: Sequence[Array]) -> Array:
+        """Rows as post-processing gave them, of which only those that were made with `counts` have any."""
+        stack = np.full((len(rows), max(map(len, rows))), np.nan)
+        for row, own in zip(stack, rows, strict=True):
+            row[: len(own)] = own
+        return stack
+
     def finish(self, values: Array, variances: Array) -> Finished:
         """An interval is centred on the value as it was, rounded outward, and never leaves out the published one."""
-        rounding = self._rounding
+        rounding, width = self._rounding, len(self.levels)
+        nothing = np.broadcast_to(np.nan, (*values.shape[:-1], width))
+        counts = np.split(values[..., -2 * width :], 2, -1) if values.shape[-1] > width else [nothing] * 2
+        values, variances = values[..., :width], variances[..., :width]
         if not (rounding.changes_values or np.isfinite(self.levels).any()):
-            nothing = np.broadcast_to(np.nan, values.shape)
-            return Finished(values, nothing, nothing)
+            return Finished(values, nothing, nothing, *counts)
         published = rounding(values) if rounding.changes_values else values
         reach = ndtri((1 + self.levels) / 2) * np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
         low = np.maximum(rounded(values - reach, rounding.decimals, "down"), rounding.floors)
         high = rounded(values + reach, rounding.decimals, "up")
-        return Finished(published, np.minimum(low, published) + 0.0, np.maximum(high, published) + 0.0)
+        return Finished(
+            published, np.minimum(low, published) + 0.0, np.maximum(high, published) + 0.0, *counts
+        )
 
     def signals(self, finished: Finished) -> dict[str, Array]:
         return {
             name + suffix: np.array(values[..., at])
             for name, at in self.spans.items()
-            for suffix, values in zip(self._suffixes(name), finished, strict=False)
+            for suffix, values in zip(("", LOW, HIGH, REPORTED, FILLED), finished, strict=True)
+            if suffix in self._suffixes(name)
         }
 
     def layout(self, time_column: str) -> list[Column]:
@@ -150,7 +175,10 @@ class Columns:
                 else:
                     header = group if uses[group] == 1 + (group == name) else f"{name}_{group}"
                 digits = int(decimals) if np.isfinite(decimals) else None
-                columns += [Column(header + end, name + end, channel, digits) for end in self._suffixes(name)]
+                columns += [
+                    Column(header + end, name + end, channel, 0 if end in (REPORTED, FILLED) else digits)
+                    for end in self._suffixes(name)
+                ]
         headers = Counter(one.header for one in columns)
         signals = Counter(name + end for name in self.spans for end in self._suffixes(name))
         for name, count in (*headers.most_common(1), *signals.most_common(1)):
@@ -160,7 +188,8 @@ class Columns:
         return columns
 
     def _suffixes(self, name: str) -> tuple[str, ...]:
-        return ("",) if self.blocks[name].interval is None else ("", LOW, HIGH)
+        block = self.blocks[name]
+        return ("", *(LOW, HIGH) * (block.interval is not None), *(REPORTED, FILLED) * block.counts)
 
     def _sums(self, is_shaped: Mask) -> list[Total]:
         """The sums to keep: those of named groups, and those that a floor or rounding could break."""

@@ -16,6 +16,7 @@ from dpblocks.graphs.program.program import Program
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.records.intervals import ErrorModel
 from dpblocks.runner.records.record_stepper import Crossing, Draws, RecordStepper, Values
+from dpblocks.runner.records.reports import Reports
 from dpblocks.runner.records.split import BlockGroup, StageProgram
 from dpblocks.runner.records.time_block import TimeBlock, joined
 from dpblocks.theory.adaptive.filter import AdaptiveBank
@@ -23,7 +24,11 @@ from dpblocks.theory.arrays import Array
 
 
 class PostProcessing(RecordStepper):
-    """Some runs of the stage after the noise. `signals` has its outputs over the latest time block."""
+    """Some runs of the stage after the noise. `signals` has its outputs over the latest time block, and
+    `reports` tells whose reports stand behind them.
+    """
+
+    reports: Reports
 
     def __init__(self, stage: StageProgram, errors: ErrorModel, runs: int, draws: Draws) -> None:
         super().__init__(stage, runs, draws)
@@ -39,6 +44,8 @@ class PostProcessing(RecordStepper):
     def advance(self, block: TimeBlock) -> Iterator[Crossing]:
         """Step through a time block, with a pause for each noisy signal that it needs or feeds back."""
         self.signals, self._variances = {}, {port: one[:, None] for port, one in block.variances.items()}
+        states = dict(self._states)
+        self.reports = Reports(self._errors.reach, block.steps, block.present, block.idle, states)
         return self.step_through(block, self.signals)
 
     def variances(self, block: TimeBlock) -> Array:
@@ -48,15 +55,19 @@ class PostProcessing(RecordStepper):
     def published(self, block: TimeBlock) -> tuple[Array, Array]:
         """The first run's published values and their error variances, with axes (step, column).
 
-        A value that would be nothing but noise, since all its agents are missing, is NaN.
+        A value that would be nothing but noise, since none of its agents is measured or filled in, is NaN.
+        If any Publish block has `counts`, the numbers of such agents follow the columns.
         """
         values, variances = joined(self.signals, self._errors.ports)[:, 0], self.variances(block)[:, 0]
         if not (is_finite := np.isfinite(values).all(axis=1)).all():
             time = block.times[int(is_finite.argmin())]
             raise DpblocksError(f"at {time}, a value to be published has overflowed, or is not a number")
-        if block.missing:
-            values, variances = np.where(self._errors.unmeasured(block), np.nan, [values, variances])
-        return values, variances
+        ports, parts = self._errors.ports, self._errors.reach.split.program.parts
+        found = np.where(np.hstack([self.reports.empty(port) for port in ports]), np.nan, [values, variances])
+        if any(getattr(parts[port.block].block, "counts", False) for port in ports):
+            counts = np.hstack(list(np.dstack([self.reports.counts(port) for port in ports])))
+            found = np.dstack([found, [counts, np.zeros_like(counts)]])
+        return found[0], found[1]
 
     def _all_at_once(self, block: TimeBlock, group: BlockGroup, values: Values) -> bool:
         """An AdaptiveFilter also takes many steps in one call, which saves copying its large state at each."""
@@ -69,8 +80,9 @@ class PostProcessing(RecordStepper):
         shape = (len(block.steps), self._runs, part.widths["in"])
         inputs = np.broadcast_to(values[self._program.wiring.drivers[Port(name, "in")]], shape)
         present = {agents: block.present[agents] for agents in block.missing}
+        L = readout[0].dense() if readout else None
         values[port], self._variances[port], self._states[name] = part.prepared.run(
-            block.steps.start, self._states[name], inputs, present, readout[0].dense() if readout else None
+            block.steps.start, self._states[name], inputs, present, L, idle=block.idle
         )
         return True
 

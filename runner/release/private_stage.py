@@ -51,7 +51,7 @@ class PrivateStage(RecordStepper):
         # Large measurements may cancel on their way to the noise, but their rounding stays.
         for name, one_sigma in self._one_sigma.items():
             require_precision(name, np.where(np.isnan(y), 0, y)[:, None], one_sigma, block.times)
-        return self.step_through(block, measured(y, block.present))
+        return self.step_through(block, measured(y, block.reported))
 
     def _with_noise(self, name: str, steps: range, signal: Array, sigma: Array) -> Array:
         if self._sums is not None:

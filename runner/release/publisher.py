@@ -15,7 +15,7 @@ from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.runner.release import opendp_noise
 from dpblocks.runner.release.post_processing import PostProcessing
 from dpblocks.runner.release.private_stage import PrivateStage
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, Mask
 
 # From some steps to two arrays for each mechanism: the sum of the agents' terms and the noise, with axes
 # (step, channel), and the factor on its sigma at each step.
@@ -43,12 +43,13 @@ class Publisher:
         y: Array,
         times: Sequence[str],
         progress: Callable[[float], None] | None,
+        idle: Mask | None = None,
         *,
         inputs: Mapping[str, Array] | None = None,
     ) -> tuple[Array, Array]:
         """The published values and their error variances, from step `first`. All have axes (step, channel).
 
-        So do `inputs`, the live values of some sources.
+        So do `inputs`, the live values of some sources. `idle` marks the agents that are out of service.
         """
         self.schedule.require_within_horizon(first + len(y))
         found = []
@@ -57,8 +58,11 @@ class Publisher:
             steps, absent = range(first, first + len(y))[rows], self.schedule.split.absent(y[rows])
             sums, factors = self._received(steps) if self._received else (None, None)
             live = {name: one[rows] for name, one in (inputs or {}).items()}
+            resting = None if idle is None else idle[rows]
             with np.errstate(all="ignore"):
-                block = self.schedule.advance(steps.start, absent, times[rows], factors=factors, inputs=live)
+                block = self.schedule.advance(
+                    steps.start, absent, times[rows], resting, factors=factors, inputs=live
+                )
                 self._step_through(block, y[rows], sums)
                 found.append(self._post.published(block))
             if progress and rows.stop < len(y):

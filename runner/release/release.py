@@ -245,7 +245,8 @@ class Release:
         if whole:
             labels = {key: labels.get(key, row.label) for key, row in rows.items()}
         finished = self._columns.finish(
-            np.array([rows[key].values for key in labels]), np.array([rows[key].variances for key in labels])
+            Columns.stacked([rows[key].values for key in labels]),
+            Columns.stacked([rows[key].variances for key in labels]),
         )
         return Published(
             tuple(labels.values()),

@@ -19,6 +19,7 @@ from dpblocks.graphs.privacy.guarantee import GroupGuarantee, Guarantee
 from dpblocks.graphs.privacy.trust import who_is_trusted
 from dpblocks.runner.records.intervals import ErrorModel, input_filters
 from dpblocks.runner.records.schedule import Schedule
+from dpblocks.theory.adaptive.gaps import LONGEST_FILL
 
 if TYPE_CHECKING:  # two descriptions, neither of which holds a cell of the table
     from dpblocks.runner.release.state import Header
@@ -165,12 +166,14 @@ def _accuracy(schedule: Schedule, errors: ErrorModel, header: Header, name: str)
     elif block.interval is not None:
         yield f"The columns ending in _low and _high give a {100 * level:.10g}% interval for each value."
     if not filters and name in errors.filters and schedule.gains.dropped:
-        yield "Where an agent is missing, a sum lacks its part, and has no interval."
+        yield "Where an agent is missing, a sum and its interval are those of the agents who reported."
     if learning and schedule.gains.dropped:
         yield (
-            "Where an agent is missing, the filter fills in its part if it can forecast it. "
-            "Otherwise the value lacks that part, and the interval is wider, or empty if the part's size is unknown."
+            f"Where an agent is missing, the filter may fill in its part for up to {LONGEST_FILL} steps. "
+            "Otherwise the value and its interval are those of the agents who reported."
         )
+    if block.counts:
+        yield "The columns ending in _reported and _filled count the agents that were measured, and filled in."
     if block.lower is not None:
         yield f"Values are raised to at least {block.lower:g}, which biases small ones upward."
     if block.decimals is not None:

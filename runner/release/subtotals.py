@@ -1,7 +1,8 @@
 """A floor and rounding for published columns, such that subtotals still add up to their totals.
 
 A total is floored and rounded first, since it is the more accurate figure. Its parts are then moved as little as
-possible (a Euclidean projection on the simplex, by Michelot's method), and rounded by largest remainders.
+possible (a Euclidean projection on the simplex, by Michelot's method), and rounded by largest remainders. An empty
+part has no agent that was measured or filled in, so it counts as 0.
 """
 
 from collections.abc import Iterator, Sequence
@@ -85,8 +86,8 @@ class Rounding:
                 for part in parts:
                     add_up(part)
                 if total not in settled and settled.issuperset(parts):
-                    exact = rounded(result[..., parts].sum(axis=-1), self.decimals[total])
-                    result[..., total] = np.where(np.isnan(exact), result[..., total], exact)
+                    exact = rounded(np.nansum(result[..., parts], axis=-1), self.decimals[total])
+                    result[..., total] = np.where(np.isnan(result[..., total]), np.nan, exact)
                     settled.add(total)
 
         def share_out(total: int) -> None:
@@ -95,7 +96,9 @@ class Rounding:
                     add_up(part)
                 free = [part for part in parts if part not in settled]
                 if free:
-                    rest = result[..., total] - result[..., sorted(set(parts) - set(free))].sum(axis=-1)
+                    rest = result[..., total] - np.nansum(
+                        result[..., sorted(set(parts) - set(free))], axis=-1
+                    )
                     shares = _shares(values[..., free], rest, self.floors[free], self.decimals[free[0]])
                     result[..., free] = np.where(np.isnan(shares), result[..., free], shares)
                 settled.update(free)
@@ -123,10 +126,11 @@ def rounded(values: Array, decimals: Array, direction: str = "nearest") -> Array
 
 
 def _shares(parts: Array, total: Array, floors: Array, decimals: Array) -> Array:
-    """The nearest rounded parts that add up to the total, with none below its floor. NaN if any of them is."""
-    free: Mask = np.ones(parts.shape, dtype=bool)
+    """The nearest rounded parts that add up to the total, with none below its floor. An empty part stays empty."""
+    free: Mask = ~np.isnan(parts)
+    floors = np.where(free, floors, np.nan)
     while True:
-        excess = np.where(free, parts, floors).sum(axis=-1) - total
+        excess = np.nansum(np.where(free, parts, floors), axis=-1) - total
         moved = parts - (excess / np.maximum(free.sum(axis=-1), 1))[..., None]
         if not (sunk := free & (moved < floors)).any():
             break
@@ -136,5 +140,5 @@ def _shares(parts: Array, total: Array, floors: Array, decimals: Array) -> Array
         return shares
     unit, below = 10.0**-decimals, rounded(shares, decimals, "down")
     ranks = np.argsort(np.argsort(below - shares, axis=-1, kind="stable"), axis=-1)
-    lacking = np.rint((total - below.sum(axis=-1)) / unit)
+    lacking = np.rint((total - np.nansum(below, axis=-1)) / unit)
     return rounded(below + unit * (ranks < lacking[..., None]), decimals)

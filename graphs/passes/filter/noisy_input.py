@@ -8,6 +8,7 @@ from scipy import sparse
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import NOISE, STATE, Terms
 from dpblocks.blocks.channels import Channels, unfold
+from dpblocks.blocks.library.aggregator import Aggregator
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Context, privacy_flow, remembered
 from dpblocks.graphs.topology.ports import Port
@@ -44,7 +45,7 @@ def _noise(context: Context, name: str) -> sparse.csr_array:
     return sparse.hstack(parts, format="csr")
 
 
-def _mixing(context: Context, name: str) -> tuple[sparse.csr_array | None, dict[str, int], bool]:
+def _mixing(context: Context, name: str) -> tuple[sparse.csr_array | None, dict[str, int], bool, bool]:
     wiring, source = context.wiring, context.wiring.drivers[Port(name, "in")]
 
     def is_matrix(other: str) -> bool:
@@ -62,16 +63,18 @@ def _mixing(context: Context, name: str) -> tuple[sparse.csr_array | None, dict[
     view = context.network(terms).view([source], lambda port: port.block in context.rosters)
     is_known = all(port.name == "y" for port in view.cuts)
     if not (view.cuts and is_known and all(len(view.network.terms(other)) == 1 for other in view.blocks)):
-        return None, {}, False
+        return None, {}, False, False
     form, rows = view.at(0).signal(source), queries.layout(context, name, "in")
     layouts = {port: queries.layout(context, *port) for port in form if port in view.cuts}
     mixing = sparse.hstack(
         [_unfolded(form[port], rows, layout) for port, layout in layouts.items()], format="csr"
     )
+    aggregators = wiring.of_type(Aggregator)
     return (
         mixing,
         {port.block: layout.width for port, layout in layouts.items()},
         all(map(is_matrix, view.blocks)),
+        any(one.missing or one.individual for other, one in aggregators.items() if other in view.blocks),
     )
 
 

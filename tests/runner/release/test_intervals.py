@@ -50,9 +50,9 @@ def test_noise_after_a_filter_adds_to_its_error_as_it_was_raised(monkeypatch):
     assert found**2 == pytest.approx(statsmodels_variances(0) + sigmas**2)
 
 
-def test_the_noise_alone_gives_an_interval_except_where_the_sum_lacks_an_agent():
+def test_the_noise_alone_gives_an_interval_for_the_sum_of_those_who_reported():
     found = deviations(dp.Release(diagram("plant.y -> noise -> total -> out", out=BARS)))
-    expected = np.where(np.isnan(Y).any(axis=1), np.nan, K * np.linalg.norm(RHO))
+    expected = np.where(np.isnan(Y).all(axis=1), np.nan, K * np.linalg.norm(RHO))
     assert found == pytest.approx(expected, nan_ok=True)
 
 
@@ -106,7 +106,7 @@ def test_channels_added_for_missing_reports_are_neither_published_nor_summed(is_
     table = release.table(y)
     assert list(table) == ["west", "east", "total", "total_low", "total_high"]
     assert table.total.to_numpy() == pytest.approx([70] * 19 + [70 if is_selected else 60], abs=0.1)
-    assert table.total_low.isna().tolist() == [False] * 19 + [not is_selected]
+    assert (table.total_low <= table.total).all()
 
 
 def test_a_filter_before_the_noise_cannot_reveal_the_table_through_its_error():

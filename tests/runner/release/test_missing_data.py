@@ -74,11 +74,11 @@ def test_a_closed_loop_publishes_its_control():
     assert released(wired, GAPS) == pytest.approx(-estimates @ arrays["lqr/gain"].T)
 
 
-def test_one_missing_channel_drops_the_whole_agent(handed):
+def test_one_missing_channel_keeps_the_agents_others(handed):
     plant = dp.Agent(count=2, A=np.eye(2) / 2, C=np.eye(2), W=1, V=1, rho=1)
     found = released(diagram("plant.y -> noise -> out", plant=plant), [[1, np.nan, 3, 4]])
-    assert handed[0][0].tolist() == [0, 0, 3, 4]
-    assert found[0] == pytest.approx([np.nan, np.nan, 3, 4], nan_ok=True)
+    assert handed[0][0].tolist() == [1, 0, 3, 4]
+    assert found[0] == pytest.approx([1, np.nan, 3, 4], nan_ok=True)
 
 
 def test_a_precise_measurement_survives_a_vague_prior():

@@ -124,15 +124,21 @@ def test_without_channels_of_their_own_missing_agents_are_left_out(pattern):
     _, estimates, variances = filtered(bank(np.ones((1, 4))), reported, 10, present)
     errors = (estimates - reported[:, None])[present.any(axis=1)]
     assert np.mean(errors**2) < 0.7
-    is_partial = present.any(axis=1) & ~present.all(axis=1)
-    assert (np.isnan(variances[:, 0, 0]) == is_partial).all()
+    holds = np.abs(estimates - reported[:, None]) < 1.96 * np.sqrt(variances)
     is_whole = present.all(axis=1)
-    assert (
-        np.mean(
-            np.abs(estimates - y.sum(axis=1)[:, None, None])[is_whole] < 1.96 * np.sqrt(variances[is_whole])
-        )
-        > 0.92
-    )
+    assert min(holds[is_whole].mean(), holds[~is_whole & present.any(axis=1)].mean()) > 0.92
+
+
+@pytest.mark.parametrize("size", [2, 4, 30])
+def test_when_an_agent_joins_or_leaves_the_sum_does_not_lag(size):
+    y, present = np.full((200, 3), float(size)), np.ones((200, 3), dtype=bool)
+    present[:100, 1] = present[150:, 2] = False
+    reported = (y * present).sum(axis=1, keepdims=True)
+    after = np.r_[100:108, 150:158]
+    told, untold = (filtered(bank(np.ones((1, 3))), reported, 60, one)[1] for one in (present, None))
+    errors = [np.mean((one - reported[:, None])[after] ** 2) for one in (told, untold)]
+    assert errors[0] < 0.8
+    assert size > 2 or errors[1] > 1.3 * errors[0]
 
 
 @pytest.mark.parametrize("sizes", [(2, 3, 5, 8), (50, 100, 400, 20)])
@@ -141,20 +147,20 @@ def test_in_a_gap_the_interval_holds_the_whole_sum(sizes, pattern):
     rng, mixing = np.random.default_rng(9), np.vstack([np.ones(4), np.eye(4) / 7])
     y = rng.poisson(10 * np.array(sizes), (200, 4)) / 10
     present = rng.random(y.shape) > (0.1 if pattern == "random" else 0)
-    present[60:160, 2] &= pattern == "random"
+    present[60:80, 2] &= pattern == "random"
     present[0] = [False, True, True, True]
     _, estimates, variances = filtered(bank(mixing), (y * present) @ mixing.T, 5, present, np.eye(5)[:1])
-    assert np.isnan(variances[0]).all()
+    assert abs(estimates[0, :, 0].mean() - y[0, 1:].sum()) < 2  # nothing is filled in before a first report
     holds = np.abs(estimates[..., 0] - y.sum(axis=1)[:, None]) < 1.96 * np.sqrt(variances[..., 0])
     assert holds[1:][~present[1:].all(axis=1)].mean() > 0.92
 
 
-def test_a_missing_agent_empties_only_the_intervals_that_it_is_part_of():
-    mixing, present = np.array([[1, 1, 0, 0], [0, 0, 1, 1]]), np.ones((9, 4), dtype=bool)
-    present[8, 0] = False
-    L = np.array([[1.0, 0], [0, 1], [1, 1]])
-    _, _, variances = filtered(bank(mixing), 10.0 * present @ mixing.T, 1, present, L)
-    assert np.isnan(variances[8, 0]).tolist() == [True, False, True]
+def test_the_forecast_of_an_empty_group_also_goes_into_the_total():
+    mixing, present = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [1, 1, 1, 1]]), np.ones((60, 4), dtype=bool)
+    present[30:, :2] = False
+    _, estimates, _ = filtered(bank(mixing), 100.0 * present @ mixing.T, 5, present)
+    assert np.abs(estimates[:50] - [200, 200, 400]).max() < 5
+    assert np.abs(estimates[50:] - [0, 200, 200]).max() < 5
 
 
 def test_an_agent_with_a_channel_of_its_own_is_filled_in():
@@ -165,10 +171,30 @@ def test_an_agent_with_a_channel_of_its_own_is_filled_in():
     assert np.mean((estimates[..., 0] - 550) ** 2) < 10 < 1000 < np.mean((z[..., 0] - 550) ** 2)
 
 
-def test_through_a_gap_it_forecasts_and_its_interval_widens():
+def test_through_a_gap_it_holds_its_last_estimate_and_its_interval_widens():
     y = 50 + 0.5 * np.arange(120.0)[:, None]
     present = ~np.isin(np.arange(120), [0, *range(100, 110)])[:, None]
     _, estimates, variances = filtered(bank(), y * present, 10, present)
-    assert np.abs(estimates[100:110] - y[100:110, None]).max() < 3
-    assert (variances[0] > 1e10).all()
+    assert np.abs(estimates[100:110] - estimates[99]).max() < 1e-9
+    assert np.mean(np.abs(estimates - y[:, None])[100:110] < 1.96 * np.sqrt(variances[100:110])) > 0.95
+    assert not estimates[0].any()
     assert variances[109].mean() > variances[100].mean() > variances[99].mean()
+
+
+@pytest.mark.parametrize("periods", [(), (7,), (52.18,)])
+@pytest.mark.parametrize("shape", ["growing", "falling", "spike"])
+def test_a_filling_never_runs_away_and_ends_after_20_steps(shape, periods):
+    t = np.arange(120.0)
+    y = {"growing": 100 * 1.05**t, "falling": 5000 - 40 * t, "spike": 100 + 900.0 * (t == 89)}[shape][:, None]
+    present = (t < 90)[:, None]
+    estimates = filtered(bank(periods=periods), y * present, 2, present)[1][..., 0]
+    low, high = (95, 1005) if shape == "spike" else (0.7 * y[89], 1.1 * y[89])
+    assert low < estimates[90:110].min() and estimates[90:110].max() < high
+    assert not estimates[110:].any()
+
+
+def test_a_filling_keeps_the_season():
+    y = np.tile([100.0, 100, 100, 100, 100, 30, 10], 20)[:, None]
+    present = (np.arange(140) < 120)[:, None]
+    estimates = filtered(bank(periods=(7,)), y * present, 3, present)[1]
+    assert np.abs(estimates - y[:, None])[120:].max() < 5
