@@ -123,24 +123,29 @@ def release(
         output.say(stream.statement)
     for note in notes:
         output.warn(f"Note: {note}")
-    if state and stream.steps == published.new:
+    if state and 0 < stream.steps == published.new:
         output.warn(f"This starts a new release. Keep {state} safe and secret.")
-    if state and published.new and scenario.data and scenario.data.end:
+    provisional = (published.status or ()).count("provisional")
+    if provisional and not state:
+        output.warn("Without --state, the provisional rows can never become final.")
+    if state and published.new and scenario.data and scenario.data.end and not provisional:
         output.warn(
             f"Every step up to 'to' ({scenario.data.end}) is now final: rows that come later for it are ignored."
         )
-    if is_repeat and state:
+    if is_repeat and state and published.new:
         output.warn(
             f"The old rows of {out} are gone. If this job has run before, its state is lost or has another name."
         )
-    if is_repeat:
+    if is_repeat and published.new:
         output.warn(
             "This is fresh noise. If the file that it replaces was published, the budget is spent again."
         )
     again = len(published.times) - published.new
     repeated = f", {again:,} of them as published before" if again else ""
+    if provisional:
+        repeated = f", {published.new:,} of them new and {provisional:,} provisional"
     output.warn(f"Wrote {out} ({len(published.times):,} rows{repeated}) and {beside}.")
-    if published.recalled:
+    if published.recalled and whole and not provisional:
         output.warn(
             f"{out} keeps the history. For the {rows:,} row(s) of this table alone, pass --no-history."
         )

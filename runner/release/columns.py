@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 LOW, HIGH, REPORTED, FILLED = "_low", "_high", "_reported", "_filled"
+STATUS = "status"
 
 
 class Finished(NamedTuple):
@@ -59,6 +60,7 @@ class Published:
 
     A block NAME with an `interval` adds the signals NAME_low and NAME_high, and one with `counts` NAME_reported
     and NAME_filled. `recalled` counts the times that are not the table's, and come from the release's history.
+    Under `settles`, `status` says of each time whether it is "provisional" or "final".
     """
 
     times: tuple[str, ...]
@@ -68,17 +70,20 @@ class Published:
     notes: tuple[str, ...]
     columns: Sequence[Column] = field(default=(), repr=False)
     recalled: int = 0
+    status: tuple[str, ...] | None = None
 
     def to_csv(self) -> str:
         """The text that `release` writes. A cell with no value is empty."""
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        writer.writerow(map(escape_formulas, (self.time_column, *(one.header for one in self.columns))))
+        status = {} if self.status is None else {STATUS: self.status}
+        headers = (self.time_column, *(one.header for one in self.columns), *status)
+        writer.writerow(map(escape_formulas, headers))
         cells = []
         for one in self.columns:
             form = repr if one.decimals is None else f"{{:.{max(one.decimals, 0)}f}}".format
             values = self.signals[one.signal][:, one.channel].tolist()
             cells.append([form(value) if value == value else "" for value in values])
-        writer.writerows(zip(self.times, *cells, strict=True))
+        writer.writerows(zip(self.times, *cells, *status.values(), strict=True))
         return text.getvalue()
 
     def to_frame(self) -> pd.DataFrame:
@@ -100,6 +105,8 @@ class Published:
             values = frame[one.header]
             if one.decimals is not None and one.decimals <= 0 and not (values.abs() >= 2.0**63).any():
                 frame[one.header] = values.astype("Int64" if values.hasnans else "int64")
+        if self.status is not None:
+            frame[STATUS] = list(self.status)
         frame.attrs |= {"new": self.new, "notes": self.notes}
         return frame
 
@@ -130,10 +137,9 @@ class Columns:
         floors, decimals = setting("lower", -np.inf), setting("decimals", np.inf)
         self._rounding = Rounding(floors, decimals, self._sums(np.isfinite(floors) | np.isfinite(decimals)))
 
-    @staticmethod
-    def stacked(rows: Sequence[Array]) -> Array:
+    def stacked(self, rows: Sequence[Array]) -> Array:
         """Rows as post-processing gave them, of which only those that were made with `counts` have any."""
-        stack = np.full((len(rows), max(map(len, rows))), np.nan)
+        stack = np.full((len(rows), max(map(len, rows), default=len(self.levels))), np.nan)
         for row, own in zip(stack, rows, strict=True):
             row[: len(own)] = own
         return stack

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -21,7 +22,7 @@ from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.runner.release import frames
 from dpblocks.runner.release import ledger as ledgers
-from dpblocks.runner.release.columns import Columns, Published
+from dpblocks.runner.release.columns import STATUS, Columns, Published
 from dpblocks.runner.release.inputs import (
     Labels,
     live_values,
@@ -45,9 +46,12 @@ from dpblocks.runner.release.state import (
 )
 from dpblocks.runner.release.statement import hidden, statement
 from dpblocks.runner.release.store import Store, damaged, opened
+from dpblocks.runner.release.versions import Versions
 from dpblocks.tabular.containers import Source
+from dpblocks.tabular.records.grid import Unfinished
 from dpblocks.tabular.records.history import History
-from dpblocks.tabular.records.reader import Records
+from dpblocks.tabular.records.reader import Records, Steps
+from dpblocks.tabular.records.revisions import unsettled
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.tolerances import SAME_VALUE
 
@@ -59,7 +63,7 @@ class Release:
     """One release: a series of published values that, all together, keep one topology's guarantee.
 
     With a `state` file it goes on from where an earlier one stopped, and a time that was published gets the same
-    values again. Each call holds a lock on that file, and saves it before it returns.
+    values again, unless it is still provisional. Each call holds a lock on that file, and saves it before it returns.
     With a `ledger` file, the release is charged there once, before its first value is returned. A call that fails
     either has no effect, or gives the same values for the same charge when it is repeated.
     """
@@ -82,18 +86,25 @@ class Release:
         self._ledger = None if ledger is None else Path(ledger).absolute()
         if ledger is not None:
             ledgers.load(Path(ledger))
-        self._state, self._in_memory = (
-            State(Header(fingerprint=self._fingerprint(diagram), steps=0), {}),
-            Store(),
+        settles, cumulative = self._times.settles, self._times.cumulative
+        header = Header(
+            fingerprint=self._fingerprint(diagram), steps=0, settles=settles, cumulative=cumulative
         )
+        self._state, self._in_memory = State(header, {}), Store()
         with self._opened() as store:
             saved = store.saved
         if saved:
             plan = compile_stored(diagram, saved.arrays["D"], saved.arrays["sigma"], saved.arrays["blocks"])
         else:
             plan = self._first_plan(diagram, _solving)
-        self._plan, self._publisher, self._columns = plan, self._publisher_for(plan), Columns(plan)
-        self._columns.layout("")
+        self._plan, self._columns = plan, Columns(plan)
+        self._versions = Versions(plan, settles) if settles else None
+        self._publisher: Publisher = self._versions.latest if self._versions else self._publisher_for(plan)
+        self._runs = self._versions or self._publisher
+        headers = [one.header for one in self._columns.layout("")]
+        if settles and STATUS in (*headers, *self._columns.spans, " ".join(self._times.time)):
+            cure = "Rename the Publish block, the group or the column of times."
+            raise InputError(f"'settles' adds the column '{STATUS}', and another has that name", cure=cure)
         matrices = saved.arrays["D"] if saved else plan.designed_matrices
         self._design = {"D": matrices, "sigma": self._publisher.sigmas}
         self._hidden = hidden(plan.guarantee, self._scenario.data)
@@ -142,15 +153,20 @@ class Release:
         values = measurement(y, self._publisher.widths)
         if time is not None:
             return self._publish(
-                partial(one_row, values, live, time, self._times, labels),
-                header_changes,
-                lambda found, _: {name: rows[-1] for name, rows in found.signals.items()},
+                partial(one_row, values, live, time, self._times, labels), header_changes, _last_row
             )
+        if data and (
+            key := next((key for key in ("active", "settles", "cumulative") if getattr(data, key)), None)
+        ):
+            raise InputError(f"with '{key}' under 'data', each step needs its time")
         if self._path or header.history:
             raise InputError("this release needs each step's time, to know whether it has been published")
         with self._opened() as store, self._undoing():
-            (row,), header = self._advance(values[None], [f"step {self.steps}"], header_changes, None, live)
-            signals = self._columns.signals(self._columns.finish(row.values, row.variances))
+            drawn, variances = self._publisher.advance(
+                self.steps, values[None], [f"step {self.steps}"], None, inputs=live
+            )
+            header = self._after(1, variances, live).model_copy(update=header_changes)
+            signals = self._columns.signals(self._columns.finish(drawn[0], variances[0]))
             if (
                 self.steps
             ):  # no other job can go on from steps with no times, so the ledger needs only the first
@@ -171,10 +187,13 @@ class Release:
         """Publish from a table, read as the scenario's `data` section says.
 
         A file gives a `Published`, and a pandas frame or series gives a frame. It has a row for each of the table's
-        times; with `history`, for all that the release has published.
+        times, and under `settles` for those that it revises; with `history`, for all that the release has published.
         """
         data = self._scenario.data
         selection = selection_of(data) if data else None
+        if data and data.settles and data.hides_rows and data.end is None:
+            cause = "with 'settles' and 'absent', 'data' needs 'to': the last row would decide what is final"
+            raise InputError(cause, cure="Set it to the end of the last complete step, each time.")
 
         def read(earlier: History | None) -> Records:
             if earlier and not earlier.agents:
@@ -217,10 +236,12 @@ class Release:
             header = self._state.header
             if ledger:  # refuse before a large table is read
                 ledgers.charged(ledger, self._entry(header), store)
-            records = read(header.history)
-            rows = store.rows() if whole else store.rows(records.keys[0], records.keys[-1])
-            if whole and self._path and len(rows) != header.steps:
-                raise damaged(self._path)
+            try:
+                records = read(header.history)
+            except Unfinished as reason:
+                nothing = Published((), {}, 0, " ".join(self._times.time), (reason.cause,))
+                return present(self._filled(nothing, store.rows() if whole else {}, header), header)
+            rows = self._rows(store, records, whole)
             new = [index for index, key in enumerate(records.keys) if key not in rows]
             if new and header.history and records.keys[new[0]] <= header.history.last:
                 raise InputError(
@@ -228,34 +249,52 @@ class Release:
                     cure="Leave that time out.",
                 )
             if new:
+                added, header = self._advance(records, new, store, progress)
                 span = (header.span[0] if header.span else records.times[0], records.times[-1])
-                header_changes = {**header_changes, "history": records.history, "span": span}
-                times = [records.times[at] for at in new]
-                live = {name: one[new] for name, one in records.inputs.items()}
-                drawn, header = self._advance(records.values[new], times, header_changes, progress, live)
-                added = dict(zip((records.keys[at] for at in new), drawn, strict=True))
+                changes = {"history": records.history, "span": span, "revised": min(added)}
+                header = header.model_copy(update={**header_changes, **changes})
                 store.add(added, [header.receipt])
-                rows |= added
-            result = present(self._published(records, rows, len(new), whole), header)
+                rows = self._rows(store, records, whole, header) if header.settles else rows | added
+            elif records.history.recent:  # a correction waits in the history until its step is final
+                header = header.model_copy(update={"history": records.history})
+            labels = dict(zip(records.keys, records.times, strict=True))
+            shown = {key: row._replace(label=labels.get(key, row.label)) for key, row in rows.items()}
+            if not (whole or header.settles):
+                shown = {key: shown[key] for key in labels}
+            own = Published(records.times, {}, len(new), records.time_column, records.notes)
+            result = present(self._filled(own, shown, header), header)
             self._commit(store, header, ledger)
         return result
 
-    def _published(self, records: Records, rows: Mapping[int, Row], new: int, whole: bool) -> Published:
-        labels = dict(zip(records.keys, records.times, strict=True))
-        if whole:
-            labels = {key: labels.get(key, row.label) for key, row in rows.items()}
+    def _rows(
+        self, store: Store, records: Records, whole: bool, header: Header | None = None
+    ) -> dict[int, Row]:
+        """Those of a table's times. Under `settles`, also those that its last step made final or changed."""
+        header, first, last = header or self._state.header, records.keys[0], records.keys[-1]
+        if header.settles and header.history and header.revised is not None and header.history.last == last:
+            first = min(first, header.revised)
+        rows = store.rows() if whole else store.rows(first, last)
+        if whole and self._path and len(rows) != header.steps:
+            raise damaged(self._path)
+        return rows
+
+    def _filled(self, own: Published, rows: Mapping[int, Row], header: Header) -> Published:
+        """A table's `own` times and notes, with these rows."""
         finished = self._columns.finish(
-            Columns.stacked([rows[key].values for key in labels]),
-            Columns.stacked([rows[key].variances for key in labels]),
+            self._columns.stacked([row.values for row in rows.values()]),
+            self._columns.stacked([row.variances for row in rows.values()]),
         )
-        return Published(
-            tuple(labels.values()),
-            self._columns.signals(finished),
-            new,
-            records.time_column,
-            (*records.notes, *self._publisher.notes),
-            self._columns.layout(records.time_column),
-            len(labels) - len(records.keys),
+        provisional = set(unsettled(header.history, self._times))
+        return replace(
+            own,
+            times=tuple(row.label for row in rows.values()),
+            signals=self._columns.signals(finished),
+            notes=(*own.notes, *self._publisher.notes),
+            columns=self._columns.layout(own.time_column),
+            recalled=len(rows) - len(own.times),
+            status=tuple("provisional" if key in provisional else "final" for key in rows)
+            if header.settles
+            else None,
         )
 
     def _live(self, inputs: Mapping[str, Any] | None) -> dict[str, Array]:
@@ -267,25 +306,37 @@ class Release:
         return statement(publisher.schedule, publisher.errors, header, scenario.data, *names)
 
     def _advance(
-        self,
-        y: Array,
-        times: Sequence[str],
-        header_changes: Mapping[str, Any],
-        progress: Progress,
-        live: Mapping[str, Array],
-    ) -> tuple[list[Row], Header]:
-        """The rows of some new steps, and the header after them."""
+        self, records: Records, new: list[int], store: Store, progress: Progress
+    ) -> tuple[dict[int, Row], Header]:
+        """The rows of a table's `new` steps and of any provisional ones before them, and the header after them."""
+        steps = Steps(tuple(records.keys[at] for at in new), records.values[new], records.idle[new])
+        keys, times = unsettled(self._state.header.history, self._times), [records.times[at] for at in new]
+        if self._versions:
+            earlier = store.rows(keys[0], keys[-1]) if keys else {}
+            if tuple(earlier) != keys:
+                raise damaged(self._path)
+            times = [*(row.label for row in earlier.values()), *times]
+            drawn = self._versions.advance(self.steps, steps, records.settled, times, progress)
+        else:
+            live = {name: one[new] for name, one in records.inputs.items()}
+            drawn = self._publisher.advance(
+                self.steps, steps.values, times, progress, steps.idle, inputs=live
+            )
+        rows = (Row(*row) for row in zip(times, *drawn, strict=True))
+        return dict(zip((*keys, *steps.keys), rows, strict=True)), self._after(
+            len(new), drawn[1], records.inputs
+        )
+
+    def _after(self, steps: int, variances: Array, live: Iterable[str]) -> Header:
+        """The header after so many more steps."""
         header = self._state.header
-        values, variances = self._publisher.advance(header.steps, y, times, progress, inputs=live)
         accuracy = dict(header.accuracy)
         for name, at in self._columns.spans.items():
             if len(known := np.flatnonzero(np.isfinite(variances[:, at]).all(axis=1))):
                 latest = np.sqrt(variances[known[-1], at])
                 accuracy[name] = (float(latest.min()), float(latest.max()))
-        rows = [Row(*row) for row in zip(times, values, variances, strict=True)]
-        progressed = {"steps": header.steps + len(y), "accuracy": accuracy, "receipt": uuid.uuid4().hex}
-        progressed["live"] = tuple(sorted({*header.live, *live}))
-        return rows, header.model_copy(update={**header_changes, **progressed})
+        progressed = {"steps": header.steps + steps, "accuracy": accuracy, "receipt": uuid.uuid4().hex}
+        return header.model_copy(update={**progressed, "live": tuple(sorted({*header.live, *live}))})
 
     def _commit(self, store: Store, header: Header, ledger: Path | None) -> None:
         """Save the state and charge the ledger. Only then may the values go out."""
@@ -307,7 +358,7 @@ class Release:
         )
 
     def _snapshot(self, header: Header) -> State:
-        return State(header, {**self._design, **self._publisher.memory()})
+        return State(header, {**self._design, **self._runs.memory()})
 
     def _restore(self, state: State) -> None:
         for group, own in self._design.items():
@@ -317,7 +368,7 @@ class Release:
                     f"{self._path} was made with another {group} than this design has", cure=AFRESH
                 )
         try:
-            self._publisher.recall(state.arrays, state.header.steps)
+            self._runs.recall(state.arrays, state.header.steps)
         except (IndexError, KeyError, ValueError):
             raise damaged(self._path) from None
         self._state = state
@@ -327,6 +378,10 @@ class Release:
         """The store of this release and no other, which has all the steps that this object has published."""
         header = self._state.header
         with opened(self._path) if self._path else self._in_memory.transaction() as store:
+            for key in ("settles", "cumulative") if store.saved else ():
+                if (before := getattr(store.saved and store.saved.header, key)) != getattr(header, key):
+                    cause = f"{self._path} began with '{key}: {str(before).lower()}' under 'data', and must keep it"
+                    raise InputError(cause, cure=AFRESH)
             if store.saved and store.saved.header.fingerprint != header.fingerprint:
                 raise InputError(
                     f"{self._path} belongs to another release: the blocks, wires, parameters or budget differ",
@@ -356,6 +411,11 @@ def chosen_topology(scenario: Scenario, topology: str | None) -> tuple[str, Diag
         cure = "Choose a private topology. To compare it with them, use 'run --data'."
         raise PrivacyError(f"'{name}' is marked 'private: false', so it cannot be released", cure=cure)
     return name, diagram
+
+
+def _last_row(found: Published, _: Header) -> dict[str, Any]:
+    signals = {name: rows[-1] for name, rows in found.signals.items()}
+    return signals | {STATUS: found.status[-1]} if found.status else signals
 
 
 def _are_same(first: Array, second: Array) -> bool:

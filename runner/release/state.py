@@ -29,6 +29,7 @@ class Header(BaseModel):
     `receipt` is a random name for the latest call that drew noise, by which a ledger knows the release.
     `ledger` holds the paths at which to look for that ledger, from the state's folder.
     `live` names the sources that have been given live values.
+    `revised` is the key of the first step that the latest call published, or published again under `settles`.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -43,6 +44,9 @@ class Header(BaseModel):
     receipt: str = ""
     ledger: tuple[str, ...] = ()
     live: tuple[str, ...] = ()
+    settles: int = 0
+    cumulative: bool = False
+    revised: int | None = None
 
 
 class Row(NamedTuple):

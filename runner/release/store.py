@@ -87,9 +87,10 @@ class Store:
         return bool(self._database.execute("SELECT 1 FROM receipts WHERE receipt = ?", (receipt,)).fetchall())
 
     def add(self, rows: Mapping[int, Row], receipts: Sequence[str]) -> None:
+        """A row takes the place of an earlier version of it."""
         for key, row in rows.items():
             cells = int(key), row.label, _bytes(row.values) + _bytes(row.variances)
-            self._database.execute("INSERT INTO published VALUES (?, ?, ?, ?)", (*cells, _checksum(*cells)))
+            self._database.execute("REPLACE INTO published VALUES (?, ?, ?, ?)", (*cells, _checksum(*cells)))
         self._database.executemany("INSERT INTO receipts VALUES (?)", zip(receipts))
 
     def save(self, state: State) -> None:
