@@ -96,7 +96,8 @@ def release(
     with files.claimed():
         for path in (out, beside):
             check_destination(path, force)
-        is_repeat = out.exists() and not (state and state.exists())
+        # A release whose first step was held back has left a header alone, and no state.
+        is_repeat = out.exists() and not (state and (state.exists() or out.read_bytes().count(b"\n") == 1))
         with output.design_options() as solving:
             stream = Release(scenario, state=state, ledger=ledger, _solving=solving)
         with output.progress("releasing") as show:
@@ -132,7 +133,7 @@ def release(
         output.warn(
             f"Every step up to 'to' ({scenario.data.end}) is now final: rows that come later for it are ignored."
         )
-    if is_repeat and state and published.new:
+    if is_repeat and state:
         output.warn(
             f"The old rows of {out} are gone. If this job has run before, its state is lost or has another name."
         )
