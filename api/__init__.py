@@ -49,7 +49,6 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.static import Sum as Sum
     from dpblocks.blocks.site import LinearModel as LinearModel
     from dpblocks.graphs.compile.compiler import plan as plan
-    from dpblocks.graphs.compile.export import export as export
     from dpblocks.graphs.compile.margins import margins as margins
     from dpblocks.graphs.compile.python_control import agents_from_control as agents_from_control
     from dpblocks.graphs.compile.python_control import from_control as from_control
@@ -60,6 +59,7 @@ if TYPE_CHECKING:
     from dpblocks.graphs.topology.diagram import Diagram as Diagram
     from dpblocks.graphs.topology.subsystem import Subsystem as Subsystem
     from dpblocks.runner.audit.audit import audit as audit
+    from dpblocks.runner.export.design_file import export as export
     from dpblocks.runner.monte_carlo.study import run as run
     from dpblocks.runner.recorded.run import replay as replay
     from dpblocks.runner.release.release import Release as Release
@@ -84,7 +84,7 @@ _HOMES = {
     "blocks.site": ["LinearModel"],
     "blocks.library.pid": ["PID"],
     "blocks.library.score": ["Score"],
-    "graphs.compile.export": ["export"],
+    "runner.export.design_file": ["export"],
     "graphs.compile.margins": ["margins"],
     "graphs.topology.diagram": ["Diagram"],
     "runner.monte_carlo.study": ["run"],

@@ -93,7 +93,9 @@ def design(
     ] = None,
     export: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write D, sigma, the filter and the controller, as .npz or .mat."),
+        typer.Option(
+            metavar="FILE", help="Write the design as .npz or .mat, or the controller as .c or .fmu."
+        ),
     ] = None,
     target: Annotated[
         float | None, typer.Option(metavar="VALUE", help="The predicted metric to meet, by changing --vary.")
@@ -317,7 +319,7 @@ def _check_destinations(scenario: Scenario, save: Path | None, export: Path | No
             )
         check_destination(save, force)
     if export is not None:
-        from dpblocks.graphs.compile.export import check_export_path
+        from dpblocks.runner.export.design_file import check_export_path
 
         check_export_path(export, force)
         _exported_topology(scenario)
@@ -345,7 +347,7 @@ def _save_aggregator(plans: Sequence[Plan], path: Path) -> None:
 
 
 def _export_design(plans: Mapping[str, Plan], scenario: Scenario, path: Path) -> None:
-    from dpblocks.graphs.compile.export import export
+    from dpblocks.runner.export.design_file import export
 
     name = _exported_topology(scenario)
     if name not in plans:

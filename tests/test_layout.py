@@ -24,6 +24,7 @@ ORDER = {
         "log",
         "kernel",
         "engine",
+        "export",
         "monte_carlo",
         "audit",
         "records",

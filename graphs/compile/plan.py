@@ -81,6 +81,11 @@ class Plan:
         return (self._aggregation[0].rows.width, self._aggregation[1].width) if self._aggregation else None
 
     @property
+    def D_columns(self) -> Channels | None:
+        """The channels that D multiplies."""
+        return self._aggregation[1] if self._aggregation else None
+
+    @property
     def distinct_channels(self) -> int:
         """The measurements that remain once identical agents are merged. The time to design grows with them."""
         layouts = (self.channels(name, "y") for name in self.rosters)

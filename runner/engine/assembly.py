@@ -15,7 +15,7 @@ from dpblocks.graphs.program.interconnect import Form, Snapshot, at_step
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.fusing import Fused
 from dpblocks.runner.engine.stepper import sources
-from dpblocks.runner.kernel.tape import DRAW_COST, SPILL, Code, Tape, packed
+from dpblocks.runner.kernel.tape import DRAW_COST, SPILL, Code, Instruction, Tape, packed
 from dpblocks.runner.kernel.tracing import TracedMoment, Tracer
 
 INPUTS, DYNAMICS = "inputs", "dynamics"  # the sections that draw and load, and that compute stages and states
@@ -79,12 +79,12 @@ class MemoryMap:
 
 
 class Assembly:
-    """All the tapes of a program for so many steps. `cost` is that of a step's inputs and dynamics."""
+    """The `tapes` of a program for so many steps, by phase and section. `cost` is a step's, without observers."""
 
     def __init__(self, memory: MemoryMap, steps: int, observers: Mapping[str, Observer]) -> None:
         self.memory, self.fused = memory, memory.fused
         firsts, self.phases = self.fused.phases(steps)
-        self._tapes: list[dict[str, Tape]] = []
+        self.tapes: list[dict[str, Tape]] = []
         self._calls: list[dict[int, list[Call]]] = []  # by phase, and by their place in the dynamics
         self._segments: dict[tuple[int, Sequence[str]], list[TapeSegment]] = {}
         known = (self.fused.program.parts[name].known for name in self.fused.variables(KNOWN))
@@ -95,19 +95,20 @@ class Assembly:
             self._calls.append(self._write_dynamics(tapes[DYNAMICS], now))
             for name, observer in observers.items():
                 observer(tapes[name], now)
-            self._tapes.append({INPUTS: inputs, **tapes})
-        self.rows = max(tape.rows for tapes in self._tapes for tape in tapes.values())
-        self.cost = 1 + inputs.cost + max(tapes[DYNAMICS].cost for tapes in self._tapes)
-        self.calls = sum(map(len, self._calls[0].values()))
+            self.tapes.append({INPUTS: inputs, **tapes})
+        self.rows = max(tape.rows for tapes in self.tapes for tape in tapes.values())
+        self.cost = 1 + inputs.cost + max(tapes[DYNAMICS].cost for tapes in self.tapes)
+        self.called_blocks = [call.target.block for calls in self._calls[0].values() for call in calls]
+        self.calls = len(self.called_blocks)
 
     def segments(self, phase: int, sections: Sequence[str]) -> list[TapeSegment]:
         """Some sections of a step, joined, and cut at each call."""
         if (phase, sections) in self._segments:
             return self._segments[phase, sections]
-        lines: list[tuple[int, ...]] = []
+        lines: list[Instruction] = []
         parts: list[tuple[NDArray[np.int64], Call | None]] = []
         for name in sections:
-            own, done = self._tapes[phase][name].instructions, 0
+            own, done = self.tapes[phase][name].instructions, 0
             for place, calls in self._calls[phase].items() if name == DYNAMICS else ():
                 for call in calls:
                     parts.append((packed(lines + own[done:place]), call))

@@ -6,7 +6,7 @@ Every instruction acts on all the lanes alike. A diagram is thus data, and nothi
 
 from collections.abc import Sequence
 from enum import IntEnum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,9 @@ WORDS = 6  # of an instruction: its code, its first row, its number of rows, and
 SPILL = 32  # rows past its own that NOISE may overwrite, since it draws whole vectors
 DENSE_FROM, DENSE_FILL = 256, 0.5  # the entries, and the share of them not zero, from which DENSE is quicker
 DRAW_COST, ROW_COST = 12, 2  # of a draw and of storing a row, in multiply-adds
+
+# A code, a first row, a number of rows, and the operands.
+Instruction: TypeAlias = tuple[Any, ...]
 
 
 class Code(IntEnum):
@@ -58,17 +61,16 @@ class Window(NamedTuple):
 
 
 class Tape:
-    """Instructions hold the addresses of their arrays, which the tape keeps alive.
+    """The instructions hold their arrays, so a tape must outlive its `packed` form, which has only their addresses.
 
     Rows from `first_scratch` on hold intermediate results. `rows` is how many the memory needs in all, and `cost`
     is about how many multiply-adds a run takes.
     """
 
     def __init__(self, first_scratch: int) -> None:
-        self.instructions: list[tuple[int, ...]] = []
+        self.instructions: list[Instruction] = []
         self.rows = self._free = self._first_scratch = first_scratch
         self.cost = 0
-        self._arrays: list[NDArray[Any]] = []
 
     def scratch(self, count: int) -> slice:
         self._free += count
@@ -80,7 +82,7 @@ class Tape:
 
     def add(self, code: Code, rows: slice, *operands: int | NDArray[Any], cost: int = 0) -> None:
         if count := rows.stop - rows.start:
-            words = [self._address(one) if isinstance(one, np.ndarray) else one for one in operands]
+            words = [np.ascontiguousarray(one) if isinstance(one, np.ndarray) else one for one in operands]
             self.instructions.append((code, rows.start, count, *words, *[0] * (WORDS - 3 - len(words))))
             self.cost += cost + ROW_COST * count
 
@@ -135,11 +137,11 @@ class Tape:
             entries = np.asarray(matrix, dtype=np.float64)
             self.add(Code.DENSE, rows, source, matrix.shape[1], entries, cost=matrix.size)
 
-    def _address(self, array: NDArray[Any]) -> int:
-        self._arrays.append(array := np.ascontiguousarray(array))
-        return int(array.__array_interface__["data"][0])
 
-
-def packed(instructions: Sequence[tuple[int, ...]]) -> NDArray[np.int64]:
+def packed(instructions: Sequence[Instruction]) -> NDArray[np.int64]:
     """Instructions as the kernel reads them: their number, and then their words."""
-    return np.array([(len(instructions),) * WORDS, *instructions], dtype=np.int64)
+    lines = [
+        [word.__array_interface__["data"][0] if isinstance(word, np.ndarray) else word for word in one]
+        for one in instructions
+    ]
+    return np.array([[len(lines)] * WORDS, *lines], dtype=np.int64)

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
+from scipy.signal import cont2discrete
 
 import dpblocks as dp
-from dpblocks.graphs.compile.export import export, exported
+from dpblocks.runner.export.design_file import export, exported
 
 from support.cases.small_diagrams import TAIL, agents, diagram
 from support.cases.tracking_loops import loop
@@ -54,7 +55,7 @@ def test_each_system_gives_the_logged_signals(tmp_path, case):
     built, systems = CASES[case]
     export(built, tmp_path / "design.npz")
     arrays = np.load(tmp_path / "design.npz")
-    assert [key[:-3] for key in arrays if key.endswith("_x0")] == systems
+    assert [key[:-3] for key in arrays if key.endswith("_x0")] == [*systems, "plant"]
     signals = simulated(built, tmp_path / "log.h5", built.horizon + 1 if built.horizon else 120)
     for name in systems:
         found, logged = stepped(arrays, name, signals)
@@ -83,3 +84,21 @@ def test_three_kinds_of_load_need_three_states_in_matlab(tmp_path, coolers):
     assert (found["controller_x0"].shape, found["D"].shape[1]) == ((3, 1), coolers + 150)
     assert found["controller_outputs"][0, 0][0] == "out[0]"
     assert dpblocks(*arguments).status == 2
+
+
+def test_the_sampled_plant_and_the_columns_of_d_are_labelled():
+    rooms = [{"name": "hall", "A": -0.5}, {"name": "flat", "count": 2, "A": -2}]
+    plant = dp.Agent(continuous=True, B=3, C=[[1], [2]], W=0.1, V=0.2, rho=1, agents=rooms)
+    built = diagram(
+        f"plant.y -> mix -> noise -> {TAIL}", "heat -> plant.u", plant=plant, heat=dp.Constant(value=1)
+    )
+    arrays, notes = exported(dp.plan(dp.Diagram(built.blocks, built.wires, built.privacy, sample_time=0.3)))
+    poles = np.array([-0.5, -2, -2])
+    A, B, *_ = cont2discrete((np.diag(poles), np.full((3, 1), 3), np.eye(3), np.zeros((3, 1))), 0.3)
+    assert_allclose(np.hstack([arrays["plant_A"], arrays["plant_B"]]), np.hstack([A, B]), atol=1e-12)
+    assert_allclose(arrays["plant_W"], np.diag(0.1 * np.expm1(0.6 * poles) / (2 * poles)), atol=1e-12)
+    assert_allclose(arrays["plant_V"], 0.2 * np.eye(6), atol=1e-12)
+    assert list(arrays["plant_inputs"]) == ["heat[0]"]
+    assert list(arrays["D_inputs"]) == list(arrays["plant_outputs"]) == [f"plant_y[{k}]" for k in range(6)]
+    assert list(arrays["D_agents"]) == ["hall", "hall", "flat 1", "flat 1", "flat 2", "flat 2"]
+    assert notes == []

@@ -1,7 +1,7 @@
 """Writes a design for use elsewhere: D, the noise, and the filter and the controller as state-space systems.
 
 Each system NAME is the arrays NAME_A, NAME_B, NAME_C, NAME_D and NAME_x0, with the labels NAME_inputs and
-NAME_outputs. It is minimal, unless it varies in time.
+NAME_outputs. It is minimal, unless it varies in time or is the plant.
 """
 
 import os
@@ -14,44 +14,58 @@ from typing import Any
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.base.files import check_destination, replacing
+from dpblocks.base.files import check_destination, replacing, write_all
 from dpblocks.blocks.block import KNOWN, NOISE, STATE
+from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.estimator import Estimator
-from dpblocks.blocks.library.sources import Source
 from dpblocks.graphs.compile.compiler import plan
-from dpblocks.graphs.compile.linear_part import MOST_EXPORTED_ENTRIES, channel_labels, linear_part
+from dpblocks.graphs.compile.linear_part import MOST_EXPORTED_ENTRIES, linear_part
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.program.interconnect import View
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.export.c_code import c_files, require_header_name
+from dpblocks.runner.export.controller import Controller, controller_outputs, is_input, labels_of, view_behind
+from dpblocks.runner.export.fmu import fmu
+from dpblocks.theory.arrays import transposed
 
-SUFFIXES = (".npz", ".mat")
+SUFFIXES = (".npz", ".mat", ".c", ".fmu")
+MOST_PLANT_ENTRIES = 10_000_000  # it is not reduced, so it is much larger than the other systems
 LONGEST_NAME = 60  # MATLAB's limit is 63
 
 
 def export(diagram: Diagram | Plan, path: str | os.PathLike[str], *, force: bool = False) -> list[str]:
-    """Write a diagram's design as .npz or .mat. Returns notes on any part that the file's systems leave out."""
-    path = Path(path)
+    """Write a diagram's design as .npz, .mat, .c or .fmu. Returns notes on any part that the file leaves out."""
+    path, notes = Path(path), list[str]()
     check_export_path(path, force)
-    arrays, notes = exported(diagram if isinstance(diagram, Plan) else plan(diagram))
-    with replacing(path) as draft, draft.open("wb") as file:
-        if path.suffix.lower() == ".npz":
-            np.savez_compressed(file, **arrays)
-        else:
-            from scipy.io import savemat
+    designed, suffix = (
+        (diagram if isinstance(diagram, Plan) else plan(diagram)).finished(),
+        path.suffix.lower(),
+    )
+    if suffix == ".c":
+        source, header = c_files(Controller(designed), path.stem)
+        write_all({path: source.encode(), path.with_suffix(".h"): header.encode()}, force)
+    elif suffix == ".fmu":
+        write_all({path: fmu(Controller(designed), path.stem, notes)}, force)
+    else:
+        arrays, notes = exported(designed)
+        with replacing(path) as draft, draft.open("wb") as file:
+            if suffix == ".npz":
+                np.savez_compressed(file, **arrays)
+            else:
+                from scipy.io import savemat
 
-            savemat(
-                file,
-                {key: _for_matlab(value) for key, value in arrays.items()},
-                oned_as="column",
-                do_compression=True,
-            )
+                arrays = {key: _for_matlab(value) for key, value in arrays.items()}
+                savemat(file, arrays, oned_as="column", do_compression=True)
     return notes
 
 
 def check_export_path(path: Path, force: bool) -> None:
     if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"a design is exported as {' or '.join(SUFFIXES)}, not as {path.name!r}")
+        raise InputError(f"a design is exported as {', '.join(SUFFIXES[:-1])} or .fmu, not as {path.name!r}")
+    if path.suffix.lower() == ".c":
+        require_header_name(path.stem)
+        check_destination(path.with_suffix(".h"), force)
     check_destination(path, force)
 
 
@@ -63,16 +77,13 @@ def exported(designed: Plan) -> tuple[dict[str, Any], list[str]]:
         "time_unit": designed.diagram.time_unit,
     }
     for name, view, outputs in _systems(designed, notes):
-        inputs = {port: program.wiring.label(port) for port in view.cuts}
-        known = view.variables(KNOWN)
+        inputs = [*view.cuts, *view.variables(KNOWN)]
         try:
-            part = linear_part(program, view, [*inputs, *known], outputs, reduce=True)
+            part = linear_part(program, view, inputs, outputs, reduce=True)
         except InputError as error:
             notes.append(f"The {name} is not exported, because {error.cause}.")
             continue
-        labels = channel_labels(program, inputs) + [
-            label for port in known for label in _source_labels(designed, port.block)
-        ]
+        labels = labels_of(designed, inputs)
         # A source that several blocks know is still one input.
         distinct = np.array(list(dict.fromkeys(labels)), dtype=str)
         if len(distinct) < len(labels):
@@ -80,24 +91,17 @@ def exported(designed: Plan) -> tuple[dict[str, Any], list[str]]:
             part = replace(part, B=part.B @ merging, D=part.D @ merging)
         arrays |= {f"{name}_{key}": value for key, value in vars(part).items()}
         arrays[f"{name}_inputs"] = distinct
-        arrays[f"{name}_outputs"] = np.array(
-            channel_labels(program, {port: program.wiring.label(port) for port in outputs}), dtype=str
-        )
+        arrays[f"{name}_outputs"] = np.array(labels_of(designed, outputs), dtype=str)
     for key, array in designed.arrays(MOST_EXPORTED_ENTRIES).items():
         arrays[_variable_name(key, arrays)] = array
     if designed.D_shape and "D" not in arrays:
         notes.append(f"D is not exported, because it has over {MOST_EXPORTED_ENTRIES:,} entries.")
+    columns = designed.D_columns if "D" in arrays else None
+    for key, array in (
+        _plant(designed, notes) | (_column_labels(designed, columns) if columns else {})
+    ).items():
+        arrays[_variable_name(key, arrays)] = array
     return arrays, notes
-
-
-def _source_labels(designed: Plan, name: str) -> list[str]:
-    """The channels of a block's known signal. A filter's or a regulator's are those of the sources in its model."""
-    block, wiring = designed.wiring.blocks[name], designed.wiring
-    known = designed.program.parts[name].known
-    if known and known.sources:
-        return [label for source in known.sources for label in _source_labels(designed, source)]
-    label = wiring.label(Port(name, "out")) if isinstance(block, Source) else f"{name}.known"
-    return channel_labels(designed.program, {Port(name, KNOWN): label})
 
 
 def _systems(designed: Plan, notes: list[str]) -> Iterator[tuple[str, View, Sequence[Port]]]:
@@ -108,22 +112,10 @@ def _systems(designed: Plan, notes: list[str]) -> Iterator[tuple[str, View, Sequ
     def is_outside(port: Port) -> bool:
         """Agents, sources, and blocks that are random or not linear. Their outputs are inputs of a system."""
         part = program.parts[port.block]
-        return (
-            port.block in designed.rosters
-            or not wiring.feeding(port.block)
-            or not part.is_linear
-            or bool(part.widths[NOISE])
-        )
+        return is_input(designed, port) or not part.is_linear or bool(part.widths[NOISE])
 
     def part(outputs: Sequence[Port], cut: Callable[[Port], bool] = is_outside) -> View:
-        view = program.network.view(outputs, cut)
-        # The measurements come first, whatever the order of the wires.
-        return replace(
-            view,
-            cuts=sorted(
-                view.cuts, key=lambda port: port not in flow.raw and port.block not in flow.mechanisms
-            ),
-        )
+        return view_behind(designed, outputs, cut)
 
     aggregates = list(dict.fromkeys(port for name in flow.mechanisms for port in wiring.feeding(name)))
     first_stage = part(aggregates)
@@ -135,12 +127,8 @@ def _systems(designed: Plan, notes: list[str]) -> Iterator[tuple[str, View, Sequ
         estimates = [Port(name, str(estimators[name].default_output)) for name in linear]
         yield "filter", part(estimates, lambda port: port.block not in linear), estimates
 
-    controls = [Port(name, "u") for name in designed.rosters if Port(name, "u") in wiring.drivers]
-    controls = [port for port in controls if _is_feedback(designed, wiring.drivers[port])]
-    outputs = list(flow.published)
-    published = {wiring.origin(Port(port.block, "in")) for port in outputs}
-    outputs += [wiring.origin(port) for port in controls if wiring.origin(port) not in published]
-    name, outputs, seen = "controller" if controls else "estimator", list(dict.fromkeys(outputs)), set()
+    name, outputs = controller_outputs(designed)
+    seen = set[str]()
     # Where a block in the middle is outside the system, what it reads is an output, for the user to close the loop.
     while between := [
         other
@@ -160,10 +148,38 @@ def _systems(designed: Plan, notes: list[str]) -> Iterator[tuple[str, View, Sequ
         yield name, part(outputs), outputs
 
 
-def _is_feedback(designed: Plan, output: Port) -> bool:
-    """Whether a signal is feedback from the agents' measurements."""
-    _, stops = designed.wiring.upstream([output], lambda port: port.block in designed.rosters)
-    return any(port.name == "y" for port in stops)
+def _plant(designed: Plan, notes: list[str]) -> dict[str, Any]:
+    """The agents as sampled, on their own states, with the covariances W and V of their noises."""
+    program, outputs = designed.program, [Port(name, "y") for name in designed.rosters]
+    view = program.network.view(outputs, lambda port: port.block not in designed.rosters)
+    if not outputs or not all(program.parts[name].is_linear for name in view.blocks):
+        notes += ["The plant is not exported, because it is not linear."] * bool(outputs)
+        return {}
+    size = sum(map(program.width, [*view.variables(STATE), *outputs]))
+    if len(view.steps(program.horizon)) * size**2 > MOST_PLANT_ENTRIES:
+        notes.append(f"The plant is not exported, because it has over {MOST_PLANT_ENTRIES:,} entries.")
+        return {}
+    part = linear_part(program, view, [*view.cuts, *view.variables(NOISE)], outputs, reduce=False)
+    inputs = labels_of(designed, view.cuts)
+    (B, w), (D, v) = (np.split(matrix, [len(inputs)], axis=-1) for matrix in (part.B, part.D))
+    found = vars(replace(part, B=B, D=D)) | {"W": w @ transposed(w), "V": v @ transposed(v)}
+    found |= {"inputs": np.array(inputs, str), "outputs": np.array(labels_of(designed, outputs), str)}
+    return {f"plant_{key}": value for key, value in found.items()}
+
+
+def _column_labels(designed: Plan, columns: Channels) -> dict[str, Any]:
+    """The agent and the channel of y that each column of D takes, if its columns are measurements."""
+    labels, agents = list[str](), list[str]()
+    for segment in columns.segments:
+        if segment.fold is None or not Channels((segment,)).matches(
+            designed.channels(segment.fold.block, "y")
+        ):
+            return {}
+        roster = designed.rosters[segment.fold.block]
+        labels += labels_of(designed, [Port(segment.fold.block, "y")])
+        names = [roster.name(agent) or f"agent {agent + 1}" for agent in range(len(roster.population))]
+        agents += np.repeat(names, roster.population.measurements).tolist()
+    return {"D_inputs": np.array(labels, str), "D_agents": np.array(agents, str)}
 
 
 def _variable_name(key: str, taken: Mapping[str, Any]) -> str:

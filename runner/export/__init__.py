@@ -1,0 +1,1 @@
+"""Writes a design for use elsewhere: as arrays, as C, or as an FMU."""
