@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Self
 
 import numpy as np
@@ -50,10 +50,11 @@ class TextTable(DataTable):
         require_room(text, file)
         declared, found = declared_separator(text), list[tuple[int, int, str, list[str]]]()
         for separator in (declared,) if declared else SEPARATORS:
-            lacking, (line, cells) = header_row(_top_rows(text, file, separator), names)
-            if separator == " " and any(not one[0] for one in found):
+            first = min((one[1] for one in found if not one[0]), default=None)  # no later line can win
+            lacking, (line, cells) = header_row(_top_rows(text, file, separator, first), names)
+            if separator == " " and first:
                 # A title may well hold all the names, between spaces. It is no header unless rows follow it.
-                if not lacking and line < min(one[1] for one in found if not one[0]):
+                if not lacking and line < first:
                     _require_title(text, file, (line, cells))
             elif cells:
                 found.append((lacking, line, separator, cells))
@@ -153,9 +154,10 @@ def split_rows(text: str, file: str, separator: str, start: int = 0, *, strict: 
         ) from None
 
 
-def _top_rows(text: str, file: str, separator: str) -> Iterator[Row]:
+def _top_rows(text: str, file: str, separator: str, last: int | None = None) -> Iterator[Row]:
     with suppress(InputError):  # a wrong separator can make a cell too long
-        yield from split_rows(text, file, separator, strict=False)
+        rows = split_rows(text, file, separator, strict=False)
+        yield from takewhile(lambda row: last is None or row[0] <= last, rows)
 
 
 def _require_title(text: str, file: str, title: Row) -> None:

@@ -19,7 +19,7 @@ from dpblocks.runner.records.record_stepper import respond
 from dpblocks.runner.records.schedule import Schedule
 from dpblocks.runner.records.split import BlockGroup, Split
 from dpblocks.runner.records.time_block import TimeBlock
-from dpblocks.theory.arrays import Array, transposed
+from dpblocks.theory.arrays import Array, product, transposed
 
 MOST_WORK_FOR_MEAN = 1e11  # multiplications
 
@@ -118,7 +118,7 @@ class NoiseVariance:
         ]
         C, D = np.split(np.concatenate(responses, axis=2), [group.size], axis=1)
         first = np.zeros((group.size, group.size)) if first is None else first
-        covariances = np.concatenate([first[None], transposed(B) @ B])
+        covariances = np.concatenate([first[None], product(transposed(B), B)])
         for covariance, transition, following in zip(covariances, A, covariances[1:], strict=False):
             following += transition.T.dot(covariance).dot(transition)
         variances: Array = np.einsum("tij,tij->t", C, covariances[:-1] @ C) + np.einsum("tij,tij->t", D, D)

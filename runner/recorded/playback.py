@@ -26,6 +26,8 @@ class Playback:
     def __init__(self, plan: Plan, y: Array, times: Sequence[str], logged: Collection[Port] = ()) -> None:
         self.plan, self.y, self._times, self.split = plan, y, times, Split(plan, logged)
         self.schedule = Schedule(self.split)
+        for one in self.schedule.gains.filters.values():
+            one.length = len(y)
         self.errors = ErrorModel(self.schedule)
 
     def time_block(self, steps: range, carried: Carried, key: str) -> TimeBlock:

@@ -221,7 +221,10 @@ def _linear(program: Program, block: TimeBlock, target: Port, values: Values, ro
             own = Port(target.block, source)
             if (signal := values.get(program.wiring.drivers.get(own, own))) is not None:
                 product = multiply(matrix, signal, rows)
-                total = product if total is None else total + product
+                if total is not None and total.shape == product.shape:
+                    total += product
+                else:
+                    total = product if total is None else total + product
     return np.zeros((len(block.steps[rows]), 1, program.width(target))) if total is None else total
 
 

@@ -121,8 +121,8 @@ class Split:
 
     def absent(self, y: Array) -> Mask:
         """The pattern of gaps in y, which is public: the agents that lack any measurement, with axes (step, agent)."""
-        found: Mask = np.logical_or.reduceat(np.isnan(y), self._starts, axis=1)
-        return found
+        gaps: Mask = np.isnan(y)
+        return gaps if len(self._starts) == y.shape[1] else np.logical_or.reduceat(gaps, self._starts, axis=1)
 
     def present(self, absent: Mask) -> dict[str, Mask]:
         """For each Agent block, the channels of the agents that are not absent, with axes (step, channel)."""

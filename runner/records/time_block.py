@@ -14,7 +14,7 @@ import numpy as np
 from dpblocks.blocks.block import Terms
 from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import Array, Mask, transposed
+from dpblocks.theory.arrays import Array, Mask, product, transposed
 from dpblocks.theory.linalg.operators import ALWAYS_DENSE, Operator
 
 MOST_DENSE_STATES = 128  # up to which dense matrices for all the steps at once are quicker than stepping
@@ -78,14 +78,16 @@ def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array
         steps, runs, channels = signal.shape
         return applier(matrix)(signal.reshape(steps * runs, channels)).reshape(steps, runs, matrix.shape[0])
     if isinstance(matrix, np.ndarray):
-        return (np.multiply if signal.shape[2] == 1 else np.matmul)(signal, transposed(matrix[rows]))
+        return product(signal, transposed(matrix[rows]))
     return np.stack([one.apply(values) for one, values in zip(matrix[rows], signal, strict=True)])
 
 
 def applier(matrix: Operator) -> Callable[[Array], Array]:
-    """`matrix.apply`, but quicker for a large diagonal plus a low rank, which is the filter of many scalar agents."""
+    """`matrix.apply`, but quicker for one column, or a large diagonal plus a low rank, as many scalar agents have."""
     base = matrix.base
-    if isinstance(base, np.ndarray) or base.shape[0] != base.shape[1]:
+    if isinstance(base, np.ndarray):
+        return matrix.apply if matrix.rank else lambda vectors: product(vectors, base.T)
+    if base.shape[0] != base.shape[1]:
         return matrix.apply
     if np.count_nonzero(diagonal := base.diagonal()) != base.nnz:
         return matrix.apply
@@ -93,7 +95,7 @@ def applier(matrix: Operator) -> Callable[[Array], Array]:
     def apply(vectors: Array) -> Array:
         result: Array = vectors * diagonal
         if matrix.rank:
-            result += vectors.dot(matrix.right.T).dot(matrix.left.T)
+            result += product(vectors.dot(matrix.right.T), matrix.left.T)
         return result
 
     return apply

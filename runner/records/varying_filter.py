@@ -31,13 +31,15 @@ from dpblocks.runner.records.varying_system import (
     pattern,
     transpose,
 )
-from dpblocks.theory.arrays import Array, Mask, covariance_root
+from dpblocks.theory.arrays import Array, Mask, covariance_root, product
 from dpblocks.theory.kalman.schedule import GainSchedule
 from dpblocks.theory.kalman.square_root import noise_roots
 from dpblocks.theory.kalman.time_varying import MOST_COUPLED, StepModel, after_fixed_gain, follow
 from dpblocks.theory.linalg.components import Batch, components, gather
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SOLVER_ROUNDING, SURELY_UNSTABLE
+
+LONG_RECORD = 200_000  # steps times states, from which compiled code saves more than loading Numba costs
 
 PieceTerms = dict[tuple[str, str], Matrix]
 
@@ -59,6 +61,7 @@ class VaryingFilter:
         self._states, self._inputs = model.channels, plan.channels(name, "in")
         self.depth = len(model.view.blocks) if model.view else 0  # above that of any filter in its model
         self.wanted: Mapping[Port, Sequence[Operator]] = {}
+        self.length = 0  # of the whole record, if that is known
         self._readouts = {
             port: StateReadout(unfold(matrix, plan.channels(name, port), self._states), is_prior)
             for port, (matrix, is_prior) in model.readouts.items()
@@ -136,7 +139,8 @@ class VaryingFilter:
             self._batches, self.memory, self._models(piece), self._models(system.designed(steps)), strict=True
         )
         for (x, s), factor, model, usual in models:
-            found.append((follow(factor, *(_repeated(one, len(steps)) for one in (model, usual))), x, s))
+            repeated = (_repeated(one, len(steps)) for one in (model, usual))
+            found.append((follow(factor, *repeated, is_long=self.length * n >= LONG_RECORD), x, s))
         self.memory = [one.priors[-1].copy() for one, _, _ in found]
         for weights, is_prior, own in self._wanted_rows(steps, variances):
             own[...] = 0
@@ -175,10 +179,10 @@ class VaryingFilter:
         for source, expected in piece.outputs.items():
             if source != NOISE and pattern(expected).used_columns().any():
                 for to, correction in corrections.items():
-                    product = correction @ -expected
+                    term = product(correction, -expected) if self._system.is_dense else correction @ -expected
                     if (to, source) in terms:
-                        product += terms[to, source]
-                    terms[to, source] = product
+                        term += terms[to, source]
+                    terms[to, source] = term
         return terms | {(to, "in"): correction for to, correction in corrections.items()}
 
     def _wanted_rows(self, steps: range, variances: Array) -> Iterator[tuple[Array, bool, Array]]:

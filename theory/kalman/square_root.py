@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpblocks.theory.arrays import EPS, Array, covariance_root, narrowed, row_norms, transposed
+from dpblocks.theory.arrays import EPS, Array, covariance_root, narrowed, product, row_norms, transposed
 from dpblocks.theory.tolerances import PRODUCT_ROUNDING
 
 NEARLY_PARALLEL = 1e-4  # an angle between channels; their covariance then keeps only half its digits
@@ -58,7 +58,7 @@ def update_root(G: Array, C: Array, noise_root: Array, *, triangular: bool = Fal
     if signal.shape[-2] > 1:  # sharp channels that nearly repeat each other leave the gain rough: refine it
         error = np.concatenate([G - gain @ signal, -gain @ noise_root], axis=-1)
         gain += error @ transposed(whitened) @ whitener
-    left = _without_rounding(G - gain @ signal, np.abs(G) + np.abs(gain) @ np.abs(signal))
+    left = _without_rounding(G - product(gain, signal), np.abs(G) + product(np.abs(gain), np.abs(signal)))
     updated = np.concatenate([left, -gain @ noise_root], axis=-1)
     return Update(gain, whitener, innovation, whitened, updated, cancellation)
 

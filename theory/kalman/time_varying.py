@@ -69,17 +69,19 @@ def time_update(update: Update, model: StepModel, usual: StepModel | None) -> Pr
     return Prediction(factor, noise_gain, removed)
 
 
-def follow(G: Array, model: StepModel, usual: StepModel) -> Followed:
+def follow(G: Array, model: StepModel, usual: StepModel, *, is_long: bool = False) -> Followed:
     """The filter from the factors G. Both models have axes (step, system, row, column); see `time_update`.
 
-    The noises' factors are as wide as `noise_roots` makes them.
+    The noises' factors are as wide as `noise_roots` makes them. If the record `is_long`, the guesses are compiled.
     """
     (steps, systems, m, n), draws = model.C.shape, model.noise.shape[-1]
     shapes = [(n, n + draws), (n, m), (m, m), (n, m), (n, n)]
     found = Followed(np.empty((steps + 1, *G.shape)), *(np.zeros((steps, systems, *one)) for one in shapes))
     found.priors[0], first, length = G, 0, steps
     while first < steps:
-        priors = _guessed(found.priors[first], model.at(slice(first, min(first + length, steps) - 1)))
+        priors = _guessed(
+            found.priors[first], model.at(slice(first, min(first + length, steps) - 1)), is_long
+        )
         window = slice(first, first + len(priors))
         update = update_root(priors, model.C[window], model.noise[window])
         count = 1 + _confirmed(priors, update, model.at(window), usual.at(window))
@@ -148,7 +150,7 @@ def _confirmed(priors: Array, update: Update, model: StepModel, usual: StepModel
     return _leading(np.asarray((agrees & ~_are_diffuse(priors[1:], usual.at(slice(-1)))).all(axis=-1)))
 
 
-def _guessed(G: Array, model: StepModel) -> Array:
+def _guessed(G: Array, model: StepModel, is_long: bool) -> Array:
     """G, and the factors after each step of the model, up to any that overflows."""
     steps, systems, m, n = model.C.shape
     factors = np.empty((steps + 1, systems, n, n))
@@ -162,6 +164,10 @@ def _guessed(G: Array, model: StepModel) -> Array:
             for a, information, w in zip(growth, np.where(signal > 0, signal / V, 0), W, strict=True):
                 variances.append(a / (1 / variances[-1] + information) + w)
             factors[1:] = np.sqrt(variances[1:])
+        elif is_long:
+            from dpblocks.theory.kalman.rotations import triangularise
+
+            triangularise(factors, *model[:4])
         else:
             _triangularise(factors, model)
         return factors[: 1 + _leading(row_norms(factors[1:].reshape(steps, -1)) < OVERFLOW)]

@@ -30,12 +30,17 @@ def assert_is_the_textbook_filter(found, model):
         assert found.priors[t + 1, -1] @ found.priors[t + 1, -1].T == pytest.approx(P, abs=1e-9)
 
 
+@pytest.mark.parametrize("is_long", [False, True])
 @pytest.mark.parametrize("is_correlated", [False, True])
 @pytest.mark.parametrize(("systems", "n", "m"), [(3, 1, 1), (1, 4, 2), (3, 2, 3)])
-def test_one_pass_gives_the_textbook_gains_of_all_the_steps(systems, n, m, is_correlated, monkeypatch):
+def test_one_pass_gives_the_textbook_gains_of_all_the_steps(
+    systems, n, m, is_correlated, is_long, monkeypatch
+):
     model, passes, update_root = random_model(systems, n, m, is_correlated), [], time_varying.update_root
     monkeypatch.setattr(time_varying, "update_root", lambda *given: passes.append(1) or update_root(*given))
-    assert_is_the_textbook_filter(follow(np.tile(np.eye(n), (systems, 1, 1)), model, model), model)
+    assert_is_the_textbook_filter(
+        follow(np.tile(np.eye(n), (systems, 1, 1)), model, model, is_long=is_long), model
+    )
     assert len(passes) == 1
 
 
