@@ -30,6 +30,7 @@ from dpblocks.runner.records.varying_system import (
     joined,
     pattern,
     transpose,
+    used_columns,
 )
 from dpblocks.theory.arrays import Array, Mask, covariance_root, product
 from dpblocks.theory.kalman.schedule import GainSchedule
@@ -177,7 +178,7 @@ class VaryingFilter:
             terms[port, STATE] = self._system.matrix(matrix)
             corrections |= {} if is_prior else {port: terms[port, STATE] @ gain}
         for source, expected in piece.outputs.items():
-            if source != NOISE and pattern(expected).used_columns().any():
+            if source != NOISE and used_columns(expected).any():
                 for to, correction in corrections.items():
                     term = product(correction, -expected) if self._system.is_dense else correction @ -expected
                     if (to, source) in terms:
@@ -294,12 +295,14 @@ class VaryingFilter:
 def _covariance_form(piece: SystemPiece) -> list[Matrix]:
     """A, C, W, V, and the covariance between the two noises, which is None if they share no draw."""
     G, H = piece.next_state[NOISE], piece.outputs[NOISE]
-    is_correlated = (pattern(G).used_columns() & pattern(H).used_columns()).any()
+    is_correlated = (used_columns(G) & used_columns(H)).any()
     cross = G @ transpose(H) if is_correlated else None
     return [piece.next_state[STATE], piece.outputs[STATE], G @ transpose(G), H @ transpose(H), cross]
 
 
 def _repeated(model: StepModel, steps: int) -> StepModel:
+    if steps == 1:
+        return model
     A, C, process, noise = (np.broadcast_to(one, (steps, *one.shape[1:])) for one in model[:4])
     return StepModel(A, C, process, noise, model.is_correlated)
 

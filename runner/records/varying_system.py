@@ -18,7 +18,7 @@ from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
 from dpblocks.graphs.program.interconnect import View, combine
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.records.time_block import MOST_DENSE_STATES, Varying, VaryingTerms, terms_over_steps
-from dpblocks.theory.arrays import Array, Indices, transposed
+from dpblocks.theory.arrays import Array, Indices, Mask, transposed
 from dpblocks.theory.linalg.components import gather, scatter
 from dpblocks.theory.linalg.operators import Operator
 
@@ -62,6 +62,7 @@ class VaryingSystem:
             for kind, ports in variables.items()
             for port, place in self._placed(ports.items())
         }
+        self._zeros = cache(lambda *shape: self.matrix(Operator.zeros(*shape)))
         self._designed = lru_cache(1)(lambda steps: self._composed(steps, slice(0), {}, {}))
 
     @staticmethod
@@ -153,7 +154,7 @@ class VaryingSystem:
 
         def whole(form: Matrices, rows: int) -> Matrices:
             return {
-                kind: form[kind] if kind in form else self.matrix(Operator.zeros(rows, width))
+                kind: form[kind] if kind in form else self._zeros(rows, width)
                 for kind, width in self.widths.items()
             }
 
@@ -188,11 +189,18 @@ def pattern(matrix: Matrix) -> Operator:
     return matrix if isinstance(matrix, Operator) else Operator.of(matrix.any(axis=0))
 
 
+def used_columns(matrix: Matrix) -> Mask:
+    """False for each column that is zero at all the steps."""
+    return matrix.used_columns() if isinstance(matrix, Operator) else np.asarray(matrix.any(axis=(0, 1)))
+
+
 def joined(pieces: Sequence[tuple[slice, Mapping[tuple[str, str], Matrix]]]) -> VaryingTerms:
     """A block's terms over a time block, from those at the rows of each piece."""
     steps, first = pieces[-1][0].stop, pieces[0][1]
     if isinstance(first[STATE, STATE], Operator):
         return terms_over_steps([terms for _, terms in pieces], range(steps))
+    if steps == 1:
+        return first
     if len(pieces) == 1:
         return {key: np.broadcast_to(one, (steps, *one.shape[1:])) for key, one in first.items()}
     found = {key: np.zeros((steps, *one.shape[1:])) for _, terms in pieces for key, one in terms.items()}
