@@ -27,6 +27,8 @@ class Playback:
     def __init__(self, plan: Plan, records: Records, logged: Collection[Port] = ()) -> None:
         self.plan, self.records, self.split = plan, records, Split(plan, logged)
         self.schedule = Schedule(self.split)
+        for one in self.schedule.gains.filters.values():
+            one.length = len(y)
         self.errors = ErrorModel(self.schedule)
 
     def time_block(self, steps: range, carried: Carried, key: str) -> TimeBlock:
