@@ -161,6 +161,9 @@ def publish(
     key: Annotated[
         Path | None, typer.Option(metavar="FILE", help="In a closed loop, the publisher's key.")
     ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="TABLE", help="The times, and the columns under 'data: inputs'.")
+    ] = None,
     to: To = None,
     follow: Follow = False,
     wait: Wait = None,
@@ -179,7 +182,8 @@ def publish(
         raise InputError(f"{out} is not an ordinary file", cure="Give the name of a CSV file.")
     files, written, due = Output(out, None), 0, 0.0
     require_apart(
-        [out, files.statement, *filter(None, [state])], [job_file, *([key, record_path(key)] if key else [])]
+        [out, files.statement, *filter(None, [state])],
+        [job_file, *filter(None, [data]), *([key, record_path(key)] if key else [])],
     )
     for path in (out, files.statement):
         check_destination(path, force)
@@ -200,7 +204,7 @@ def publish(
     with _joining(job_file, via) as (job, transport):
         publisher = PublisherParty(job, transport, key=key, state=state, accept=accept, tell=output.warn)
         try:
-            publisher.publish(to, wait=seconds, follow=follow, _then=write_if_due)
+            publisher.publish(to, wait=seconds, follow=follow, inputs=data, _then=write_if_due)
         except (Disagreement, KeyboardInterrupt):
             if publisher.steps > written:
                 write()

@@ -41,6 +41,7 @@ from dpblocks.runner.parties.noise_parts import NoiseParts
 from dpblocks.runner.parties.terms import AgentTerms
 from dpblocks.runner.records.split import Split
 from dpblocks.runner.release.columns import Columns
+from dpblocks.runner.release.inputs import require_input_columns
 from dpblocks.runner.release.opendp_noise import require_opendp
 from dpblocks.runner.release.release import chosen_topology
 from dpblocks.runner.release.statement import hidden
@@ -90,6 +91,8 @@ class Job:
         Columns(self.plan).layout(self.data.time_column)
         self.times = JobTimes(self.data, most if diagram.horizon is None else min(most, diagram.horizon + 1))
         self.terms = AgentTerms(self.split)
+        require_input_columns(self.data, self.plan)
+        self.terms.require_unread(self.data.inputs)
         self.noise = NoiseParts(self.split, self.terms, len(self.servers), self.times.count)
         self.controls = controls(self.plan)
         self.senders = {REPORT: self.agents, ANSWER: self.servers, CONTROL: publishers}

@@ -13,11 +13,15 @@ from dpblocks.tabular.containers import Source
 from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.records.agent_codes import model_names
 from dpblocks.tabular.records.block_order import in_model_order, joined_roster
+from dpblocks.tabular.records.dates import read_times
 from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.input_columns import input_columns, inputs_by_step
 from dpblocks.tabular.records.reader import ONLY_AGENT, Records, read_records
-from dpblocks.theory.arrays import starts
+from dpblocks.tabular.records.rows import selected_rows
+from dpblocks.tabular.records.timeline import lay_out, time_format
+from dpblocks.theory.arrays import Array, starts
 
-NOT_YET = ("settles", "active", "inputs")
+NOT_YET = ("settles", "active")
 
 
 class JobData(DataFormat):
@@ -82,6 +86,26 @@ def agent_names(data: DataFormat, plan: Plan) -> Sequence[str]:
     return names
 
 
+def public_inputs(
+    source: Source, data: DataFormat, history: History
+) -> tuple[tuple[int, ...], dict[str, Array], list[str]]:
+    """The keys of the steps in a table that has only the times and the columns under `inputs`; those; and notes."""
+    own = {
+        "columns": tuple(input_columns(data)),
+        "agent": None,
+        "where": {},
+        "exclude": {},
+        "gaps": "missing",
+    }
+    data = data.model_copy(update=own)
+    (rows,) = selected_rows(source, data, (), history)
+    cells, times = rows.values(data, history), read_times(rows.times, time_format(data, history))
+    line = lay_out(
+        times, np.zeros(len(cells), np.intp), np.isnan(cells).all(axis=1), cells.shape[1], data, history
+    )
+    return line.keys, *inputs_by_step(cells, line, data)
+
+
 def own_records(
     source: Source, data: DataFormat, plan: Plan, agent: int, name: str, history: History | None
 ) -> Records:
@@ -90,6 +114,7 @@ def own_records(
     first, width = int(population.measurements[:agent].sum()), int(population.measurements[agent])
     own: dict[str, object] = {
         "gaps": "missing",
+        "inputs": {},  # they are the publisher's to read
         "measurements": data.measurements and data.measurements[:width],
     }
     if data.columns:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,18 @@ from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.runner.parties import messages
 from dpblocks.runner.parties.closing import Closing, keep_working
 from dpblocks.runner.parties.job import Job
+from dpblocks.runner.parties.job_data import public_inputs
 from dpblocks.runner.parties.messages import ANSWER, CONTROL, Words
 from dpblocks.runner.parties.party import Channel, Sender, Tell
 from dpblocks.runner.parties.transport import Via
+from dpblocks.runner.release import frames
 from dpblocks.runner.release.columns import Published
+from dpblocks.runner.release.inputs import live_values
 from dpblocks.runner.release.publisher import Publisher
 from dpblocks.runner.release.release import Release
 from dpblocks.runner.release.state import Header
 from dpblocks.runner.release.statement import statement
+from dpblocks.tabular.containers import Source
 from dpblocks.tabular.records.reader import Records, Steps
 from dpblocks.theory.arrays import Array, Mask
 
@@ -36,6 +40,18 @@ class NoisySum(NamedTuple):
 
     total: Words
     absent: Mask
+
+
+class _Inputs(NamedTuple):
+    """Some sources' live values, with axes (step, channel), from the step `first` on."""
+
+    first: int
+    values: Mapping[str, Array]
+
+    def over(self, steps: range) -> dict[str, Array]:
+        return {
+            name: one[steps.start - self.first : steps.stop - self.first] for name, one in self.values.items()
+        }
 
 
 class Disagreement(DpblocksError):
@@ -71,7 +87,7 @@ class PublisherParty:
         if self._sender:
             self._sender.take_part(accept)
             state = state or self._sender.record_path.with_suffix(f".{job.hash[:8]}.state")
-        self._release = _JobRelease(job, state)
+        self._release, self._inputs_end = _JobRelease(job, state), job.times.count - 1
         self._controlled = self._sender.send_again(range(job.times.count)) if self._sender else 0
         self._send_controls()
 
@@ -90,19 +106,39 @@ class PublisherParty:
         *,
         wait: float = 0,
         follow: bool = False,
+        inputs: Source | None = None,
         _then: Callable[[], None] | None = None,
     ) -> int:
         """Publish up to the time `to`, and stop at the first step that lacks an answer. Returns how many were new.
 
         `wait` and `follow` are as for a server. With no servers, the publisher closes the steps as the first would.
+        `inputs` is the table with the columns under `data: inputs`. No step is published past its last.
         """
-        before = self.steps
-        self._publish(None if to is None else self._channel.last_step(to), wait, follow, _then)
+        job, before, last = self._job, self.steps, None if to is None else self._channel.last_step(to)
+        if bool(job.data.inputs) != (inputs is not None):
+            raise InputError(
+                "the publisher takes a table (--data) if the job has 'data: inputs', and only then"
+            )
+        live = _Inputs(0, {})
+        if inputs is not None:
+            keys, values, notes = public_inputs(
+                frames.as_frame(inputs), job.data, job.times.history(before - 1)
+            )
+            first, self._inputs_end = job.times.steps_of((keys[0], keys[-1])).tolist()
+            live = _Inputs(first, values)
+            for note in notes:
+                self.tell(f"Note: {note}")
+        self._publish(last, wait, follow, _then, live, self._inputs_end)
         return self.steps - before
 
-    def step(self, wait: float = 0) -> dict[str, Array] | None:
-        """Publish the next step, and return each Publish block's vector. None if `wait` seconds bring no answer."""
-        found = self._publish(min(self.steps, self._job.times.count - 1), wait, False, None)
+    def step(self, wait: float = 0, *, inputs: Mapping[str, Any] | None = None) -> dict[str, Array] | None:
+        """Publish the next step, and return each Publish block's vector. None if `wait` seconds bring no answer.
+
+        `inputs` gives some source blocks a value for this step, as in `Release.step`.
+        """
+        job, last = self._job, min(self.steps, self._job.times.count - 1)
+        job.terms.require_unread(values := live_values(inputs, job.plan, job.data))
+        found = self._publish(last, wait, False, None, _Inputs(last, values), last)
         return found and {name: rows[-1] for name, rows in found.signals.items()}
 
     def table(self) -> Published:
@@ -117,16 +153,24 @@ class PublisherParty:
         job, step = self._job, self.steps
         if step == job.times.count:
             return "the job has no more steps"
+        if step > self._inputs_end:
+            return f"the table of inputs ends before {job.time(step)}"
         silent = [
             f"'{key.name}'" for key, found in zip(job.servers, self._answers(step), strict=True) if not found
         ]
         return f"{job.time(step)} has no " + (f"answer from {', '.join(silent)}" if job.servers else "report")
 
     def _publish(
-        self, last: int | None, wait: float, follow: bool, then: Callable[[], None] | None
+        self,
+        last: int | None,
+        wait: float,
+        follow: bool,
+        then: Callable[[], None] | None,
+        live: _Inputs,
+        end: int,
     ) -> Published | None:
         job, deadline, latest = self._job, time.monotonic() + wait, None
-        end = job.times.count - 1 if last is None else last
+        end = min(end, job.times.count - 1 if last is None else last)
         closing = Closing(self._channel, lambda report: messages.words(report.body), last, wait, follow)
         batch = max(BATCH_VALUES // int(job.split.widths.sum() + job.noise.width), 1)
 
@@ -149,7 +193,7 @@ class PublisherParty:
                         sums.append(found)
                 finally:  # the steps before a disagreement are sound
                     if sums:
-                        latest = self._release.add(first, sums)
+                        latest = self._release.add(first, sums, live.over(range(first, first + len(sums))))
                         self._send_controls()
                 if len(sums) < batch:
                     break
@@ -215,13 +259,13 @@ class _JobRelease(Release):
         self._job, self._sums = job, dict[int, NoisySum]()
         super().__init__(job.scenario, job.topology, state=None if state is None else Path(state))
 
-    def add(self, first: int, sums: Sequence[NoisySum]) -> Published:
+    def add(self, first: int, sums: Sequence[NoisySum], inputs: Mapping[str, Array]) -> Published:
         self._sums = dict(enumerate(sums, first))
         y = np.where(np.repeat([one.absent for one in sums], self._job.split.widths, axis=1), np.nan, 0.0)
-        return self._published_from(range(first, first + len(sums)), y, whole=False)
+        return self._published_from(range(first, first + len(sums)), y, inputs, whole=False)
 
     def table_so_far(self) -> Published:
-        return self._published_from(range(self.steps - 1, self.steps), np.zeros((1, 0)), whole=True)
+        return self._published_from(range(self.steps - 1, self.steps), np.zeros((1, 0)), {}, whole=True)
 
     def controls(self, steps: range) -> list[Array]:
         """Before any floor or rounding, as the filter and the simulated agents get them."""
@@ -232,11 +276,13 @@ class _JobRelease(Release):
                 for row in store.rows(keys[0], keys[-1]).values()
             ]
 
-    def _published_from(self, steps: range, y: Array, whole: bool) -> Published:
+    def _published_from(self, steps: range, y: Array, inputs: Mapping[str, Array], whole: bool) -> Published:
         times, column = self._job.times, self._job.data.time_column
         idle, history = np.zeros((len(steps), len(self._job.agents)), bool), times.history(steps[-1])
         settled = Steps((), y[:0], idle[:0])
-        records = Records(times.labels(steps), times.keys(steps), y, column, (), history, idle, settled)
+        records = Records(
+            times.labels(steps), times.keys(steps), y, column, (), history, idle, settled, inputs
+        )
         return self._publish(lambda _: records, {}, lambda found, _: found, whole=whole)
 
     def _received(self, steps: range) -> tuple[dict[str, Array], dict[str, Array]]:

@@ -5,7 +5,7 @@ adds f(0) back. A public signal that enters a linear block cancels in that diffe
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -51,6 +51,14 @@ class AgentTerms:
         with_agent, without = (self._evaluated(steps, times, one) for one in whole)
         require_precision("the mechanism", without, self._sigma, times)
         return (with_agent - without)[:, 0], (whole[0, :, own] != y).any(axis=1)
+
+    def require_unread(self, sources: Collection[str]) -> None:
+        """Refuse live values for a source that the agents compute for themselves."""
+        for name in sorted(_needed(self._split).intersection(sources)):
+            raise InputError(
+                f"'{name}' cannot be given live values in a job: the agents need it for a block that is not linear",
+                cure="Move that block after the noise.",
+            )
 
     def owners(self) -> Indices:
         """The one agent that moves each channel, or -1 if there are several or none. It is found bit by bit."""

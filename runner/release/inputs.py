@@ -211,10 +211,7 @@ def records_for(
     if data is None:
         cure = "Add 'data: {time: ..., agent: ..., measurements: [...]}', or 'data: {time: ..., columns: [...]}'."
         raise InputError("the scenario does not say how to read a table", cure=cure, place=place)
-    for name, width in source_widths(plan.program, data.inputs, place).items():
-        if len(data.inputs[name]) != width:
-            cause = f"'data: inputs' lists {len(data.inputs[name]):,} column(s), but '{name}' has {width:,} channel(s)"
-            raise InputError(cause, place=place)
+    require_input_columns(data, plan)
     example = bundled().get(scenario.source)
     if example and isinstance(source, str | PathLike):
         is_own = not Path(source).exists() and Path(source) == Path(example.stem + ".csv")
@@ -222,6 +219,15 @@ def records_for(
     if scenario.data is None:
         data = data.model_copy(update={"step": interval})
     return read_records(source, data, plan.rosters, place, history)
+
+
+def require_input_columns(data: DataFormat, plan: Plan) -> None:
+    """Refuse `data: inputs` unless it has a column for each channel of some sources."""
+    place = plan.wiring.place("data")
+    for name, width in source_widths(plan.program, data.inputs, place).items():
+        if len(data.inputs[name]) != width:
+            cause = f"'data: inputs' lists {len(data.inputs[name]):,} column(s), but '{name}' has {width:,} channel(s)"
+            raise InputError(cause, place=place)
 
 
 def require_apart(written: Sequence[Path], read: Sequence[Path]) -> None:
