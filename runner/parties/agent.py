@@ -33,7 +33,7 @@ from dpblocks.runner.release.statement import hidden
 from dpblocks.tabular.containers import Source
 from dpblocks.tabular.records.history import History
 from dpblocks.tabular.records.reader import Records
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, Mask
 
 
 class AgentParty:
@@ -74,8 +74,8 @@ class AgentParty:
             steps = job.times.steps_of(records.keys)
             span = range(int(steps[0]), min(int(steps[-1]), self._channel.last_step(to)) + 1)
             sent = {step for step, _ in record.sent(span)}
-            is_whole = ~np.isnan(records.values).any(axis=1)
-            new = [step for step in steps[is_whole].tolist() if step in span and step not in sent]
+            is_due = self._is_due(steps.tolist(), records.values)
+            new = [step for step in steps[is_due].tolist() if step in span and step not in sent]
             if self._is_record_new:
                 new = [step for step in new if not self._took_back(record, step)]
             elif new:
@@ -97,7 +97,7 @@ class AgentParty:
             raise InputError("with 'cumulative', pass a table of the running totals to 'report'")
         step, values = job.times.step_at(time), measurement(y, job.split.widths[[sender.index]])
         with sender.record() as record:
-            is_new = record.message(step) is None and not np.isnan(values).any()
+            is_new = record.message(step) is None and bool(self._is_due([step], values[None])[0])
             self._record(record, [step] * is_new, values[None][: int(is_new)])
             content = record.message(step)
         if content:
@@ -116,6 +116,12 @@ class AgentParty:
         values = np.frombuffer(found[1].body, "<f8").astype(np.float64)
         return dict(zip(job.controls, np.split(values, ends[:-1]), strict=True))
 
+    def _is_due(self, steps: Sequence[int], y: Array) -> Mask:
+        """The steps at which the agent is in service, and has all its measurements."""
+        index = self._sender.index
+        due: Mask = ~(np.isnan(y).any(axis=1) | self._job.times.idle(steps, slice(index, index + 1))[:, 0])
+        return due
+
     def _read(self, table: Source, to: object, stored: str | None) -> Records:
         job, sender, data = self._job, self._sender, self._job.data
         history = History.model_validate_json(stored) if stored else None
@@ -130,8 +136,7 @@ class AgentParty:
                 raise InputError(
                     f"--to is {to}, which is still to come", cure="What is sent for a step is final."
                 )
-            end = data.end if data.end and last == job.times.count - 1 else str(to)
-            data = data.model_copy(update={"end": end})
+            data = data.model_copy(update={"end": job.time(last)})
         elif history is None:  # it fixes the steps, which the rows would otherwise do
             history = job.times.history(-1)
         return own_records(frames.as_frame(table), data, job.plan, sender.index, sender.public.name, history)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dpblocks.runner.parties.messages import REPORT, Message, Words
+from dpblocks.runner.parties.messages import REPORT, BadMessage, Message, Words
 from dpblocks.runner.parties.party import Channel
 
 LONGEST_SLEEP = 0.25  # seconds
@@ -18,13 +18,19 @@ class Tally:
         self._channel, self.step, self._value = channel, step, value
         self.tags: Words = np.zeros(len(channel.job.agents), np.uint64)
         self.total: Words = np.zeros(channel.job.noise.width, np.uint64)
-        self._counted: set[str] = set()
+        self._idle, self._counted = channel.job.times.idle([step])[0], set[str]()
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.tags[~self._idle].all())
 
     def gather(self, wanted: Words | None = None) -> None:
         """Add the valid reports that have come, one for each agent; with `wanted`, only those that have its tags."""
         for place, report in self._channel.received(REPORT, self.step, self._counted):
             agent = report.header.sender
             with self._channel.skipping(place):
+                if self._idle[agent]:
+                    raise BadMessage("its sender is out of service")
                 if not self.tags[agent] and (wanted is None or int(wanted[agent]) == report.tag):
                     self.total[self._channel.job.noise.channels(agent)] += self._value(report)
                     self.tags[agent] = report.tag
@@ -55,7 +61,7 @@ class Closing:
         if self._tally is None or self._tally.step != step:
             self._tally = Tally(self._channel, step, self._value)
         self._tally.gather()
-        return self._tally if is_overdue or self._tally.tags.all() else None
+        return self._tally if is_overdue or self._tally.is_complete else None
 
     def is_waiting_for(self, step: int) -> bool:
         return step <= self._due

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from dpblocks.base.digits import rounded_down, rounded_up, span
-from dpblocks.base.errors import InputError, Place, PrivacyError, quote
+from dpblocks.base.errors import InputError, Place, PrivacyError, quote, visible
 from dpblocks.base.files import check_destination, write_all
 from dpblocks.blocks.block import is_library
 from dpblocks.design.solve import Options
@@ -33,7 +33,7 @@ from dpblocks.graphs.scenario.writer import restricted
 from dpblocks.graphs.scenario.yaml_document import Document
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.parties import messages
-from dpblocks.runner.parties.job_data import JobData, agent_names, job_data
+from dpblocks.runner.parties.job_data import JobData, agent_names, job_data, service_dates
 from dpblocks.runner.parties.job_times import JobTimes
 from dpblocks.runner.parties.keys import PublicKey, json_file, key_path, not_a, read_json_file, read_public
 from dpblocks.runner.parties.messages import ANSWER, CONTROL, REPORT, WORD
@@ -89,7 +89,11 @@ class Job:
         self.guarantee: Guarantee = check(self.plan.program)  # of the very matrices that the agents will use
         self.split = Split(self.plan)
         Columns(self.plan).layout(self.data.time_column)
-        self.times = JobTimes(self.data, most if diagram.horizon is None else min(most, diagram.horizon + 1))
+        names, most = (
+            agent_names(self.data, self.plan),
+            most if diagram.horizon is None else min(most, diagram.horizon + 1),
+        )
+        self.times = JobTimes(self.data, most, names, service_dates(self.data, self.plan, names))
         self.terms = AgentTerms(self.split)
         require_input_columns(self.data, self.plan)
         self.terms.require_unread(self.data.inputs)
@@ -97,7 +101,7 @@ class Job:
         self.controls = controls(self.plan)
         self.senders = {REPORT: self.agents, ANSWER: self.servers, CONTROL: publishers}
         if (
-            [one.name for one in self.agents] != list(agent_names(self.data, self.plan))
+            [one.name for one in self.agents] != list(names)
             or len(publishers) != bool(self.controls)
             or (matrices.keys(), sigmas.keys())
             != (self.plan.designed_matrices.keys(), self.split.private.sigmas.keys())
@@ -155,7 +159,7 @@ class Job:
         """What a party should read before it takes part."""
         guarantee = self.guarantee
         mu, epsilon = (rounded_up(one or 0, 7) for one in (guarantee.mu, guarantee.epsilon))
-        return [
+        lines = [
             f"Scenario: '{self.scenario.name}', topology '{self.topology}', from {self.time(0)}.",
             f"Guarantee: mu = {mu:.7g}, and so epsilon = {epsilon:.7g} at delta = {guarantee.delta!r}.",
             f"Hidden: {hidden(guarantee, self.data)}",
@@ -163,6 +167,7 @@ class Job:
             *self.protocol(),
             *(f"Note: {note}" for note in (*guarantee.caveats, *self.data.caveats)),
         ]
+        return list(map(visible, lines))  # so that no name can pass for a line of its own
 
 
 def setup(
@@ -184,7 +189,6 @@ def setup(
     scenario, folder = Scenario.of(study), Path(keys)
     check_destination(Path(out), force)
     data, (topology, diagram) = job_data(scenario.data), chosen_topology(scenario, topology)
-    JobTimes(data, 1)
     for name, block in diagram.wiring.blocks.items():
         if not is_library(type(block)):
             raise _code_refusal(f"'{name}' is of a type from outside the library")

@@ -14,14 +14,13 @@ from dpblocks.tabular.data_format import DataFormat, flat
 from dpblocks.tabular.records.agent_codes import model_names
 from dpblocks.tabular.records.block_order import in_model_order, joined_roster
 from dpblocks.tabular.records.dates import read_times
-from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.history import Dates, History
 from dpblocks.tabular.records.input_columns import input_columns, inputs_by_step
 from dpblocks.tabular.records.reader import ONLY_AGENT, Records, read_records
 from dpblocks.tabular.records.rows import selected_rows
+from dpblocks.tabular.records.service import stated_dates
 from dpblocks.tabular.records.timeline import lay_out, time_format
 from dpblocks.theory.arrays import Array, starts
-
-NOT_YET = ("settles", "active")
 
 
 class JobData(DataFormat):
@@ -51,17 +50,21 @@ class JobData(DataFormat):
     @property
     def caveats(self) -> tuple[str, ...]:
         """Each report has an end of its own, so none is taken from the rows."""
-        return DataFormat.model_construct(**dict(self) | {"end": self.end or self.start}).caveats
+        return DataFormat.model_construct(**dict(self.model_copy(update={"end": self.start}))).caveats
 
 
 def job_data(data: DataFormat | None) -> JobData:
     if data is None:
         cure = "Add 'data: {time: ..., agent: ..., measurements: [...], step: ..., from: ...}'."
         raise InputError("a job needs the section 'data', with 'from' and 'step'", cure=cure)
-    for key in NOT_YET:
-        if getattr(data, key, None):
-            cure = f"Remove '{key}', or use 'release'."
-            raise InputError(f"'{key}' under 'data' cannot yet be used with separate parties", cure=cure)
+    if data.start is None or data.step is None:
+        raise InputError(
+            "a job needs 'from' and 'step' under 'data', so that all its parties count the same steps",
+            cure="Declare them, such as 'step: 1 day, from: 2025-01-01', or 'step: 1, from: 0'.",
+        )
+    if data.settles:
+        cure = "Remove 'settles', or use 'release'."
+        raise InputError("'settles' under 'data' cannot yet be used with separate parties", cure=cure)
     if data.gaps == "close":
         raise InputError("'gaps: close' cannot be used with separate parties, who must count the same steps")
     return JobData.model_construct(**dict(data))
@@ -106,6 +109,12 @@ def public_inputs(
     return line.keys, *inputs_by_step(cells, line, data)
 
 
+def service_dates(data: DataFormat, plan: Plan, names: Sequence[str]) -> dict[int, Dates]:
+    data, roster = in_model_order(data, plan.rosters, None), joined_roster(plan.rosters)
+    firsts = [flat(data.columns)[at] for at in starts(roster.population.measurements) if data.columns]
+    return stated_dates(data, firsts or names, model_names(roster))
+
+
 def own_records(
     source: Source, data: DataFormat, plan: Plan, agent: int, name: str, history: History | None
 ) -> Records:
@@ -115,6 +124,7 @@ def own_records(
     own: dict[str, object] = {
         "gaps": "missing",
         "inputs": {},  # they are the publisher's to read
+        "active": {},
         "measurements": data.measurements and data.measurements[:width],
     }
     if data.columns:

@@ -1,5 +1,6 @@
 """The steps of a job and their times. They follow from `from` and `step` alone, so all the parties agree on them."""
 
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -10,20 +11,21 @@ from dpblocks.tabular.cells import Cells
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.dates import read_times
 from dpblocks.tabular.records.grid import Grid
-from dpblocks.tabular.records.history import History
+from dpblocks.tabular.records.history import Dates, History
+from dpblocks.tabular.records.service import Service
 from dpblocks.tabular.records.timeline import grid_for, time_format
-from dpblocks.theory.arrays import Indices
+from dpblocks.theory.arrays import Indices, Mask
 
 
 class JobTimes:
-    """Steps count from 0, at `from`. There are `count` of them: at most `most`, and none past `to`."""
+    """Steps count from 0, at `from`. There are `count` of them: at most `most`, and none past `to`.
 
-    def __init__(self, data: DataFormat, most: int) -> None:
-        if data.start is None or data.step is None:
-            raise InputError(
-                "a job needs 'from' and 'step' under 'data', so that all its parties count the same steps",
-                cure="Declare them, such as 'step: 1 day, from: 2025-01-01', or 'step: 1, from: 0'.",
-            )
+    `dates` has the service of those of the named `agents` that are not in service throughout.
+    """
+
+    def __init__(
+        self, data: DataFormat, most: int, agents: Sequence[str], dates: Mapping[int, Dates]
+    ) -> None:
         self._data = data.model_copy(update={"absent": 0})  # with which no row has a say in the steps
         self._grid = self._grid_of([], data.end)
         if data.weeks and not self._grid.times.are_dates:
@@ -32,6 +34,11 @@ class JobTimes:
         self.count = most if last is None else min(most, last + 1)
         if self.count < 1:
             raise InputError("there is no step between 'from' and 'to'", cure="Check them under 'data'.")
+        self._service = Service(self._grid, dates, agents, len(agents))
+
+    def idle(self, steps: Sequence[int], agents: slice = slice(None)) -> Mask:
+        """Whether these agents are out of service, with axes (step, agent)."""
+        return self._service.idle(np.array(steps, np.int64)[:, None], agents)
 
     def labels(self, steps: range) -> tuple[str, ...]:
         return self._grid.labels(np.asarray(steps))
@@ -49,7 +56,15 @@ class JobTimes:
     def history(self, last: int) -> History:
         """That of a release which has come as far as this step."""
         (first,), (key,), grid = self.keys(range(1)), self.keys(range(last, last + 1)), self._grid
-        return History(agents=(), clock=grid.clock, step=str(grid.step), first=first, last=key, old_last=None)
+        return History(
+            agents=(),
+            clock=grid.clock,
+            step=str(grid.step),
+            first=first,
+            last=key,
+            first_offset=0,
+            old_last=None,
+        )
 
     def step_at(self, time: object) -> int:
         """The step of a measurement with this time."""

@@ -62,6 +62,10 @@ def tag_of(content: bytes) -> int:
     return int.from_bytes(hashlib.sha256(content).digest()[:WORD], "little") or 1
 
 
+def body_of(content: bytes) -> bytes:
+    return content[HEADER.size : -crypto_sign_BYTES]
+
+
 def claimed_sender(content: bytes | None) -> int | None:
     return HEADER.unpack_from(content)[-1] if content and len(content) >= HEADER.size else None
 
@@ -87,7 +91,7 @@ def verified(
         crypto_sign_open(signature + text, senders[sender].signing)
     except CryptoError:
         raise BadMessage(f"it is not signed by '{senders[sender].name}', or was altered") from None
-    return Message(Header(kind, job, step, sender), text[HEADER.size :], tag_of(content), content)
+    return Message(Header(kind, job, step, sender), body_of(content), tag_of(content), content)
 
 
 def sealed_size(channels: int) -> int:

@@ -38,7 +38,7 @@ class NoiseParts:
         self._spans = {
             name: slice(end - len(sigmas[name]), end) for name, end in zip(sigmas, ends, strict=True)
         }
-        self._servers, self.width = servers, ends[-1]
+        self._servers, self.width = servers, int(ends[-1])
         self._owners = None if servers else terms.owners()
         if self._owners is not None and (self._owners < 0).any():
             raise InputError("under input perturbation, each channel of the noise must be one agent's own")

@@ -88,7 +88,9 @@ class PublisherParty:
             self._sender.take_part(accept)
             state = state or self._sender.record_path.with_suffix(f".{job.hash[:8]}.state")
         self._release, self._inputs_end = _JobRelease(job, state), job.times.count - 1
-        self._controlled = self._sender.send_again(range(job.times.count)) if self._sender else 0
+        self._controlled = (
+            min(self._sender.send_again(range(job.times.count)), self.steps) if self._sender else 0
+        )
         self._send_controls()
 
     @property
@@ -139,7 +141,7 @@ class PublisherParty:
         job, last = self._job, min(self.steps, self._job.times.count - 1)
         job.terms.require_unread(values := live_values(inputs, job.plan, job.data))
         found = self._publish(last, wait, False, None, _Inputs(last, values), last)
-        return found and {name: rows[-1] for name, rows in found.signals.items()}
+        return {name: rows[-1] for name, rows in found.signals.items()} if found else None
 
     def table(self) -> Published:
         """All that has been published."""
@@ -178,7 +180,7 @@ class PublisherParty:
             if job.servers:
                 return self._added_up(step)
             tally = closing.closed(step)
-            return tally and NoisySum(tally.total, tally.tags == 0)
+            return NoisySum(tally.total, tally.tags == 0) if tally else None
 
         def work() -> bool:
             nonlocal latest
@@ -243,8 +245,15 @@ class PublisherParty:
         steps = range(self._controlled, self.steps)
         with self._sender.record() as record:
             for step, control in zip(steps, self._release.controls(steps), strict=True):
-                if record.message(step) is None:
+                if (earlier := record.message(step)) is None:
                     record.add(step, self._sender.signed(step, control.astype("<f8").tobytes()))
+                elif not np.allclose(
+                    np.frombuffer(messages.body_of(earlier), "<f8"), control, equal_nan=True
+                ):
+                    raise InputError(
+                        f"the control for {self._job.time(step)} is not the one that was sent",
+                        cure="Go on from the state that the loop began with.",
+                    )
             record.save()
             contents = list(record.sent(steps))
         for step, content in contents:
@@ -278,7 +287,7 @@ class _JobRelease(Release):
 
     def _published_from(self, steps: range, y: Array, inputs: Mapping[str, Array], whole: bool) -> Published:
         times, column = self._job.times, self._job.data.time_column
-        idle, history = np.zeros((len(steps), len(self._job.agents)), bool), times.history(steps[-1])
+        idle, history = times.idle(steps), times.history(steps[-1])
         settled = Steps((), y[:0], idle[:0])
         records = Records(
             times.labels(steps), times.keys(steps), y, column, (), history, idle, settled, inputs

@@ -65,7 +65,7 @@ class AgentTerms:
         period = range(math.lcm(*(len(part.terms or [{}]) for part in self._program.parts.values())))
 
         def reached(agents: Mask) -> Mask:
-            marked = self._split.present(np.tile(~agents, (len(period), 1)))
+            marked, _ = self._split.marks(np.tile(~agents, (len(period), 1)), None)
             masks = (reached_by_agents(self._program, port, period, marked) for port in self._inputs)
             return np.concatenate([one.any(axis=0) for one in masks if one is not None])
 
@@ -79,7 +79,7 @@ class AgentTerms:
         return np.where(is_single, owners, -1)
 
     def _evaluated(self, steps: range, times: Sequence[str], y: Array) -> Array:
-        present = self._split.present(np.zeros((len(y), len(self._starts)), bool))
+        present, _ = self._split.marks(np.zeros(y.shape, bool), None)
         parts = self._program.parts.items()
         terms = {
             name: terms_over_steps(one.terms, steps) for name, one in parts if one.is_linear and one.terms
