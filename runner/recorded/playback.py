@@ -28,7 +28,7 @@ class Playback:
         self.plan, self.records, self.split = plan, records, Split(plan, logged)
         self.schedule = Schedule(self.split)
         for one in self.schedule.gains.filters.values():
-            one.length = len(y)
+            one.length = len(records.values)
         self.errors = ErrorModel(self.schedule)
 
     def time_block(self, steps: range, carried: Carried, key: str) -> TimeBlock:
