@@ -131,7 +131,8 @@ def looping(folder: Path, steps: int, hosts: int) -> bool:
         def controlled(_: np.ndarray) -> np.ndarray:
             for pipe, _ in pipes:
                 pipe.send((stepper.t, y[0]))
-            assert all(pipe.poll(2 * PATIENCE) for pipe, _ in pipes), "a host has failed"
+            while not all(pipe.poll(0.1) for pipe, _ in pipes):
+                assert not any(process.exitcode for process in processes), "a party has failed"
             (control,) = {pipe.recv() for pipe, _ in pipes}
             stamps.append(time.perf_counter())
             return np.array([[control]])

@@ -69,7 +69,16 @@ class AdaptiveFilter(FilterBlock):
 
     def _step(self, step: Moment, L: Array | None, *, learns: bool) -> tuple[Array, Array, Array]:
         bank: AdaptiveBank = step.prepared
-        return bank.run(step.t, step.state, step.input[None], step.present, L, learns=learns, idle=step.idle)
+        return bank.run(
+            step.t,
+            step.state,
+            step.input[None],
+            step.present,
+            L,
+            learns=learns,
+            idle=step.idle,
+            inflation=step.inflation,
+        )
 
     def _periods(self, site: Site) -> list[float]:
         given = (

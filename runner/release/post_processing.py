@@ -82,7 +82,13 @@ class PostProcessing(RecordStepper):
         present = {agents: block.present[agents] for agents in block.missing}
         L = readout[0].dense() if readout else None
         values[port], self._variances[port], self._states[name] = part.prepared.run(
-            block.steps.start, self._states[name], inputs, present, L, idle=block.idle
+            block.steps.start,
+            self._states[name],
+            inputs,
+            present,
+            L,
+            idle=block.idle,
+            inflation=block.inflation,
         )
         return True
 

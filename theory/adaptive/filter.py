@@ -9,7 +9,7 @@ Each channel is filtered alone (see `recursion`). Around that:
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
@@ -32,7 +32,7 @@ class NoisyInput:
 
     `agents` has the width of each Agent block's y, in the order of the columns. `mixing` is None if the path has
     memory, and is not `is_linear` if it only shows which agents reach each channel. It `asks_filling` if an Aggregator
-    on the way has `missing` or `individual`.
+    on the way has `missing` or `individual`. `draws` has the number of columns of `noise` for each mechanism.
     """
 
     noise: sparse.csr_array
@@ -40,6 +40,7 @@ class NoisyInput:
     agents: Mapping[str, int]
     is_linear: bool
     asks_filling: bool = False
+    draws: Mapping[str, int] = field(default_factory=dict)
 
 
 class AdaptiveBank:
@@ -88,11 +89,13 @@ class AdaptiveBank:
         *,
         learns: bool = True,
         idle: Mapping[str, Mask] | None = None,
+        inflation: Mapping[str, Array] | Mapping[str, float] | None = None,
     ) -> tuple[Array, Array, Array]:
         """The estimates, the error variances of L times them, and the next state, from step `first` on.
 
         `inputs` has axes (step, run, channel). `present` has a mask over y, for all the steps or for each, for any
-        Agent block with gaps; and `idle` for any with agents out of service.
+        Agent block with gaps; and `idle` for any with agents out of service. `inflation` has the factor on any
+        mechanism's sigma, for all the steps or for each.
         Unless it `learns`, there is one step, and the state that comes back is not a whole one.
         """
         runs, end = len(state), self._channels * self._bank.size
@@ -102,13 +105,14 @@ class AdaptiveBank:
         channels = np.array(channels if is_whole else channels[..., : self._bank.at_forecasters], order="C")
         L = np.zeros((0, self._channels)) if L is None else L
         history = self._ages(range(first, first + len(inputs)), ages, present, idle or {})
+        raised = self._raised(inflation or {}, len(inputs))
         estimates, variances = np.empty(inputs.shape), np.empty((*inputs.shape[:2], len(L)))
         work = runs * self._channels * (1 + len(L) + len(self._constraints)) + 5 * len(self._bank.frequencies)
         length = max(ENTRIES // work, 1)
         for start in range(0, len(inputs), length):
             now = slice(start, start + length)
             own, variance, corrections, omitted = self._filtered(
-                first + start, channels, inputs[now], history[start : start + length + 1], learns
+                first + start, channels, inputs[now], history[start : start + length + 1], raised[now], learns
             )
             estimates[now], variances[now] = self._combined(own, variance, corrections, sums, L)
             if omitted.any():
@@ -142,8 +146,17 @@ class AdaptiveBank:
             [before, ages_over(steps.start, before, ~joined(present, True), joined(idle, False))]
         )
 
+    def _raised(self, inflation: Mapping[str, Array] | Mapping[str, float], steps: int) -> Array:
+        """The noise's variance beyond the designed one, in units of that, with axes (step, channel)."""
+        draws = self._signal.draws
+        if not any(np.any(inflation.get(name, 1) != 1) for name in draws):
+            return np.zeros((steps, self._channels))
+        factors = np.array([np.broadcast_to(inflation.get(name, 1), steps) for name in draws])
+        more = self._signal.noise.power(2) @ np.repeat(factors**2 - 1.0, list(draws.values()), axis=0)
+        return np.asarray(more.T / self._unit**2)
+
     def _filtered(
-        self, first: int, channels: Array, inputs: Array, ages: Array, learns: bool
+        self, first: int, channels: Array, inputs: Array, ages: Array, raised: Array, learns: bool
     ) -> tuple[Array, Array, Array, Array]:
         """Each channel's own estimate and variance, what it took from its input, and the size of what it omits.
 
@@ -160,20 +173,23 @@ class AdaptiveBank:
         # Steps at which only agents that are long gone are lacking can be taken together.
         is_recent = (ages[1:] > 0) & (ages[1:] <= LONGEST_FILL)
         has_gap = np.asarray((is_recent | (held[1:] != held[:-1])).any(axis=1))
-        gaps, none = np.flatnonzero(has_gap), np.zeros(len(states))
-        for start, stop in pairwise(np.unique([0, *gaps, *(gaps + 1), len(z)]).tolist()):
+        gaps, changes = np.flatnonzero(has_gap), np.flatnonzero(np.diff(raised, axis=0).any(axis=1))
+        for start, stop in pairwise(np.unique([0, *gaps, *(gaps + 1), *(changes + 1), len(z)]).tolist()):
             gap, now = None, slice(start, stop)
             if has_gap[start] or ages[start + 1].any():
                 gap = self._gaps.at(self._bank, channels, z[start], ages[start + 1], *held[start : start + 2])
+                gap = gap._replace(filling_variance=gap.filling_variance + raised[start])
             series = z[start:stop] + gap.filling + gap.guess if gap else z[start:stop]
-            extra = (gap.filling_variance + gap.guess_variance).ravel() if gap else none
+            extra = (
+                gap.filling_variance + gap.guess_variance if gap else np.tile(raised[start], len(channels))
+            )
             found = filter_steps(
                 self._bank,
                 first + start,
                 table[start:stop],
                 states,
                 series.reshape(-1, len(states)),
-                extra,
+                extra.ravel(),
                 learns,
             )
             estimates[start:stop], variances[start:stop] = (one.reshape(series.shape) for one in found)

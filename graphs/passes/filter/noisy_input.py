@@ -18,11 +18,13 @@ from dpblocks.theory.linalg.operators import Operator
 
 @remembered("the noise on its input", needs_design=True)
 def noisy_input(context: Context, name: str) -> NoisyInput:
-    return NoisyInput(_noise(context, name), *_mixing(context, name))
+    parts, width = _noise(context, name), queries.layout(context, name, "in").width
+    noise = sparse.hstack([sparse.csr_array((width, 0)), *parts.values()], format="csr")
+    return NoisyInput(noise, *_mixing(context, name), {key: one.shape[1] for key, one in parts.items()})
 
 
-def _noise(context: Context, name: str) -> sparse.csr_array:
-    """The matrix from the draws of the nearest mechanisms upstream to the block's input."""
+def _noise(context: Context, name: str) -> dict[str, sparse.csr_array]:
+    """The matrices from the draws of each of the nearest mechanisms upstream to the block's input."""
     privacy, source = privacy_flow(context), context.wiring.drivers[Port(name, "in")]
     outputs = [Port(mechanism, "out") for mechanism in privacy.mechanisms]
     noisy = {*outputs, *(port for output in outputs for port in nx.descendants(privacy.flow, output))}
@@ -38,11 +40,11 @@ def _noise(context: Context, name: str) -> sparse.csr_array:
     if not view.cuts:
         context.note(f"'{name}' passes its input on unchanged, because no privacy noise reaches it.")
     form, rows = view.at(0).signal(source), queries.layout(context, name, "in")
-    parts = [sparse.csr_array((rows.width, 0))]
+    parts = {}
     for port, matrix in form.items():
         terms = (queries.matrices(context, port.block) or ())[0]
-        parts.append(_unfolded(matrix @ terms["out", NOISE], rows, queries.layout(context, *port)))
-    return sparse.hstack(parts, format="csr")
+        parts[port.block] = _unfolded(matrix @ terms["out", NOISE], rows, queries.layout(context, *port))
+    return parts
 
 
 def _mixing(context: Context, name: str) -> tuple[sparse.csr_array | None, dict[str, int], bool, bool]:
