@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dpblocks.blocks.library.adaptive import AdaptiveFilter as AdaptiveFilter
     from dpblocks.blocks.library.agent import Agent as Agent
     from dpblocks.blocks.library.aggregator import Aggregator as Aggregator
+    from dpblocks.blocks.library.aggregator import Reconcile as Reconcile
     from dpblocks.blocks.library.dynamics import Delay as Delay
     from dpblocks.blocks.library.dynamics import MovingSum as MovingSum
     from dpblocks.blocks.library.dynamics import SampleHold as SampleHold
@@ -71,7 +72,7 @@ _HOMES = {
     "blocks.block": ["Block", "Initial", "Moment", "Site"],
     "blocks.library.agent": ["Agent"],
     "blocks.library.privacy": ["GaussianMechanism"],
-    "blocks.library.aggregator": ["Aggregator"],
+    "blocks.library.aggregator": ["Aggregator", "Reconcile"],
     "blocks.library.publish": ["Publish"],
     "blocks.library.lqg": ["Regulator", "LQRGain", "Readout"],
     "blocks.library.adaptive": ["AdaptiveFilter"],

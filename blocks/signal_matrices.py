@@ -24,7 +24,7 @@ from dpblocks.blocks.parameters.matrices import (
     read_covariance,
     require_shape,
 )
-from dpblocks.theory.arrays import EPS, Array, Mask, covariance_root, transposed
+from dpblocks.theory.arrays import EPS, Array, Indices, Mask, covariance_root, transposed
 from dpblocks.theory.linalg.operators import Operator
 
 
@@ -107,20 +107,44 @@ def _thin_factor(weight: Array) -> Array:
 
 
 def _groups(value: Matrix, scope: Scope, columns: Channels, last_unused: bool) -> SignalMatrix:
-    """One named row for each group. It adds up the group's agents, each multiplied by the row `each`."""
+    """One named row for each group. It adds up the group's agents, each multiplied by the row `each`.
+
+    With `channels`, the names of an agent's channels, a group has a row for each of those.
+    """
     with inside("groups"):
         members = _group_members(value["groups"], columns)
         widths = np.concatenate([segment.agent_widths for segment in columns.segments])
-        if "each" not in value and widths.max() > 1:
+        if len(value) == 1 and widths.max() > 1:
             cause = f"an agent has {widths.max()} channels here, so it is not clear what to add up"
-            raise InputError(cause, cure="Give the row to take from each agent: {groups: ..., each: [1, 0]}.")
+            cure = "Give the row to take from each agent, as 'each: [1, 0]', or name them, as 'channels: [a, b]'."
+            raise InputError(cause, cure=cure)
+    names = tuple(map(str, value["groups"]))
+    if "channels" in value:
+        with inside("channels"):
+            return _groups_by_channel(names, members, value["channels"], widths, columns)
     in_group = columns.fold_columns(np.repeat(members, widths, axis=1).astype(np.float64)) != 0
     with inside("each"):
         row = _each(value.get("each", 1), scope, columns)
         require_shape(row, 1, None, "each group is one row")
     steps = tuple(map(Operator.of, over_horizon(row * in_group, scope, last_unused=last_unused)))
-    names = tuple(map(str, value["groups"]))
-    return SignalMatrix(steps, Channels((Segment(np.array([len(names)]), names=names),)))
+    return SignalMatrix(steps, _named(names))
+
+
+def _groups_by_channel(
+    groups: Sequence[str], members: Mask, channels: Any, widths: Indices, columns: Channels
+) -> SignalMatrix:
+    """The rows are named GROUP_CHANNEL, or after the channels alone if there is one group."""
+    if not isinstance(channels, list | tuple) or set(widths[widths > 0].tolist()) != {len(channels)}:
+        raise InputError(
+            f"expected a name for each of an agent's {widths.max()} channel(s), found {quote(channels)}"
+        )
+    rows = np.kron(members[:, widths > 0], np.eye(len(channels)))
+    names = tuple(f"{group}_" * (len(groups) > 1) + str(one) for group in groups for one in channels)
+    return SignalMatrix((Operator.of(columns.fold_columns(rows)),), _named(names))
+
+
+def _named(names: tuple[str, ...]) -> Channels:
+    return Channels((Segment(np.array([len(names)]), names=names),))
 
 
 def _group_members(groups: Any, signal: Channels) -> Mask:

@@ -37,6 +37,13 @@ def new(
     person: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The person's id, if each row is one event.")
     ] = None,
+    by: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Publish a column for each of its values, and the total."),
+    ] = None,
+    missing: Annotated[
+        float | None, typer.Option(metavar="P", help="Fill in lost reports, of which you expect this share.")
+    ] = None,
     epsilon: Annotated[float | None, typer.Option(metavar="E", help="The budget's epsilon.")] = None,
     delta: Annotated[float | None, typer.Option(metavar="D", help="The budget's delta.")] = None,
     rho: Annotated[
@@ -62,7 +69,7 @@ def new(
             "--person": person,
             "--rho": rho,
         }
-        flags |= {"--period": period, "--set": settings}
+        flags |= {"--period": period, "--set": settings, "--by": by, "--missing": missing}
         if given := [flag for flag, one in flags.items() if one is not None]:
             raise InputError(f"{given[0]} needs --data, the table")
         _copy_example(example or "starter", path, force)
@@ -74,7 +81,9 @@ def new(
     from dpblocks.graphs.scenario.from_table import TableFlags, write_for_table
 
     keys = options.pairs(settings, "--set")
-    request = TableFlags(data, time, epsilon, delta, agent, value or (), person, rho, period or (), keys)
+    request = TableFlags(
+        data, time, epsilon, delta, agent, value or (), person, rho, period or (), keys, by, missing
+    )
     for note in write_for_table(request, path, force):
         output.warn(f"Note: {note}")
     files = shlex.join([str(path), "--data", str(data)])

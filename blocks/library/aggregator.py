@@ -1,13 +1,17 @@
-"""The first stage: a matrix that combines the measurements before the privacy noise."""
+"""The first stage: a matrix that combines the measurements before the privacy noise. And its sums, after it."""
 
 from collections.abc import Sequence
 
+from scipy import linalg
+
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import STATE, Site, Terms
+from dpblocks.blocks.block import STATE, Block, Site, Terms, static
 from dpblocks.blocks.library.static import Multiplier
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, inside
 from dpblocks.blocks.signal_matrices import SignalMatrix, read_map
+from dpblocks.theory.linalg.operators import Operator
+from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING
 
 MAX_MEMORY = 8
 # The terms of s+ = A s + B in, out = C s + D in, by their letters.
@@ -98,4 +102,32 @@ class Aggregator(Multiplier):
                 raise
 
 
-BLOCKS = (Aggregator,)
+class Reconcile(Block):
+    """Makes noisy subtotals and their totals add up, by least squares. Each is then more accurate than it was.
+
+        out = in - S N' (N S N')^-1 N in
+
+    S is the covariance of the privacy noise on its input, and N y = 0 are the sums that the input obeys without
+    that noise. Both come from the wiring, so only matrices may stand between the agents and this block. It costs no
+    privacy. An AdaptiveFilter does the same by itself. More than 500 channels are passed on unchanged.
+    """
+
+    @property
+    def follows_input(self) -> bool:
+        return True
+
+    @property
+    def is_designed(self) -> bool:
+        return True
+
+    def matrices(self, site: Site) -> Sequence[Terms]:
+        signal, identity = site.noisy_input(), Operator.identity(site.width())
+        if not len(N := signal.constraints):
+            return static([identity])
+        spread = signal.noise @ (signal.noise.T @ N.T)
+        # Where the noise itself adds up, N S N' is only rounding.
+        floor = FACTORIZATION_ROUNDING * ((abs(N) @ abs(signal.noise)) ** 2).sum()
+        return static([identity - Operator.of(spread @ linalg.pinvh(N @ spread, atol=floor) @ N)])
+
+
+BLOCKS = (Aggregator, Reconcile)

@@ -60,7 +60,7 @@ def inside(*keys: str | int) -> Iterator[None]:
 def form_of(value: Matrix) -> str | None:
     """'number', 'ones', one of FORMS, or None for lists and arrays."""
     if isinstance(value, Mapping):
-        if set(value) == {"groups", "each"}:
+        if set(value) in ({"groups", "each"}, {"groups", "channels"}):
             return "groups"
         name = str(next(iter(value), ""))
         if len(value) != 1 or name not in FORMS:

@@ -1,4 +1,4 @@
-"""Writes the scenario of `new --data`: three ways to publish a table's total, for agents that have no model."""
+"""Writes the scenario of `new --data`: three ways to publish a table's totals, for agents that have no model."""
 
 import json
 import math
@@ -9,24 +9,25 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from dpblocks.base.errors import InputError, quote, suggest
 from dpblocks.base.files import check_destination, write_all
+from dpblocks.graphs.passes.aggregator.design import FEWEST_MISSING, MOST_FILLED_IN, SHARE_WITHOUT_MODEL
 from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES
 from dpblocks.graphs.scenario.overrides import read_value
 from dpblocks.graphs.scenario.scenario import Origin, Scenario
 from dpblocks.graphs.scenario.yaml_document import parse
 from dpblocks.tabular.data_format import DataFormat
 from dpblocks.tabular.records.interval import DAY, Interval
-from dpblocks.tabular.records.survey import Survey, columns_section, survey
+from dpblocks.tabular.records.survey import Survey, columns_section, groups_of, survey
+from dpblocks.theory.adaptive.gaps import LONGEST_FILL
 from dpblocks.theory.gaussian_dp import Privacy
 
 WEEKS_IN_A_YEAR = 52.18
 SETTABLE = [
     *("where", "exclude", "missing", "absent", "from", "to", "step", "dates", "weeks", "timezone", "gaps"),
-    *("duplicates", "decimal", "encoding", "sheet", "limits"),
+    *("duplicates", "decimal", "encoding", "sheet", "limits", "active", "settles", "cumulative"),
 ]
 
 TEMPLATE = """\
@@ -42,23 +43,18 @@ blocks:
 {agent_keys}    agents:
       - count: {count}
 {names}
-  sum:    {sum}
-  mix:    {mix}
+{aggregators}
   noise:  {{type: GaussianMechanism}}
   # It learns the level, the trend and any seasons of `period` steps from the noisy past alone.
   filter: {filter}
-  # With `missing` on mix, each agent may have a channel after the sum's, by which the filter fills in a lost report.
-  sums:   {{type: Select, channels: {channels}}}
-  # Add `lower: 0` or `decimals: 0` to keep what is published from being negative, or to round it.
-  total:  {{type: Publish, interval: 0.95}}
+{after}  # `lower: 0` keeps what is published from being negative, and `decimals: 0` rounds it.
+  total:  {total}
 
 topologies:
   # What other tools give: noise on the sum.
-  noisy_sum:
-    wires: [agents.y -> sum -> noise -> total]
-    blocks: {{total: {{type: Publish}}}}
+  noisy_sum: [agents.y -> sum -> noise -> {reconcile}total]
   # The same noise, and then a filter.
-  two_stage: [agents.y -> mix -> noise -> filter -> sums -> total]
+  two_stage: [agents.y -> {mix} -> noise -> filter -> {select}total]
   # Noise on each agent's value, so that the agents need trust no one. It is the least accurate.
   input_perturbation: [agents.y -> noise -> sum -> filter -> total]
 
@@ -66,6 +62,17 @@ data:
 {data}
 
 run: {{runs: 20}}
+"""
+GROUPS = """\
+  # The total is measured too, with half the budget. A new agent goes in the list above, and in a group.
+"""
+RECONCILE = """\
+  # Without a filter, this makes the groups add up to their total.
+  fit:    {type: Reconcile}
+"""
+SELECT = """\
+  # With `missing` or `individual`, each agent has a channel after the sums, by which the filter fills in a lost report.
+  sums:   {{type: Select, channels: {channels}}}
 """
 
 
@@ -83,10 +90,12 @@ class TableFlags:
     rho: float | None = None
     periods: Sequence[float] = ()
     settings: Mapping[str, str] = field(default_factory=dict)
+    by: str | None = None
+    missing: float | None = None
 
 
 def write_for_table(request: TableFlags, path: Path, force: bool) -> list[str]:
-    """Write the scenario, and return notes on what was assumed. No measured value is used."""
+    """Write the scenario, and return notes on what was assumed. Nothing in the file depends on a measured value."""
     check_destination(path, force)
     if path.exists() and request.table.exists() and path.samefile(request.table):
         raise InputError(f"writing {path} would replace the table", cure="Choose another name.")
@@ -104,13 +113,23 @@ def _scenario(request: TableFlags) -> tuple[str, list[str]]:
     rho = 1.0 if request.rho is None else request.rho
     if not 0 < rho < math.inf:
         raise InputError(f"--rho must be above 0; found {rho:g}")
-    given: dict[str, Any] = {"time": list(request.time), "agent": request.agent, "person": request.person}
+    if request.missing is not None and not 0 <= request.missing < 1:
+        cure = "For 2% of the reports, write 0.02."
+        raise InputError(f"--missing must be at least 0 and below 1; found {request.missing:g}", cure=cure)
+    if request.missing and request.person:
+        raise InputError("--missing does not go with --person: an agent with no rows has counted nothing")
+    given: dict[str, Any] = {
+        "time": list(request.time),
+        "agent": request.agent or request.by,
+        "person": request.person,
+    }
     given = {key: value for key, value in given.items() if value is not None}
     given |= {"limits": _limits(request, rho)} if request.person else {}
     _apply(request.settings, given)
     try:
-        section, notes = columns_section(request.table, given, request.values)
+        section, notes = columns_section(request.table, given, request.values, request.by)
         found = survey(request.table, section)
+        groups = groups_of(request.table, found, request.by) if request.by else {}
     except ValidationError as raised:
         error = raised.errors()[0]
         where = ".".join(map(str, ("data", *error["loc"][:1])))
@@ -126,7 +145,16 @@ def _scenario(request: TableFlags) -> tuple[str, list[str]]:
         notes.append(f"Hidden: {data.protection} Choose the 'limits' under 'data' to suit.")
     elif request.rho is None:
         notes.append("rho is 1: a change of 1 in one value is hidden. If one person can do more, raise it.")
-    taken = ["the agents"] * bool(data.agent) + [f"'{key}'" for key in found.data if key not in section]
+    if request.missing:
+        notes.append(
+            f"'two_stage' fills in an agent's lost reports for up to {LONGEST_FILL} steps, and counts them."
+        )
+    elif not data.person:
+        notes.append(
+            "A total is that of the agents who reported. To have lost reports filled in, give --missing."
+        )
+    taken = ["the agents"] * bool(data.agent) + ["their groups"] * bool(request.by and request.agent)
+    taken += [f"'{key}'" for key in found.data if key not in section]
     if data.hides_rows and taken:
         listed = " and ".join(filter(None, [", ".join(taken[:-1]), taken[-1]]))
         notes.append(
@@ -134,7 +162,7 @@ def _scenario(request: TableFlags) -> tuple[str, list[str]]:
             "and will be public. Replace any that one person's rows could have decided."
         )
     notes += data.caveats
-    return _text(request, found, data, rho), [*found.notes, *notes]
+    return _text(request, found, groups, data, rho), [*found.notes, *notes]
 
 
 def _limits(request: TableFlags, rho: float) -> dict[str, Any]:
@@ -157,27 +185,64 @@ def _apply(settings: Mapping[str, str], section: dict[str, Any]) -> None:
         section[name] = {**(earlier if isinstance(earlier, dict) else {}), inner: value} if inner else value
 
 
-def _text(request: TableFlags, found: Survey, data: DataFormat, rho: float) -> str:
+def _text(
+    request: TableFlags, found: Survey, groups: Mapping[str, Sequence[str]], data: DataFormat, rho: float
+) -> str:
     width = len(data.measurements or "1")
-    total = {"type": "Aggregator", "D": "ones" if width == 1 else {"each": np.eye(width, dtype=int).tolist()}}
-    gaps = {"missing": min(float(f"{found.missing:.2g}"), 0.99)} if found.missing else {}
+    channels = {"channels": list(data.measurements or ())} if width > 1 else {}
+    # The block's name stands for all its agents, later ones too, unless one of them has that name.
+    everyone = {"total": list(found.agents) if "agents" in found.agents else ["agents"]}
+    rows, filling = (len(groups) + 1) * width, _filling(request.missing, found.agents, groups, width)
+    if groups:
+        aggregators = GROUPS + _groups_text("sum", {**groups, **everyone}, channels, {})
+        aggregators += (
+            "\n" + _groups_text("mix", {**groups, **everyone}, channels, filling) if filling else ""
+        )
+    else:
+        total = {"type": "Aggregator", "D": {"groups": everyone, **channels} if channels else "ones"}
+        aggregators = f"  sum:    {_flow(total)}\n  mix:    {_flow(total | filling)}"
+    has_mix = bool(filling or not groups)
+    select = SELECT.format(channels=_flow({"from": 1, "to": rows} if groups else list(range(1, rows + 1))))
+    publish = {"type": "Publish", "interval": 0.95} | ({"decimals": 0} if groups else {})
     periods = list(request.periods) or _usual_periods(data.step)
     seasons = {"period": periods[0] if len(periods) == 1 else periods} if periods else {}
     agent_keys = ({} if data.person else {"rho": rho}) | ({"measurements": width} if width > 1 else {})
     about_rho = "rho is the largest change to one agent's values that is hidden, as a 2-norm over all time."
+    section = found.data | ({"time": data.time[0]} if len(data.time) == 1 else {})
     return TEMPLATE.format(
-        description=_flow(f"Publish the total of {request.table.name}."),
+        description=_flow(f"Publish the total of {request.table.name}{f', by {request.by}' * bool(groups)}."),
         privacy=_flow({"epsilon": request.epsilon, "delta": request.delta}),
         about_rho="Their rho follows from the limits under data." if data.person else about_rho,
         agent_keys="".join(f"{_entry(key, value, 4)}\n" for key, value in agent_keys.items()),
         count=len(found.agents),
         names=_entry("name", list(found.agents), 8),
-        sum=_flow(total),
-        mix=_flow(total | gaps),
-        filter=_flow({"type": "AdaptiveFilter"} | seasons),
-        channels=list(range(1, width + 1)),
-        data="\n".join(_entry(key, value, 2) for key, value in found.data.items()),
+        aggregators=aggregators,
+        filter=_flow({"type": "AdaptiveFilter"} | seasons | ({} if request.missing else {"forecast": False})),
+        after=select * has_mix + RECONCILE * bool(groups),
+        total=_flow(publish | ({} if data.person else {"counts": True})),
+        reconcile="fit -> " * bool(groups),
+        mix="mix" if has_mix else "sum",
+        select="sums -> " * has_mix,
+        data="\n".join(_entry(key, value, 2) for key, value in section.items()),
     )
+
+
+def _filling(
+    missing: float | None, agents: Sequence[str], groups: Mapping[str, Sequence[str]], width: int
+) -> dict[str, float]:
+    """What gives each agent a channel of its own, if it is to be filled in and has none."""
+    if not missing or len(agents) == max(len(groups), 1):
+        return {}
+    is_chosen = missing >= FEWEST_MISSING and len(groups) + 1 < len(agents) <= MOST_FILLED_IN / width
+    return {"missing": missing} if is_chosen else {"individual": SHARE_WITHOUT_MODEL}
+
+
+def _groups_text(
+    name: str, groups: Mapping[str, Any], channels: Mapping[str, Any], keys: Mapping[str, Any]
+) -> str:
+    lines = [f"  {name}:", "    type: Aggregator", *(_entry(*pair, 4) for pair in keys.items())]
+    lines += ["    D:", *(_entry(*pair, 6) for pair in channels.items()), "      groups:"]
+    return "\n".join([*lines, *(_entry(_flow(key), agents, 8) for key, agents in groups.items())])
 
 
 def _usual_periods(step: str | None) -> list[float]:
@@ -196,11 +261,11 @@ def _usual_periods(step: str | None) -> list[float]:
 
 def _entry(key: str, value: Any, indent: int) -> str:
     """A key and its value. A long list is wrapped between its entries."""
-    if key == "time" and len(value) == 1:
-        value = value[0]
     if not isinstance(value, list):
         return f"{' ' * indent}{key}: {_flow(value)}"
-    text = f"{key}: [" + ", ".join(_flow(entry).replace(" ", "\0") for entry in value) + "]"
+    text = (
+        key.replace(" ", "\0") + ":\0[" + ", ".join(_flow(entry).replace(" ", "\0") for entry in value) + "]"
+    )
     wrapper = textwrap.TextWrapper(
         110, " " * indent, " " * (indent + 2), break_long_words=False, break_on_hyphens=False
     )

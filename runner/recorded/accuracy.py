@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dpblocks.base.notes import Remark
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.recorded.playback import Playback
 from dpblocks.runner.recorded.truth import Truth
@@ -71,8 +72,10 @@ class Accuracy:
         ]
         if any(set(filters[name]) - set(input_filters(plan)) for name in asked):
             self.notes.append(
-                "The interval is for the model's state. The table's value also holds the measurement noise V, "
-                "so the coverage can differ from the level even if the model is right."
+                Remark(
+                    "The interval is for the model's state. The table's value also holds the measurement noise V, "
+                    "so the coverage can differ from the level even if the model is right."
+                )
             )
 
     def add(self, block: TimeBlock, post: PostProcessing, sums: Array) -> dict[Port, Array]:

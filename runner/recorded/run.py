@@ -12,15 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from dpblocks.base.notes import warn_of
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.scenario.scenario import Scenario, Study
 from dpblocks.runner.log import format as names
 from dpblocks.runner.monte_carlo.request import Request
 from dpblocks.runner.monte_carlo.study import conduct
 from dpblocks.runner.recorded.job import RecordedJob
-from dpblocks.runner.release.inputs import records_for, require_apart
+from dpblocks.runner.release.inputs import PLAIN, records_for, require_apart
 from dpblocks.tabular.containers import Source
 from dpblocks.tabular.records.reader import Records
+from dpblocks.tabular.records.suspect_values import suspect_values
 
 
 def replay(
@@ -35,18 +37,32 @@ def replay(
 ) -> Any:
     """Run each topology on `data`, a table's path or a pandas frame, as `run --data` does.
 
-    With `out`, it writes that log and returns its path. Without, it returns a frame of each topology's scores.
+    With `out`, it writes that log and returns its path. Without, it returns a frame of each topology's scores,
+    and warns of what changes their meaning.
     """
     scenario = Scenario.of(study, runs=runs, burn_in=burn_in, seed=seed)
     scenario.check()
     if out is not None:
         return conduct_on(scenario, data, Request(Path(out), force=force))
+    notes: list[str] = []
     with TemporaryDirectory() as folder:
-        return _scores(conduct_on(scenario, data, Request(Path(folder, "replay.h5")), keeps_signals=False))
+        scores = _scores(
+            conduct_on(scenario, data, Request(Path(folder, "replay.h5")), keeps_signals=False, notes=notes)
+        )
+    scores.attrs["notes"] = tuple(dict.fromkeys(notes))
+    warn_of(notes)
+    return scores
 
 
-def conduct_on(scenario: Scenario, data: Source, request: Request, *, keeps_signals: bool = True) -> Path:
-    """Run the study, and return the path of its log."""
+def conduct_on(
+    scenario: Scenario,
+    data: Source,
+    request: Request,
+    *,
+    keeps_signals: bool = True,
+    notes: list[str] | None = None,
+) -> Path:
+    """Run the study, and return the path of its log. `notes` is filled with those on the table and the scores."""
     if isinstance(data, str | PathLike):
         request = replace(request, data=Path(data))
         require_apart([request.out] if request.out else [], [Path(data)])
@@ -56,9 +72,14 @@ def conduct_on(scenario: Scenario, data: Source, request: Request, *, keeps_sign
         agents = [(name, one.names, one.counts, one.population.kinds()) for name, one in plan.rosters.items()]
         widths = [one.measurements for one in plan.populations.values()]
         if (key := pickle.dumps((point.data, agents, widths))) not in tables:
-            tables[key] = records_for(point, plan, data)
+            records = records_for(point, plan, data)
+            suspect = suspect_values(records, np.concatenate(widths), point.data or PLAIN)
+            tables[key] = replace(records, notes=(*suspect, *records.notes))
         run = point.run if keeps_signals else replace(point.run, log=())
-        return RecordedJob.of(plan, tables[key], run, request.replay)
+        job = RecordedJob.of(plan, tables[key], run, request.replay)
+        if notes is not None:
+            notes.extend([*job.records.notes, *job.accuracy.notes])
+        return job
 
     return conduct(scenario, request, make_job)
 

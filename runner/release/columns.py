@@ -16,7 +16,9 @@ from scipy.special import ndtri
 
 from dpblocks.base.csv_text import escape_formulas
 from dpblocks.base.errors import InputError, quote
+from dpblocks.base.notes import warn_of
 from dpblocks.blocks.block import NOISE
+from dpblocks.blocks.library.aggregator import Reconcile
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.runner.engine.subprogram import static_forms
@@ -89,10 +91,12 @@ class Published:
     def to_frame(self) -> pd.DataFrame:
         """The published table as a pandas frame, indexed by time. Its `attrs` hold the notes.
 
-        Whole numbers come as integers, of pandas' nullable type if any cell of the column is empty.
+        A note that changes what the values mean is also a warning. Whole numbers come as integers, of
+        pandas' nullable type if any cell of the column is empty.
         """
         import pandas as pd
 
+        warn_of(self.notes)
         index = pd.Index(self.times, name=self.time_column)
         try:
             index = pd.Index(pd.to_numeric(index), name=index.name)
@@ -203,7 +207,7 @@ class Columns:
         if len(matters) < 3 or not matters.any():
             return []
         plan = self._plan
-        wires = {*plan.privacy_flow.mechanisms, *input_filters(plan)}
+        wires = {*plan.privacy_flow.mechanisms, *input_filters(plan), *plan.wiring.of_type(Reconcile)}
         forms = static_forms(plan.program, self.ports, wires)
         matrices = [matrix for form in forms for port, matrix in form.items() if port.name != NOISE]
         if not matrices:

@@ -129,7 +129,7 @@ def _groups(guarantee: Guarantee) -> Iterator[str]:
 
 
 def _public(count: int, data: DataFormat | None) -> str:
-    dropped = f" An agent was dropped from a step {count:,} time(s)." if count else ""
+    dropped = f" An agent was dropped from a step {count:,} time(s), in whole or in part." if count else ""
     if not (data and data.hides_rows):
         return f"The model, the list of agents, the times, and which measurements are missing.{dropped}"
     text = "The model, the list of agents and the steps. A step or an agent with no row counts as 0."
@@ -165,13 +165,14 @@ def _accuracy(schedule: Schedule, errors: ErrorModel, header: Header, name: str)
         yield f"It has no interval{f', because {errors.reasons[name]}' * known}."
     elif block.interval is not None:
         yield f"The columns ending in _low and _high give a {100 * level:.10g}% interval for each value."
-    if not filters and name in errors.filters and schedule.gains.dropped:
-        yield "Where an agent is missing, a sum and its interval are those of the agents who reported."
-    if learning and schedule.gains.dropped:
+    parts = schedule.split.program.parts
+    if any(getattr(parts[one].prepared, "fills", True) for one in learning) and schedule.gains.dropped:
         yield (
             f"Where an agent is missing, the filter may fill in its part for up to {LONGEST_FILL} steps. "
             "Otherwise the value and its interval are those of the agents who reported."
         )
+    elif set(filters) <= learning and name in errors.filters and schedule.gains.dropped:
+        yield "Where an agent is missing, a sum and its interval are those of the agents who reported."
     if block.counts:
         yield "The columns ending in _reported and _filled count the agents that were measured, and filled in."
     if block.lower is not None:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpblocks.base.errors import InputError, Place, quote, raise_together
+from dpblocks.base.notes import Remark
 from dpblocks.blocks.library.agent import Roster
 from dpblocks.tabular.cells import Cells, loose
 from dpblocks.tabular.containers import Source
@@ -135,7 +136,8 @@ def read_records(
     if data.inputs:
         inputs, on_inputs = inputs_by_step(parsed.inputs, line, data)
         found = replace(found, inputs=inputs, notes=(*found.notes, *on_inputs))
-    notes += [*who.notes, *line.notes, *data.caveats, *found.notes, *_missing_notes(found, sizes, data)]
+    notes = [*map(Remark, notes), *who.notes, *line.notes, *map(Remark, data.caveats)]
+    notes += [*found.notes, *_missing_notes(found, sizes, data)]
     return replace(found, time_column=" ".join(data.time) or "time", notes=tuple(notes))
 
 

@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from dpblocks.base.errors import InputError, Place, quote
+from dpblocks.base.notes import Remark
 from dpblocks.tabular.cells import Cells, distinct
 from dpblocks.tabular.containers import Source, open_table
 from dpblocks.tabular.data_format import DataFormat, flat
@@ -83,7 +84,9 @@ def selected_rows(
             cells = across.unpivoted(cells, data.time[-1] if not times else "time of day", measured[0])
             times, others = [*times, len(in_rows)], [*range(len(times), len(in_rows)), len(in_rows) + 1]
             notes.append(
-                f"The table has no column {quote(measured[0])}, so its times are read across the header."
+                Remark(
+                    f"The table has no column {quote(measured[0])}, so its times are read across the header."
+                )
             )
         yield Rows(joined(cells.only(times)), cells.only(others), tuple(notes), UnusedColumns(table, used))
 

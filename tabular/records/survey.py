@@ -1,10 +1,11 @@
 """Works out the `data` section for a table, for `new --data`.
 
 It uses the header, the times, the agents' codes and which cells are empty. The values are read as `release` will read
-them, so that it refuses the same cells, but nothing that is written depends on them.
+them, so that it refuses the same cells, and may draw a warning. Nothing that is written depends on them.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,6 +25,7 @@ from dpblocks.tabular.records.dates import YEAR_CODE, TimeFormat, Times, read_ti
 from dpblocks.tabular.records.interval import DAY, SECOND, Interval, ascending, infer_step
 from dpblocks.tabular.records.reader import ONLY_AGENT, read_records
 from dpblocks.tabular.records.rows import Rows, selected_rows
+from dpblocks.tabular.records.suspect_values import suspect_values
 from dpblocks.tabular.records.time_columns import dates_across, hours_across
 from dpblocks.tabular.records.time_labels import date_texts
 from dpblocks.tabular.records.time_zones import on_local_clocks
@@ -37,25 +39,21 @@ NOT_AN_AGENT = re.compile(
 
 @dataclass(frozen=True)
 class Survey:
-    """`data` is the section, `agents` are their names, and `missing` is the share of their reports that are missing.
-
-    Steps at which no agent reports are not counted in it.
-    """
+    """`data` is the section, and `agents` are their names."""
 
     data: dict[str, Any]
     agents: Sequence[str]
-    missing: float = 0.0
     notes: list[str] = field(default_factory=list)
 
 
 def columns_section(
-    source: Source, given: Mapping[str, Any], values: Sequence[str]
+    source: Source, given: Mapping[str, Any], values: Sequence[str], by: str | None
 ) -> tuple[dict[str, Any], list[str]]:
     """`given` with the measured columns added: the `values`, or else those that the header suggests. And notes."""
     if "person" in given:
         return {**given, **({"measurements": list(values)} if values else {})}, []
     known = DataFormat.model_validate({**given, "measurements": "-"})
-    keys = [*known.time, *filter(None, [known.agent]), *known.where, *known.exclude]
+    keys = [*known.time, *filter(None, [known.agent, by]), *known.where, *known.exclude]
     table = open_table(source, Wanted([*keys, *values], (), known.encoding, known.sheet))
     if values:
         is_long = known.agent or (len(values) == 1 and not table.matching(values[0]))
@@ -105,8 +103,39 @@ def survey(source: Source, section: Mapping[str, Any]) -> Survey:
         raise InputError(f"{source} has no rows of any agent")
     if data.person:
         spelling = {"dates": known.order, "weeks": known.weeks if known.weeks == "cdc" else None}
-        return Survey(_completed(found, spelling | _range_of_events(moments)), agents, notes=notes)
-    return _with_pattern(source, Survey(found, agents, notes=notes))
+        return Survey(_completed(found, spelling | _range_of_events(moments)), agents, notes)
+    return _with_pattern(source, Survey(found, agents, notes))
+
+
+def groups_of(source: Source, found: Survey, by: str) -> dict[str, list[str]]:
+    """The agents that have each value of the column `by`, in the rows that the section selects."""
+    data = DataFormat.model_validate(found.data)
+    if loose(by) == loose(str(data.agent)):
+        return {agent: [agent] for agent in found.agents}
+    if loose(by) in map(loose, [*data.time, *(data.measurements or ()), data.person or ""]):
+        raise InputError(
+            f"--by must name the agents' column, or one that groups them; {quote(by)} is neither"
+        )
+    # Reading the two columns as the times and ids of events gives their texts alone, in batches.
+    pairs = data.model_copy(update={"time": (by,), "person": data.agent, "agent": None, "measurements": None})
+    seen = {
+        one
+        for rows in selected_rows(source, pairs, ())
+        for one in zip(rows.cells.texts, rows.times.texts, strict=True)
+    }
+    names, left_out = _agents(group for _, group in seen)
+    spellings, own = {loose(name): name for name in (*names, *left_out)}, defaultdict[str, set[str]](set)
+    for agent, group in seen:
+        own[loose(agent)].add(spellings[loose(group)])
+    groups: dict[str, list[str]] = {name: [] for name in names}
+    for agent in found.agents:
+        first, *others = sorted(own[loose(agent)])
+        if others or first in left_out:
+            cause = f"{quote(agent)} has {_listed([first, *others])} in column {quote(by)}, but it needs one group"
+            cure = f"To leave rows out, give --set data.exclude.{by}=VALUE."
+            raise InputError(cause, cure=cure if own[loose(agent)] & {*left_out} else "Leave --agent out.")
+        groups[first].append(agent)
+    return {name: agents for name, agents in groups.items() if agents}
 
 
 def _has_times_across(table: DataTable, data: DataFormat) -> bool:
@@ -146,8 +175,9 @@ def _with_pattern(source: Source, found: Survey) -> Survey:
     group = {"count": len(found.agents), "name": tuple(found.agents)}
     roster = Agent(agents=[group], rho=1, measurements=width).roster(Scope())
     records = read_records(source, data, {"agents": roster})
-    absent = np.isnan(records.values.reshape(len(records.keys), -1, width).sum(axis=2))
-    silent, history = np.logical_and.reduce(absent, axis=1), records.history
+    empty = np.isnan(records.values.reshape(len(records.keys), -1, width))
+    empty[0] &= not data.cumulative  # whose first increment is not known
+    absent, silent, history = empty.any(axis=2), empty.all(axis=(1, 2)), records.history
     settings = {
         "step": records.step,
         "dates": history.dates,
@@ -167,13 +197,13 @@ def _with_pattern(source: Source, found: Survey) -> Survey:
         step = Interval.parse(records.step or "1")
         if history.clock == "local" and step and step.unit == "time":
             notes[-1] += " If the clocks went forward then, set 'timezone' under 'data'."
-    missing = float(absent[~silent].mean()) if not silent.all() else 0.0
-    if missing:
+    if (lost := (absent & ~records.idle)[~silent]).any():
         notes.append(
-            f"{missing:.1%} of the agents' reports are missing, and the total leaves them out. "
-            "If no row means that nothing was counted, set 'absent: 0' under 'data'."
+            f"{lost.sum() / (~records.idle[~silent]).sum():.1%} of the agents' reports are missing. If no row means "
+            "that nothing was counted, set 'absent: 0' under 'data'. If agents join or leave, set 'active'."
         )
-    return Survey(_completed(found.data, settings), found.agents, missing, notes)
+    notes += suspect_values(records, roster.population.measurements, data)
+    return Survey(_completed(found.data, settings), found.agents, notes)
 
 
 def _distinct_times(rows: Rows, known: TimeFormat, data: DataFormat) -> Times:

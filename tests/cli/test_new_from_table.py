@@ -1,5 +1,7 @@
 """`new --data`: a working scenario from a table's header, times and codes."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import dpblocks as dp
 from dpblocks.tabular.records.reader import read_records
 
+from support.cases.releases import known_noise
 from support.harness.cli import dpblocks, topologies
 
 BUDGET = ("--epsilon", 0.1, "--delta", 1e-6)
@@ -41,14 +44,13 @@ def read_back(folder, text, *flags):
 def test_three_commands_publish_a_table_and_beat_the_noisy_sum(tmp_path, kept):
     outcome, path, table = new(tmp_path, long_table().sample(frac=kept, random_state=1), *LONG)
     assert outcome.status == 0
-    assert ("missing: 0.02" in path.read_text()) == (kept < 1)
     found = topologies("run", path, "--data", table, "--runs", 8)
     assert list(found) == ["noisy_sum", "two_stage", "input_perturbation"]
     assert found["two_stage"]["error"] < found["noisy_sum"]["error"]
-    for name, header in (("noisy_sum", "day,total"), ("two_stage", "day,total,total_low,total_high")):
+    for name in ("noisy_sum", "two_stage"):
         out = tmp_path / f"{name}.csv"
         assert dpblocks("release", path, "--data", table, "--topology", name, "--out", out).status == 0
-        assert out.read_text().splitlines()[0] == header
+        assert out.read_text().splitlines()[0] == "day,total,total_low,total_high,total_reported,total_filled"
 
 
 def test_no_measured_value_is_used(tmp_path):
@@ -204,3 +206,120 @@ def test_a_short_row_is_told_of_the_flag_that_reads_it(tmp_path):
     text = "day,n,m\n2024-01-01,1,2\n2024-01-02,5\n2024-01-03,6\n"
     assert "--value" in new(tmp_path, text, "--time", "day")[0].err
     assert new(tmp_path, text, "--time", "day", "--value", "n")[1].exists()
+
+
+def published(path, table, topology="two_stage"):
+    release = dp.Release(dp.load(path), topology)
+    return pd.read_csv(io.StringIO(release.table(table).to_csv()), index_col=0)
+
+
+def regions(count=10, days=40):
+    index = pd.MultiIndex.from_product([range(days), [f"r{k}" for k in range(count)]], names=["day", "site"])
+    frame = pd.DataFrame({"count": np.tile(100 * np.arange(1, count + 1) ** 2, days)}, index).reset_index()
+    return frame.assign(area=np.where(frame.site < "r2", "north", "south"))
+
+
+@pytest.mark.parametrize("by", [(), ("--by", "site"), ("--by", "area")])
+@pytest.mark.parametrize("missing", [0, 0.001, 0.05])
+def test_lost_reports_are_filled_in_only_if_asked(tmp_path, monkeypatch, by, missing):
+    known_noise(monkeypatch)
+    frame = regions(4)
+    frame = frame[(frame.day != 5) & ((frame.site != "r3") | (frame.day < 15))]
+    flags = (*LONG, *by, "--rho", 0.01, *("--missing", missing) * bool(missing))
+    outcome, path, table = new(tmp_path, frame, *flags)
+    assert ("fills in an agent's lost reports" in outcome.err) == bool(missing)
+    found, day = published(path, table), np.arange(40)
+    is_filled = (day >= 15) & (day < 35) & bool(missing)
+    assert found.total_reported.tolist() == np.select([day == 5, day < 15], [0, 4], 3).tolist()
+    assert found.total_filled.tolist() == np.where(day == 5, 4 * bool(missing), is_filled).tolist()
+    expected = np.where((day < 15) | is_filled, 3000.0, 1400)
+    expected[5] = 3000 if missing else np.nan
+    assert found.total.to_numpy() == pytest.approx(expected, abs=1, nan_ok=True)
+
+
+def test_ten_regions_and_their_total_have_the_error_of_least_squares(tmp_path):
+    frame = regions(days=60)
+    _, path, table = new(tmp_path, frame, "--time", "day", "--by", "site", "--value", "count")
+    truth = frame.pivot(index="day", columns="site", values="count").assign(total=lambda one: one.sum(axis=1))
+    noisy_sum = dp.Privacy(0.1, 1e-6).multiplier ** 2
+    for topology in ("two_stage", "noisy_sum"):
+        found = published(path, table, topology)
+        assert list(found)[::5] == list(truth) and (found.dtypes == "int64").all()
+        assert (found[truth.columns[:-1]].sum(axis=1) == found.total).all()
+    for name in truth:  # the ends are rounded outward, by a half on average
+        deviation = ((found[f"{name}_high"] - found[f"{name}_low"]).mean() - 1) / 2 / 1.959964
+        assert deviation**2 / noisy_sum == pytest.approx(2 * 10 / 11, rel=0.005)
+    scenario = dp.load(path).only("noisy_sum")
+    # 500 runs of 60 steps have 10 independent errors at each, so the standard error is 0.26%.
+    error = dp.replay(scenario, table, runs=500).error.item() / 11 / noisy_sum
+    assert error == pytest.approx(2 * 10 / 11, rel=0.01)
+    path.write_text(path.read_text().replace("type: Reconcile", "type: Gain, K: 1"))
+    assert dp.replay(dp.load(path).only("noisy_sum"), table, runs=500).error.item() / 11 / noisy_sum > 1.9
+
+
+@pytest.mark.parametrize("topology", ["noisy_sum", "two_stage", "input_perturbation"])
+def test_the_regions_that_reported_add_up_to_the_total(tmp_path, topology):
+    frame = regions(4).sample(frac=0.7, random_state=2)
+    found = published(*new(tmp_path, frame, *LONG, "--by", "site")[1:], topology)
+    parts = found[["r0", "r1", "r2", "r3"]]
+    assert parts.notna().to_numpy().sum() == len(frame)
+    assert (parts.sum(axis=1) == found.total.fillna(0)).all()
+
+
+@pytest.mark.parametrize(
+    ("flags", "row"),
+    [
+        ("--agent s --value p --value q", {"p": 9, "q": 12}),
+        ("--agent s --by g --value p", {"7": 4, "'=x": 5, "total": 9}),
+        ("--by s --value p --set data.where.g=7", {"agents": 1, "file": 3, "total": 4}),
+        (
+            "--agent s --by g --value p --value q",
+            {"7_p": 4, "7_q": 6, "'=x_p": 5, "'=x_q": 6, "total_p": 9, "total_q": 12},
+        ),
+        ("--person id --agent s --by g", {"7": 2, "'=x": 1, "total": 3}),
+        ("--person id --by g", {"7": 2, "'=x": 1, "total": 3}),
+    ],
+)
+def test_columns_are_named_after_the_groups_and_the_values(tmp_path, monkeypatch, flags, row):
+    known_noise(monkeypatch)
+    text = "t,s,g,id,p,q\n1,agents,7,u,1,2\n1,file,7,v,3,4\n1,c,=x,w,5,6\n"
+    outcome, path, table = new(tmp_path, text, "--time", "t", *flags.split())
+    assert outcome.status == 0, outcome.err
+    found = published(path, table, "noisy_sum").filter(regex="(?<!_low)(?<!_high)(?<!ed)$")
+    assert found.iloc[0].to_dict() == pytest.approx(row)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--agent s --by g", "'a' has 'x', 'y' in column 'g'"),
+        ("--agent s --by h", "'a' has '' in column 'h'"),
+        ("--agent s --by p", "one that groups them"),
+        ("--agent s --by gg", "Did you mean 'g'"),
+        ("--agent s --missing 5", "write 0.02"),
+        ("--person s --missing 0.1", "does not go with --person"),
+    ],
+)
+def test_a_bad_grouping_or_share_is_refused(tmp_path, flags, words):
+    text = "t,s,g,h,p\n1,a,x,,1\n2,a,y,,2\n"
+    outcome, path, _ = new(tmp_path, text, "--time", "t", "--value", "p", *flags.split())
+    assert (outcome.status, path.exists()) == (2, False)
+    assert words in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"), [("total", "'XX' looks like the total"), ("running", "running totals")]
+)
+def test_a_total_row_or_running_totals_draw_a_warning_but_never_from_a_release(tmp_path, fault, words):
+    sound = long_table(days=12)
+    assert "WARNING" not in new(tmp_path, sound, *LONG)[0].err
+    if fault == "total":
+        frame = pd.concat([sound, sound.groupby("day", as_index=False)["count"].sum().assign(site="XX")])
+    else:
+        frame = sound.assign(count=sound.groupby("site")["count"].cumsum())
+    outcome, path, table = new(tmp_path, frame, *LONG)
+    assert words in outcome.err
+    assert words in dpblocks("run", path, "--data", table, "--runs", 2, "--topology", "noisy_sum").out
+    assert dp.Release(dp.load(path), "noisy_sum").table(table).notes == ()
+    cure = "data.exclude.site=XX" if fault == "total" else "data.cumulative=true"
+    assert "WARNING" not in new(tmp_path, frame, *LONG, "--set", cure)[0].err

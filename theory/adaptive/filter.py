@@ -42,6 +42,19 @@ class NoisyInput:
     asks_filling: bool = False
     draws: Mapping[str, int] = field(default_factory=dict)
 
+    @cached_property
+    def constraints(self) -> Array:
+        """The rows N with N y = 0 for the signal y before the noise, whatever the agents measure."""
+        mixing, channels = self.mixing, self.noise.shape[0]
+        if mixing is None or not (
+            self.is_linear and abs(self.noise).sum(axis=1).all() and 1 < channels <= MOST_RECONCILED
+        ):
+            return np.zeros((0, channels))
+        gram = (mixing @ mixing.T).toarray()
+        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        rows: Array = linalg.null_space(gram / np.outer(lengths, lengths)).T / lengths
+        return rows
+
 
 class AdaptiveBank:
     """The filter for one signal. It keeps nothing: each run's memory is a row of `size` numbers, zero at first.
@@ -56,7 +69,7 @@ class AdaptiveBank:
         self._unit = np.where(self._sigma > 0, self._sigma, 1.0)
         self._channels = len(self._sigma)
         self._measurements = 0 if signal.mixing is None else signal.mixing.shape[1]
-        self._fills = (forecasts or signal.asks_filling) and bool(self._sigma.any())
+        self.fills = (forecasts or signal.asks_filling) and bool(self._sigma.any())
 
     @cached_property
     def _bank(self) -> Bank:
@@ -66,7 +79,7 @@ class AdaptiveBank:
     def _gaps(self) -> Gaps:
         mixing = self._signal.mixing
         assert mixing is not None
-        return Gaps(sparse.csr_array(sparse.diags_array(1 / self._unit) @ mixing), self._fills)
+        return Gaps(sparse.csr_array(sparse.diags_array(1 / self._unit) @ mixing), self.fills)
 
     @property
     def size(self) -> int:
@@ -107,7 +120,9 @@ class AdaptiveBank:
         history = self._ages(range(first, first + len(inputs)), ages, present, idle or {})
         raised = self._raised(inflation or {}, len(inputs))
         estimates, variances = np.empty(inputs.shape), np.empty((*inputs.shape[:2], len(L)))
-        work = runs * self._channels * (1 + len(L) + len(self._constraints)) + 5 * len(self._bank.frequencies)
+        work = runs * self._channels * (1 + len(L) + len(self._signal.constraints)) + 5 * len(
+            self._bank.frequencies
+        )
         length = max(ENTRIES // work, 1)
         for start in range(0, len(inputs), length):
             now = slice(start, start + length)
@@ -207,19 +222,6 @@ class AdaptiveBank:
         )
 
     @cached_property
-    def _constraints(self) -> Array:
-        """The rows N with N y = 0 for the signal y before the noise, whatever the agents measure."""
-        mixing = self._signal.mixing
-        if mixing is None or not (
-            self._signal.is_linear and self._sigma.all() and 1 < self._channels <= MOST_RECONCILED
-        ):
-            return np.zeros((0, self._channels))
-        gram = (mixing @ mixing.T).toarray()
-        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-        rows: Array = linalg.null_space(gram / np.outer(lengths, lengths)).T / lengths
-        return rows
-
-    @cached_property
     def _noise_directions(self) -> Array | None:
         """The noise's factor, with rows of length 1; None if the channels' noises are independent."""
         noise = self._signal.noise
@@ -245,7 +247,7 @@ class AdaptiveBank:
             )
             common = np.clip(discounted_ratio(sums, products, CORRELATION_MEMORY), 0, 1)
         weights = L
-        if len(N := self._constraints):
+        if len(N := self._signal.constraints):
             VN = np.where(variances > 0, variances, SAME_VALUE * self._unit**2)[..., None] * N.T
             gain = np.linalg.solve(N @ VN, transposed(VN)).swapaxes(-1, -2)
             estimates = estimates - (gain @ (estimates @ N.T)[..., None])[..., 0]
