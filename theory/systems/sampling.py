@@ -13,23 +13,41 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.linalg.lapack import dgebal
 from scipy.special import exprel
 
 from dpblocks.base.errors import InputError
 from dpblocks.theory.arrays import Array, Mask, symmetric, transposed
+
+LARGE_ENTRY = 16  # of A h; with none above it, the exponential is accurate in any units
 
 
 def sampled(model: Mapping[str, Array], h: float) -> dict[str, Array]:
     """A continuous-time model with its A, B, E and W, where it has them, sampled at intervals of h."""
     with np.errstate(all="ignore"):
         if np.isfinite(model["A"] * h).all():
-            F, integral = _zero_order_hold(model["A"], h)
+            units = _balancing_units(model["A"] * h)[..., None]
+            ratios, products = units / transposed(units), units * transposed(units)
+            A = model["A"] / ratios
+            F, integral = (matrix * ratios for matrix in _zero_order_hold(A, h))
             found = {"A": F} | {key: integral @ model[key] for key in "BE" if key in model}
-            found |= {"W": _covariance(model["A"], model["W"], h)} if "W" in model else {}
+            found |= {"W": _covariance(A, model["W"] / products, h) * products} if "W" in model else {}
             if all(np.isfinite(matrix).all() for matrix in found.values()):
                 return {**model, **found}
     cure = "Shorten 'sample_time', or check that A is in the same unit of time."
     raise InputError(f"the state overflows within one step of length {h:g}", cure=cure)
+
+
+def _balancing_units(A: Array) -> Array:
+    """A power of 2 for each state, in units of which its row and its column of A are about equally large.
+
+    A companion form, as of a Pade delay, can span 50 decades, and the exponential would lose its small entries.
+    """
+    units = np.ones(A.shape[:-1])
+    if A.shape[-1] > 1:
+        for index in map(tuple, np.argwhere(abs(A).max(axis=(-2, -1)) > LARGE_ENTRY)):
+            units[index] = dgebal(A[index], scale=1, permute=0)[3]
+    return units
 
 
 def _zero_order_hold(A: Array, h: float) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.signal import residue
 
 from dpblocks.base.errors import InputError
 from dpblocks.theory.systems.sampling import sampled
@@ -45,3 +46,22 @@ def test_a_stiff_model_keeps_its_stationary_covariance():
 def test_an_overflow_is_refused(A):
     with pytest.raises(InputError, match="overflows"):
         sampled({"A": np.array(A), "W": np.eye(len(A))}, 5.0)
+
+
+@pytest.mark.parametrize("delay", [1e-6, 1e-3, 1, 1e5])
+@pytest.mark.parametrize("order", [4, 8, 10])
+def test_a_pade_delay_is_sampled_alike_in_any_unit_of_time(order, delay):
+    numerator, denominator = control.pade(1, order)
+    residues, poles, _ = residue(numerator, [*denominator, 0])
+    system = control.ss(control.tf(*control.pade(delay, order)))
+    found, x = sampled({"A": system.A, "B": system.B}, delay / 10), np.zeros((order, 1))
+    for step in range(40):
+        exact = (residues * np.exp(poles * step / 10)).sum().real
+        assert (system.C @ x + system.D).item() == pytest.approx(exact, abs=1e-7)
+        x = found["A"] @ x + found["B"]
+
+
+def test_the_covariance_does_not_depend_on_the_states_units():
+    A, W, units = np.array([[-1, 2, 0], [-3, -1, 1], [1, 0, -2]]), np.eye(3) + 1, np.array([1e-9, 1, 1e9])
+    found = sampled({"A": A * np.outer(units, 1 / units), "W": W * np.outer(units, units)}, 0.5)
+    assert_allclose(found["W"] / np.outer(units, units), van_loan(A, W, 0.5), rtol=1e-10)
