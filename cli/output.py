@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -62,8 +62,10 @@ def cell(value: object) -> str:
     return f"{value:.7g}" if isinstance(value, float) else printable(value)
 
 
-def print_notes(notes: Mapping[str, Sequence[str]]) -> None:
-    """The topologies' notes, each said once."""
+def print_notes(notes: Mapping[str, Sequence[str]], caveats: Collection[str] = ()) -> None:
+    """The topologies' notes, each said once. A line that points to `check` stands for any of these `caveats`."""
+    pointer = "The guarantee has a caveat, which 'dpblocks check' states."
+    notes = {name: [pointer if line in caveats else line for line in lines] for name, lines in notes.items()}
     for line in dict.fromkeys(line for lines in notes.values() for line in lines):
         say(f"Note on {', '.join(name for name in notes if line in notes[name])}: {line}")
 

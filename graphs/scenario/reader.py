@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -43,7 +43,9 @@ class Contents:
     data: DataFormat | None
 
 
-def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Contents:
+def read_contents(
+    document: Document, plugged: Mapping[str, BlockType], settings: Collection[str] = ()
+) -> Contents:
     sections = Sections(document)
     top = sections.mapping(document.tree, (), schema.SCENARIO)
     parameters = read_parameters(sections, top.get("parameters"))
@@ -81,7 +83,7 @@ def read_contents(document: Document, plugged: Mapping[str, BlockType]) -> Conte
         sections.text(top.get("description"), ("description",)),
         parameters,
         topologies,
-        read_run_settings(sections, top.get("run"), parameters, horizon, signals),
+        read_run_settings(sections, top.get("run"), parameters, horizon, signals, settings),
         _sweep(sections, top.get("sweep")),
         data,
     )

@@ -42,8 +42,9 @@ def read_run_settings(
     parameters: Mapping[str, float],
     horizon: int | None,
     signals: Collection[str] | None,
+    settings: Collection[str] = (),
 ) -> RunSettings:
-    """`signals` are those of all the topologies, if they could be found."""
+    """`signals` are those of all the topologies, if they could be found. `settings` are the keys that were set."""
     entries = sections.mapping(value, ("run",), RUN)
     found: dict[str, Any] = {} if horizon is None else {"steps": horizon + 1}
     for key in [key for key in _RANGES if key in entries]:
@@ -59,6 +60,13 @@ def read_run_settings(
             found[key] = entries[key]
     if "log" in entries:
         found["log"] = _logged(sections, entries["log"], signals)
+    # The file's steps were written for its own horizon. One that a setting has changed cuts them short.
+    is_changed = any(key == "horizon" or key.removeprefix("parameters.") in parameters for key in settings)
+    if horizon is not None and is_changed:
+        if "run.steps" not in settings:
+            found["steps"] = min(found["steps"], horizon + 1)
+        if "run.burn_in" not in settings and found.get("burn_in", 0) > horizon:
+            found["burn_in"] = 0
     run = RunSettings(**found)
     if not sections.is_faulty("run", "steps"):
         if horizon is not None and run.steps > horizon + 1:

@@ -61,7 +61,7 @@ class Scenario:
     contents: Contents = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "contents", read_contents(self.document, self.origin.types))
+        object.__setattr__(self, "contents", read_contents(self.document, self.origin.types, self.settings))
 
     def _with_effect(self, settings: Iterable[str] = (), sweep: Iterable[str] = ()) -> Scenario:
         """This scenario, unless one of these keys has no effect on its topologies. A leak is reported first."""

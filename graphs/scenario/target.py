@@ -49,9 +49,8 @@ def meet_target(scenario: Scenario, topology: str, key: str, target: float, opti
     size = search.rounded(abs(start))
     first = search.design(size)
     if first.predicted is None:
-        return Found(
-            None, None, " ".join([f"No metric is predicted, so '{key}' is not searched.", *first.notes])
-        )
+        reasons = [note for note in first.notes if note not in first.guarantee.caveats]
+        return Found(None, None, " ".join([f"No metric is predicted, so '{key}' is not searched.", *reasons]))
     if bracket := search.bracket(size):
         size = search.boundary(*bracket)
         return Found(search.value(size), search.design(size))

@@ -19,7 +19,7 @@ from dpblocks.graphs.passes.filter.filter_model import (
     estimator,
     true_model,
 )
-from dpblocks.graphs.passes.filter.upstream import assumed_network
+from dpblocks.graphs.passes.filter.upstream import assumed_network, ways_to_approximate
 from dpblocks.graphs.passes.queries import Context, privacy_flow
 from dpblocks.graphs.program.interconnect import View
 from dpblocks.graphs.topology.ports import Port
@@ -30,8 +30,8 @@ def pose(context: Context, name: str, served: Served) -> PosedProblem:
     """The problem of an aggregator that serves some goals."""
     own = measurement_path(context, name, served.filter)
     if (block := first_dynamic_block(own)) is not None:
-        may_approximate = context.wiring.blocks[block].can_approximate and not own.network.terms(block)
-        hint = f", or set 'approximate: true' on '{block}'" * may_approximate
+        ways = [] if own.network.terms(block) else ways_to_approximate(context, block)
+        hint = "".join(f", or {way}" for way in ways)
         if "received" in set(context.wiring.blocks[block].outputs) & set(
             estimator(context, served.filter).inputs
         ):

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from dpblocks.base.errors import InputError
-from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms
+from dpblocks.blocks.block import KNOWN, NOISE, STATE, Terms, is_library
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.library.agent import agent_terms
 from dpblocks.blocks.moment import joined_initial
@@ -139,7 +139,7 @@ def derivable_view(context: Context, name: str) -> View:
     for other in view.blocks:
         if not network.terms(other):
             block = wiring.blocks[other]
-            option = f"set 'approximate: true' on '{other}'; " * block.can_approximate
+            option = "".join(f"{cure}; " for cure in ways_to_approximate(context, other))
             if "received" in wiring.blocks[name].inputs:
                 option = (
                     "".join(
@@ -159,6 +159,14 @@ def derivable_view(context: Context, name: str) -> View:
     if told and not view.cuts:
         context.note(f"{name}.u is not used, because that signal does not reach what '{name}' measures.")
     return view
+
+
+def ways_to_approximate(context: Context, name: str) -> list[str]:
+    """What would give the design a linear model of a block that has none."""
+    block = context.wiring.blocks[name]
+    if not (block.can_approximate or is_library(type(block)) or queries.matrices(context, name)):
+        return [f"have the class of '{name}' give 'matrices' as well as 'output', for design to use"]
+    return [f"set 'approximate: true' on '{name}'"] * block.can_approximate
 
 
 def own_terms(context: Context, name: str) -> list[Terms]:
