@@ -40,7 +40,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a scenario or a job, and state its privacy guarantee."""
-    from dpblocks.graphs.compile.plan_json import agent_facts, guarantee_facts
+    from dpblocks.graphs.compile.plan_json import agent_facts, group_facts, guarantee_facts
 
     if party.is_job(source):
         party.check_job(Path(source), bool(topologies or settings or plugins), as_json)
@@ -49,7 +49,8 @@ def check(
     with output.design_options(repeats=True) as solving:
         plans = {name: plan for _, name, plan in _planned([({}, scenario)], solving)}
     facts: dict[str, dict[str, Any]] = {
-        name: guarantee_facts(plan) | {"agents": agent_facts(plan), "notes": list(plan.notes)}
+        name: guarantee_facts(plan)
+        | {"agents": agent_facts(plan), "groups": group_facts(plan), "notes": list(plan.notes)}
         for name, plan in plans.items()
     }
     if as_json:
@@ -230,7 +231,11 @@ def _print_adjacency(plans: Mapping[str, Plan]) -> None:
     said: dict[tuple[str, ...], list[str]] = {}
     for name, plan in plans.items():
         groups = plan.guarantee.groups if plan.guarantee.private else ()
-        lines = [f"  {group.label}: {group.hidden}" for group in groups[:MAX_SHOWN]]
+        has_budgets = any(group.budget for group in groups)
+        lines = [
+            f"  {group.label}: {group.hidden}" + f", at epsilon = {output.cell(group.epsilon)}" * has_budgets
+            for group in groups[:MAX_SHOWN]
+        ]
         lines += [f"  ... and {len(groups) - MAX_SHOWN:,} more groups."] * (len(groups) > MAX_SHOWN)
         if lines:
             said.setdefault(tuple(lines), []).append(name)
@@ -275,7 +280,7 @@ def _print_designs(rows: Sequence[DesignRow]) -> None:
         notes[row.name] = list(dict.fromkeys([*notes.get(row.name, ()), *row.facts["notes"]]))
         if not row.point and row.plan and row.plan.designs:
             _print_aggregator(row.name, row.facts)
-    output.print_notes(notes)
+    output.print_notes(notes, {one for row in rows if row.plan for one in row.plan.guarantee.caveats})
 
 
 def _print_margins(rows: Sequence[DesignRow], settings: Sequence[Mapping[str, Any]]) -> None:

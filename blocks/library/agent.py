@@ -15,22 +15,53 @@ from dpblocks.blocks.channels import Channels, Segment
 from dpblocks.blocks.parameters.agent_group import INPUT_MATRICES, MODEL_KEYS, GroupReader, with_common_inputs
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, require_shape
+from dpblocks.theory.arrays import Indices, label_rows, starts
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.population import Group, Population, joined
 
 MAX_AGENTS = 20_000_000
 MAX_REPORTED = 10
-GROUP_KEYS = (*MODEL_KEYS, "count", "name", "continuous", "dt", "adjacency", "measurements")
+GROUP_KEYS = (
+    *MODEL_KEYS,
+    "count",
+    "name",
+    "continuous",
+    "dt",
+    "adjacency",
+    "measurements",
+    "epsilon",
+    "angles",
+)
 
 
 @dataclass(frozen=True)
 class Roster:
-    """An Agent block's agents as arrays, with the count, names and adjacency of each group as written."""
+    """An Agent block's agents as arrays, with each written group's count, names, adjacency, epsilon and angles."""
 
     population: Population
     counts: tuple[int, ...]
     names: tuple[str | tuple[str, ...] | None, ...]
     adjacencies: tuple[str, ...] = ()
+    epsilons: tuple[float | None, ...] = ()
+    angles: tuple[tuple[int, ...], ...] = ()
+
+    def kinds(self) -> Indices:
+        """One label for each agent, equal where their models and their budgets are, in order of first appearance."""
+        kinds = self.population.kinds()
+        if len(set(self.epsilons)) < 2:
+            return kinds
+        return label_rows(
+            np.column_stack([kinds, np.repeat([one or 0 for one in self.epsilons], self.counts)])
+        )
+
+    def angle_channels(self) -> Indices:
+        """The channels of the whole y that are angles, counted from 0."""
+        firsts = np.split(starts(self.population.measurements), np.cumsum(self.counts)[:-1])
+        own = (
+            np.add.outer(first, np.array(one, np.intp))
+            for first, one in zip(firsts, self.angles, strict=True)
+        )
+        return np.concatenate([channels.ravel() for channels in own])
 
     def name(self, agent: int) -> str | None:
         """The name of an agent, counted from 0. Those that share their group's name are numbered."""
@@ -76,6 +107,9 @@ class Agent(Block):
         adjacency: How rho measures a change. `energy` takes its 2-norm over all time. `events` takes the sum
             over time of its size at each step, and so promises less for the same rho.
         measurements: The number of values that an agent with no model reports at each step. By default, 1.
+        epsilon: A budget of their own, at the scenario's delta. It may be no larger than the scenario's epsilon.
+        angles: The channels of one agent's y, counted from 1, that are angles in radians. An ExtendedKalmanFilter
+            wraps their innovations to within pi.
     """
 
     folds: ClassVar[bool] = True
@@ -96,6 +130,8 @@ class Agent(Block):
     dt: float | None = None
     adjacency: str = "energy"
     measurements: int | None = None
+    epsilon: float | None = None
+    angles: Sequence[int] | None = None
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -196,7 +232,12 @@ class Agent(Block):
         raise_together(errors)
         names = tuple(reader.names(count) for reader, count in zip(readers, counts, strict=True))
         adjacencies = tuple(reader.adjacency for reader in readers)
-        return Roster(joined(with_common_inputs(groups, readers)), tuple(counts), names, adjacencies)
+        epsilons = tuple(reader.epsilon(scope) for reader in readers)
+        angles = tuple(
+            reader.angles(group.C.shape[-2]) for reader, group in zip(readers, groups, strict=True)
+        )
+        population = joined(with_common_inputs(groups, readers))
+        return Roster(population, tuple(counts), names, adjacencies, epsilons, angles)
 
     def width(self, output: str, site: Site) -> Channels:
         population, fold = site.population()

@@ -132,7 +132,8 @@ class ExtendedKalmanFilter(KalmanFilter):
 
     f and h are the agents' own `update` and `output`, followed by the blocks between them and the filter. Their
     Jacobians are found by central differences, so none has to be written. Each run has its own covariance, which
-    starts from P0. An optimal D, and an LQRGain, are designed for the agents' matrices.
+    starts from P0. An optimal D, and an LQRGain, are designed for the agents' matrices. The innovations of the
+    agents' `angles` are wrapped to within pi.
     """
 
     linearises: ClassVar[bool] = True

@@ -160,6 +160,9 @@ class LQRGain(Regulator):
     def matrices(self, site: Site) -> Sequence[Terms]:
         return site.control_law()
 
+    def within_limits(self, site: Site) -> Sequence[Terms] | None:
+        return site.control_law() if self.has_limits and self.behaves_as(LQRGain) else None
+
     def output(self, step: Moment, port: str) -> Array:
         value = step.linear(port)
         return (

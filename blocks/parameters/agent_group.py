@@ -61,6 +61,24 @@ class GroupReader:
             raise InputError(f"unknown adjacency {quote(value)}", cure=cure, at=self.keys("adjacency"))
         return value
 
+    def epsilon(self, scope: Scope) -> float | None:
+        if self.value("epsilon") is None:
+            return None
+        with inside(*self.keys("epsilon")):
+            if (epsilon := number(self.value("epsilon"), scope.parameters)) <= 0:
+                raise InputError(f"must be above 0; found {epsilon:g}")
+        return epsilon
+
+    def angles(self, channels: int) -> tuple[int, ...]:
+        """Which of an agent's channels are angles, counted from 0."""
+        value = self.value("angles")
+        listed = () if value is None else value if isinstance(value, tuple | np.ndarray) else (value,)
+        for one in listed:
+            if isinstance(one, bool) or not isinstance(one, int | np.integer) or not 1 <= one <= channels:
+                cause = f"expected channels of one agent's y, from 1 to {channels}; found {quote(one)}"
+                raise InputError(cause, at=self.keys("angles"))
+        return tuple(int(one) - 1 for one in listed)
+
     @property
     def has_own_inputs(self) -> bool:
         return isinstance(B := self.value("B"), Mapping) and set(B) == {"own"}

@@ -218,7 +218,7 @@ def checked(
         refuse_vast_populations(wiring)
     rosters = _rosters(wiring)
     classes = {
-        name: roster.population.kinds() if wiring.blocks[name].folds else np.arange(len(roster.population))
+        name: roster.kinds() if wiring.blocks[name].folds else np.arange(len(roster.population))
         for name, roster in rosters.items()
     }
     while True:

@@ -36,6 +36,15 @@ def guarantee_facts(plan: Plan) -> dict[str, Any]:
     }
 
 
+def group_facts(plan: Plan) -> list[dict[str, Any]]:
+    """The guarantee of each group as it was written. `rho` is the least among its agents, and so holds for them all."""
+    keys = ("block", "name", "first", "last", "adjacency", "epsilon")
+    return [
+        {key: getattr(group, key) for key in keys} | {"rho": group.rho[0], "mu": group.mu}
+        for group in (plan.guarantee.groups if plan.guarantee.private else ())
+    ]
+
+
 def agent_facts(plan: Plan, most: int | None = None) -> dict[str, list[dict[str, Any]]]:
     """Each Agent block's guarantee, for runs of neighbouring agents (from 1) that have the same one.
 

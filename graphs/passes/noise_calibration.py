@@ -12,7 +12,7 @@ import numpy as np
 from dpblocks.blocks.library.privacy import GaussianMechanism
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.queries import Circular, Context, privacy_flow, remembered
-from dpblocks.graphs.privacy.check import budget
+from dpblocks.graphs.privacy.budgets import budget, strictness
 from dpblocks.graphs.privacy.designed import ByClass, worst
 from dpblocks.graphs.privacy.mechanism import input_sensitivity, mu_of
 from dpblocks.graphs.privacy.rounding import refuse_out_of_range
@@ -29,11 +29,17 @@ def measures_directly(context: Context, name: str) -> str | None:
     return source.block if source.block in context.rosters and source.name == "y" else None
 
 
+def by_budget(context: Context, sizes: ByClass) -> dict[str, Array]:
+    """Sizes for each class, raised where it has an epsilon of its own, so that the scenario's budget serves for all."""
+    factors = strictness(context.analysis)
+    return {agents: size * factors[agents] for agents, size in sizes.items()}
+
+
 @remembered("its sensitivity", needs_design=True)
 def _sensitivity(context: Context, name: str) -> Array:
     """For each folded channel: that of its own agent, if every channel depends on one agent alone; else the worst."""
-    by_class, layout = input_sensitivity(context.analysis, name), queries.layout(context, name, "in")
-    largest = worst(by_class)
+    by_class = by_budget(context, input_sensitivity(context.analysis, name))
+    layout, largest = queries.layout(context, name, "in"), worst(by_class)
     alike, sizes = np.full(layout.folded_width, largest), np.zeros(layout.folded_width)
     seen = {agents: size > 0 for agents, size in by_class.items()}
     counts = {agents: classes.counts for agents, classes in context.analysis.classes.items()}
@@ -57,7 +63,7 @@ def _sensitivity(context: Context, name: str) -> Array:
 @remembered("its sensitivity", needs_design=True)
 def _spent(context: Context, name: str) -> ByClass:
     """The mu of a mechanism whose sigma is fixed."""
-    return mu_of(context.analysis, name, sigma(context, name) / _excess(context, name))
+    return by_budget(context, mu_of(context.analysis, name, sigma(context, name) / _excess(context, name)))
 
 
 @remembered("who draws its noise")
@@ -76,7 +82,8 @@ def sigma(context: Context, name: str) -> Array:
     if fixed is not None:
         return np.full(layout.folded_width, fixed)
     if agents := measures_directly(context, name):
-        sizes = layout.by_channel([queries.population(context, agents)[0].rho])
+        rho = by_budget(context, {agents: context.analysis.classes[agents].rho})[agents]
+        sizes = layout.by_channel([rho[queries.population(context, agents)[1].slot_classes]])
     else:
         sizes = _sensitivity(context, name)
         if not sizes.any():

@@ -1,7 +1,7 @@
 """Computes the guarantee of a designed diagram, and refuses one that leaks or overspends.
 
 The passes propose a design, and this check has the last word. It reads only the wires, the matrices that will run,
-the agents' rho and the budget. The unit of privacy is one agent's y, changed within its adjacency.
+the agents' rho and the budgets. The unit of privacy is one agent's y, changed within its adjacency.
 
 1. No path may lead from an agent to a Publish block without noise (`flow.py`).
 2. Each mechanism on such a path gives each agent a mu: its sensitivity in units of the noise (`mechanism.py`).
@@ -17,7 +17,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dpblocks.base.errors import InputError, PrivacyError
+from dpblocks.base.errors import PrivacyError
+from dpblocks.graphs.privacy.budgets import budget, own_budgets
 from dpblocks.graphs.privacy.caveats import caveats
 from dpblocks.graphs.privacy.designed import Analysis, ByClass, Designed, worst
 from dpblocks.graphs.privacy.guarantee import Guarantee
@@ -89,14 +90,6 @@ def steps_of_one_sigma(design: Designed) -> dict[str, Array]:
     return analysed(design, steps)
 
 
-def budget(design: Designed) -> Privacy:
-    """The budget, which a diagram with a mechanism must have."""
-    if design.privacy is None:
-        cure = "Add 'privacy: {epsilon: ..., delta: ...}'."
-        raise InputError("no privacy budget is given", cure=cure, place=design.wiring.place("privacy"))
-    return design.privacy
-
-
 def _composed(analysis: Analysis, each: Mapping[str, ByClass], noises: Mapping[str, Array]) -> ByClass:
     total = {
         agents: np.hypot.reduce([zeros, *(mu[agents] for mu in each.values())])
@@ -112,13 +105,30 @@ def _composed(analysis: Analysis, each: Mapping[str, ByClass], noises: Mapping[s
 
 
 def _refuse_overspending(analysis: Analysis, each: Mapping[str, ByClass], by_class: ByClass) -> None:
-    privacy, flow, mu = budget(analysis.design), analysis.flow, worst(by_class)
-    allowed = np.sqrt(privacy.versions) / privacy.multiplier
+    """Hold every agent to the scenario's budget, and each group that has its own to that one."""
+    design = analysis.design
+    for agents, mu in by_class.items():
+        _refuse_excess(
+            analysis, each, agents, int(analysis.classes[agents].first[mu.argmax()]), mu, budget(design)
+        )
+        for members, own in own_budgets(design, agents):
+            exposed = members[mu[analysis.classes[agents].of_agent[members]].argmax()]
+            _refuse_excess(analysis, each, agents, int(exposed), mu, own)
+
+
+def _refuse_excess(
+    analysis: Analysis,
+    each: Mapping[str, ByClass],
+    agents: str,
+    agent: int,
+    by_class: Array,
+    privacy: Privacy,
+) -> None:
+    flow, index = analysis.flow, int(analysis.classes[agents].of_agent[agent])
+    mu, allowed = float(by_class[index]), np.sqrt(privacy.versions) / privacy.multiplier
     if mu <= allowed * (1 + SAME_VALUE) and privacy.admits(mu):
         return
-    agents = max(by_class, key=lambda name: worst({name: by_class[name]}))
-    index = int(by_class[agents].argmax())
-    who = analysis.design.rosters[agents].label(int(analysis.classes[agents].first[index]))
+    who = analysis.design.rosters[agents].label(agent)
     spent = {name: float(own[agents][index]) * privacy.multiplier for name, own in each.items()}
     error = flow.refusal(
         f"the budget is overspent for {who} of '{agents}': mu is {mu:.10g}, and may be {allowed:.10g}",

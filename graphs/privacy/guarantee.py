@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 from dpblocks.theory.arrays import Array, Indices
+from dpblocks.theory.gaussian_dp import epsilon_at
 
 if TYPE_CHECKING:
     from dpblocks.blocks.library.agent import Roster
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
 class GroupGuarantee:
     """What holds for the agents `first` to `last` (from 1) of an Agent block.
 
-    `rho` is the least and the largest of theirs, and `mu` the largest.
+    `rho` is the least and the largest of theirs, and `mu` the largest. `budget` is their own epsilon, if they have one.
     """
 
     block: str
@@ -28,6 +31,13 @@ class GroupGuarantee:
     adjacency: str
     rho: tuple[float, float]
     mu: float
+    delta: float | None = None
+    budget: float | None = None
+
+    @property
+    def epsilon(self) -> float | None:
+        """The smallest epsilon that this mu gives at the scenario's delta; None where there is no guarantee."""
+        return epsilon_at(self.mu, self.delta) if self.delta is not None and math.isfinite(self.mu) else None
 
     @property
     def label(self) -> str:
@@ -83,7 +93,7 @@ class Guarantee:
 
     @cached_property
     def groups(self) -> tuple[GroupGuarantee, ...]:
-        """One for each group as it was written. Unnamed neighbours with the same rho and adjacency are joined."""
+        """One for each group as it was written. Unnamed neighbours of one rho, adjacency and budget are joined."""
         groups: list[GroupGuarantee] = []
         for group in self._written_groups():
             if groups and not group.name and _kind(groups[-1]) == _kind(group):
@@ -95,7 +105,8 @@ class Guarantee:
     def _written_groups(self) -> Iterator[GroupGuarantee]:
         for block, mu in self.agents.items():
             roster, first = self._rosters[block], 0
-            for count, names, adjacency in zip(roster.counts, roster.names, roster.adjacencies, strict=True):
+            written = zip_longest(roster.counts, roster.names, roster.adjacencies, roster.epsilons)
+            for count, names, adjacency, budget in written:
                 own = slice(first, first + count)
                 name, rho = (
                     None if isinstance(names, tuple) and count > 1 else names,
@@ -109,9 +120,11 @@ class Guarantee:
                     adjacency,
                     (float(rho.min()), float(rho.max())),
                     float(mu[own].max()),
+                    self.delta,
+                    budget,
                 )
                 first += count
 
 
 def _kind(group: GroupGuarantee) -> tuple[object, ...]:
-    return group.block, group.name, group.adjacency, group.rho
+    return group.block, group.name, group.adjacency, group.rho, group.budget

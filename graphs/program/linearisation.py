@@ -21,6 +21,7 @@ from dpblocks.theory.arrays import Array, Indices, starts
 from dpblocks.theory.tolerances import PRODUCT_ROUNDING
 
 RELATIVE_STEP = 1e-5  # about the cube root of the rounding error, where central differences are at their best
+LEAST_STEP = 1e-10  # of the value, so that rounding takes no more than a millionth of the step
 NOISE_STEP = 1e-2  # in standard deviations; larger, since a noise is added to states that may dwarf it
 COUPLING = 1e-6  # a share of a derivative that shows that agents act on each other
 
@@ -40,7 +41,7 @@ class UpstreamBlock:
     """One block behind the filter. `states` and `draws` are its places among those of all the blocks.
 
     `coded` lists the targets (outputs, STATE) that the block's own code computes. `owners` gives the agent of each
-    channel of those, of STATE and of NOISE, if the block is a population.
+    channel of those, of STATE and of NOISE, if the block is a population. `angles` lists those channels of its y.
     """
 
     block: Block
@@ -53,6 +54,7 @@ class UpstreamBlock:
     coded: frozenset[str] = frozenset()
     prepared: Any = None
     owners: Mapping[str, Indices] = field(default_factory=dict)
+    angles: Indices = field(default_factory=lambda: np.arange(0))
 
 
 @dataclass(frozen=True)
@@ -152,15 +154,18 @@ class Linearisation:
         def function(points: Array) -> Array:
             return self._call(node, target, {name: points[:, at] for name, at in spans.items()})
 
-        std, owners = np.ones_like(point), np.full(point.shape[1], -1)
-        std[:, spans[STATE]] = np.minimum(self._std[:, node.states], 1)
-        steps = RELATIVE_STEP * (np.abs(point) + np.where(std > 0, std, 1))
+        # The code may bend within the uncertainty, wherever the origin is. A large value only adds rounding.
+        scale, size, owners = np.ones_like(point), np.abs(point), np.full(point.shape[1], -1)
+        scale[:, spans[STATE]] = self._std[:, node.states]
+        scale = np.minimum(np.where(scale > 0, scale, 1), np.maximum(size, 1))
+        steps = np.maximum(RELATIVE_STEP * np.cbrt(scale) ** 2 * np.cbrt(scale + size), LEAST_STEP * size)
         steps[:, spans[NOISE]] = NOISE_STEP
         for name, signal in sources.items():
             steps[:, spans[name]] *= signal.derivatives is not None
             owners[spans[name]] = node.owners.get(name, -1) if name in (STATE, NOISE) else -1
         value = function(point)
-        jacobian = _jacobian(function, point, value, steps, owners, node.owners.get(target.name))
+        angles = node.angles if target.name == "y" else node.angles[:0]
+        jacobian = _jacobian(function, point, value, steps, owners, node.owners.get(target.name), angles)
 
         derivatives = np.zeros((len(point), self._directions.count, value.shape[1]))
         derivatives[:, self._directions.states[node.states]] = jacobian[:, spans[STATE]]
@@ -185,7 +190,13 @@ class Linearisation:
 
 
 def _jacobian(
-    function: Any, point: Array, value: Array, steps: Array, owners: Indices, results: Indices | None
+    function: Any,
+    point: Array,
+    value: Array,
+    steps: Array,
+    owners: Indices,
+    results: Indices | None,
+    angles: Indices,
 ) -> Array:
     """Central differences, with axes (run, argument, result), for the arguments whose step is not zero.
 
@@ -198,7 +209,9 @@ def _jacobian(
     def differences(patterns: Array) -> Array:
         change = patterns * steps[:, None]
         ahead, behind = (function((point[:, None] + sign * change).reshape(-1, size)) for sign in (1, -1))
-        return np.asarray((ahead - behind).reshape(len(point), len(patterns), -1) / 2)
+        rise: Array = ahead - behind
+        rise[:, angles] = wrapped(rise[:, angles], 2 * np.pi)  # the two may lie either side of the jump at pi
+        return rise.reshape(len(point), len(patterns), -1) / 2
 
     if results is not None and results.max(initial=0) > 0:
         own = owners[moved]
@@ -218,6 +231,11 @@ def _jacobian(
     if len(moved):
         jacobian[:, moved] = differences(np.eye(size)[moved]) / steps[:, moved, None]
     return jacobian
+
+
+def wrapped(values: Array, period: Array | float) -> Array:
+    """The values, less the nearest multiple of the period."""
+    return values - period * np.round(values / period)
 
 
 def _side_by_side(parts: Sequence[Array]) -> Array:

@@ -18,7 +18,7 @@ from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import STATE, Moment
 from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.program.filters import StateReadout
-from dpblocks.graphs.program.linearisation import Directions, Linearisation, UpstreamBlock
+from dpblocks.graphs.program.linearisation import Directions, Linearisation, UpstreamBlock, wrapped
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array, Indices, Mask, row_norms
 from dpblocks.theory.kalman.square_root import Update, update_root
@@ -59,6 +59,7 @@ class PerRunFilter:
     """`source` is the output that the filter measures, and `known` the one at its port `u`.
 
     `received` has the channels of that port which mask each output. It is `extended` if any block's code is used.
+    `periods` is a full turn for each channel of the input that is an angle, and 0 for the others.
     """
 
     nodes: Mapping[str, UpstreamBlock]
@@ -69,6 +70,7 @@ class PerRunFilter:
     directions: Directions
     readouts: Mapping[str, StateReadout]
     is_extended: bool
+    periods: Array
 
     def output(self, step: Moment, port: str) -> Array:
         if port == "innovation":
@@ -163,6 +165,8 @@ class PerRunFilter:
         expected, derivatives = self._linearised(step, prior, factors).whole([self.source])
         derivatives, overflowed = _finite(derivatives)
         estimate, innovation = prior.copy(), step.input - expected
+        angles = np.flatnonzero(self.periods)
+        innovation[:, angles] = wrapped(innovation[:, angles], self.periods[angles])
         whitened, found = np.zeros_like(innovation), []
         for parts, factor in zip(self.batches, factors, strict=True):
             C, noise = parts.split(derivatives, parts.channels)

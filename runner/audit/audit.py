@@ -8,7 +8,7 @@ noise, so the shift is measured almost exactly, and the interval is as narrow fo
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import networkx as nx
 import numpy as np
@@ -24,10 +24,11 @@ from dpblocks.runner.audit.harness import HELD_ENTRIES, Pair, Rig, cost_of, shar
 from dpblocks.runner.audit.worst_pair import worst_pair
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.engine.subprogram import behind, holding
-from dpblocks.theory.arrays import Array
+from dpblocks.theory.arrays import Array, Mask
 
 CONFIDENCE = 0.9999
 EXPERIMENT_WORK = 2e8  # in the units of Rig.cost
+MOST_BUDGETS = 4  # each has a search and an experiment of its own
 FEWEST_RUNS, USUAL_RUNS, MOST_AUDIT_RUNS = 1000, 200_000, 10_000_000
 
 
@@ -36,7 +37,8 @@ class Audit:
     """An audit's result, `passed` unless all of `interval`, around `mu_measured`, lies above the stated `mu`.
 
     The worst pair found changes the y of `agent` (from 1) of the Agent block `block` by `change`, whose axes are
-    (step, channel). A topology that is not `private` promises nothing, so nothing is measured.
+    (step, channel). A topology that is not `private` promises nothing, so nothing is measured. Groups with
+    an epsilon of their own are each held to their own mu, and the result is that of one that fails, if any does.
     """
 
     private: bool
@@ -75,17 +77,32 @@ def audit_plan(plan: Plan, runs: int | None, seed: int) -> Audit:
             return Audit(True, mu, np.inf, (np.inf, np.inf), False)
         if not rig.inputs or not rig.populations:
             return Audit(True, mu, 0.0, (0.0, 0.0), True)
-        pair, probed = worst_pair(rig)
-        experiment = _Experiment(rig, pair)
-        runs = runs or int(
-            np.clip(EXPERIMENT_WORK / (experiment.cost * len(pair.base)), FEWEST_RUNS, USUAL_RUNS)
-        )
-        batch = max(HELD_ENTRIES // (4 * experiment.cost), 1)
-        scores = [
-            experiment.scores(range(first, min(first + batch, runs))) for first in range(0, runs, batch)
-        ]
-        # The experiment is on one version. The other is an independent run of the same blocks.
-        measured, low, high = (one / plan.guarantee.version_share for one in _estimate(*np.hstack(scores)))
+        found = [_measured(rig, among, runs) for among in _by_budget(rig)]
+    shown = min(found, key=lambda one: (bool(one.passed), -one.mu))
+    return replace(shown, agents_probed=sum(one.agents_probed for one in found))
+
+
+def _by_budget(rig: Rig) -> list[Mask]:
+    """The agents of each budget, which a looser one must not hide. Past a few, neighbouring budgets are joined."""
+    rosters = [rig.plan.rosters[name] for name in rig.populations]
+    epsilons = np.concatenate(
+        [np.repeat([own or np.inf for own in one.epsilons], one.counts) for one in rosters]
+    )
+    distinct = np.unique(epsilons)
+    return [np.isin(epsilons, band) for band in np.array_split(distinct, min(len(distinct), MOST_BUDGETS))]
+
+
+def _measured(rig: Rig, among: Mask, runs: int | None) -> Audit:
+    """The audit of some agents, against the largest mu that is stated for them."""
+    guarantee = rig.plan.guarantee
+    mu = float(np.concatenate([guarantee.agents[name] for name in rig.populations])[among].max())
+    pair, probed = worst_pair(rig, among)
+    experiment = _Experiment(rig, pair)
+    runs = runs or int(np.clip(EXPERIMENT_WORK / (experiment.cost * len(pair.base)), FEWEST_RUNS, USUAL_RUNS))
+    batch = max(HELD_ENTRIES // (4 * experiment.cost), 1)
+    scores = [experiment.scores(range(first, min(first + batch, runs))) for first in range(0, runs, batch)]
+    # The experiment is on one version. The other is an independent run of the same blocks.
+    measured, low, high = (one / guarantee.version_share for one in _estimate(*np.hstack(scores)))
     change = pair.change[:, : rig.widths[pair.agent]]
     return Audit(True, mu, measured, (low, high), low <= mu, runs, probed, *rig.who(pair.agent), change)
 

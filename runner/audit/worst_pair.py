@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpblocks.runner.audit.harness import FINALISTS, AgentChange, Pair, Rig, affordable, chunks, in_turn
-from dpblocks.theory.arrays import Array, Indices, transposed
+from dpblocks.theory.arrays import Array, Indices, Mask, transposed
 
 LONGEST_RECORD = 4096  # steps, without a horizon; more only for a longer delay
 LEVELS = 10.0 ** np.arange(-2, 6.1, 0.5)  # in units of rho
@@ -24,10 +24,11 @@ ENVELOPES = 8
 MOST_STARTS = 2048  # steps at which an impulse is tried; past this, a sample
 
 
-def worst_pair(rig: Rig) -> tuple[Pair, int]:
-    """The pair, and how many agents were probed: all, unless that is too much work."""
+def worst_pair(rig: Rig, among: Mask | None = None) -> tuple[Pair, int]:
+    """The pair, for any agent or one `among` these, and how many were probed: all, unless that is too much work."""
     rng, horizon = np.random.default_rng(rig.seed), rig.path.horizon
     suspects = _suspects(rig, rng)
+    suspects = suspects if among is None else suspects[among[suspects]]
     is_static = rig.is_constant and not rig.lag
     longest = 1 if is_static else max(LONGEST_RECORD, 2 * rig.lag) if horizon is None else horizon + 1
     bases = np.zeros((longest, 1))
@@ -42,7 +43,7 @@ def worst_pair(rig: Rig) -> tuple[Pair, int]:
     steps = longest if horizon is not None else min(longest, max(12 * memory, 3 * rig.period, 64))
     found, probed = list[AgentChange](), 0
     for search, is_own in ((_worst_energy, ~rig.events), (_worst_events, rig.events)):
-        if is_own.any():
+        if is_own[suspects].any():
             changes, count = search(rig, base[:steps], suspects[is_own[suspects]], memory)
             found, probed = found + changes, probed + count
     found += [] if rig.is_linear else _plain(rig, suspects, steps)  # a clipper may hide the small probes

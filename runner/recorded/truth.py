@@ -15,6 +15,8 @@ import numpy as np
 from dpblocks.blocks.block import NOISE
 from dpblocks.blocks.estimator import Estimator, is_estimate
 from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.privacy.budgets import strictness
+from dpblocks.graphs.privacy.designed import Analysis
 from dpblocks.graphs.program.interconnect import Form, combine
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.graphs.topology.ports import Port
@@ -68,14 +70,17 @@ class Truth:
         """The mean square error of M y plus Gaussian noise, at the same mu: what a library such as OpenDP gives."""
         if not (plan.guarantee.private and plan.guarantee.mu > 0):
             return None
-        squared_sensitivity = 0.0
+        squared_sensitivity, analysis = 0.0, Analysis(plan.folded)
+        factors = strictness(analysis)  # for the groups whose own epsilon is below that of the others
+        loosest = min(one.min() for one in factors.values())
         for port, matrix in self.matrices.items():
             agents, gram = plan.populations[port.block], matrix.T @ matrix
+            rho = agents.rho * factors[port.block][analysis.classes[port.block].of_agent] / loosest
             for width in np.unique(agents.measurements):
                 own = agents.measurements == width
                 channels = starts(agents.measurements)[own, None] + np.arange(width)
                 gains = np.linalg.eigvalsh(gather(gram, channels, channels))[:, -1]
-                squared_sensitivity = max(squared_sensitivity, float((agents.rho[own] ** 2 * gains).max()))
+                squared_sensitivity = max(squared_sensitivity, float((rho[own] ** 2 * gains).max()))
         mu = plan.guarantee.mu * plan.guarantee.version_share  # a noisy sum too would be measured twice
         return sum(map(plan.program.width, self.outputs)) * squared_sensitivity / mu**2
 

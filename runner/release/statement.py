@@ -113,19 +113,26 @@ def _are_alike(groups: Sequence[GroupGuarantee]) -> bool:
 
 
 def _groups(guarantee: Guarantee) -> Iterator[str]:
-    """Each group's own rho and mu. Many groups are joined by block and adjacency."""
+    """Each group's own rho, mu and epsilon. Many groups are joined by block, adjacency and budget."""
     groups = guarantee.groups
     if _are_alike(groups):
         return
     if len(groups) > MOST_GROUPS:
-        for block, adjacency in dict.fromkeys((one.block, one.adjacency) for one in groups):
-            own = [one for one in groups if (one.block, one.adjacency) == (block, adjacency)]
+        kinds: dict[object, list[GroupGuarantee]] = {}
+        for one in groups:
+            kinds.setdefault((one.block, one.adjacency, one.budget), []).append(one)
+        for own in kinds.values():
             rho = min(one.rho[0] for one in own), max(one.rho[1] for one in own)
             joined = replace(own[0], rho=rho, mu=max(one.mu for one in own))
             count = sum(one.last - one.first + 1 for one in own)
-            yield f"- {count:,} agent(s) of '{block}': {joined.hidden}, at mu = {_upward(joined.mu)}."
+            yield f"- {count:,} agent(s) of '{joined.block}': {_figures(joined)}."
     else:
-        yield from (f"- {one.label}: {one.hidden}, at mu = {_upward(one.mu)}." for one in groups)
+        yield from (f"- {one.label}: {_figures(one)}." for one in groups)
+
+
+def _figures(group: GroupGuarantee) -> str:
+    epsilon = "" if group.epsilon is None else f" and epsilon = {_upward(group.epsilon)}"
+    return f"{group.hidden}, at mu = {_upward(group.mu)}{epsilon}"
 
 
 def _public(count: int, data: DataFormat | None) -> str:

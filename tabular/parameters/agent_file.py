@@ -17,7 +17,7 @@ from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.population import LARGE_GROUP
 
 MAX_GROUPS = 25_000
-COLUMNS = tuple(key for key in GROUP_KEYS if key not in ("continuous", "adjacency", "measurements"))
+COLUMNS = tuple(key for key in GROUP_KEYS if key not in ("continuous", "adjacency", "measurements", "angles"))
 
 
 def read_agents(raw: bytes, file: str) -> list[dict[str, Any]]:

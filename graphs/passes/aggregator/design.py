@@ -26,6 +26,7 @@ from dpblocks.graphs.passes.aggregator.routes import (
     routes_to_noise,
     served_by,
 )
+from dpblocks.graphs.passes.noise_calibration import by_budget
 from dpblocks.graphs.passes.queries import Context, remembered
 from dpblocks.graphs.passes.stored import misfit
 from dpblocks.graphs.privacy.sensitivity import input_target, sensitivity
@@ -112,9 +113,8 @@ def _baseline(context: Context, name: str) -> SignalMatrix:
 
 def _largest_sensitivity(context: Context, name: str, D: Operator) -> float:
     source = context.wiring.drivers[Port(name, "in")]
-    size = max(
-        float(sizes.max()) for sizes in sensitivity(context.analysis, [({source: D}, D.shape[0])]).values()
-    )
+    sizes = by_budget(context, sensitivity(context.analysis, [({source: D}, D.shape[0])]))
+    size = max(float(by_class.max()) for by_class in sizes.values())
     if not 0 < size < np.inf:
         raise InputError(
             f"its rows have a sensitivity of {size:g}, so there is no budget to share among channels"
@@ -231,7 +231,7 @@ def _is_read_in_part(context: Context, name: str) -> bool:
 def _individual_rows(context: Context, name: str) -> Operator:
     """Divides each input channel by the most that its agent can move the input: diag(1 / rho) on plain measurements."""
     inputs = queries.layout(context, name, "in")
-    sizes = sensitivity(context.analysis, [input_target(context.analysis, name)])
+    sizes = by_budget(context, sensitivity(context.analysis, [input_target(context.analysis, name)]))
     largest = max(float(by_class.max()) for by_class in sizes.values())
     scales = inputs.by_channel(
         sizes[one.fold.block][one.fold.slot_classes] if one.fold else np.array([largest])

@@ -19,6 +19,7 @@ from dpblocks.graphs.passes.aggregator.objective import Goal
 from dpblocks.graphs.passes.aggregator.routes import Served
 from dpblocks.graphs.passes.filter.filter_model import AgentModel, estimator, name_the_mode
 from dpblocks.graphs.passes.queries import Context, privacy_flow
+from dpblocks.graphs.privacy.budgets import strictness
 from dpblocks.graphs.program.interconnect import at_step, on_states, scaled_permutation_inverse
 from dpblocks.graphs.topology.measured import observed_agents
 from dpblocks.theory.arrays import Array, Indices, ranges, starts
@@ -121,8 +122,13 @@ class PosedProblem:
     def _population(self) -> Population:
         # A change in one of c agents moves their scaled sum by 1 / sqrt(c) as much.
         counts = np.concatenate([model.states.segments[0].counts for model in self.agents])[self._slots]
-        means = self._everyone.take(self._slots)
-        scales = np.split(np.sqrt(counts), np.cumsum([len(group) for group in means.groups])[:-1])
+        factors = strictness(self.context.analysis)
+        by_slot = [
+            factors[one.name][queries.population(self.context, one.name)[1].slot_classes]
+            for one in self.agents
+        ]
+        means, strict = self._everyone.take(self._slots), np.concatenate(by_slot)[self._slots]
+        scales = np.split(np.sqrt(counts) / strict, np.cumsum([len(group) for group in means.groups])[:-1])
         return Population(
             tuple(
                 replace(group, rho=group.rho / scale, B=group.B[..., :0], E=group.E[..., :0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ from dpblocks.graphs.program.filters import UpstreamModel
 from dpblocks.graphs.program.linearisation import Directions, UpstreamBlock
 from dpblocks.graphs.program.per_run_filter import IndependentParts, PerRunFilter
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.arrays import Indices, covariance_root, label_rows
+from dpblocks.theory.arrays import Array, Indices, covariance_root, label_rows
 from dpblocks.theory.kalman.time_varying import MOST_COUPLED
 from dpblocks.theory.linalg.components import components, gather
 
@@ -66,9 +67,50 @@ def per_run_filter(context: Context, name: str) -> Realisation:
         directions.states[states] = np.arange(states.shape[1])
         directions.draws[draws] = states.shape[1] + np.arange(draws.shape[1])
         first.append(covariance_root(gather(model.covariance, states, states)).ravel())
-    code = PerRunFilter(nodes, source, known, received, batches, directions, model.readouts, is_extended)
+    periods = _periods(context, name, nodes)
+    code = PerRunFilter(
+        nodes, source, known, received, batches, directions, model.readouts, is_extended, periods
+    )
     mean = np.concatenate(first)
     return Realisation(None, Channels.of(len(mean)), Initial(mean), None, code)
+
+
+def _periods(context: Context, name: str, nodes: Mapping[str, UpstreamBlock]) -> Array:
+    """For each channel of a filter's input, by how much it moves when an angle in y makes a full turn; or 0.
+
+    That is one number only if the channel is made of angles alone, at whatever delays, with weights of one size.
+    """
+    source = context.wiring.drivers[Port(name, "in")]
+    periods, ys = np.zeros(context.size(source)), [Port(one, "y") for one in nodes if len(nodes[one].angles)]
+    if not ys:
+        return periods
+    whole = derivable_view(context, name)
+    view = whole.network.view([source], lambda port: port.block in context.rosters, whole.stops.__contains__)
+    snapshot = view.at(0)
+    system = snapshot.system([snapshot.whole(source)], view.cuts)
+    is_angle = np.concatenate(
+        [
+            np.isin(np.arange(context.size(port)), nodes[port.block].angles if port in ys else [])
+            for port in view.cuts
+        ]
+    )
+    responses, reached = [system.D.dense()], system.B
+    for _ in range(system.A.shape[0] + 1):
+        responses.append((system.C @ reached).dense())
+        reached = system.A @ reached
+    weights = np.abs(np.stack(responses, axis=1))
+    largest = weights[:, :, is_angle].max(axis=(1, 2), initial=0)
+    is_pure = ((weights == 0) | (np.isclose(weights, largest[:, None, None], atol=0) & is_angle)).all(
+        axis=(1, 2)
+    )
+    is_pure &= view.period == 1 and not responses[-1].any()
+    if (largest[~is_pure] > 0).any():
+        context.note(
+            f"'{name}' cannot wrap the angles of '{ys[0].block}' where they are smoothed, or mixed with other "
+            "channels or by unlike weights. Its estimate there fails when an angle passes pi."
+        )
+    periods[is_pure] = 2 * np.pi * largest[is_pure]
+    return periods
 
 
 def _batches(model: UpstreamModel, is_extended: bool) -> list[IndependentParts]:
@@ -120,6 +162,8 @@ def _nodes(context: Context, name: str) -> dict[str, UpstreamBlock]:
         if isinstance(own, Agent):
             owners = {key: _owners(layout) for key, layout in layouts.items()}
             node = replace(node, block=own.assuming(block.assume) if block.assume else own, owners=owners)
+            if block.linearises:
+                node = replace(node, angles=context.rosters[other].angle_channels())
         # Code that turns its draws into something else, as a Dropout does, has no useful derivative.
         if block.linearises and not own.is_designed and (isinstance(own, Agent) or not widths[NOISE]):
             with wiring.blame(other):

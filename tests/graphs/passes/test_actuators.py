@@ -31,7 +31,7 @@ LINKS = {
 
 
 def loop(*wires, horizon=None, lqr=(), **blocks):
-    plant = small_diagrams.agents(B={"per_agent": B.ravel()}, x0=1)
+    plant = small_diagrams.agents(B="1 - (i - 1)**2 / 2", x0=1)
     usual = {"plant": plant, "lqr": dp.LQRGain(**{"Q": 1, "R": 2, **dict(lqr)})}
     wires = wires or ("out -> plant.u", "out -> filter.u")
     return small_diagrams.diagram(LOOP, *wires, horizon=horizon, **usual | blocks)
@@ -95,7 +95,7 @@ def test_a_reference_is_reached_through_an_actuator(lqr):
         ),
         (["out -> noise2 -> link -> plant.u"], dp.Delay(), "does not allow for 'link'.*before the noise"),
         (["out -> link -> plant.u"], dp.SampleHold(period=2), "does not allow for 'link'.*time-invariant"),
-        (["out -> clip -> link -> plant.u"], dp.Delay(), "No cost is predicted.*'clip'"),
+        (["out -> clip -> link -> plant.u"], dp.Delay(), "No LQG cost is predicted.*'clip'"),
         (["out -> sum.in1", "hum -> sum.in2", "sum -> link -> plant.u"], dp.Delay(), "No lower bound.*'hum'"),
     ],
 )
@@ -162,11 +162,11 @@ def test_own_inputs_follow_the_shared_ones():
     assert_allclose(plan.populations["plant"].matrix("B").dense(), expected)
 
 
-def saturated(*wires, horizon=None, **lqr):
-    """A loop with no noise, whose reference is out of reach for 60 steps."""
+def saturated(*wires, horizon=None, first=10, **lqr):
+    """A loop with no noise, whose reference is at `first` for 60 steps. Controls within 1 can hold 2 at most."""
     blocks = {
         "plant": dp.Agent(count=4, A=0.6, B=0.25, E=0.1, C=1, W=0, V=0, P0=0, rho=1),
-        "wanted": dp.Table(values=[10] * 60 + [1] * 140),
+        "wanted": dp.Table(values=[first] * 60 + [1] * 140),
         "forecast": dp.Constant(value=-0.5),
         "lqr": dp.LQRGain(track={"each": 1}, Q=1, R=1, **lqr),
         "clip": dp.Saturation(lower=-1, upper=1),
@@ -188,8 +188,8 @@ def test_with_limits_the_integral_does_not_wind_up(way):
         total, _ = stepped(saturated(wire, **lqr))
         return np.flatnonzero(abs(total - 1) > 0.1).max() - 59
 
-    without = recovery(f"lqr -> {way}", lower=-1, upper=1)
-    assert recovery(f"lqr -> {way}", integral=0.1, lower=-1, upper=1) <= without + 2 < 10
+    never_limited = recovery(f"lqr -> {way}", first=2, integral=0.1)
+    assert recovery(f"lqr -> {way}", integral=0.1, lower=-1, upper=1) <= never_limited + 1 < 13
     assert recovery(f"lqr -> clip -> {way}", integral=0.1) > 70
 
 
@@ -198,7 +198,7 @@ def test_limits_that_are_never_met_change_nothing_and_claim_nothing():
     assert_allclose(stepped(limited, 70), stepped(free, 70), atol=1e-12)
     plan = dp.plan(loop(lqr={"lower": -100}))
     assert (plan.predicted, plan.lower_bound) == (None, None)
-    assert any("No cost is predicted, because 'lqr'" in note for note in plan.notes)
+    assert any("No LQG cost is predicted, because 'lqr'" in note for note in plan.notes)
 
 
 @pytest.mark.parametrize("horizon", [None, 69])

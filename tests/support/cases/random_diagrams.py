@@ -18,6 +18,9 @@ class Builder:
     def __init__(self, rng, linear, optimal):
         self.rng, self.linear, self.optimal = rng, linear, optimal
         self.blocks, self.wires = {}, []
+        self.options = rng.spawn(1)[
+            0
+        ]  # a stream of its own, so that a new option leaves a seed's other draws alone
 
     def chance(self, probability=0.5):
         return self.rng.random() < probability
@@ -104,6 +107,8 @@ class Builder:
         inputs = 0 if purpose == "filter" else int(self.rng.integers(1, 3))
         self.groups = [self.group(inputs) for _ in range(self.rng.integers(1, 4))]
         self.alike = self.chance(0.7)
+        if self.options.random() < 0.25:
+            self.groups[0]["epsilon"] = float(self.options.uniform(0.2, 0.5))
         self.blocks["plant"] = LIBRARY["Agent"](agents=self.groups)
         bend_early = not self.linear and self.chance()
         channels = [self.channel(bend_early and not index) for index in range(1 + self.chance(0.4))]
@@ -111,7 +116,11 @@ class Builder:
         estimate = estimator + (".prior" if self.chance(0.25) else "")
         if purpose == "control":
             Q = {"square_of": self.matrix(2, "A")} if self.chance(0.7) else 1
-            result = self.add("LQRGain", estimate, Q=Q, R=self.covariance(inputs))
+            states = sum(group["count"] * len(group["A"]) for group in self.groups)
+            cross = np.full((states, inputs), 0.03) if Q == 1 and self.options.random() < 0.5 else None
+            result = self.add("LQRGain", estimate, Q=Q, R=self.covariance(inputs), cross=cross)
+            if self.options.random() < 0.3:
+                result = self.add("Delay", result)
         else:
             result = self.add("Readout", estimate, L=self.matrix(int(self.rng.integers(1, 3)), "A"))
         if not self.linear and not bend_early:

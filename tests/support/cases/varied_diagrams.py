@@ -13,8 +13,9 @@ from support.cases import own_blocks
 from support.cases.random_diagrams import Builder
 
 SUBCLASSES = ["renamed", "squashed", "weakened", "displaced"]
+LQR_OPTIONS = ["delayed control", "actuator", "limited lqg", "cross", "own inputs"]
 TWISTS = {
-    "agents": ["no process noise", "random walk", "continuous", "events", *SUBCLASSES],
+    "agents": ["no process noise", "random walk", "continuous", "events", "own epsilon", *SUBCLASSES],
     "surroundings": [
         "noise at u",
         "coupling at u",
@@ -54,6 +55,7 @@ TWISTS = {
         "pi",
         "pid",
         "clipped pid",
+        *LQR_OPTIONS,
     ],
 }
 LOOPS = set(TWISTS["use"][5:])
@@ -126,6 +128,12 @@ class _VariedBuilder(Builder):
             self.groups[0] |= scalars | {"W": 0.1 * (twist == "random walk")}
             self.groups[0] |= {key: 1 for key in "BE" if key in self.groups[0]}
         options = {"continuous": {"continuous": True}, "events": {"adjacency": "events"}}.get(twist, {})
+        if twist == "own epsilon":
+            self.groups[1]["epsilon"] = 0.5
+        if self.twists["use"] == "own inputs":
+            self.groups[1]["B"] = {"own": self.groups[1]["B"]}
+        if self.twists["filter"] == "extended":
+            options["angles"] = [1]
         if self.twists["aggregator"] == "memory":
             options["adjacency"] = "events"
         self.blocks["plant"] = _kind("Agent", twist)(agents=self.groups, **options)
@@ -221,6 +229,14 @@ class _VariedBuilder(Builder):
         if twist in ("lqg", "lqg subclass", "own regulator"):
             kinds = {"lqg subclass": _kind("LQRGain", "weakened"), "own regulator": own_blocks.Idle}
             return self.add(kinds.get(twist, "LQRGain"), estimate, Q={"square_of": L}, R=0.5, Q_final=2)
+        if twist in LQR_OPTIONS:
+            options = {"cross": {"cross": 0.4 * L.T}, "limited lqg": {"lower": -0.1, "upper": 0.2}}.get(
+                twist, {}
+            )
+            signal = self.add("LQRGain", estimate, Q={"square_of": L}, R=0.5, **options)
+            if twist == "actuator":
+                return self.add("StateSpace", signal, A=0.5, B=1, C=0.5, D=0.1, x0=1)
+            return self.add("Delay", signal, steps=2) if twist == "delayed control" else signal
         reference = self.add("Step", at=2, after=1.5)
         if twist not in ("tracking", "integral") and (twist == "scored lqg" or self.chance(0.7)):
             self.add("Score", self.add("Readout", "plant.x", L=L), reference)
