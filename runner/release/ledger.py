@@ -147,7 +147,7 @@ def charged(path: Path, entry: Entry, store: Receipts) -> tuple[Ledger, Ledger]:
         entries.append(entry)
     else:
         entries[position] = entries[position].model_copy(
-            update={"steps": entry.steps, "digest": entry.digest}
+            update={"steps": entry.steps, "digest": entry.digest, "hidden": entry.hidden}
         )
     after = ledger.model_copy(update={"releases": tuple(entries)})
     if position is None and not Privacy(ledger.epsilon, ledger.delta).admits(after.mu):

@@ -32,6 +32,7 @@ from dpblocks.runner.release.inputs import (
     require_apart,
     time_format,
 )
+from dpblocks.runner.release.joining import admit
 from dpblocks.runner.release.opendp_noise import require_opendp
 from dpblocks.runner.release.output import Output
 from dpblocks.runner.release.publisher import Publisher
@@ -81,6 +82,7 @@ class Release:
         self._scenario = Scenario.of(study)
         self._times = time_format(self._scenario.data, interval)
         self.topology, diagram = chosen_topology(self._scenario, topology)
+        self._diagram = diagram
         self._opendp, self._path = require_opendp(), None if state is None else Path(state).absolute()
         require_apart([Path(one) for one in (state, ledger) if one is not None], [])
         self._ledger = None if ledger is None else Path(ledger).absolute()
@@ -382,10 +384,12 @@ class Release:
                 if (before := getattr(store.saved and store.saved.header, key)) != getattr(header, key):
                     cause = f"{self._path} began with '{key}: {str(before).lower()}' under 'data', and must keep it"
                     raise InputError(cause, cure=AFRESH)
-            if store.saved and store.saved.header.fingerprint != header.fingerprint:
+            is_other = store.saved and store.saved.header.fingerprint != header.fingerprint
+            if is_other and not admit(store, self._diagram, self._scenario.data):
                 raise InputError(
                     f"{self._path} belongs to another release: the blocks, wires, parameters or budget differ",
-                    cure=f"Use the scenario, topology and settings that it was made with. {AFRESH}",
+                    cure="Use the scenario, topology and settings that it was made with. To add an agent, change "
+                    f"nothing else, and give it a 'from' under 'data: active'. {AFRESH}",
                 )
             if self._path and header.steps and not store.has(header.receipt):
                 raise InputError(f"{self._path} has been removed, or replaced by an older copy", cure=AFRESH)

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dpblocks.theory.adaptive.bank import FORECAST, LAST, Bank, bank_for, waves
-from dpblocks.theory.adaptive.gaps import LONGEST_FILL, Gaps, ages_over
-from dpblocks.theory.arrays import Array, Mask, row_norms, starts, transposed
+from dpblocks.theory.adaptive.gaps import LONGEST_FILL, NEVER, Gaps, ages_over
+from dpblocks.theory.arrays import Array, Indices, Mask, row_norms, starts, transposed
 from dpblocks.theory.tolerances import SAME_VALUE, TINY
 
 CORRELATION_MEMORY = 8.0  # steps
@@ -91,6 +91,18 @@ class AdaptiveBank:
             return stored
         row, firsts = stored.ravel(), np.arange(self._channels) * (self._bank.size - 1)
         return np.insert(row, firsts + LAST, row[firsts + FORECAST])
+
+    @property
+    def agents(self) -> list[str]:
+        """The Agent blocks whose measurements it follows."""
+        return list(self._signal.agents) if self._measurements else []
+
+    def widened(self, old: "AdaptiveBank", stored: Array, channels: Indices, measurements: Indices) -> Array:
+        """One run's memory of a bank whose channels and measurements are now at these places. The others are new."""
+        row, end = old.upgraded(stored).ravel(), len(channels) * self._bank.size
+        states, ages = np.zeros((self._channels, self._bank.size)), np.full(self._measurements, float(NEVER))
+        states[channels], ages[measurements] = row[:end].reshape(len(channels), -1), row[end:-2]
+        return np.concatenate([states.ravel(), ages, row[-2:]])[None]
 
     def run(
         self,
