@@ -5,6 +5,7 @@ noise stay, so the release goes on as if the new agents had been listed from the
 The privacy check is run on the extended design, and its mu may not pass the one that was charged.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
@@ -55,7 +56,7 @@ def admit(store: Store, diagram: Diagram, data: DataFormat | None) -> bool:
         return False
     old = compile_stored(before, saved.arrays["D"], saved.arrays["sigma"], saved.arrays["blocks"])
     extension = _Extension(old, compile_stored(diagram, {}, {}), gone, codes[is_new.argmax()])
-    arrays = {group: extension.arrays(group, own) for group, own in saved.arrays.items()}
+    arrays = defaultdict(dict, {group: extension.arrays(group, own) for group, own in saved.arrays.items()})
     arrays |= extension.design(saved.arrays["sigma"])
     store.add(extension.rows(store), [])
     header = _header(saved.header, data, codes, is_new, roster)
@@ -120,7 +121,7 @@ class _Extension:
             (len(channels), sum(map(len, is_new.values()))),
         )
         try:
-            for name in [name for name in Split(new).program.parts if name not in is_new]:
+            for name in [port.block for port in Split(new).program.order if port.block not in is_new]:
                 self._require_same_terms(name)
         except RecursionError:
             raise self._refusal("a feedback loop would need more channels", LIST_AHEAD) from None

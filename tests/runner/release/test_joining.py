@@ -1,5 +1,7 @@
 """Agents join and leave a release under way, which then is what it would be had they been listed from the start."""
 
+import json
+
 import pandas as pd
 import pytest
 
@@ -8,6 +10,7 @@ from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.runner.release import ledger
 
 from support.cases.releases import known_noise
+from support.cases.stored_states import AFTER, day, half_a_sigma, unpack
 from support.cases.weekly import SUM, reports, week, weekly
 
 TWO, THREE = ("coast", "hills"), ("coast", "hills", "isles")
@@ -97,20 +100,21 @@ def test_any_other_change_is_refused_and_leaves_the_state_alone(tmp_path, change
 @pytest.mark.parametrize(
     ("diagram", "regions", "names", "message"),
     [
-        (mixed("mean"), None, THREE, "'mix' would treat the other agents differently"),
+        (mixed({"each": "1 / n"}), None, THREE, "'mix' would treat the other agents differently"),
         (chain(noise=NOISE), None, ("coast", "isles", "hills"), "the column 'out_2' would change"),
         (
             mixed("ones", kf={"type": "KalmanFilter"}),
-            {"A": 1, "C": 1, "W": 1, "V": 1},
+            {"A": 0.5, "C": 1, "W": 1, "V": 1},
             THREE,
             "'kf' would need",
         ),
     ],
 )
 def test_a_design_that_cannot_be_extended_is_refused(tmp_path, diagram, regions, names, message):
-    dp.Release(weekly(tmp_path, TWO, diagram, regions), state=tmp_path / "state").table(table(6))
+    before, after = (diagram | {"parameters": {"n": count}} for count in (2, 3))
+    dp.Release(weekly(tmp_path, TWO, before, regions), state=tmp_path / "state").table(table(6))
     with pytest.raises(InputError, match=message):
-        dp.Release(weekly(tmp_path, names, diagram, regions, active=JOINS), state=tmp_path / "state")
+        dp.Release(weekly(tmp_path, names, after, regions, active=JOINS), state=tmp_path / "state")
 
 
 def test_agents_with_no_names_or_in_a_wide_table_join_too(tmp_path, monkeypatch):
@@ -130,3 +134,24 @@ def test_an_agent_joins_a_release_of_single_steps(tmp_path, monkeypatch):
     dp.Release(weekly(tmp_path), state=tmp_path / "state").step([1, 2], week(5))
     release = dp.Release(weekly(tmp_path, THREE, active=JOINS), state=tmp_path / "state")
     assert release.step([1, 2, 4], week(6))["total"] == 7
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "plain_sum"), (1, "own_model"), (2, "adaptive"), (2, "persons")]
+)
+def test_agents_join_and_leave_a_release_that_an_earlier_version_began(tmp_path, monkeypatch, version, name):
+    monkeypatch.setattr("dpblocks.runner.release.opendp_noise.with_noise", half_a_sigma)
+    case, published = unpack(version, name, tmp_path)
+    tree, last = json.loads(case.scenario(tmp_path).read_text()), case.stop + AFTER - 1
+    plant = tree["blocks"]["plant"]
+    plant |= {"agents": [*plant["agents"], {"name": "new"}]} if "agents" in plant else {"count": 4}
+    tree["data"]["active"] = {"new": {"from": day(last)}, "a0": {"to": day(last - 1)}}
+    tree["blocks"]["out"]["counts"] = True
+    (tmp_path / "s.yaml").write_text(json.dumps(tree))
+    rows = case.table(tmp_path, last + 1)
+    rows.write_text(f"{rows.read_text()}\n{day(last)},new,{500 if name != 'persons' else 'someone'}")
+    charges = {"ledger": tmp_path / "ledger"} if case.has_ledger else {}
+    found = dp.Release(dp.load(tmp_path / "s.yaml"), state=tmp_path / "state", **charges).table(rows).signals
+    assert (found["out"][: case.stop] == published["out"][: case.stop]).all()
+    assert found["out_reported"][last] == 3 and (name == "persons" or found["out"][last] > 50)
+    assert not charges or len(ledger.load(tmp_path / "ledger").releases) == 1

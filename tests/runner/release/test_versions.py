@@ -244,3 +244,17 @@ def test_two_years_of_a_weekly_job(tmp_path, monkeypatch):
     assert table.total_reported.tolist() == (truth > 0).sum(axis=1).tolist() and not table.total_filled.any()
     assert np.abs(table.total - truth.sum(axis=1))[:-2].max() < 7 * 5.975
     assert table.month.to_numpy() == pytest.approx(table.total.rolling(4, min_periods=1).sum().to_numpy())
+
+
+def test_a_first_week_that_is_not_over_publishes_and_charges_nothing(tmp_path, monkeypatch):
+    known_noise(monkeypatch)
+    data = {"person": "id", "limits": {"rows": 1}, "measurements": None, "from": week(0)}
+    ledger.start(tmp_path / "ledger", dp.Privacy(1, 1e-6))
+    days = pd.date_range(week(0), periods=7).astype(str)
+    for count, totals in ((1, []), (7, [7])):
+        scenario = weekly(tmp_path, regions={"rho": None}, to=days[count - 1], **data)
+        table = pd.DataFrame({"week": days[:count], "region": "coast", "id": range(count)})
+        found = dp.Release(scenario, state=tmp_path / "state", ledger=tmp_path / "ledger").table(table)
+        assert found.total.tolist() == totals and len(ledger.load(tmp_path / "ledger").releases) == len(
+            totals
+        )
