@@ -44,7 +44,7 @@ def test_each_version_has_root_two_times_the_noise_and_both_spend_the_budget(tmp
 def test_a_fixed_sigma_is_charged_for_both_versions(tmp_path):
     fixed = chain({"type": "GaussianMechanism", "sigma": 5})
     assert dp.Release(weekly(tmp_path, diagram=fixed)).guarantee.mu == pytest.approx(1 / 5)
-    with pytest.raises(PrivacyError, match="mu is 0.28284"):
+    with pytest.raises(PrivacyError, match=r"mu is 0\.28284"):
         dp.Release(weekly(tmp_path, diagram=fixed, settles=1))
 
 
