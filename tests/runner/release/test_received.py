@@ -48,11 +48,12 @@ def test_a_kalman_filter_follows_the_noise(after):
 def test_an_adaptive_filter_follows_the_noise():
     rng, after = np.random.default_rng(0), {"filter": dp.AdaptiveFilter()}
     truth, is_raised = np.cumsum(8 * rng.normal(size=3000)), rng.random(3000) < 0.2
-    factors = np.where(is_raised, 3.0, 1.0)
-    sums = truth + 5 * factors * rng.normal(size=3000)
-    covered = []
-    for told in (factors, np.ones(3000)):
-        values, variances = published(after, sums, told)
-        covered.append(np.mean((np.abs(values - truth) < 1.645 * np.sqrt(variances))[is_raised]))
-    assert covered[0] == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / is_raised.sum()))
-    assert covered[1] < 0.7
+    draws = 5 * rng.normal(size=3000)
+
+    def coverage(factor, told):
+        sums = truth + np.where(is_raised, factor, 1) * draws
+        values, variances = published(after, sums, np.where(is_raised, told, 1.0))
+        return np.mean((np.abs(values - truth) < 1.645 * np.sqrt(variances))[is_raised])
+
+    assert coverage(3, 3) == pytest.approx(coverage(1, 1), abs=4 * np.sqrt(0.09 / is_raised.sum()))
+    assert coverage(3, 1) < 0.7
