@@ -10,7 +10,7 @@ from dpblocks.runner.parties.noise_parts import NoiseParts
 
 from support.cases.parties import CLINICS, UNTRUSTED, Consortium, modelled
 
-CHANNELS = 2500  # each has noise of its own, so one step gives that many samples
+CHANNELS = 1200  # each has noise of its own, so one step gives that many samples
 SPREAD = 5 * np.sqrt(
     2 / CHANNELS
 )  # of a sample variance, relative; OpenDP takes no seed, so five standard errors

@@ -22,9 +22,14 @@ LATE = [[1, 1, 1, 1, 1, np.nan]]
 DAY = "2025-01-01"
 
 
+@pytest.fixture(scope="module")
+def unused(tmp_path_factory):
+    return Consortium(tmp_path_factory.mktemp("job"))
+
+
 @pytest.fixture
-def group(tmp_path):
-    return Consortium(tmp_path)
+def group(unused, tmp_path):
+    return unused.copy(tmp_path / "job")
 
 
 def contents(paths):

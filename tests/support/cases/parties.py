@@ -1,5 +1,7 @@
 """A job with all its parties in one process and one folder, and the means to look inside its messages."""
 
+import copy
+import shutil
 from functools import partial
 
 import numpy as np
@@ -53,6 +55,13 @@ class Consortium:
             parties.keygen(name, self.keys)
         self.job = parties.setup(self.scenario, keys=self.keys, servers=servers, out=folder / "job", **setup)
         self.names = [key.name for key in self.job.agents]
+
+    def copy(self, folder):
+        """With its own records and messages, and the same checked job."""
+        shutil.copytree(self.folder, folder)
+        twin = copy.copy(self)
+        twin.folder, twin.keys, twin.box, twin.notes = folder, folder / "keys", folder / "box", []
+        return twin
 
     def key(self, name):
         return self.keys / f"{name}.key"
