@@ -14,7 +14,7 @@ from dpblocks.analysis.results.reader import LogFile, by_point, check_derived
 from dpblocks.analysis.results.selection import Selection, step_span
 from dpblocks.analysis.results.summary import summarize
 from dpblocks.base.errors import InputError, suggest
-from dpblocks.base.files import check_destination
+from dpblocks.base.files import check_destination, require_suffix
 from dpblocks.runner.log.format import DESIGN, SIGNALS
 
 if TYPE_CHECKING:
@@ -64,6 +64,10 @@ class Log:
     def differences(self) -> pandas.DataFrame:
         """Each topology's metric less, and over, each other's, paired run by run."""
         return self._frame("differences", 2)
+
+    def draws(self) -> pandas.DataFrame:
+        """A row for each topology and draw of `run(draws=N)`: the true parameters, and the metric's `value`."""
+        return self._frame("draws", 2)
 
     def metrics(self, topology: str | None = None, *, at: Point = None) -> xarray.DataArray:
         """Each run's metric. It is NaN for a run that failed."""
@@ -145,11 +149,12 @@ class Log:
         steps: Steps = None,
         force: bool = False,
     ) -> Path:
-        """Write the table "summary" (the default), "differences" or "metrics"; or else a signal."""
+        """Write the table "summary" (the default), "differences", "metrics" or "draws"; or else a signal."""
         path, results = Path(out), self._study.select(topology, at)
         check_derived(path)
         if path.is_file() and path.suffix.lower() != ".csv":
             raise InputError(f"{path} exists, and only a .csv file may be replaced")
+        require_suffix(path, "a table", ".csv", ".txt")
         check_destination(path, force)
         if signal is not None and table is None:
             chosen = Selection(self._study, results, signal, None, tuple(channels), run, step_span(steps))

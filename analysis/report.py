@@ -1,7 +1,6 @@
 """One HTML page for a study. It has no script and refers to no other file, so it works offline."""
 
 import base64
-import html
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import resources
@@ -9,20 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from dpblocks.analysis.diagrams.drawing import Drawing
+from dpblocks.analysis.markup import escaped, table, tag
 from dpblocks.analysis.plots.aggregator import aggregators, with_memory
 from dpblocks.analysis.plots.kinds import plot
 from dpblocks.analysis.plots.metric import varied
 from dpblocks.analysis.results import findings, notes, recorded
-from dpblocks.analysis.results.findings import Points, PrintedTable
+from dpblocks.analysis.results.findings import Points
 from dpblocks.analysis.results.reader import LogFile, Result, check_derived, describe
 from dpblocks.analysis.results.selection import NothingToPlot, Selection
 from dpblocks.analysis.results.summary import Summary, summarize
 from dpblocks.base.digits import rounded_up, span
-from dpblocks.base.errors import InputError, visible
+from dpblocks.base.errors import InputError
 from dpblocks.base.files import write_all
 from dpblocks.runner.log.format import DESIGN
 
-MOST_ROWS = 200
 MOST_SPANS = 12
 MOST_CHARACTERS = 50_000  # of the scenario
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -54,21 +53,21 @@ def _page(study: LogFile, results: Sequence[Result]) -> Iterator[str]:
     yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
     yield f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">'
-    yield f"{_tag('title', f'{study.name}: a dpblocks report')}\n<style>\n{style}</style>\n</head>\n<body>"
-    yield _tag("h1", study.name) + _tag("p", study.description, "description")
+    yield f"{tag('title', f'{study.name}: a dpblocks report')}\n<style>\n{style}</style>\n</head>\n<body>"
+    yield tag("h1", study.name) + tag("p", study.description, "description")
     yield from _finding(study, results, points)
     links = [
-        f'<a href="#topology-{place}">{_text(one.result.name)}</a>' for place, one in enumerate(points[0])
+        f'<a href="#topology-{place}">{escaped(one.result.name)}</a>' for place, one in enumerate(points[0])
     ]
     yield f'<nav>{"".join(links)}<a href="#reproduce">To reproduce</a></nav>'
     if points[1:]:
-        yield _tag("p", f"The rest of this page is at {describe(points[0][0].result.settings)}.")
+        yield tag("p", f"The rest of this page is at {describe(points[0][0].result.settings)}.")
     remarks = notes.gathered(points, notes.remarks)
     for place, summary in enumerate(points[0]):
-        yield f'<h2 id="topology-{place}">{_text(summary.result.name)}</h2>'
+        yield f'<h2 id="topology-{place}">{escaped(summary.result.name)}</h2>'
         yield from _topology(study, summary)
         yield from (
-            _tag("p", f"Note: {note}", "quiet")
+            tag("p", f"Note: {note}", "quiet")
             for note in remarks.get(summary.result.name, ())
             if note not in summary.result.caveats
         )
@@ -80,17 +79,24 @@ def _finding(study: LogFile, results: Sequence[Result], points: Points) -> Itera
     yield _box("finding", findings.finding(points))
     if alarms := notes.gathered(points, notes.alarms):
         yield _box("alarms", [f"{name}: {note}" for name, own in alarms.items() for note in own[:MOST_SPANS]])
+    if study.left_out:
+        yield _box("alarms", [f"{name}: {note}" for name, note, _ in study.left_out[:MOST_SPANS]])
     scope = findings.scope(results)
-    yield _tag("p", f"{scope[0].upper()}{scope[1:]}.")
+    yield tag("p", f"{scope[0].upper()}{scope[1:]}.")
     for key in varied(results)[:3]:
         yield _figure(Selection(study, results, against=key), "sweep", f"The metric against {key}.")
-    yield _table(findings.metric_table(points))
-    yield _tag("p", recorded.GLOSSARY if results[0].is_recorded else _GLOSSARY, "quiet")
+    yield table(*findings.metric_table(points))
+    yield tag("p", recorded.GLOSSARY if results[0].is_recorded else _GLOSSARY, "quiet")
     chosen = Selection(study, results)
     yield _figure(chosen, "overview", recorded.CAPTION if results[0].is_recorded else _CAPTION)
     if (differences := findings.difference_table(points)).rows:
-        yield _tag("p", "The topologies meet the same plant noise, so they are compared run by run.")
-        yield _table(differences)
+        yield tag("p", "The topologies meet the same plant noise, so they are compared run by run.")
+        yield table(*differences)
+    if (target := findings.target_table(points)).rows:
+        yield tag("p", "Each topology was run at the value that meets the target.") + table(*target)
+    if (draws := findings.draws_table(points)).rows:
+        yield tag("h2", "If the model is wrong") + table(*draws)
+        yield _figure(chosen, "draws", "The frozen design's metric on each draw of the uncertain agents.")
 
 
 def _topology(study: LogFile, summary: Summary) -> Iterator[str]:
@@ -98,10 +104,10 @@ def _topology(study: LogFile, summary: Summary) -> Iterator[str]:
     chosen = Selection(study, [result])
     with result.reading():
         yield f'<div class="diagram">{Drawing({"": result.structure}).svg()}</div>'
-        yield _tag("h3", "Guarantee")
+        yield tag("h3", "Guarantee")
         yield from _guarantee(result)
     if design := _design(result):
-        yield _tag("h3", "Design") + _table(PrintedTable(list(design), [list(design.values())]))
+        yield tag("h3", "Design") + table(list(design), [list(design.values())])
     if arrays := aggregators(result):
         yield _figure(chosen, "D", "The aggregator D.")
         if any(min(result.shape(array)[-2:]) > 1 for array in arrays.values()):
@@ -109,29 +115,29 @@ def _topology(study: LogFile, summary: Summary) -> Iterator[str]:
     if with_memory(result):
         yield _figure(chosen, "frequency-response", "The frequency response of the first stage.")
     if result.signals():
-        yield _tag("h3", "Simulation")
+        yield tag("h3", "Simulation")
         yield _figure(chosen, "paths", "One run.")
     if result.runs > 1:
         yield _figure(chosen, "bands", "The mean and the standard deviation over the runs.")
     if summary.filters:
-        yield _tag("h3", "Innovations") + _table(findings.filter_table(summary))
+        yield tag("h3", "Innovations") + table(*findings.filter_table(summary))
 
 
 def _guarantee(result: Result) -> Iterator[str]:
     guarantee = result.guarantee
     if not guarantee["private"]:
-        yield _tag("p", "None: this topology is not private.")
+        yield tag("p", "None: this topology is not private.")
         return
     if guarantee["mu"] == 0:
-        yield _tag("p", "Nothing that it publishes depends on an agent's measurements.")
+        yield tag("p", "Nothing that it publishes depends on an agent's measurements.")
         return
-    yield _tag(
+    yield tag(
         "p",
         f"What it publishes is differentially private at {findings.promise(guarantee)} (Gaussian mu "
         f"{rounded_up(guarantee['mu']):g}). It hides {_HIDDEN[guarantee['adjacency']]}. "
         "This epsilon is the tightest at that delta, so it may be below the one asked for.",
     )
-    yield from (_tag("p", caveat) for caveat in result.caveats)
+    yield from (tag("p", caveat) for caveat in result.caveats)
     rows = [
         (
             block,
@@ -143,7 +149,7 @@ def _guarantee(result: Result) -> Iterator[str]:
         for agents in spans
     ]
     if len({row[3] for row in rows}) > 1:
-        yield _table(PrintedTable(("block", "from agent", "to", "mu", "epsilon"), rows), MOST_SPANS)
+        yield table(("block", "from agent", "to", "mu", "epsilon"), rows, MOST_SPANS)
 
 
 def _design(result: Result) -> dict[str, Any]:
@@ -161,20 +167,20 @@ def _design(result: Result) -> dict[str, Any]:
 def _reproduction(study: LogFile) -> Iterator[str]:
     yield '<h2 id="reproduce">To reproduce</h2>'
     if study.command:
-        yield _tag("pre", study.command, "command")
+        yield tag("pre", study.command, "command")
     elif study.source:
-        yield _tag("pre", shlex.join(["dpblocks", "run", study.source, *study.flags()]), "command")
+        yield tag("pre", shlex.join(["dpblocks", "run", study.source, *study.flags()]), "command")
     else:
-        yield _tag("p", "This study was built in Python. Its scenario, as far as text can give it, follows.")
+        yield tag("p", "This study was built in Python. Its scenario, as far as text can give it, follows.")
     if study.text:
         text = study.text[:MOST_CHARACTERS]
         text += "\n... The log holds the rest." * (text != study.text)
-        yield f"<details><summary>The scenario</summary>{_tag('pre', text)}</details>"
+        yield f"<details><summary>The scenario</summary>{tag('pre', text)}</details>"
     versions = ", ".join(f"{name} {version}" for name, version in study.versions.items())
-    yield _tag(
+    yield tag(
         "p", f"From {study.path.name}, with seed {study.results[0].seed}; run with {versions}.", "quiet"
     )
-    yield _tag("p", "A report is not a release: it shows the seed and private signals.", "quiet")
+    yield tag("p", "A report is not a release: it shows the seed and private signals.", "quiet")
 
 
 def _figure(chosen: Selection, kind: str, caption: str) -> str:
@@ -184,36 +190,8 @@ def _figure(chosen: Selection, kind: str, caption: str) -> str:
     except NothingToPlot:
         return ""
     source = f"data:image/svg+xml;base64,{base64.b64encode(picture).decode()}"
-    return f'<figure><img src="{source}" alt="{_text(caption)}">{_tag("figcaption", caption)}</figure>'
-
-
-def _table(table: PrintedTable, most: int = MOST_ROWS) -> str:
-    kinds = [
-        "" if any(isinstance(row[column], str) for row in table.rows) else "number"
-        for column in range(len(table.headers))
-    ]
-
-    def row(tag: str, cells: Sequence[Any]) -> str:
-        texts = (
-            "-" if cell is None else f"{cell:.7g}" if isinstance(cell, float) else cell for cell in cells
-        )
-        return f"<tr>{''.join(_tag(tag, text, kind) for text, kind in zip(texts, kinds, strict=True))}</tr>"
-
-    rows = [row("th", [header.replace("+/-", "±") for header in table.headers])]
-    rows += [row("td", cells) for cells in table.rows[:most]]
-    rest = _tag("p", f"The log holds {len(table.rows) - most:,} more.", "quiet") * (len(table.rows) > most)
-    return f'<div class="wide"><table>{"".join(rows)}</table></div>{rest}'
+    return f'<figure><img src="{source}" alt="{escaped(caption)}">{tag("figcaption", caption)}</figure>'
 
 
 def _box(kind: str, sentences: Iterable[str]) -> str:
-    return f'<div class="{kind}">{"".join(_tag("p", sentence) for sentence in sentences)}</div>'
-
-
-def _tag(name: str, content: object, kind: str = "") -> str:
-    attribute = f' class="{kind}"' * bool(kind)
-    return f"<{name}{attribute}>{_text(content)}</{name}>"
-
-
-def _text(content: object) -> str:
-    lines = str(content).replace("\r\n", "\n").expandtabs().split("\n")
-    return html.escape("\n".join(map(visible, lines)))
+    return f'<div class="{kind}">{"".join(tag("p", sentence) for sentence in sentences)}</div>'

@@ -8,6 +8,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dpblocks.base.display import Displayed as _Displayed
+
 if TYPE_CHECKING:
     from dpblocks.analysis.diagrams.drawing import draw as draw
     from dpblocks.analysis.log import open_log as open_log
@@ -57,6 +59,7 @@ if TYPE_CHECKING:
     from dpblocks.graphs.scenario.scenario import Scenario as Scenario
     from dpblocks.graphs.scenario.scenario import load as load
     from dpblocks.graphs.scenario.scenario import save as save
+    from dpblocks.graphs.scenario.target import meet_target as meet_target
     from dpblocks.graphs.topology.diagram import Diagram as Diagram
     from dpblocks.graphs.topology.subsystem import Subsystem as Subsystem
     from dpblocks.runner.audit.audit import audit as audit
@@ -96,11 +99,13 @@ _HOMES = {
     "graphs.compile.python_control": ["agents_from_control", "from_control", "to_control"],
     "graphs.topology.subsystem": ["Subsystem"],
     "graphs.scenario.scenario": ["Scenario", "load", "save"],
+    "graphs.scenario.target": ["meet_target"],
     "analysis.diagrams.drawing": ["draw"],
     "analysis.log": ["open_log"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = list(_HOME_OF)
+_Displayed.html_of = lambda subject: import_module("dpblocks.analysis.notebook").html_of(subject)
 
 
 def __getattr__(name: str) -> Any:

@@ -12,6 +12,7 @@ from pathlib import Path
 from dpblocks.base.errors import DpblocksError, InputError
 
 BUSY_SECONDS = 1.0  # for which a virus scanner or an indexer may hold a new file open, on Windows
+NEUTRAL_SUFFIXES = (".dat", ".log", ".out", ".part", ".tmp")
 CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EBADF, errno.EACCES)
 
 
@@ -105,3 +106,9 @@ def _flush(descriptor: int) -> None:
 
         with suppress(OSError):  # not every file system has it
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
+def require_suffix(path: Path, what: str, *suffixes: str) -> None:
+    """Refuse a name that promises another format. One such as `out`, `eps0.5` or `out.tmp` promises none."""
+    if path.suffix[1:2].isalpha() and path.suffix.lower() not in (*suffixes, *NEUTRAL_SUFFIXES):
+        raise InputError(f"{what} is written as {suffixes[0]}, not as {path.name!r}")

@@ -27,6 +27,20 @@ from dpblocks.design import control_problem, filtering_problem, optimal_aggregat
 
 PRIVACY = dp.Privacy(np.log(3), 0.05, "kappa")
 COMMAND = [sys.executable, "-m", "dpblocks"]
+UNCERTAIN = """
+privacy: {epsilon: 1, delta: 1e-5}
+parameters: {a: 1.05}
+uncertain: {a: {uniform: [0.8, 1.6]}}
+blocks:
+  plant:  {type: Agent, count: 10, A: a, B: 1, C: 1, W: 1, V: 1, rho: 1}
+  mix:    {type: Aggregator, D: ones}
+  noise:  {type: GaussianMechanism}
+  filter: {type: KalmanFilter}
+  lqr:    {type: LQRGain, Q: ones, R: 1}
+  out:    {type: Publish}
+wires: [plant.y -> mix -> noise -> filter -> lqr -> out -> plant.u, out -> filter.u]
+run: {steps: 40, burn_in: 20, runs: 50}
+"""
 
 
 class Measured(NamedTuple):
@@ -94,6 +108,20 @@ def by_command(*arguments):
         done = subprocess.run([*COMMAND, "design", *arguments, "--json"], check=True, capture_output=True)
         facts = json.loads(done.stdout)["topologies"]["two_stage"]
         return facts["predicted"], facts["gap"]
+
+    return work
+
+
+def on_uncertain(command, *flags):
+    """A whole command, on ten like agents whose pole is uncertain."""
+
+    def work():
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "uncertain.yaml").write_text(UNCERTAIN, encoding="utf-8")
+            arguments = [*COMMAND, command, "uncertain.yaml", *flags, "--json"]
+            done = subprocess.run(arguments, cwd=folder, check=True, capture_output=True)
+        facts = json.loads(done.stdout)["topologies"]["main"]
+        return facts["draws"]["median"] if "draws" in facts else facts["predicted"], None
 
     return work
 
@@ -285,7 +313,13 @@ def bundled():
             measure(f"dpblocks design {name} --solver {solver}", by_command, name, "--solver", solver, aim=5)
 
 
-CASES = {case.__name__: case for case in (small, thousand, large, unstable, horizon, million, bundled)}
+def draws():
+    one = measure("dpblocks design, an uncertain loop", on_uncertain, "design")
+    ratio = measure("dpblocks run --draws 1000", on_uncertain, "run", "--draws", "1000").seconds / one.seconds
+    print(f"  {ratio:.1f} times one design {verdict('under 20', ratio < 20)}")
+
+
+CASES = {case.__name__: case for case in (small, thousand, large, unstable, horizon, million, bundled, draws)}
 CASES |= {name: partial(family, name) for name in FAMILIES}
 
 if __name__ == "__main__":

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from dpblocks.analysis.results.comparison import Comparison
 
 MOST_SHOWN = 40  # rows of a comparison, and characters of a setting in it
-KINDS = "overview, metric, sweep, error, paths, bands, innovations, D, singular-values, frequency-response"
+KINDS = (
+    "overview, metric, sweep, error, paths, bands, innovations, draws, D, singular-values, frequency-response"
+)
 
 At = Annotated[
     list[str] | None,
@@ -38,22 +40,39 @@ def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None)
     with LogFile(Path(path)) as study:
         results = study.select(topologies, None)
         points = summarize(results)
+        left_out = [one for one in study.left_out if not topologies or one[0] in topologies]
         if as_json:
             rows = (
                 (one.result.settings, one.result.name, one.facts() | {"notes": notes.notes(one)})
                 for point in points
                 for one in point
             )
-            output.print_json(output.by_topology(rows))
+            document = output.by_topology(rows)
+            for name, note, case in left_out:
+                empty = {
+                    "settings": case["settings"],
+                    "predicted": None,
+                    "mean": None,
+                    "failure": case["failure"],
+                }
+                own = document["topologies"].setdefault(name, {})
+                if case["point"] is None:
+                    own |= empty | {"notes": [note]}
+                else:
+                    own.setdefault("points", []).insert(case["point"], empty | {"notes": [note]})
+            output.print_json(document)
             return
         output.print_table(*findings.metric_table(points), f"{study.name}: {findings.scope(results)}\n")
-        if (differences := findings.difference_table(points)).rows:
-            output.say()
-            output.print_table(*differences)
+        for table in (findings.target_table, findings.difference_table, findings.draws_table):
+            if (printed := table(points)).rows:
+                output.say()
+                output.print_table(*printed)
         output.say()
         for sentence in findings.finding(points):
             output.say(sentence)
         output.print_notes(notes.gathered(points))
+        for name, note, _ in left_out:
+            output.say(f"Note on {name}: {note}")
 
 
 def analyze(
@@ -126,7 +145,7 @@ def export(
     out: Annotated[Path, typer.Option(metavar="FILE.csv", help="The file to write.")],
     table: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="summary (the default), differences, or metrics by run."),
+        typer.Option(metavar="NAME", help="summary (the default), differences, draws, or metrics by run."),
     ] = None,
     topologies: options.Topologies = None,
     at: At = None,

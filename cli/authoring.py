@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from dpblocks.base.errors import InputError, suggest
+from dpblocks.base.files import require_suffix
 from dpblocks.cli import options, output
 
 
@@ -61,6 +62,7 @@ def new(
 ) -> None:
     """Write a short, commented scenario to start from, or one that publishes the total of a table."""
     path = path if path.suffix or path.is_dir() else path.with_suffix(".yaml")
+    require_suffix(path, "a scenario", ".yaml", ".yml", ".txt")
     needed = {"--time": time, "--epsilon": epsilon, "--delta": delta}
     if data is None:
         flags: dict[str, object] = needed | {

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from dpblocks.base.digits import span
-from dpblocks.base.errors import InputError
+from dpblocks.base.errors import DpblocksError, InputError
 from dpblocks.base.files import check_destination, replacing
 from dpblocks.cli import options, output, party
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dpblocks.design.solve import Options
     from dpblocks.graphs.compile.plan import Plan
     from dpblocks.graphs.scenario.scenario import Scenario
+    from dpblocks.graphs.scenario.target import Target
 
 MAX_JSON_ENTRIES = 1_000_000
 MAX_SHOWN = 12  # rows, columns or values of an array on a terminal
@@ -24,12 +25,13 @@ QUICK_BOUND_CHANNELS = 50  # up to here, comparing a user's own D with the optim
 
 
 class DesignRow(NamedTuple):
-    """A line of the table. A search for a target that finds nothing has facts, but no plan."""
+    """A line of the table. A point that fails, or a search that finds nothing, has facts but no plan."""
 
     point: Mapping[str, Any]
     name: str
     plan: Plan | None
     facts: dict[str, Any]
+    error: DpblocksError | None = None
 
 
 def check(
@@ -40,14 +42,19 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a scenario or a job, and state its privacy guarantee."""
+    from dpblocks.graphs.compile.compiler import compile_diagram
     from dpblocks.graphs.compile.plan_json import agent_facts, group_facts, guarantee_facts
 
     if party.is_job(source):
         party.check_job(Path(source), bool(topologies or settings or plugins), as_json)
         return
-    scenario = options.open_scenario(source, topologies, settings, plugins)
+    scenario = options.open_scenario(source, topologies, settings, plugins, checked=False)
+    failed, plans = scenario.check_points(), {}
     with output.design_options(repeats=True) as solving:
-        plans = {name: plan for _, name, plan in _planned([({}, scenario)], solving)}
+        for name, diagram in scenario.topologies.items():
+            plans[name] = compile_diagram(diagram, solving)
+            if plans[name].interrupted:
+                break
     facts: dict[str, dict[str, Any]] = {
         name: guarantee_facts(plan)
         | {"agents": agent_facts(plan), "groups": group_facts(plan), "notes": list(plan.notes)}
@@ -70,6 +77,10 @@ def check(
                 output.say(f"\nTrusted in {name}:\n  {one['trusted']}")
         output.print_notes({name: plan.notes for name, plan in plans.items()})
     _stop_if_interrupted(list(plans.values()))
+    for point, error in failed:
+        output.warn(f"The sweep fails{_at(point)}: {error}")
+    if failed:
+        raise typer.Exit(max(error.exit_status for _, error in failed))
 
 
 def design(
@@ -101,30 +112,22 @@ def design(
     target: Annotated[
         float | None, typer.Option(metavar="VALUE", help="The predicted metric to meet, by changing --vary.")
     ] = None,
-    vary: Annotated[
-        str | None,
-        typer.Option(metavar="KEY", help="The setting to search for --target: privacy.epsilon, n."),
-    ] = None,
+    vary: options.Vary = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
     """Compute the gains, the noise and D. Nothing is simulated."""
-    if (target is None) != (vary is None):
-        raise InputError(
-            "--target and --vary go together", cure="For example: --target 1.5 --vary privacy.epsilon"
-        )
-    scenario = options.open_scenario(source, topologies, settings, plugins, sweeps)
+    from dpblocks.graphs.scenario.target import Target
+
+    aim = Target.of(target, vary)
+    scenario = options.open_scenario(source, topologies, settings, plugins, sweeps, checked=False)
+    scenario.check_points()
+    options.refuse_settings(scenario, "uncertain", "'design' draws nothing", swept=sweeps is not None)
     options.refuse_settings(scenario, "run", "'design' simulates nothing", swept=sweeps is not None)
     options.refuse_settings(scenario, "data", "'design' reads no table", swept=sweeps is not None)
     _check_destinations(scenario, save, export, force)
     with output.design_options(solver, gap, max_rows, repeats=True) as solving:
-        if target is not None and vary is not None:
-            rows = _searched(scenario, vary, target, solving, bound)
-        else:
-            rows = [
-                DesignRow(point, name, plan, _design_facts(plan, solving, bound))
-                for point, name, plan in _planned(scenario.points(), solving)
-            ]
+        rows = _designed(scenario, aim, solving, bound)
         if margins:
             _add_margins(rows)
     plans = [(row.name, row.plan) for row in rows if row.plan]
@@ -137,45 +140,46 @@ def design(
     else:
         _print_designs(rows)
     _stop_if_interrupted([plan for _, plan in plans])
+    output.stop_if_refused(row.error for row in rows if row.error)
 
 
-def _searched(scenario: Scenario, key: str, target: float, solving: Options, bound: bool) -> list[DesignRow]:
-    """Each topology at the value of a setting that meets the target. It is an error if none meets it."""
-    from dpblocks.graphs.scenario.overrides import path_of
-    from dpblocks.graphs.scenario.target import meet_target
+def _designed(scenario: Scenario, target: Target | None, solving: Options, bound: bool) -> list[DesignRow]:
+    """Each topology at each point, and at the value that meets any target. It is an error if none meets it."""
+    from dpblocks.graphs.compile.compiler import compile_diagram
+    from dpblocks.graphs.scenario.points import Case, attempted
+    from dpblocks.graphs.scenario.target import Found, search
 
-    tree, rows = scenario.document.tree, []
-    if path_of(key, tree) in [path_of(swept, tree) for swept in scenario.sweep]:
-        raise InputError(
-            f"{key} is swept, so it cannot be varied too", cure=f"Fix its start with --set {key}=VALUE."
-        )
-    for settings, point in scenario.points():
-        for name in point.topologies:
-            found = meet_target(point, name, key, target, solving)
-            facts = (
-                _design_facts(found.plan, solving, bound) if found.plan else {"predicted": None, "notes": []}
-            )
-            facts["notes"] += [found.note] * bool(found.note)
-            rows.append(
-                DesignRow(settings, name, found.plan, {"settings": {**settings, key: found.value}, **facts})
-            )
-    if not any(row.plan for row in rows):
-        reasons = dict.fromkeys(f"{row.name}: {row.facts['notes'][-1]}" for row in rows)
-        raise InputError(f"the target {target:g} is not met", detail="\n".join(reasons))
+    def row(case: Case, found: Found, error: DpblocksError | None = None) -> DesignRow:
+        facts = _design_facts(found.plan, solving, bound) if found.plan else {"predicted": None, "notes": []}
+        facts["notes"] += [found.note] * bool(found.note)
+        facts |= {"failure": str(error)} if error else {}
+        if target:
+            facts = {"settings": {**case.settings, target.key: found.value}, **facts}
+        return DesignRow(case.settings, case.name, found.plan, facts, error)
+
+    def designed(case: Case) -> DesignRow:
+        if target:
+            return row(case, search(case.scenario, case.name, target, solving))
+        return row(case, Found(None, compile_diagram(case.scenario.topologies[case.name], solving)))
+
+    if target:
+        target.check(scenario)
+    rows = []
+    for case, done in attempted(scenario, designed):
+        if isinstance(done, DpblocksError):
+            rows.append(row(case, Found(None, None, f"There is no design{_at(case.settings)}: {done}"), done))
+            continue
+        rows.append(done)
+        if done.plan and done.plan.interrupted:
+            break
+    if target and not any(one.plan for one in rows):
+        output.stop_if_refused(one.error for one in rows if one.error)
+        raise target.unmet((one.name, one.facts["notes"][-1]) for one in rows)
     return rows
 
 
-def _planned(
-    points: Sequence[tuple[Mapping[str, Any], Scenario]], solving: Options
-) -> Iterator[tuple[Mapping[str, Any], str, Plan]]:
-    from dpblocks.graphs.compile.compiler import compile_diagram
-
-    for settings, scenario in points:
-        for name, diagram in scenario.topologies.items():
-            plan = compile_diagram(diagram, solving)
-            yield settings, name, plan
-            if plan.interrupted:
-                return
+def _at(settings: Mapping[str, Any]) -> str:
+    return f" at {', '.join(f'{key} = {value}' for key, value in settings.items())}"
 
 
 def _stop_if_interrupted(plans: Sequence[Plan]) -> None:

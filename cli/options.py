@@ -40,6 +40,9 @@ Plugins = Annotated[
 ]
 Solver = Annotated[SolverName, typer.Option(help="How to find an optimal D.")]
 Gap = Annotated[float | None, typer.Option(metavar="G", help="The relative gap to prove. [default: 1e-4]")]
+Vary = Annotated[
+    str | None, typer.Option(metavar="KEY", help="The setting to search for --target: privacy.epsilon, n.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing output file.")]
 # Pictures replace earlier ones anyway, but a script that passes --force to every command should work.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from dpblocks.base.errors import visible
+from dpblocks.base.errors import DpblocksError, PrivacyError, visible
 from dpblocks.base.json_text import json_text
 
 if TYPE_CHECKING:
@@ -136,6 +136,13 @@ def design_options(
             show(None, str(state))
 
         yield Options(solver=str(solver), gap=gap, max_rows=max_rows, progress=report)
+
+
+def stop_if_refused(errors: Iterable[DpblocksError]) -> None:
+    """Once the rest of a sweep is shown, end with the error of a point that would break the privacy promise."""
+    for error in errors:
+        if isinstance(error, PrivacyError):
+            raise error
 
 
 def by_topology(rows: Iterable[tuple[Mapping[str, Any], str, Mapping[str, Any]]]) -> dict[str, Any]:

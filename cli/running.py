@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from dpblocks.base.errors import DpblocksError
 from dpblocks.cli import options, output
 
 Count = int | None
@@ -38,6 +39,13 @@ def run(
     data: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take the measurements from a recorded table.")
     ] = None,
+    draws: Annotated[
+        Count, typer.Option(metavar="N", help="Also score the design on N draws of the 'uncertain' agents.")
+    ] = None,
+    target: Annotated[
+        float | None, typer.Option(metavar="VALUE", help="The simulated metric to meet, by changing --vary.")
+    ] = None,
+    vary: options.Vary = None,
     workers: Annotated[Count, typer.Option(metavar="N", help="The most cores to use. [default: all]")] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask cluster.")
@@ -55,6 +63,7 @@ def run(
     """Simulate many runs, write a log, and hold the mean against the prediction."""
     from dpblocks.cli.analyzing import show_summary
     from dpblocks.cli.releasing import run_on_table
+    from dpblocks.graphs.scenario.target import Target
     from dpblocks.runner.monte_carlo.request import Request
     from dpblocks.runner.monte_carlo.study import conduct, with_run_settings
 
@@ -62,11 +71,18 @@ def run(
     given |= {"log_every": log_every, "compress": compress or None, "precision": precision}
     scenario = options.open_scenario(source, topologies, settings, plugins, sweeps, checked=False)
     scenario = with_run_settings(scenario, given, output.warn)
-    scenario.check()
+    scenario.check_points()
+    if draws is None:
+        options.refuse_settings(scenario, "uncertain", "there is no --draws", swept=sweeps is not None)
+    errors: list[DpblocksError] = []
     request = Request(out, workers, scheduler, resume, force, replay, data=data, tell=output.warn)
+    request = replace(
+        request, draws=draws, target=Target.of(target, vary), spare=lambda _, error: errors.append(error)
+    )
     if data is not None:
         with output.design_options(solver, gap) as solving:
             run_on_table(scenario, data, replace(request, solving=solving), as_json)
+        output.stop_if_refused(errors)
         return
     options.refuse_settings(scenario, "data", "there is no --data")
     try:
@@ -77,6 +93,7 @@ def run(
         raise typer.Exit(output.INTERRUPTED) from None
     show_summary(path, as_json)
     output.warn(f"The log is {path}.")
+    output.stop_if_refused(errors)
     _stop_if_runs_failed(path)
 
 

@@ -172,6 +172,7 @@ def test_python_loads_nothing_else_for_the_checker():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     own = {name.removeprefix("dpblocks.") for name in loaded if name.startswith("dpblocks.")}
+    own -= {"base.display"}  # which the top-level package loads
     assert {name for name in own if not (ROOT / name.replace(".", "/")).is_dir()} == loaded_by(*CHECKER)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from dpblocks.analysis.plots import aggregator, canvas, metric, time_series
+from dpblocks.analysis.plots import aggregator, canvas, draws, metric, time_series
 from dpblocks.analysis.plots.aggregator import frequency_response
 from dpblocks.analysis.plots.canvas import Picture
 from dpblocks.analysis.results.reader import by_point, describe
@@ -18,6 +18,7 @@ KINDS: Mapping[str, tuple[Callable[[Selection], Picture], tuple[str, ...]]] = {
     "paths": (time_series.paths, ("signal", "truth", "channels", "run", "steps")),
     "bands": (time_series.bands, ("signal", "truth", "channels", "steps")),
     "innovations": (metric.innovations, ()),
+    "draws": (draws.draws, ()),
     "D": (aggregator.heat_map, ("steps",)),
     "singular-values": (aggregator.singular_values, ("steps",)),
     "frequency-response": (frequency_response, ()),
@@ -52,4 +53,8 @@ def _usual_kind(chosen: Selection, given: list[str]) -> str:
         return "sweep"
     if set(given) - {"steps"} or not any(result.metric for result in chosen.results):
         return "paths"
-    return "sweep" if len(by_point(chosen.results)) > 1 and not given else "overview"
+    if given:
+        return "overview"
+    if len(by_point(chosen.results)) > 1:
+        return "sweep"
+    return "draws" if any(result.draws for result in chosen.results) else "overview"

@@ -13,11 +13,11 @@ from dpblocks.analysis.results.reader import LogFile, Result, blocks, setting_te
 from dpblocks.base.errors import InputError, suggest
 from dpblocks.graphs.scenario.overrides import path_of
 from dpblocks.graphs.scenario.yaml_document import parse
-from dpblocks.runner.log.format import DESIGN, METRICS, SIGNALS
+from dpblocks.runner.log.format import DESIGN, DRAWS, METRICS, SIGNALS
 from dpblocks.theory.arrays import Array, Mask
 
 RTOL, ATOL = 1e-9, 1e-12
-_AXES = {SIGNALS: ("run", "step", "channel"), METRICS: ("run",), DESIGN: ("channel",)}
+_AXES = {SIGNALS: ("run", "step", "channel"), METRICS: ("run",), DESIGN: ("channel",), DRAWS: ("draw",)}
 
 
 class SettingChange(NamedTuple):
@@ -125,7 +125,7 @@ def _compare_results(first: Result, second: Result, tolerance: Tolerance, found:
 
 def _arrays(result: Result) -> list[str]:
     named = [f"{folder}/{name}" for folder in (METRICS, SIGNALS) for name in result.members(folder)]
-    return named + [name for name in [f"{DESIGN}/sigma"] if result.has(name)]
+    return named + [name for name in (f"{DESIGN}/sigma", f"{DRAWS}/metric") if result.has(name)]
 
 
 def _compare_arrays(

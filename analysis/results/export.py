@@ -9,6 +9,7 @@ from dpblocks.analysis.results.reader import Result, blocks
 from dpblocks.analysis.results.selection import Selection
 from dpblocks.analysis.results.summary import summarize
 from dpblocks.base.csv_text import escape_formulas
+from dpblocks.base.errors import InputError
 from dpblocks.base.files import replacing
 
 HeadedRows: TypeAlias = tuple[Sequence[str], Iterable[Sequence[Any]]]  # under their headers
@@ -23,10 +24,14 @@ _DIFFERENCE = ("mean", "stderr", "low", "high", "p_value", "ratio", "ratio_low",
 
 
 def summary_table(results: Sequence[Result]) -> HeadedRows:
+    """A study with a target or with draws has further columns for them."""
+    keys: list[str] = [*_SUMMARY]
+    keys += ["target_value", "target_low", "target_high"] * any(result.target for result in results)
+    keys += ["draws_unstable", "draws_q05", "draws_median", "draws_q95"] * any(one.draws for one in results)
     rows = [
-        (*_place(one.result), *_cells(one.facts(), _SUMMARY)) for point in summarize(results) for one in point
+        (*_place(one.result), *_cells(one.facts(), keys)) for point in summarize(results) for one in point
     ]
-    return _headers(results[0], _SUMMARY), rows
+    return _headers(results[0], keys), rows
 
 
 def difference_table(results: Sequence[Result]) -> HeadedRows:
@@ -52,7 +57,26 @@ def metric_table(results: Sequence[Result]) -> HeadedRows:
     return _headers(results[0], ("run", "metric", "value")), rows()
 
 
-TABLES = {"summary": summary_table, "differences": difference_table, "metrics": metric_table}
+def draws_table(results: Sequence[Result]) -> HeadedRows:
+    """Each draw's parameters and metric. The former are headed `true NAME`, apart from any swept setting."""
+    drawn = {result: result.drawn() for result in results if result.draws}
+    if not drawn:
+        raise InputError(f"{results[0].path} holds no draws", cure="Repeat its study with --draws.")
+    names = list(dict.fromkeys(name for parameters, _ in drawn.values() for name in parameters))
+    rows = (
+        (*_place(result), draw, *(float(own[name][draw]) if name in own else None for name in names), value)
+        for result, (own, metrics) in drawn.items()
+        for draw, value in enumerate(metrics.tolist())
+    )
+    return _headers(results[0], ("draw", *(f"true {name}" for name in names), "value")), rows
+
+
+TABLES = {
+    "summary": summary_table,
+    "differences": difference_table,
+    "metrics": metric_table,
+    "draws": draws_table,
+}
 
 
 def signal_rows(chosen: Selection, signal: str) -> HeadedRows:
@@ -98,9 +122,11 @@ def _place(result: Result) -> list[Any]:
 
 
 def _cells(facts: dict[str, Any], keys: Sequence[str]) -> list[Any]:
-    for prefix in ("", "ratio_"):
+    for part in ("target", "draws"):
+        facts |= {f"{part}_{key}": value for key, value in facts.get(part, {}).items()}
+    for prefix in ("", "ratio_", "target_"):
         facts[f"{prefix}low"], facts[f"{prefix}high"] = facts.get(f"{prefix}interval") or (None, None)
-    return [facts[key] for key in keys]
+    return [facts.get(key) for key in keys]
 
 
 def _shifted(part: slice, offset: int) -> slice:

@@ -103,6 +103,38 @@ def difference_table(points: Points) -> PrintedTable:
     )
 
 
+def target_table(points: Points) -> PrintedTable:
+    """The value that meets the target of `run --target`. It has no rows for any other study."""
+    found = [(one.result, one.result.target) for point in points for one in point if one.result.target]
+    rows = [
+        (
+            *result.setting_cells,
+            result.name,
+            target["metric"],
+            target["value"],
+            *map(digits, target["interval"]),
+        )
+        for result, target in found
+    ]
+    key = found[0][1]["key"] if found else ""
+    headers = ("topology", "target", f"is met at {key}", f"{CONFIDENCE:.0%} interval from", "to")
+    return PrintedTable((*points[0][0].result.settings, *headers), rows)
+
+
+def draws_table(points: Points) -> PrintedTable:
+    """The figures of `run --draws`. It has no rows for any other study."""
+
+    def row(result: Result, draws: Mapping[str, Any]) -> Sequence[Any]:
+        share = draws["unstable"]
+        empty = None if share is None else np.inf  # JSON holds an infinite quantile as null
+        quantiles = (empty if draws[key] is None else digits(draws[key]) for key in ("q05", "median", "q95"))
+        return *result.setting_cells, result.name, draws["count"], draws["method"], digits(share), *quantiles
+
+    rows = [row(one.result, one.result.draws) for point in points for one in point if one.result.draws]
+    headers = ("topology", "draws", "scored by", "share unstable", "5%", "median", "95%")
+    return PrintedTable((*points[0][0].result.settings, *headers), rows)
+
+
 def filter_table(summary: Summary) -> PrintedTable:
     rows = [
         (
@@ -133,7 +165,7 @@ def finding(points: Points) -> list[str]:
             if (one.result.name, other.result.name) == (best, name) and name in one.differences
         ]
         if pairs and pairs[0][0].result.guarantee["private"] == pairs[0][1].result.guarantee["private"]:
-            level = (1 - CONFIDENCE) / len(list(combinations(points[0], 2)))
+            level = (1 - CONFIDENCE) / len(list(combinations(max(points, key=len), 2)))
             contest = _contest(*pairs[0], level) if len(points) == 1 else _contests(pairs, level)
             sentences.append(contest + _unequal_promises(pairs))
     if not sentences and best:

@@ -41,6 +41,8 @@ class Result:
         self.caveats = [str(caveat) for caveat in self.facts["guarantee"].get("caveats", ())]
         self.sample_time = float(self.facts.get("sample_time", 1))
         self.time_unit = str(self.facts.get("time_unit", ""))
+        self.draws: dict[str, Any] | None = self.facts.get("draws")
+        self.target: dict[str, Any] | None = self.facts.get("target")
         self.structure: dict[str, Any] = self.facts["structure"]
         self.agents: int = sum(block.get("agents", 0) for block in self.structure["blocks"])
 
@@ -98,6 +100,12 @@ class Result:
         """Each run's metric."""
         return self.read(f"{names.METRICS}/{self.metric}") if self.metric else None
 
+    def drawn(self) -> tuple[dict[str, Array], Array]:
+        """Each draw's parameters, and its metric."""
+        folder = f"{names.DRAWS}/parameters"
+        parameters = {name: self.read(f"{folder}/{name}") for name in self.members(folder)}
+        return parameters, self.read(f"{names.DRAWS}/metric")
+
     def run_numbers(self) -> range:
         return self.axis(f"{names.FAILURES}/cause", 0)
 
@@ -139,6 +147,10 @@ class LogFile:
                 self.command = str(self.file.attrs["command"])
                 self.versions: dict[str, str] = dict(json.loads(self.file.attrs["versions"]))
                 self.topologies = list(dict.fromkeys(result.name for result in self.results))
+                self.left_out = [
+                    (str(case["topology"]), names.why_left_out(case), case)
+                    for case in names.left_out(self.file)
+                ]
                 self.swept = list(self.results[0].settings)
         except InputError:
             self.file.close()

@@ -110,7 +110,11 @@ class Summary:
             "noisy_sum_error": result.facts.get("noisy_sum_error"),
             "coverage": self.coverage and self.coverage.mean,
         }
+        asked: dict[str, Any] = {"draws": result.draws} if result.draws else {}
+        if target := result.target:
+            asked |= {"settings": {**result.settings, target["key"]: target["value"]}, "target": target}
         return {
+            **asked,
             "metric": result.metric,
             "predicted": result.predicted,
             "expected": self.expected,

@@ -16,7 +16,7 @@ from dpblocks.graphs.compile.compiler import plan
 from dpblocks.graphs.compile.linear_part import minimal_part
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.program.program import Program
-from dpblocks.graphs.program.stability import controls, growth
+from dpblocks.graphs.program.stability import controls, is_unstable
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.systems.margins import ClosedLoop, InputMargins
@@ -93,7 +93,7 @@ def _margins(program: Program) -> Margins:
     if loop.D.used_columns().any():
         raise InputError("the agents pass on their input within a step")
     closed = replace(loop, A=loop.A + loop.B @ loop.C, C=-loop.C)
-    if growth(program).reaches:
+    if is_unstable(program):
         raise InputError("the loop is unstable as it is")
     part = minimal_part(closed, np.zeros(sum(map(program.width, view.variables(STATE)))))
     if not part.A.size:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dpblocks.base.display import Displayed
 from dpblocks.blocks.block import KNOWN, STATE
 from dpblocks.blocks.channels import Channels, unfold
 from dpblocks.blocks.estimator import Estimator
@@ -49,7 +50,7 @@ class Signal:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(Displayed):
     """`metric` is "mse", "cost", "score" or None. `predicted` is its steady-state value, or its mean over the horizon.
 
     `lower_bound` is proven for every choice of the optimal aggregators. Whatever is not established is None,

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from dpblocks.base.metrics import Metric
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Initial, Known
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.moment import joined_initial, side_by_side
 from dpblocks.graphs.program.interconnect import Form, Network, View, at_step, combine
 from dpblocks.theory.arrays import Array
-from dpblocks.theory.linalg.operators import System
-from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step
+from dpblocks.theory.linalg.operators import Operator, System
+from dpblocks.theory.systems.lifting import lifted
+from dpblocks.theory.systems.output_variance import Forcing, mean_square_by_step, steady_mean_square
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,17 @@ class Scoring:
             outputs, view.variables(KNOWN)
         )
 
+    def steady_mean(self, view: View, final: Array | None) -> float | None:
+        """The limit of the residual's mean square from rest, with the known signals at their `final` values.
+
+        That of a periodic diagram is the mean over a period. See `steady_mean_square` for inf and None.
+        """
+        steps = view.steps(None, *(len(rows.steps) for rows in self.residual))
+        random, driven = map(_over_a_period, zip(*(self.systems(view, step) for step in steps), strict=True))
+        held = np.tile(np.zeros(0) if final is None else final, (1, len(steps)))
+        value = steady_mean_square(random, driven.B.apply(held)[0], driven.D.apply(held)[0])
+        return None if value is None else value / len(steps)
+
     def mean_by_step(
         self, view: View, steps: int, initial: Callable[[str], Initial], known: Callable[[str], Known | None]
     ) -> Array:
@@ -56,3 +70,10 @@ class Scoring:
         )
         mean, factor = joined_initial([initial(port.block) for port in view.variables(STATE)])
         return mean_square_by_step(random, mean, factor, steps, forcing)
+
+
+def _over_a_period(systems: Sequence[System]) -> System:
+    if len(systems) == 1:
+        return systems[0]
+    A, B, C, D = (np.stack([getattr(one, key).dense() for one in systems])[None] for key in "ABCD")
+    return System(*(Operator.of(stack[0]) for stack in lifted(A, B, C, D, len(systems))))

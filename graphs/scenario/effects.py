@@ -105,7 +105,7 @@ class _Usage:
             for key, value in block.items()
             if not _is_replaced(block, key)
         ]
-        values += [self.tree.get(key) for key in ("horizon", "sample_time", "run", "sweep")]
+        values += [self.tree.get(key) for key in ("horizon", "sample_time", "run", "sweep", "uncertain")]
         values += [
             (self.tree.get("data") or {}).get("limits"),
             *(one.get("parameters") for one in self.subsystems.values()),

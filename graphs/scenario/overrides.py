@@ -11,7 +11,7 @@ from dpblocks.graphs.scenario.schema import PRIVACY, RUN
 from dpblocks.graphs.scenario.yaml_document import Document, parse
 
 MAX_POINTS = 10_000
-_SECTIONS = ("parameters", "privacy", "run", "data", "blocks", "topologies", "subsystems")
+_SECTIONS = ("parameters", "uncertain", "privacy", "run", "data", "blocks", "topologies", "subsystems")
 
 
 def read_value(key: str, value: Any) -> Any:

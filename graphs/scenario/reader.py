@@ -19,6 +19,7 @@ from dpblocks.graphs.scenario.block_reader import BlockReader
 from dpblocks.graphs.scenario.person_rho import require_person_covered, with_person_rho, with_rho
 from dpblocks.graphs.scenario.plugins import BlockType
 from dpblocks.graphs.scenario.run_settings import RunSettings, read_run_settings
+from dpblocks.graphs.scenario.uncertain import Distribution, read_uncertain
 from dpblocks.graphs.scenario.validation import MAX_ERRORS, Sections
 from dpblocks.graphs.scenario.yaml_document import Document
 from dpblocks.graphs.topology.chains import check_name
@@ -41,6 +42,7 @@ class Contents:
     run: RunSettings
     sweep: Mapping[str, tuple[Any, ...]]
     data: DataFormat | None
+    uncertain: Mapping[str, Distribution]
 
 
 def read_contents(
@@ -86,6 +88,7 @@ def read_contents(
         read_run_settings(sections, top.get("run"), parameters, horizon, signals, settings),
         _sweep(sections, top.get("sweep")),
         data,
+        read_uncertain(sections, top.get("uncertain"), parameters),
     )
     _check_layout(sections, top.get("layout"))
     if sections.errors:

@@ -11,8 +11,8 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from dpblocks.base.errors import InputError, PrivacyError, quote, raise_together, suggest
-from dpblocks.base.files import write_all
+from dpblocks.base.errors import DpblocksError, InputError, PrivacyError, quote, raise_together, suggest
+from dpblocks.base.files import require_suffix, write_all
 from dpblocks.blocks.parameters.expressions import number
 from dpblocks.graphs.compile.compiler import examine
 from dpblocks.graphs.compile.leaks import refuse_leaks
@@ -21,8 +21,9 @@ from dpblocks.graphs.scenario import overrides as dotted
 from dpblocks.graphs.scenario.effects import require_effect
 from dpblocks.graphs.scenario.includes import MAX_TEXT_BYTES, Sources, locate, read_bytes, read_document
 from dpblocks.graphs.scenario.plugins import BlockType, Plugin, plugin_types
-from dpblocks.graphs.scenario.reader import Contents, mistakes, read_contents
+from dpblocks.graphs.scenario.reader import Contents, mistakes, read_contents, read_parameters
 from dpblocks.graphs.scenario.run_settings import RunSettings
+from dpblocks.graphs.scenario.validation import Sections
 from dpblocks.graphs.scenario.writer import restricted, text_of, tree_of
 from dpblocks.graphs.scenario.yaml_document import Document
 from dpblocks.graphs.topology.diagram import Diagram
@@ -159,12 +160,31 @@ class Scenario:
         """The grid of the sweep: each point's values, and its scenario. The last setting varies fastest."""
         return self._points
 
+    def parameters_with(self, values: Mapping[str, float]) -> dict[str, float]:
+        """The parameters, if some had these values. Those that are written in terms of them follow."""
+        sections = Sections(self.document)
+        parameters = read_parameters(sections, {**self.document.tree["parameters"], **values})
+        raise_together(sections.errors)
+        return parameters
+
     def check(self) -> None:
         """Raise the first leak; or else, together, the mistakes that can be found without designing anything."""
         for _, point in self.points():
             refuse_leaks(point.topologies.values())
             found = mistakes(point.topologies, screen) or mistakes(point.topologies, examine)
             raise_together([error for error in found if isinstance(error, PrivacyError)][:1] or found)
+
+    def check_points(self) -> list[tuple[Mapping[str, Any], DpblocksError]]:
+        """The points of the sweep that fail `check`, with their errors. If all of them fail, it raises."""
+        failed = []
+        for settings, point in self.points():
+            try:
+                point.check()
+            except DpblocksError as error:
+                failed.append((settings, error))
+        if len(failed) == len(self.points()):
+            raise max((error for _, error in failed), key=lambda error: isinstance(error, PrivacyError))
+        return failed
 
     @cached_property
     def _points(self) -> list[tuple[Mapping[str, Any], Scenario]]:
@@ -211,6 +231,7 @@ def load(
 def save(study: Study, path: str | os.PathLike[str], *, force: bool = False) -> None:
     """Write a scenario, a diagram, or diagrams by name, as a scenario file. Large arrays go in files beside it."""
     scenario, path = Scenario.of(study), Path(path)
+    require_suffix(path, "a scenario", ".yaml", ".yml", ".txt")
     tree = scenario.document.tree
     if scenario.chosen:
         tree = restricted(tree, scenario.topologies)

@@ -15,6 +15,7 @@ Schema: TypeAlias = dict[str, Any]
 _NUMBER = {"type": ["number", "string"]}
 _TEXTS = {"type": ["string", "array", "null"], "items": {"type": "string"}}
 _POINT = {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2}
+_PAIR = _POINT | {"items": _NUMBER}
 _FLAG = {"type": "boolean"}
 _MATRIX = {"$ref": "#/$defs/matrix"}
 _BLOCKS = {"type": "object", "additionalProperties": {"$ref": "#/$defs/block"}}
@@ -69,6 +70,10 @@ SCENARIO = {
     "description": _DESCRIPTION,
     "privacy": _key(_section(PRIVACY, "epsilon", "delta"), "The guarantee to keep for every agent."),
     "parameters": _key({"type": "object", "additionalProperties": _NUMBER}, "Numbers for expressions."),
+    "uncertain": _key(
+        {"type": "object", "additionalProperties": _section({"uniform": _PAIR, "normal": _PAIR})},
+        "How parameters of the true agents may differ: {uniform: [low, high]} or {normal: [mean, sd]}.",
+    ),
     "horizon": _key(_NUMBER, "The last step of a finite-horizon problem. Without it, steady state."),
     "sample_time": _key(_NUMBER, "The length of a step, in the time unit. By default, 1."),
     "time_unit": _key({"type": "string"}, "A label for time in plots, such as 's' or 'min'."),

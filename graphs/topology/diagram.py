@@ -10,6 +10,7 @@ from numbers import Integral, Real
 
 import networkx as nx
 
+from dpblocks.base.display import Displayed
 from dpblocks.base.errors import InputError, KeyPath, Place, quote
 from dpblocks.blocks.block import Block
 from dpblocks.blocks.parameters.matrices import Scope
@@ -44,7 +45,7 @@ def check_time_unit(unit: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Diagram:
+class Diagram(Displayed):
     """One topology. It is immutable: each method returns a new diagram.
 
     A block that no wire touches is not part of it. `places` maps paths such as ("blocks", "plant", "A") and

@@ -2,8 +2,9 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -23,7 +24,7 @@ NOT_FINITE, ROUNDING, RUNAWAY = 1, 2, 3  # what went wrong in a run; 0 if nothin
 RUNAWAY_GROWTH = 1e8  # of the loss, from which a run counts as RUNAWAY
 # The datasets under FAILURES: each one's type, and its value for a sound run.
 FAILURE_FIELDS = {"cause": ("int8", 0), "step": ("int64", -1), "block": ("int32", -1)}
-AGENT_MU, SCORES = "mu", "scores"
+AGENT_MU, SCORES, DRAWS = "mu", "scores", "draws"
 FOUND = (SIGNALS, METRICS, BY_STEP, TRACES, INNOVATIONS, FAILURES)  # the groups that a study fills
 EXPECTED = f"{BY_STEP}/loss_expected"
 LAGS = 4  # of the innovations
@@ -70,6 +71,16 @@ def topology_groups(file: h5py.File) -> Iterator[tuple[str, h5py.Group]]:
     points = [file[POINTS][str(index)] for index in range(len(file[POINTS]))] if POINTS in file else [file]
     for point in points:
         yield from sorted(point[TOPOLOGIES].items(), key=lambda item: item[1].attrs["order"])
+
+
+def left_out(file: h5py.File) -> list[dict[str, Any]]:
+    """The cases that could not be designed, or met no target: each one's topology, point, settings and failure."""
+    return list(json.loads(file[SCENARIO][FACTS][()]).get("left_out", ()))
+
+
+def why_left_out(case: Mapping[str, Any]) -> str:
+    where = ", ".join(f"{key} = {value}" for key, value in case["settings"].items() if value is not None)
+    return f"There is no result{f' at {where}' * bool(where)}: {case['failure']}"
 
 
 def has_failed(causes: Array) -> Mask:

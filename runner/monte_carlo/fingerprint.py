@@ -22,6 +22,7 @@ def fingerprint(entries: Sequence[StudyEntry]) -> str:
         job, program, guarantee = entry.job, entry.job.program, entry.plan.guarantee
         facts = (
             (entry.path, entry.settings, guarantee.private, guarantee.mu, guarantee.delta),
+            (entry.facts, entry.draws and entry.draws.parameters),
             (job.settings, job.signals, job.wanted, job.identity),
             (program.wiring.drivers, program.residual, program.traces),
             # A linear block is its matrices, however they were written.

@@ -28,13 +28,18 @@ BARE_AXIS = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 
 
 def lay_out(
-    path: Path, scenario: Scenario, entries: Sequence[StudyEntry], fingerprint: str, command: str
+    path: Path,
+    scenario: Scenario,
+    entries: Sequence[StudyEntry],
+    left_out: Sequence[Mapping[str, Any]],
+    fingerprint: str,
+    command: str,
 ) -> None:
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(format=names.FORMAT, format_version=names.FORMAT_VERSION, seed=scenario.run.seed)
         file.attrs.update(versions=_json(_versions()), command=_storable(command), fingerprint=fingerprint)
         file[names.FINISHED] = np.uint8(0)
-        _write_scenario(file.create_group(names.SCENARIO), scenario)
+        _write_scenario(file.create_group(names.SCENARIO), scenario, left_out)
         for entry in entries:
             _lay_out_topology(file.create_group(entry.path), entry)
 
@@ -49,13 +54,14 @@ def size_of(entry: StudyEntry) -> int:
     return len(job.logged_runs) * len(job.logged_steps) * channels + 8 * always + 100_000
 
 
-def _write_scenario(group: h5py.Group, scenario: Scenario) -> None:
+def _write_scenario(group: h5py.Group, scenario: Scenario, left_out: Sequence[Mapping[str, Any]]) -> None:
     group["text"] = _storable(scenario.text)
     plugins = {}
     for plugin in scenario.plugins:
         with suppress(OSError):
             plugins[str(plugin)] = plugin.read_bytes()
     facts = {key: getattr(scenario, key) for key in ("name", "description", "source", "settings", "sweep")}
+    facts |= {"left_out": left_out} if left_out else {}
     group[names.FACTS] = _json(facts | {"files": list(scenario.files), "plugins": list(plugins)})
     axes = _Axes(group, ())
     for kind, contents in (("files", scenario.files), ("plugins", plugins)):
@@ -78,12 +84,22 @@ def _lay_out_topology(group: h5py.Group, entry: StudyEntry) -> None:
         "agents": plan_json.agent_facts(plan, MAX_SPANS),
         "structure": plan_json.structure(plan),
         **job.facts,
+        **entry.facts,
     }
     group[names.FACTS] = _json(facts)
     filters = job.tested_filters(plan)
     for name in names.FOUND:
         group.create_group(name)
-    axes = _Axes(group, [*job.signals, *filters, *job.scores, *plan.guarantee.agents])
+    axes = _Axes(
+        group,
+        [
+            *job.signals,
+            *filters,
+            *job.scores,
+            *plan.guarantee.agents,
+            *(entry.draws.parameters if entry.draws else ()),
+        ],
+    )
     runs, steps = ("run", job.wanted), ("step", range(run.steps))
 
     def slot(name: str, *shape: tuple[str, range | int], dtype: str = "float64") -> h5py.Dataset:
@@ -123,6 +139,15 @@ def _lay_out_topology(group: h5py.Group, entry: StudyEntry) -> None:
     _write_design(group.create_group(names.DESIGN), plan, facts, axes)
     for name, mu in plan.guarantee.agents.items():
         axes.attach(group.create_dataset(f"{names.AGENT_MU}/{name}", data=mu), "agent")
+    if draws := entry.draws:
+        arrays = {"metric": draws.metrics} | {
+            f"parameters/{name}": one for name, one in draws.parameters.items()
+        }
+        for name, array in arrays.items():
+            dataset = group.create_dataset(f"{names.DRAWS}/{name}", data=array)
+            axes.attach(dataset, ("draw", range(len(array))))
+        for name in draws.parameters:
+            group[f"{names.DRAWS}/parameters/{name}"].attrs["designed"] = plan.diagram.parameters[name]
 
 
 def _write_design(group: h5py.Group, plan: Plan, facts: Mapping[str, Any], axes: "_Axes") -> None:

@@ -9,15 +9,25 @@ from typing import Any
 
 import numpy as np
 
+from dpblocks.base.errors import DpblocksError
 from dpblocks.design.solve import Options
+from dpblocks.graphs.scenario.points import Case
 from dpblocks.graphs.scenario.scenario import Scenario
+from dpblocks.graphs.scenario.target import Target
 
 _COUNT_FLAGS = ("runs", "steps", "burn_in", "seed", "log_runs", "log_every")
 
 
+def _raise(_: Case, error: DpblocksError) -> None:
+    raise error
+
+
 @dataclass(frozen=True)
 class Request:
-    """The flags of `dpblocks run`. `tell` gets remarks, and `show` the fraction done with what is under way."""
+    """The flags of `dpblocks run`. `tell` gets remarks, and `show` the fraction done with what is under way.
+
+    `spare` gets each case of a sweep that cannot be designed. Unless it raises, the study goes on without that case.
+    """
 
     out: Path | None = None
     workers: int | None = None
@@ -29,6 +39,9 @@ class Request:
     data: Path | None = None
     tell: Callable[[str], None] = lambda _: None
     show: Callable[[float, str], None] = lambda *_: None
+    draws: int | None = None
+    target: Target | None = None
+    spare: Callable[[Case, DpblocksError], None] = _raise
 
 
 def command_of(scenario: Scenario, request: Request) -> str:
@@ -51,6 +64,9 @@ def command_of(scenario: Scenario, request: Request) -> str:
         "--plugin": scenario.plugins,
         "--data": [request.data],
         "--replay": [request.replay],
+        "--draws": [request.draws],
+        "--target": [request.target and request.target.value],
+        "--vary": [request.target and request.target.key],
         "--solver": [request.solving.solver] * (request.solving.solver != "auto"),
         "--gap": [request.solving.gap],
     }

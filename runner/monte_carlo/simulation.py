@@ -9,12 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dpblocks.blocks.estimator import Estimator
+from dpblocks.blocks.library.agent import Agent
 from dpblocks.graphs.compile.plan import Plan
+from dpblocks.graphs.program.program import Program
+from dpblocks.graphs.scenario.run_settings import RunSettings
 from dpblocks.runner.engine.assembly import Assembly
 from dpblocks.runner.engine.batch import Batching, RunBatch, batching
-from dpblocks.runner.log.format import FAILURE_FIELDS, FAILURES, INNOVATIONS, METRICS, has_failed
+from dpblocks.runner.log.format import (
+    FAILURE_FIELDS,
+    FAILURES,
+    INNOVATIONS,
+    METRICS,
+    NOT_FINITE,
+    RUNAWAY,
+    has_failed,
+)
 from dpblocks.runner.monte_carlo.divergence import CAUSE, FEW_STEPS, STEP, RoundingModel, Watch, new_record
-from dpblocks.runner.monte_carlo.job import SEGMENT, Carried, Job, Recorder, TestedFilter
+from dpblocks.runner.monte_carlo.job import SEGMENT, Carried, Job, Recorder, TestedFilter, work
 from dpblocks.runner.monte_carlo.run_statistics import Statistics, first_tested_step, innovation_probes
 from dpblocks.theory.arrays import Array
 
@@ -143,6 +154,30 @@ class Simulation(Job):
             recorder.by_run(
                 f"{METRICS}/{self.metric}", np.where(failed, np.nan, scored / (run.steps - run.burn_in))
             )
+
+
+def require_models(plan: Plan) -> None:
+    for name, agents in plan.wiring.of_type(Agent).items():
+        with plan.wiring.blame(name):
+            agents.require_model("be simulated", "Run on a table with --data, or give them A, C, W and V.")
+
+
+def metric_by_run(program: Program, run: RunSettings) -> Array:
+    """Each run's metric, as a study would find it, but in this thread and with no log.
+
+    It is infinite for a run that diverges, and NaN for one that loses precision.
+    """
+    assert program.score
+    job = Simulation(program.to_simulate(), program.score.metric.name, run, {}, range(run.runs), None)
+    metrics, causes = np.zeros((2, run.runs))
+    results, carried = {f"{METRICS}/{job.metric}": metrics, f"{FAILURES}/cause": causes}, dict[int, Carried]()
+    for task in job.tasks(1):
+        outcome = work(job, task, carried.pop(task.batch, {}))
+        carried[task.batch] = outcome.carried
+        for name, corner, values in outcome.pieces:
+            if name in results:
+                results[name][corner[0] : corner[0] + len(values)] = values
+    return np.where((causes == NOT_FINITE) | (causes == RUNAWAY), np.inf, metrics)
 
 
 def _is_exact(plan: Plan, name: str) -> bool:

@@ -14,15 +14,26 @@ import h5py
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dpblocks.base.errors import DpblocksError, InputError, quote
-from dpblocks.base.files import check_destination
+from dpblocks.base.errors import DpblocksError, InputError, PrivacyError, quote
+from dpblocks.base.files import check_destination, require_suffix
 from dpblocks.design.solve import Options
 from dpblocks.graphs.scenario.scenario import Scenario, Study
+from dpblocks.graphs.scenario.target import Target
 from dpblocks.runner.kernel.interpreter import compile_ahead, lanes_for
 from dpblocks.runner.log.compression import compress
-from dpblocks.runner.log.format import FINISHED, FOUND, SCORES, describe, open_checked, topology_groups
+from dpblocks.runner.log.format import (
+    FINISHED,
+    FOUND,
+    SCORES,
+    describe,
+    left_out,
+    open_checked,
+    topology_groups,
+    why_left_out,
+)
 from dpblocks.runner.log.raw_writes import LogPiece, Slots
 from dpblocks.runner.monte_carlo import dask_pool
+from dpblocks.runner.monte_carlo.draws import MAX_DRAWS
 from dpblocks.runner.monte_carlo.fingerprint import fingerprint
 from dpblocks.runner.monte_carlo.local_pool import LocalWorkers
 from dpblocks.runner.monte_carlo.log_writer import lay_out, size_of
@@ -55,25 +66,44 @@ def run(
     force: bool = False,
     solver: str = "auto",
     gap: float | None = None,
+    draws: int | None = None,
+    target: float | None = None,
+    vary: str | None = None,
 ) -> Path:
     """Simulate a scenario, a diagram, or diagrams by name, and return the path of the log.
 
-    The arguments are the flags of `dpblocks run`. Runs that fail are reported in a RuntimeWarning.
+    The arguments are the flags of `dpblocks run`. Runs that fail, and points of a sweep that cannot be designed, are
+    reported in a RuntimeWarning. A point that would break the privacy promise raises, once the log is written.
     """
     settings = {"runs": runs, "steps": steps, "burn_in": burn_in, "seed": seed, "log": log}
     settings |= {"log_runs": log_runs, "log_every": log_every, "compress": compress, "precision": precision}
     scenario = with_run_settings(
         Scenario.of(study), settings, lambda remark: warnings.warn(remark, stacklevel=4)
     )
-    scenario.check()
-    path = None if out is None else Path(out)
-    path = conduct(
-        scenario, Request(path, workers, scheduler, resume, force, replay, Options(solver=solver, gap=gap))
+    scenario.check_points()
+    errors: list[DpblocksError] = []
+    request = Request(
+        None if out is None else Path(out),
+        workers,
+        scheduler,
+        resume,
+        force,
+        replay,
+        Options(solver=solver, gap=gap),
+        draws=draws,
+        target=Target.of(target, vary),
+        spare=lambda _, error: errors.append(error),
     )
+    path = conduct(scenario, request)
     with open_checked(path) as file:
         for name, topology in topology_groups(file):
             for sentence in describe(topology):
                 warnings.warn(f"{name}: {sentence}", RuntimeWarning, stacklevel=2)
+        for case in left_out(file):
+            warnings.warn(f"{case['topology']}: {why_left_out(case)}", RuntimeWarning, stacklevel=2)
+    for error in errors:
+        if isinstance(error, PrivacyError):
+            raise error
     return path
 
 
@@ -102,24 +132,32 @@ def conduct(scenario: Scenario, request: Request, make_job: MakeJob = simulation
             None if request.scheduler is None else stack.enter_context(dask_pool.connected(request.scheduler))
         )
         compile_ahead(lanes_for(scenario.run.runs, 1))
-        entries = entries_of(scenario, request, make_job)
+        entries, omitted = entries_of(scenario, request, make_job)
         stack.enter_context(threadpool_limits(1, "blas"))  # threads would change the rounding
         study = _Study(scenario, entries, request, space, client)
         if checkpoint := study.starting_point():
             with _reporting_a_full_disk(space.name), closing(study.workers):
-                study.finish(checkpoint)
+                study.finish(checkpoint, omitted)
     return space.name
 
 
 def _check(scenario: Scenario, request: Request) -> None:
     runs = min(point.run.runs for _, point in scenario.points())
-    for name, least, most in (("workers", 1, MAX_WORKERS), ("replay", 0, runs - 1)):
+    for name, least, most in (("workers", 1, MAX_WORKERS), ("replay", 0, runs - 1), ("draws", 1, MAX_DRAWS)):
         value = getattr(request, name)
         if value is not None and not (isinstance(value, int | np.integer) and least <= value <= most):
             cure = "Runs count from 0. Give the study's own --runs too." * (name == "replay")
             raise InputError(
                 f"{name} must be a whole number from {least} to {most:,}; found {quote(value)}", cure=cure
             )
+    if request.target:
+        request.target.check(scenario)
+    if request.data is not None and (request.draws or request.target):
+        flag = "--draws" if request.draws else "--target"
+        raise InputError(f"{flag} and --data exclude each other", cure=f"{flag} simulates the agents' model.")
+    if request.draws and not all(point.contents.uncertain for _, point in scenario.points()):
+        cure = "Add, for example, 'uncertain: {a: {uniform: [0.9, 1.1]}}', where a is under 'parameters'."
+        raise InputError("--draws needs the section 'uncertain'", cure=cure)
     if request.workers is not None and request.scheduler is not None:
         raise InputError(
             "--workers and --scheduler exclude each other", cure="A Dask cluster has its own workers."
@@ -135,6 +173,7 @@ def _workspace(scenario: Scenario, request: Request) -> Iterator[Workspace]:
         raise InputError(f"{out} is not an ordinary file")
     if out.exists() and Path(scenario.source).is_file() and out.samefile(scenario.source):
         raise InputError(f"{out} is the scenario itself", cure="Choose another name for the log.")
+    require_suffix(out, "a log", ".h5", ".hdf5", ".hdf", ".he5", ".nc")
     space = Workspace(out)
     with space.claimed():
         check_destination(out, request.force or request.resume)  # another command may have just finished
@@ -185,12 +224,12 @@ class _Study:
         self.space.require_room(sum(map(size_of, self.entries)), 1 + self.is_compressed)
         return checkpoint
 
-    def finish(self, checkpoint: Checkpoint) -> None:
+    def finish(self, checkpoint: Checkpoint, omitted: Sequence[Mapping[str, Any]]) -> None:
         space = self.space
         if checkpoint is self.start:
             space.clear()
             command = command_of(self.scenario, self.request)
-            lay_out(space.draft, self.scenario, self.entries, self.start.fingerprint, command)
+            lay_out(space.draft, self.scenario, self.entries, omitted, self.start.fingerprint, command)
             space.checkpoints.save(self.start)
         try:
             with h5py.File(space.draft, "r", locking=False) as draft:

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dpblocks.base.errors import DpblocksError
-from dpblocks.base.files import move_over, naming, sync, sync_name
+from dpblocks.base.files import move_over, naming, require_suffix, sync, sync_name
 from dpblocks.runner.release.guarded_file import OWNER_ONLY, draft_of, locked
 from dpblocks.runner.release.ledger import refund
 
@@ -19,6 +19,7 @@ STATEMENT_SUFFIX = ".privacy.txt"
 
 class Output:
     def __init__(self, table: Path, ledger: Path | None) -> None:
+        require_suffix(table, "a release", ".csv", ".txt")
         self.table, self.statement, self._ledger = table, table.with_suffix(STATEMENT_SUFFIX), ledger
 
     @contextmanager

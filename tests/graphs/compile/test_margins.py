@@ -96,11 +96,14 @@ def test_a_million_agents_are_no_harder():
     assert 0 < dp.margins(scalar_loop(count=1_000_000)).modulus < 1
 
 
-def test_with_limits_they_are_the_margins_within_them():
+@pytest.mark.parametrize("name", ["limit", "lqr"])
+def test_with_limits_they_are_the_margins_within_them(name):
     limited = scalar_loop().add(limit=dp.Saturation(lower=-1, upper=1)).rewire("lqr -> limit -> out")
+    if name == "lqr":
+        limited = scalar_loop().add(lqr=dp.LQRGain(Q="ones", R=1, lower=-1, upper=1))
     found = dp.margins(limited)
     assert found.gain == pytest.approx(dp.margins(scalar_loop()).gain)
-    assert "within the limits of 'limit'" in found.notes[0]
+    assert f"within the limits of '{name}'" in found.notes[0]
 
 
 @pytest.mark.parametrize(
