@@ -32,11 +32,11 @@ from dpblocks.runner.records.varying_system import (
     transpose,
     used_columns,
 )
-from dpblocks.theory.arrays import Array, Mask, covariance_root, product
+from dpblocks.theory.arrays import Array, Indices, Mask, covariance_root, product, transposed
 from dpblocks.theory.kalman.schedule import GainSchedule
 from dpblocks.theory.kalman.square_root import noise_roots
 from dpblocks.theory.kalman.time_varying import MOST_COUPLED, StepModel, after_fixed_gain, follow
-from dpblocks.theory.linalg.components import Batch, components, gather
+from dpblocks.theory.linalg.components import Batch, components, gather, scatter
 from dpblocks.theory.linalg.operators import Operator
 from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SOLVER_ROUNDING, SURELY_UNSTABLE
 
@@ -102,6 +102,17 @@ class VaryingFilter:
         self.steady = np.zeros(0)
         for t in range(steps if self._batches else 0):
             self._keep_designed_gain(t, 1)
+
+    def take_over(self, old: "VaryingFilter", places: Indices) -> None:
+        """Go on from the error of a filter whose states are now at these places. The other states start from P0."""
+        if len(old.steady):
+            old._keep_designed_gain(0, int(old.steady[0]))
+        n, parts = self._states.width, zip(old.memory, old._batches, strict=True)
+        kept = scatter([(G @ transposed(G), places[x], places[x]) for G, (x, _) in parts], (n, n))
+        is_new = ~np.isin(np.arange(n), places)
+        for index, ((x, _), first) in enumerate(zip(self._batches, self._first, strict=True)):
+            G = first * is_new[x][..., None]
+            self.memory[index] = covariance_root(gather(kept, x, x) + G @ transposed(G))
 
     def advance(
         self,

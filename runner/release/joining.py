@@ -8,13 +8,13 @@ The privacy check is run on the extended design, and its mu may not pass the one
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from dpblocks.base.errors import InputError, PrivacyError, quote
 from dpblocks.blocks.block import NOISE, STATE
 from dpblocks.blocks.library.agent import Agent, Roster
+from dpblocks.blocks.library.aggregator import Reconcile
 from dpblocks.blocks.library.dynamics import Delay, MovingSum
 from dpblocks.graphs.compile.compiler import compile_stored
 from dpblocks.graphs.compile.plan import Plan
@@ -22,6 +22,7 @@ from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.scenario.fewer_agents import without
 from dpblocks.graphs.topology.diagram import Diagram
 from dpblocks.graphs.topology.ports import Port
+from dpblocks.runner.records.filter_gains import FilterGains
 from dpblocks.runner.records.split import Split
 from dpblocks.runner.release.columns import Columns
 from dpblocks.runner.release.state import AFRESH, Header, Row, State, fingerprint, selection_of
@@ -56,7 +57,9 @@ def admit(store: Store, diagram: Diagram, data: DataFormat | None) -> bool:
         return False
     old = compile_stored(before, saved.arrays["D"], saved.arrays["sigma"], saved.arrays["blocks"])
     extension = _Extension(old, compile_stored(diagram, {}, {}), gone, codes[is_new.argmax()])
-    arrays = defaultdict(dict, {group: extension.arrays(group, own) for group, own in saved.arrays.items()})
+    arrays = defaultdict(
+        dict, {group: extension.arrays(group, own, saved.header.steps) for group, own in saved.arrays.items()}
+    )
     arrays |= extension.design(saved.arrays["sigma"])
     store.add(extension.rows(store), [])
     header = _header(saved.header, data, codes, is_new, roster)
@@ -120,8 +123,16 @@ class _Extension:
             np.flatnonzero(~channels),
             (len(channels), sum(map(len, is_new.values()))),
         )
+        gains, parts = FilterGains(new, (split := Split(new)).program), split.post.program.parts
+        self._grown_filters = [
+            name
+            for name, one in gains.filters.items()
+            if parts.keys() >= gains.filters.keys()
+            and one.is_optimal
+            and old.program.parts[name].widths != parts[name].widths
+        ]
         try:
-            for name in [port.block for port in Split(new).program.order if port.block not in is_new]:
+            for name in [port.block for port in split.program.order if port.block not in is_new]:
                 self._require_same_terms(name)
         except RecursionError:
             raise self._refusal("a feedback loop would need more channels", LIST_AHEAD) from None
@@ -149,10 +160,16 @@ class _Extension:
             )
         return {"D": matrices, "sigma": noise}
 
-    def arrays(self, group: str, own: Mapping[str, Array]) -> Mapping[str, Array]:
+    def arrays(self, group: str, own: Mapping[str, Array], steps: int) -> Mapping[str, Array]:
         """A group of a state's arrays, with room for the new agents and channels."""
         if group.endswith("blocks"):
             return {key: self._memory(key, one) for key, one in own.items()}
+        if group.endswith("gaps") and self._grown_filters:
+            old, new = (FilterGains(plan, Split(plan).program) for plan in (self._old, self._new))
+            old.recall(own, steps)
+            for name, one in new.filters.items():
+                one.take_over(old.filters[name], self._places(Port(name, STATE)))
+            return new.memory() | {"counts": own["counts"]}
         if group == "noisy":
             ports = {str(port): port for port in self._new.program.order}
             return {key: self._on_port(one, ports[key], 0) for key, one in own.items()}
@@ -191,6 +208,10 @@ class _Extension:
             seen = [self._new_channels(agents) for agents in new.prepared.agents]
             measurements = np.flatnonzero(~np.concatenate([np.zeros(0, bool), *seen]))
             return new.prepared.widened(old.prepared, stored, self._places(Port(name, "out")), measurements)
+        if name in self._grown_filters:
+            state = np.array(new.initial.mean)
+            state[self._places(Port(name, STATE))] = stored.ravel()
+            return state[None]
         return stored if old.widths == new.widths else self._on_port(stored, Port(name, "out"), 0)
 
     def _on_port(self, stored: Array, port: Port, filling: float) -> Array:
@@ -205,10 +226,17 @@ class _Extension:
         if port in wiring.drivers:
             return self._places(wiring.drivers[port])
         if name in self._is_new:
-            return np.flatnonzero(~self._new_channels(name))
+            agents = self._new.rosters[name].population
+            sizes = agents.measurements if port.name == "y" else agents.states
+            return np.flatnonzero(~self._is_new[name].repeat(sizes))
         before, now = self._old.program.width(port), self._new.program.width(port)
         if before == now:
             return np.arange(now)
+        if name in self._grown_filters and port.name != "innovation":
+            held = [block for block, _ in self._new.filter(name).model.states]
+            for blocks in (held, [block for block in held if block in self._is_new]):
+                if sum(self._new.program.width(Port(block, STATE)) for block in blocks) == now:
+                    return self._side_by_side([Port(block, STATE) for block in blocks])
         if port.name == STATE:
             if not isinstance(wiring.blocks[name], Delay | MovingSum):
                 raise self._refusal(f"'{name}' would need a larger state, which has no past", LIST_AHEAD)
@@ -220,7 +248,7 @@ class _Extension:
         for sources in ([], inputs[:1], inputs):
             sizes = [self._new.program.width(one) for one in sources]
             first, old_first = now - sum(sizes), before - sum(map(self._old.program.width, sources))
-            own: list[Any] = list(range(old_first)) if first == old_first else []
+            own = list(range(old_first)) if first == old_first else []
             if (
                 first > old_first
                 and names
@@ -229,18 +257,24 @@ class _Extension:
             ):
                 own = [names.index(one) for one in old_names[:old_first]]
             if len(own) == old_first:
-                offsets = first + np.cumsum([0, *sizes])
-                return np.concatenate(
-                    [own, *(at + self._places(one) for at, one in zip(offsets, sources, strict=False))]
-                ).astype(np.intp)
+                return self._side_by_side(sources, own, first)
         raise self._refusal(f"the channels of '{name}' would change", LIST_AHEAD)
+
+    def _side_by_side(self, ports: Sequence[Port], first: Sequence[int] = (), start: int = 0) -> Indices:
+        """The places `first`, and then those of some ports that follow one another from `start`."""
+        offsets = np.cumsum([start, *map(self._new.program.width, ports)])
+        own = (at + self._places(port) for at, port in zip(offsets, ports, strict=False))
+        return np.concatenate([np.array(first, np.intp), *own])
 
     def _require_same_terms(self, name: str) -> None:
         """A linear block must do to the old channels what it did, and put nothing of them into new ones."""
         old, new = (plan.program.parts[name] for plan in (self._old, self._new))
         if not isinstance(new.prepared, AdaptiveBank):
             self._places(Port(name, STATE))
-        if not (old.is_linear and old.terms and new.terms) or name in self._new.program.filters:
+        is_fitted = name in self._new.program.filters or isinstance(
+            new.block, Reconcile
+        )  # to all its channels
+        if is_fitted or not (old.is_linear and old.terms and new.terms):
             return
         rng = np.random.default_rng(0)
         for t in range(max(len(old.terms), len(new.terms))):

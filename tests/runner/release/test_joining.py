@@ -48,6 +48,7 @@ DIAGRAMS = {
     "filtered": lambda names: mixed("ones", filter={"type": "AdaptiveFilter"}),
     "own noise": lambda names: chain(delay={"type": "Delay"}, noise=NOISE),
     "by region": by_region,
+    "reconciled": lambda names: mixed(by_region(names)["blocks"]["mix"]["D"], fit={"type": "Reconcile"}),
     "filled in": lambda names: chain(
         mix={"type": "Aggregator", "D": "ones", "individual": 0.1},
         noise=NOISE,
@@ -103,7 +104,7 @@ def test_any_other_change_is_refused_and_leaves_the_state_alone(tmp_path, change
         (mixed({"each": "1 / n"}), None, THREE, "'mix' would treat the other agents differently"),
         (chain(noise=NOISE), None, ("coast", "isles", "hills"), "the column 'out_2' would change"),
         (
-            mixed("ones", kf={"type": "KalmanFilter"}),
+            chain(kf={"type": "KalmanFilter"}, noise=NOISE),
             {"A": 0.5, "C": 1, "W": 1, "V": 1},
             THREE,
             "'kf' would need",
@@ -115,6 +116,24 @@ def test_a_design_that_cannot_be_extended_is_refused(tmp_path, diagram, regions,
     dp.Release(weekly(tmp_path, TWO, before, regions), state=tmp_path / "state").table(table(6))
     with pytest.raises(InputError, match=message):
         dp.Release(weekly(tmp_path, names, after, regions, active=JOINS), state=tmp_path / "state")
+
+
+@pytest.mark.parametrize("weeks", [6, 60])
+def test_a_kalman_filter_takes_in_a_new_agent(tmp_path, monkeypatch, weeks):
+    """The model is stationary from x0 and P0, so the filter is that of an agent whose first reports were lost."""
+    known_noise(monkeypatch)
+    diagram, model = (
+        mixed("ones", kf={"type": "KalmanFilter"}),
+        {"A": 0.6, "C": 1, "W": 64, "V": 1, "P0": 100},
+    )
+    rows = reports(coast=range(weeks + 3), hills=[5] * (weeks + 3), isles=[None] * weeks + [30] * 3)
+    first = dp.Release(weekly(tmp_path, TWO, diagram, model, settles=1), state=tmp_path / "state")
+    for last in (weeks - 2, weeks - 1):
+        first.table(rows[rows.week <= week(last)])
+    scenario = weekly(tmp_path, THREE, diagram, model, settles=1, active={"isles": {"from": week(weeks)}})
+    after = dp.Release(scenario, state=tmp_path / "state").table(rows)
+    listed = dp.Release(weekly(tmp_path, THREE, diagram, model, settles=1)).table(rows)
+    pd.testing.assert_frame_equal(after[weeks:], listed[weeks:], check_dtype=False)
 
 
 def test_agents_with_no_names_or_in_a_wide_table_join_too(tmp_path, monkeypatch):
