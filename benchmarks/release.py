@@ -5,20 +5,23 @@
 The two releases take their steps in turn, so that a drift in the machine's speed falls on both. Each figure is a
 median. `going on` keeps one Release, and `opened afresh` makes one for each step, as a daily job does. The time on
 the clock includes the waits for the disk: with --folder, choose which.
+
+Last comes a step of `lqg` with no state, beside the one call to OpenDP that it makes. It fails past 3 times that.
 """
 
 import argparse
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import numpy as np
 
 import dpblocks as dp
-from dpblocks.runner.release import ledger
+from dpblocks.runner.release import ledger, opendp_noise
 
-SHORT, MOST_RATIO = 100, 1.5
+SHORT, MOST_RATIO, MOST_OVER_OPENDP = 100, 1.5, 3
 SCENARIO = """
 privacy: {epsilon: 1, delta: 1e-6}
 blocks:
@@ -58,6 +61,19 @@ class Job:
         return 1e3 * (time.perf_counter() - clock), 1e3 * (time.process_time() - cpu)
 
 
+def beside_opendp() -> float:
+    """The two take turns of 50 calls, from the first step on, so the filter's gain is still changing."""
+    scenario, y = dp.load("lqg").only("two_stage"), np.ones(10)
+    release, sigma = dp.Release(scenario), dp.plan(scenario.topologies["two_stage"]).sigma
+    gaussian, signal = opendp_noise._gaussian(float(sigma[0])), [1.0] * len(sigma)
+    calls = (lambda: release.step(y), lambda: gaussian(signal))
+    step, own = np.median(
+        [[timeit.timeit(call, number=50) * 1e3 / 50 for call in calls] for _ in range(14)], 0
+    )
+    print(f"a step of lqg takes {step:.2f} ms, and OpenDP's call {own:.2f}: {step / own:.2f} times")
+    return float(step / own)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--steps", type=int, default=100_000)
@@ -74,7 +90,7 @@ def main() -> int:
                 clock, cpu = (f"{a:6.1f} {b:6.1f} {b / a:5.2f}" for a, b in zip(short, long, strict=True))
                 print(f"{name:30} clock {clock}    CPU {cpu}", flush=True)
                 worst = max(worst, *(long / short))
-    return int(worst > MOST_RATIO)
+    return int(beside_opendp() > MOST_OVER_OPENDP or worst > MOST_RATIO)
 
 
 if __name__ == "__main__":

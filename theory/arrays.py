@@ -30,12 +30,14 @@ def aligned(shape: tuple[int, ...]) -> Array:
 
 def transposed(stack: Array) -> Array:
     """Each matrix of a stack, transposed."""
-    return np.swapaxes(stack, -1, -2)
+    return stack.swapaxes(-1, -2)
 
 
 def product(left: Array, right: Array) -> Array:
     """left @ right. NumPy's own takes three to ten times as long where that is a column times a row."""
-    found: Array = np.einsum("...ik,...kj->...ij", left, right) if left.shape[-1] == 1 else left @ right
+    found: Array = (
+        np.einsum("...ik,...kj->...ij", left, right) if left.shape[-1] == 1 < left.size else left @ right
+    )
     return found
 
 

@@ -175,7 +175,10 @@ class RecordStepper:
         """End one step of a group."""
         for port in group.states:
             following = self._value(block, port, now, rows, program)
-            self._states[port.block] = np.broadcast_to(following, now[port].shape)[0]
+            is_shared = following.shape != now[port].shape  # by all the runs
+            self._states[port.block] = (
+                np.broadcast_to(following, now[port].shape) if is_shared else following
+            )[0]
 
     def _value(self, block: TimeBlock, target: Port, values: Values, rows: slice, program: Program) -> Array:
         """An output or a next STATE, at some rows of the time block. A block with its own code takes one row."""
@@ -254,6 +257,8 @@ def _linear(program: Program, block: TimeBlock, target: Port, values: Values, ro
 
 def require_precision(mechanism: str, signal: Array, sigma: Array, times: Sequence[str]) -> None:
     """Refuse a mechanism's input unless floats can hold it and its noise together."""
+    if (np.spacing(np.abs(signal)) <= COARSEST * sigma).all():  # the spacing of infinity is NaN
+        return
     is_sound = np.isfinite(signal) & ((np.spacing(np.abs(signal)) <= COARSEST * sigma) | (sigma == 0))
     if not is_sound.all():
         raise InputError(

@@ -69,9 +69,9 @@ class Schedule:
         `factors` multiply some mechanisms' sigma at each step, and `inputs` has some sources' live values.
         """
         steps, (present, resting) = range(first, first + len(absent)), self.split.marks(absent, idle)
-        if lacking := {name for name, mask in present.items() if not mask.all()}:
-            self._require_gaps_are_handled(lacking)
-        absent = self.split.by_agent(~np.hstack(list(present.values())))
+        if absent.any():
+            self._require_gaps_are_handled({name for name, mask in present.items() if not mask.all()})
+            absent = self.split.by_agent(~np.hstack(list(present.values())))
         terms = {name: terms_over_steps(own, steps) for name, own in self._fixed.items()}
         gains = self.gains.advance(steps, absent, present, factors)
         known = known_signals(self.split.plan.program, steps, inputs) if inputs else {}

@@ -117,6 +117,8 @@ class Split:
         ends = np.cumsum([one.measurements.sum() for one in populations])
         owners = np.split(np.repeat(np.arange(len(self.widths)), self.widths), ends[:-1])
         self.owners = dict(zip(agents, owners, strict=True))
+        self._spans = dict(zip(agents, map(slice, [0, *ends.tolist()], ends.tolist()), strict=True))
+        self._channels = int(ends[-1])
 
     def absent(self, y: Array) -> Mask:
         """The pattern of gaps in y, which is public, with axes (step, channel)."""
@@ -124,7 +126,7 @@ class Split:
 
     def by_channel(self, marked: Mask) -> Mask:
         """A mask with axes (step, agent) or (step, channel), in the second form."""
-        return np.repeat(marked, self.widths, axis=1) if marked.shape[1] < self.widths.sum() else marked
+        return np.repeat(marked, self.widths, axis=1) if marked.shape[1] < self._channels else marked
 
     def by_agent(self, marked: Mask) -> Mask:
         """The agents that have a marked channel, with axes (step, agent)."""
@@ -133,13 +135,12 @@ class Split:
 
     def marks(self, absent: Mask, idle: Mask | None) -> tuple[dict[str, Mask], dict[str, Mask]]:
         """A time block's `present` and `idle`, from masks of the agents or of their channels."""
-        absent = self.by_channel(absent)
-        idle = np.zeros_like(absent) if idle is None else self.by_channel(idle)
-        ends = np.cumsum([len(one) for one in self.owners.values()])[:-1]
-        present, resting = (
-            dict(zip(self.owners, np.split(one, ends, axis=1), strict=True)) for one in (~absent | idle, idle)
-        )
-        return present, {name: mask for name, mask in resting.items() if mask.any()}
+        present = ~self.by_channel(absent)
+        if idle is None:
+            return {name: present[:, at] for name, at in self._spans.items()}, {}
+        idle = self.by_channel(idle)
+        resting = {name: idle[:, at] for name, at in self._spans.items() if idle[:, at].any()}
+        return {name: present[:, at] | idle[:, at] for name, at in self._spans.items()}, resting
 
 
 def measured(y: Array, present: Mapping[str, Mask]) -> dict[Port, Array]:

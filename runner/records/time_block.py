@@ -5,7 +5,7 @@ runs share it.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
@@ -59,7 +59,7 @@ class TimeBlock:
         present = {name: mask.copy() for name, mask in self.present.items()}
         terms = {name: one for name, one in self.terms.items() if name in names}
         idle = {name: mask.copy() for name, mask in self.idle.items()}
-        return replace(self, present=present, terms=terms, variances={}, idle=idle)
+        return TimeBlock(self.steps, self.times, present, terms, self.inflation, {}, self.known, idle)
 
 
 def joined(signals: Mapping[Port, Array], ports: Sequence[Port]) -> Array:
@@ -86,6 +86,8 @@ def multiply(matrix: Varying, signal: Array, rows: slice = slice(None)) -> Array
     """The matrix at some rows of the time block, times a signal at the same rows."""
     if isinstance(matrix, Operator):
         steps, runs, channels = signal.shape
+        if steps == 1 and not matrix.rank and isinstance(matrix.base, np.ndarray):
+            return np.asarray(signal @ matrix.base.T)
         return applier(matrix)(signal.reshape(steps * runs, channels)).reshape(steps, runs, matrix.shape[0])
     if isinstance(matrix, np.ndarray):
         return product(signal, transposed(matrix[rows]))

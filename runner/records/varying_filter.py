@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +45,16 @@ from dpblocks.theory.tolerances import FACTORIZATION_ROUNDING, SOLVER_ROUNDING, 
 LONG_RECORD = 200_000  # steps times states, from which compiled code saves more than loading Numba costs
 
 PieceTerms = dict[tuple[str, str], Matrix]
+CALM_STEPS, MOST_AHEAD = 3, 128  # single steps after which the recursion runs ahead, and how far
+
+
+class _Ahead(NamedTuple):
+    """What some steps will have if nothing is missing. `priors` has the memory before each, and after the last."""
+
+    steps: range
+    terms: Mapping[tuple[str, str], Array]
+    variances: Array
+    priors: Sequence[Array]
 
 
 class VaryingFilter:
@@ -76,6 +88,8 @@ class VaryingFilter:
             self._batches = []
         self._first = [covariance_root(gather(covariance, x, x)) for x, _ in self._batches]
         self._latest = np.zeros(0)  # the last step's variances
+        self._calm = 0  # calls in a row for one step at which nothing was missing
+        self._ahead: _Ahead | None = None
         self.restart(0)
 
     @staticmethod
@@ -127,11 +141,15 @@ class VaryingFilter:
         """
         weights = self._system.affecting({**self._measured(steps, present), **raised})
         is_designed = not weights and not changed.keys() & self._system.terms.keys()
-        ends = np.cumsum([0, *(own[0].shape[0] for own in self.wanted.values())])
+        ends = [0, *accumulate(own[0].shape[0] for own in self.wanted.values())]
+        self._calm = self._calm + 1 if is_designed and len(steps) == 1 else 0
         terms: VaryingTerms = self._steady_terms
         if is_designed and terms and len(self.steady) == 1 + ends[-1]:  # an interval may have been added
-            self.steady = np.r_[self.steady[0] + len(steps), self.steady[1:]]
-            variances = np.tile(self.steady[1:], (len(steps), 1))
+            self.steady = self.steady.copy()
+            self.steady[0] += len(steps)
+            variances = self.steady[None, 1:].repeat(len(steps), axis=0)
+        elif self._calm > CALM_STEPS and self.is_optimal and self._system.is_dense and not len(self.steady):
+            terms, variances = self._next_ahead(steps.start, ends[-1])
         else:
             if len(self.steady):  # the covariance has grown meanwhile, in directions that only a gap shows
                 self._keep_designed_gain(0, int(self.steady[0]))
@@ -139,10 +157,30 @@ class VaryingFilter:
             variances = np.full((len(steps), ends[-1]), np.nan)
             pieces = self._system.pieces(steps, changed, weights)
             terms = joined([(rows, step(steps[rows], piece, variances[rows])) for rows, piece in pieces])
-            has_converged = is_designed and self._has_converged(terms, variances)
-            self.steady = np.r_[0, variances[-1]] if has_converged else np.zeros(0)
-            self._latest = variances[-1]
+            self._rest_if(is_designed and self._has_converged(terms, variances), variances)
         return terms, {port: variances[:, ends[i] : ends[i + 1]] for i, port in enumerate(self.wanted)}
+
+    def _rest_if(self, has_converged: bool, variances: Array) -> None:
+        self.steady = np.r_[0, variances[-1]] if has_converged else np.zeros(0)
+        self._latest = variances[-1]
+
+    def _next_ahead(self, t: int, wanted: int) -> tuple[VaryingTerms, Array]:
+        """One step with nothing missing. Many cost little more than one, so the next ones are followed with it."""
+        ahead = self._ahead
+        row = t - ahead.steps.start if ahead and t in ahead.steps else 0
+        if not (ahead and row and all(map(np.array_equal, self.memory, (one[row] for one in ahead.priors)))):
+            horizon, most = self._program.horizon, min(2 * self._calm, MOST_AHEAD)
+            steps = range(t, t + most if horizon is None else min(t + most, horizon + 1))
+            rows, piece = next(self._system.pieces(steps, {}, {}))
+            variances = np.full((rows.stop, wanted), np.nan)
+            terms = {key: np.asarray(M) for key, M in self._followed(steps[rows], piece, variances).items()}
+            self._ahead, row = (ahead := _Ahead(steps[rows], terms, variances, self._priors)), 0
+        self.memory = [one[row + 1] for one in ahead.priors]
+        is_last = row + 1 == len(ahead.steps)
+        own = {key: M[row : row + 1] if len(M) > 1 else M for key, M in ahead.terms.items()}
+        variances = ahead.variances[row : row + 1]
+        self._rest_if(is_last and self._has_converged(own, variances), variances)
+        return own, variances
 
     def _followed(self, steps: range, piece: SystemPiece, variances: Array) -> PieceTerms:
         """The terms over some steps, from the Riccati recursion. It fills in their `variances`."""
@@ -154,6 +192,7 @@ class VaryingFilter:
             repeated = (_repeated(one, len(steps)) for one in (model, usual))
             found.append((follow(factor, *repeated, is_long=self.length * n >= LONG_RECORD), x, s))
         self.memory = [one.priors[-1].copy() for one, _, _ in found]
+        self._priors = [one.priors for one, _, _ in found if self._calm]
         for weights, is_prior, own in self._wanted_rows(steps, variances):
             own[...] = 0
             for one, x, _ in found:

@@ -67,7 +67,7 @@ class Publisher:
                 found.append(self._post.published(block))
             if progress and rows.stop < len(y):
                 progress(rows.stop / len(y))
-        values, variances = np.concatenate(found, axis=1)
+        values, variances = np.concatenate(found, axis=1) if found[1:] else found[0]
         return values, variances
 
     def memory(self) -> dict[str, Mapping[str, Array]]:

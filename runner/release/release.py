@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import uuid
+import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -100,6 +100,7 @@ class Release:
         else:
             plan = self._first_plan(diagram, _solving)
         self._plan, self._columns = plan, Columns(plan)
+        self._labels = lru_cache(1)(partial(Labels, self._scenario.data, plan))
         self._versions = Versions(plan, settles) if settles else None
         self._publisher: Publisher = self._versions.latest if self._versions else self._publisher_for(plan)
         self._runs = self._versions or self._publisher
@@ -135,7 +136,7 @@ class Release:
         """
         live = self._live(inputs)
         header, data = self._state.header, self._scenario.data
-        labels = Labels(data, self._plan, (header.history and header.history.agents) or header.labels)
+        labels = self._labels((header.history and header.history.agents) or header.labels)
         if frames.is_frame(y) and not labels.has_row_for_each_agent(y):
             if live:
                 raise InputError("'inputs' is for one step", cure="For a table, use 'inputs' under 'data'.")
@@ -167,7 +168,8 @@ class Release:
             drawn, variances = self._publisher.advance(
                 self.steps, values[None], [f"step {self.steps}"], None, inputs=live
             )
-            header = self._after(1, variances, live).model_copy(update=header_changes)
+            header = self._after(1, variances, live)
+            header = header.model_copy(update=header_changes) if header_changes else header
             signals = self._columns.signals(self._columns.finish(drawn[0], variances[0]))
             if (
                 self.steps
@@ -337,7 +339,7 @@ class Release:
             if len(known := np.flatnonzero(np.isfinite(variances[:, at]).all(axis=1))):
                 latest = np.sqrt(variances[known[-1], at])
                 accuracy[name] = (float(latest.min()), float(latest.max()))
-        progressed = {"steps": header.steps + steps, "accuracy": accuracy, "receipt": uuid.uuid4().hex}
+        progressed = {"steps": header.steps + steps, "accuracy": accuracy, "receipt": secrets.token_hex(16)}
         return header.model_copy(update={**progressed, "live": tuple(sorted({*header.live, *live}))})
 
     def _commit(self, store: Store, header: Header, ledger: Path | None) -> None:

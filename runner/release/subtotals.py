@@ -6,6 +6,7 @@ part has no agent that was measured or filled in, so it counts as 0.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ class Rounding:
                 least = max(self.floors[total], self.floors[parts].sum())
                 self.floors[total] = rounded(np.array(least), self.decimals[total], "up")
 
-    @property
+    @cached_property
     def changes_values(self) -> bool:
         return bool(self._sums or np.isfinite([self.floors, self.decimals]).any())
 

@@ -8,7 +8,7 @@ import dpblocks as dp
 from dpblocks.runner.records import schedule, varying_filter, varying_system
 from dpblocks.runner.records.time_block import MOST_DENSE_STATES
 
-from support.cases.releases import known_noise, textbook, with_gaps
+from support.cases.releases import known_noise, released, textbook, with_gaps
 from support.cases.small_diagrams import TAIL, K, agents, diagram
 
 RNG = np.random.default_rng(0)
@@ -135,3 +135,24 @@ def test_each_kind_of_block_goes_on_from_a_state_and_can_be_replayed(name, tmp_p
     days = [dp.Release(wired, state=tmp_path / "s").table(table[a:b]) for a, b in ((0, 3), (3, 10))]
     assert pd.concat(days).to_numpy() == pytest.approx(published(wired, table), rel=1e-7, nan_ok=True)
     assert dp.replay(wired, table, runs=2)["mean"].item() > 0
+
+
+@pytest.mark.parametrize("horizon", [None, 39])
+def test_single_steps_whose_gains_are_followed_ahead_match_the_textbook(monkeypatch, tmp_path, horizon):
+    known_noise(monkeypatch)
+    blocks = {
+        "plant": dp.Agent(count=2, A="0.5 * i", C=1, W=0.1, V=1, P0=9, rho=1),
+        "sum": dp.Aggregator(D="ones"),
+        "noise": dp.GaussianMechanism(sigma=5),
+        "filter": dp.KalmanFilter(),
+        "out": dp.Publish(),
+    }
+    wires, privacy = ["plant.y -> sum -> noise -> filter -> out"], dp.Privacy(1, 1e-6)
+    diagram = dp.Diagram(blocks, wires, privacy=privacy, horizon=horizon)
+    y, eye = with_gaps(np.random.default_rng(0).normal(size=(40, 2)), (7, 0), (20, 1)), np.eye(2)
+    expected = textbook(y, np.diag([0.5, 1]), eye, 0.1 * eye, eye, np.zeros(2), 9 * eye, np.ones((1, 2)), 5)
+    assert released(diagram, y) == pytest.approx(expected)
+    # Another job publishes step 7, whose gap the first must not overlook.
+    first, other = (dp.Release(diagram, state=tmp_path / "state") for _ in range(2))
+    found = [(other if t == 7 else first).step(y[t], t)["out"] for t in range(12)]
+    assert found == pytest.approx(expected[:12])
