@@ -237,24 +237,25 @@ def test_lost_reports_are_filled_in_only_if_asked(tmp_path, monkeypatch, by, mis
     assert found.total.to_numpy() == pytest.approx(expected, abs=1, nan_ok=True)
 
 
-def test_ten_regions_and_their_total_have_the_error_of_least_squares(tmp_path):
-    frame = regions(days=60)
-    _, path, table = new(tmp_path, frame, "--time", "day", "--by", "site", "--value", "count")
+def test_ten_regions_and_their_total_have_the_error_of_least_squares(tmp_path, monkeypatch):
+    frame = regions(days=11)
+    _, path, table = new(tmp_path, frame, "--time", "day", "--by", "site", "--value", "count", "--rho", 100)
     truth = frame.pivot(index="day", columns="site", values="count").assign(total=lambda one: one.sum(axis=1))
-    noisy_sum = dp.Privacy(0.1, 1e-6).multiplier ** 2
-    for topology in ("two_stage", "noisy_sum"):
-        found = published(path, table, topology)
-        assert list(found)[::5] == list(truth) and (found.dtypes == "int64").all()
-        assert (found[truth.columns[:-1]].sum(axis=1) == found.total).all()
-    for name in truth:  # the ends are rounded outward, by a half on average
-        deviation = ((found[f"{name}_high"] - found[f"{name}_low"]).mean() - 1) / 2 / 1.959964
-        assert deviation**2 / noisy_sum == pytest.approx(2 * 10 / 11, rel=0.005)
-    scenario = dp.load(path).only("noisy_sum")
-    # 500 runs of 60 steps have 10 independent errors at each, so the standard error is 0.26%.
-    error = dp.replay(scenario, table, runs=500).error.item() / 11 / noisy_sum
-    assert error == pytest.approx(2 * 10 / 11, rel=0.01)
+    sigma = 100 * dp.Privacy(0.1, 1e-6).multiplier
+
+    def variances():
+        """Step t has one sigma of noise on channel t alone, so a column's squared errors add up to its variance."""
+        known_noise(monkeypatch, [np.eye(11).ravel()])
+        found = published(path, table, "noisy_sum")
+        return found, ((found[truth.columns] - truth) ** 2).sum().to_numpy() / sigma**2
+
+    found, shares = variances()
+    assert shares == pytest.approx([2 * 10 / 11] * 11, rel=0.001)
+    assert list(found)[::5] == list(truth) and (found.dtypes == "int64").all()
+    widths = found.filter(like="_high").to_numpy() - found.filter(like="_low").to_numpy()
+    assert widths == pytest.approx(2 * 1.959964 * sigma * np.sqrt(2 * 10 / 11), rel=0.001)
     path.write_text(path.read_text().replace("type: Reconcile", "type: Gain, K: 1"))
-    assert dp.replay(dp.load(path).only("noisy_sum"), table, runs=500).error.item() / 11 / noisy_sum > 1.9
+    assert variances()[1].max() > 1.9
 
 
 @pytest.mark.parametrize("topology", ["noisy_sum", "two_stage", "input_perturbation"])
