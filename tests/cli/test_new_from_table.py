@@ -324,3 +324,17 @@ def test_a_total_row_or_running_totals_draw_a_warning_but_never_from_a_release(t
     assert dp.Release(dp.load(path), "noisy_sum").table(table).notes == ()
     cure = "data.exclude.site=XX" if fault == "total" else "data.cumulative=true"
     assert "WARNING" not in new(tmp_path, frame, *LONG, "--set", cure)[0].err
+
+
+@pytest.mark.parametrize("topology", ["noisy_sum", "two_stage"])
+def test_a_region_can_join_a_release_that_is_under_way(tmp_path, topology):
+    frame = regions(3, days=8).query("site != 'r2' or day >= 6")
+    _, path, _ = new(tmp_path, frame.query("day < 5"), *LONG, "--by", "site")
+    before = dp.Release(dp.load(path), topology, state=tmp_path / "state").table(frame.query("day < 5"))
+    text = path.read_text().replace("count: 2", "count: 3").replace("[r0, r1]", "[r0, r1, r2]")
+    text = text.replace("        total:", "        r2: [r2]\n        total:")
+    path.write_text(text.replace("data:\n", "data:\n  active: {r2: {from: 6}}\n"))
+    after = dp.Release(dp.load(path), topology, state=tmp_path / "state").table(frame)
+    assert after[before.columns][:5].equals(before)
+    assert after.r2.isna().tolist() == [True] * 6 + [False] * 2
+    assert (after.r0 + after.r1 + after.r2.fillna(0) == after.total).all()

@@ -37,7 +37,7 @@ NEVER = 1e9  # the age of a measurement that has not been made since its agent c
 UNKNOWN = 1e12  # the variance of a part whose size is not known, in units of the noise
 DRIFT = 0.05  # by how much of itself a missing series is taken to change in a step
 # No measurement checks a filling, and its errors have a heavy tail. With this share of its variance added, 95%
-# intervals hold at least about 92% of the time in gaps, on generated and public counts; without it, 87%.
+# intervals hold at least about 92% of the time in brief gaps, on generated and public counts; without it, 87%.
 HEAVY_TAIL = 0.25
 MOST_DENSE = 2_000_000  # entries of the mixing matrix
 
@@ -115,8 +115,9 @@ class Gaps:
         parts, brief = forecast[:, sources], lacking[sources] <= BRIEF_GAP
         # A forecast that does not stand out of the noise that it was made from is worse than nothing.
         is_used = parts**2 > 2 * np.minimum(doubt[:, sources], 1)
-        # The forecast is used twice, here and in its own channel, and the series may have drifted since the gap began.
-        doubts = 2 * doubt[:, sources] + strayed[:, sources] + (DRIFT * lacking[sources] * parts) ** 2
+        # The series may have drifted since the gap began, or kept the trend that its forecast was denied.
+        drifts = np.hypot(np.expm1(DRIFT * lacking[sources]) * parts, strayed[:, sources])
+        doubts = 2 * doubt[:, sources] + drifts**2  # the forecast is used twice, here and in its own channel
         filling = (is_used * parts) @ spread
 
         guessed = np.setdiff1d(np.flatnonzero(held & (ages > 0)), filled, assume_unique=True)
@@ -126,17 +127,17 @@ class Gaps:
         # An agent's part is taken to be as uncertain as it is large.
         unsure = (whole**2 + doubt) * (shares**2).sum(axis=1) + self._unknown(guessed)
         unsure += (~is_used * brief * (parts**2 + doubts)) @ spread**2
-        # Counts have one sign, so the parts that are left out add up.
+        # Counts have one sign, so the parts that are left out add up. So do long drifts, which agents share.
         unchecked = np.where(is_used, HEAVY_TAIL, 1.0) * doubts
-        omitted = np.sqrt(((~is_used * parts) @ spread) ** 2 + unchecked @ spread**2)
-        drifted = strayed + (DRIFT * (lacking - 1) * forecast) ** 2
+        omitted = np.hypot((~is_used * parts) @ spread * ~is_empty, (~brief * drifts) @ abs(spread))
+        omitted = np.sqrt(omitted**2 + unchecked @ spread**2 * ~is_empty)
         return Gap(
             np.where(is_empty, 0.0, filling),
             np.where(is_empty, np.inf, (is_used * brief * doubts) @ spread**2),
-            np.where(is_empty, drifted, (is_used * ~brief * doubts) @ spread**2),
+            np.where(is_empty, strayed**2, (is_used * ~brief * 2 * doubt[:, sources]) @ spread**2),
             np.where(is_empty, 0.0, share * whole),
             np.where(is_empty, 0.0, unsure),
-            np.where(is_empty, 0.0, omitted),
+            omitted,
             is_empty & ~is_forecast,
         )
 
@@ -191,7 +192,7 @@ class Gaps:
 def _hold(bank: Bank, channels: Array, lacking: Array) -> Array:
     """Keep the forecasts of channels that have been `lacking` for some steps near what was last measured.
 
-    Returns the square of how far each forecast was moved.
+    Returns how far each forecast was moved.
     """
     strayed = np.zeros(channels.shape[:2])
     if not len(chosen := np.flatnonzero(lacking)):
@@ -203,15 +204,20 @@ def _hold(bank: Bank, channels: Array, lacking: Array) -> Array:
         is_whole = states[..., AGE] - lacking[chosen] >= season.shape[-1]
         season = np.where(is_whole[..., None], season, low[..., None])
         low, high = np.minimum(low, season.min(axis=-1)), np.maximum(high, season.max(axis=-1))
+        if season.shape[-1] > LONGEST_FILL:  # whose range is too wide to hold a trend back
+            _stop_trends(bank, states, is_whole & (lacking[chosen] > 1))
     kept = np.clip(states[..., FORECAST], low, high)
-    strayed[:, chosen] = (states[..., FORECAST] - kept) ** 2
+    strayed[:, chosen] = abs(states[..., FORECAST] - kept)
     states[..., FORECAST] = kept
-    # A trend stops at a gap's second step, and is learnt again afterwards.
+    channels[:, chosen] = states
+    return strayed
+
+
+def _stop_trends(bank: Bank, states: Array, marked: Mask) -> None:
+    """Set the slopes of the marked channels to 0, with a variance that lets them be learnt again."""
     seconds, variances = (
         states[..., bank.at_forecasters + entry : bank.at_scores : FORECASTER] for entry in (SECOND, P22)
     )
-    slopes = seconds * np.resize(bank.dynamics[:, 0], seconds.shape[-1]) * (lacking[chosen] > 1)[:, None]
+    slopes = seconds * np.resize(bank.dynamics[:, 0], seconds.shape[-1]) * marked[..., None]
     seconds -= slopes
     variances += slopes**2
-    channels[:, chosen] = states
-    return strayed

@@ -36,7 +36,7 @@ TWISTS = {
         "shares",
         "colluding",
     ],
-    "after": ["gain", "first row", "delay", "link noise", "offset", "adaptive tap"],
+    "after": ["gain", "first row", "delay", "link noise", "offset", "adaptive tap", "reconciled"],
     "filter": ["prior", "assume", "observer", "extended", *SUBCLASSES],
     "use": [
         "smoothed",
@@ -101,7 +101,12 @@ class _VariedBuilder(Builder):
             self.wires.append(f"{self.link}.received -> {estimator}.received")
         if self.twists["after"] == "adaptive tap":
             self.add(
-                "Publish", self.add("AdaptiveFilter", signal, period=4), interval=0.9, lower=0, decimals=1
+                "Publish",
+                self.add("AdaptiveFilter", signal, period=4),
+                interval=0.9,
+                lower=0,
+                decimals=1,
+                counts=True,
             )
         estimate = estimator + (".prior" if twist == "prior" else "")
         published = self.add("Publish", self.control(estimate) if self.is_loop else self.readout(estimate))
@@ -205,8 +210,8 @@ class _VariedBuilder(Builder):
             return self.add(
                 "Sum", signal, self.add("Noise") if twist == "link noise" else self.add("Constant", value=2)
             )
-        if twist == "delay":
-            return self.add("Delay", signal)
+        if twist in ("delay", "reconciled"):
+            return self.add("Delay" if twist == "delay" else "Reconcile", signal)
         return self.add("Gain", signal, K=0.5) if twist == "gain" else signal
 
     def readout(self, estimate):
