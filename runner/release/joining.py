@@ -56,10 +56,9 @@ def admit(store: Store, diagram: Diagram, data: DataFormat | None) -> bool:
     if not (before := next((one for one in guesses if fingerprint(one) == saved.header.fingerprint), None)):
         return False
     old = compile_stored(before, saved.arrays["D"], saved.arrays["sigma"], saved.arrays["blocks"])
-    extension = _Extension(old, compile_stored(diagram, {}, {}), gone, codes[is_new.argmax()])
-    arrays = defaultdict(
-        dict, {group: extension.arrays(group, own, saved.header.steps) for group, own in saved.arrays.items()}
-    )
+    extension = _Extension(old, compile_stored(diagram, {}, {}), gone, codes[int(is_new.argmax())])
+    arrays = defaultdict[str, Mapping[str, Array]](dict)  # a group with no array is not stored
+    arrays |= {group: extension.arrays(group, own, saved.header.steps) for group, own in saved.arrays.items()}
     arrays |= extension.design(saved.arrays["sigma"])
     store.add(extension.rows(store), [])
     header = _header(saved.header, data, codes, is_new, roster)
@@ -242,23 +241,20 @@ class _Extension:
                 raise self._refusal(f"'{name}' would need a larger state, which has no past", LIST_AHEAD)
             is_old = self._on_port(np.ones(before), Port(name, "out"), 0)
             return np.flatnonzero(is_old)
-        # An output has some named or fixed channels, and then those of its first input, of all of them, or none.
-        old_names, names = (plan.channels(name, port.name).names or () for plan in (self._old, self._new))
-        inputs = list(wiring.feeding(name))
+        return self._output_places(port)
+
+    def _output_places(self, port: Port) -> Indices:
+        """An output has some named or fixed channels, and then those of no input, of the first, or of them all."""
+        plans, inputs = (self._old, self._new), self._new.wiring.feeding(port.block)
+        old_names, names = (plan.channels(*port).names or () for plan in plans)
         for sources in ([], inputs[:1], inputs):
-            sizes = [self._new.program.width(one) for one in sources]
-            first, old_first = now - sum(sizes), before - sum(map(self._old.program.width, sources))
-            own = list(range(old_first)) if first == old_first else []
-            if (
-                first > old_first
-                and names
-                and all(names[:first])
-                and set(old_names[:old_first]) <= set(names)
-            ):
-                own = [names.index(one) for one in old_names[:old_first]]
-            if len(own) == old_first:
-                return self._side_by_side(sources, own, first)
-        raise self._refusal(f"the channels of '{name}' would change", LIST_AHEAD)
+            before, now = (one.program.width(port) - sum(map(one.program.width, sources)) for one in plans)
+            if 0 <= before == now:
+                return self._side_by_side(sources, range(now), now)
+            kept = [names.index(name) for name in old_names[:before] if name and name in names]
+            if 0 < before == len(kept) < now:
+                return self._side_by_side(sources, kept, now)
+        raise self._refusal(f"the channels of '{port.block}' would change", LIST_AHEAD)
 
     def _side_by_side(self, ports: Sequence[Port], first: Sequence[int] = (), start: int = 0) -> Indices:
         """The places `first`, and then those of some ports that follow one another from `start`."""

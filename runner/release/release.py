@@ -82,7 +82,6 @@ class Release:
         self._scenario = Scenario.of(study)
         self._times = time_format(self._scenario.data, interval)
         self.topology, diagram = chosen_topology(self._scenario, topology)
-        self._diagram = diagram
         self._opendp, self._path = require_opendp(), None if state is None else Path(state).absolute()
         require_apart([Path(one) for one in (state, ledger) if one is not None], [])
         self._ledger = None if ledger is None else Path(ledger).absolute()
@@ -158,10 +157,9 @@ class Release:
             return self._publish(
                 partial(one_row, values, live, time, self._times, labels), header_changes, _last_row
             )
-        if data and (
-            key := next((key for key in ("active", "settles", "cumulative") if getattr(data, key)), None)
-        ):
-            raise InputError(f"with '{key}' under 'data', each step needs its time")
+        for key in ("active", "settles", "cumulative"):
+            if getattr(self._times, key):
+                raise InputError(f"with '{key}' under 'data', each step needs its time")
         if self._path or header.history:
             raise InputError("this release needs each step's time, to know whether it has been published")
         with self._opened() as store, self._undoing():
@@ -245,7 +243,7 @@ class Release:
             except Unfinished as reason:
                 nothing = Published((), {}, 0, " ".join(self._times.time), (reason.cause,))
                 return present(self._filled(nothing, store.rows() if whole else {}, header), header)
-            rows = self._rows(store, records, whole)
+            rows = self._rows(store, records, whole, header)
             new = [index for index, key in enumerate(records.keys) if key not in rows]
             if new and header.history and records.keys[new[0]] <= header.history.last:
                 raise InputError(
@@ -270,11 +268,9 @@ class Release:
             self._commit(store, header, ledger)
         return result
 
-    def _rows(
-        self, store: Store, records: Records, whole: bool, header: Header | None = None
-    ) -> dict[int, Row]:
+    def _rows(self, store: Store, records: Records, whole: bool, header: Header) -> dict[int, Row]:
         """Those of a table's times. Under `settles`, also those that its last step made final or changed."""
-        header, first, last = header or self._state.header, records.keys[0], records.keys[-1]
+        first, last = records.keys[0], records.keys[-1]
         if header.settles and header.history and header.revised is not None and header.history.last == last:
             first = min(first, header.revised)
         rows = store.rows() if whole else store.rows(first, last)
@@ -289,6 +285,7 @@ class Release:
             self._columns.stacked([row.variances for row in rows.values()]),
         )
         provisional = set(unsettled(header.history, self._times))
+        status = ("provisional" if key in provisional else "final" for key in rows)
         return replace(
             own,
             times=tuple(row.label for row in rows.values()),
@@ -296,9 +293,7 @@ class Release:
             notes=(*own.notes, *self._publisher.notes),
             columns=self._columns.layout(own.time_column),
             recalled=len(rows) - len(own.times),
-            status=tuple("provisional" if key in provisional else "final" for key in rows)
-            if header.settles
-            else None,
+            status=tuple(status) if header.settles else None,
         )
 
     def _live(self, inputs: Mapping[str, Any] | None) -> dict[str, Array]:
@@ -326,10 +321,8 @@ class Release:
             drawn = self._publisher.advance(
                 self.steps, steps.values, times, progress, steps.idle, inputs=live
             )
-        rows = (Row(*row) for row in zip(times, *drawn, strict=True))
-        return dict(zip((*keys, *steps.keys), rows, strict=True)), self._after(
-            len(new), drawn[1], records.inputs
-        )
+        rows = dict(zip((*keys, *steps.keys), map(Row, times, *drawn), strict=True))
+        return rows, self._after(len(new), drawn[1], records.inputs)
 
     def _after(self, steps: int, variances: Array, live: Iterable[str]) -> Header:
         """The header after so many more steps."""
@@ -387,7 +380,7 @@ class Release:
                     cause = f"{self._path} began with '{key}: {str(before).lower()}' under 'data', and must keep it"
                     raise InputError(cause, cure=AFRESH)
             is_other = store.saved and store.saved.header.fingerprint != header.fingerprint
-            if is_other and not admit(store, self._diagram, self._scenario.data):
+            if is_other and not admit(store, self._scenario.topologies[self.topology], self._scenario.data):
                 raise InputError(
                     f"{self._path} belongs to another release: the blocks, wires, parameters or budget differ",
                     cure="Use the scenario, topology and settings that it was made with. To add an agent, change "

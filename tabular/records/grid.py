@@ -179,7 +179,8 @@ class Grid:
             lasts = HOUR if to == start else SECOND if to % MINUTE else MINUTE
         else:
             lasts = SECOND if to == start or not to % SECOND else 1
-        if to + (1 if self.end.period else lasts) >= following:
+        is_out = self.last_published is not None and slot <= self.last_published
+        if is_out or to + (1 if self.end.period else lasts) >= following:
             return ()
         (label,) = replace(self, end=None, start=self.start or self.end).labels(np.array([slot]))
         return (f"The step of {label} is not over at 'to', so it is held back until 'to' reaches its end.",)

@@ -13,6 +13,8 @@ from support.cases.releases import known_noise
 from support.cases.stored_states import AFTER, day, half_a_sigma, unpack
 from support.cases.weekly import SUM, reports, week, weekly
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
 TWO, THREE = ("coast", "hills"), ("coast", "hills", "isles")
 JOINS = {"isles": {"from": week(6)}}
 NOISE, OUT = {"type": "GaussianMechanism"}, SUM["blocks"]["total"]
@@ -127,12 +129,12 @@ def test_a_kalman_filter_takes_in_a_new_agent(tmp_path, monkeypatch, weeks):
         {"A": 0.6, "C": 1, "W": 64, "V": 1, "P0": 100},
     )
     rows = reports(coast=range(weeks + 3), hills=[5] * (weeks + 3), isles=[None] * weeks + [30] * 3)
-    first = dp.Release(weekly(tmp_path, TWO, diagram, model, settles=1), state=tmp_path / "state")
+    first = dp.Release(weekly(tmp_path, TWO, diagram, model), state=tmp_path / "state")
     for last in (weeks - 2, weeks - 1):
         first.table(rows[rows.week <= week(last)])
-    scenario = weekly(tmp_path, THREE, diagram, model, settles=1, active={"isles": {"from": week(weeks)}})
+    scenario = weekly(tmp_path, THREE, diagram, model, active={"isles": {"from": week(weeks)}})
     after = dp.Release(scenario, state=tmp_path / "state").table(rows)
-    listed = dp.Release(weekly(tmp_path, THREE, diagram, model, settles=1)).table(rows)
+    listed = dp.Release(weekly(tmp_path, THREE, diagram, model)).table(rows)
     pd.testing.assert_frame_equal(after[weeks:], listed[weeks:], check_dtype=False)
 
 

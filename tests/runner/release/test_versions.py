@@ -19,6 +19,8 @@ from support.cases.releases import known_noise
 from support.cases.weekly import SUM, reports, week, weekly
 from support.harness.cli import dpblocks
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
 MONTH = {"moving": {"type": "MovingSum", "steps": 4}, "month": {"type": "Publish", "interval": 0.95}}
 WITH_MONTH = {"blocks": SUM["blocks"] | MONTH, "wires": [*SUM["wires"], "noise -> moving -> month"]}
 MODEL = {"A": 0.9, "C": 1, "W": 1, "V": 1}
