@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from support.harness.mosquitto import ABSENT, PROGRAM, free_port
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)(?: title=(\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -27,6 +29,10 @@ def plain_commands(code):
     return [words[1:] for words in lines] if is_plain else None
 
 
+def needs_broker(code):
+    return "\nmosquitto " in code
+
+
 def script(page):
     """One program for the page, so that its Python examples share their names."""
     lines = [
@@ -40,7 +46,8 @@ def script(page):
         elif kind == "sh" and (commands := plain_commands(code)):
             lines += [f"assert main({words!r}) == 0, {words!r}" for words in commands]
         elif kind == "sh":
-            lines.append(f"subprocess.run(['bash', '-euo', 'pipefail', '-c', {code!r}], check=True)")
+            if PROGRAM or not needs_broker(code):
+                lines.append(f"subprocess.run(['bash', '-euo', 'pipefail', '-c', {code!r}], check=True)")
         else:
             lines.append(f"exec({code!r}, names)")
     return "\n".join(lines)
@@ -50,8 +57,12 @@ def script(page):
 def test_the_examples_run(page, tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     command, environment = [sys.executable, "-c", script(page)], os.environ | {"PATH": path}
+    if PROGRAM:
+        environment |= {"PATH": f"{path}{os.pathsep}{Path(PROGRAM).parent}", "PORT": str(free_port())}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr[-3000:]
+    if not PROGRAM and any(needs_broker(code) for _, _, code in examples(page)):
+        pytest.skip(f"one example was left out: {ABSENT}")
 
 
 def anchors(page):

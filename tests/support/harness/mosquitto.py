@@ -11,12 +11,16 @@ PROGRAM = shutil.which("mosquitto", path=os.pathsep.join([os.environ.get("PATH",
 ABSENT = "the MQTT broker mosquitto is not installed"
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 class Mosquitto:
     """`settings` are further lines of its configuration."""
 
     def __init__(self, folder, settings="allow_anonymous true"):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        self.port = free_port()
         self.address, self._file = f"mqtt://127.0.0.1:{self.port}/job", folder / "mosquitto.conf"
         # Started by root, it would become a user who cannot read the folder.
         lines = [
