@@ -32,7 +32,8 @@ from dpblocks.design.solvers import column_generation, sdp
 from dpblocks.design.solvers.column_generation import AIM, ColumnGeneration
 from dpblocks.design.solvers.direct import REGULARIZATION_SHARE, SEARCHING, Incumbent, descend
 from dpblocks.design.solvers.dual_bound import lower_bound
-from dpblocks.design.solvers.rank_reduction import Cut, capped, fewest_rows, ranked
+from dpblocks.design.solvers.rank_reduction import Cut, fewest_rows, leading_rows, ranked
+from dpblocks.design.solvers.row_cap import capped
 from dpblocks.theory.arrays import Array, Indices
 from dpblocks.theory.tolerances import SAME_VALUE, SOLVER_ROUNDING
 
@@ -41,6 +42,7 @@ LOOSE_GAP = 1e-3  # the default for a large problem, such as one whose evaluatio
 LARGE_COST = 2e10
 CUT_SHARE = 0.01  # of the gap: what cutting rows may always add to the metric
 CUT_BUDGET = 4e10  # the cost of one try at fewer rows
+MOST_TRIES = 16  # descents under a cap on the rows
 FEW_ROWS = 4  # up to which each row fewer is worth a search of its own
 SLOW_POLE = 0.997  # from which the descent needs many steps
 MOST_PARTS = 300  # that are designed one by one
@@ -253,19 +255,19 @@ class Solve:
 
     def _capped(self, method: Method, D: Array) -> list[Array]:
         assert self.max_rows is not None
-        tries = int(np.clip(CUT_BUDGET / method.cost / 200, 1, 8))
+        tries = int(np.clip(CUT_BUDGET / method.cost / 50, 1, MOST_TRIES))
         return capped(Objective(self.scaled, method.evaluator), D, self.max_rows, 10 * _effort(method), tries)
 
     def _aligned(self, method: Method, D: Array, rows: int, effort: int) -> Iterator[Cut]:
         """Choices of fewer than `rows` rows, the shortest first, if the problem is small and unstable poles repeat.
 
         Agents that share such a mode can share a row only if it weighs them exactly as the metric does. A plain
-        descent cannot find that row, but the search under a cap, which starts with a regularization, can.
+        descent cannot find that row, but one that starts with a regularization can.
         """
         if most_sharing(self.scaled) > 1 and rows <= FEW_ROWS and method.cost < CUT_BUDGET / 500:
             objective = Objective(self.scaled, method.evaluator)
             for count in range(1, rows)[: self.max_rows]:
-                yield from self._checked(capped(objective, D, count, effort, tries=1))
+                yield from self._checked([leading_rows(objective, D, count, effort)])
 
     def _salvaged(self, incumbent: Incumbent) -> list[Cut]:
         """What an interrupted solve has found, with little further work."""

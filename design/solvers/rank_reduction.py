@@ -1,4 +1,4 @@
-"""Rank reduction: the fewest rows of D that keep the metric, or the best D under a cap on its rows.
+"""Rank reduction: the fewest rows of D that keep the metric.
 
 Rows are ranked by their importance, the eigenvalues of D G D', and not by their singular values: a faint row may
 be all that sees an unstable mode, and a strong one may carry only agents that do not matter.
@@ -40,7 +40,7 @@ def fewest_rows(objective: Objective, whole: Cut, allowed: float, effort: int) -
     count = int((lost > 10 * (allowed - whole.value)).sum())
     while len(best.D) - too_few > 1:
         count = min(max(count, too_few + 1), len(best.D) - 1)
-        cut = _polished(objective, rows[:count], effort, allowed)
+        cut = polished(objective, rows[:count], effort, allowed)
         if cut.value <= allowed:
             best, count = cut, max(count - stride, (count + too_few) // 2)
         else:
@@ -49,26 +49,18 @@ def fewest_rows(objective: Objective, whole: Cut, allowed: float, effort: int) -
     return best
 
 
-def capped(objective: Objective, D: Array, count: int, effort: int, tries: int) -> list[Array]:
-    """The best D of `count` rows from each of several starts, since this problem is not convex."""
-    rows, importance = ranked(objective, D)
-    weighted = rows * np.abs(importance[:, None]) ** 0.25
-    scaled, random = objective.scaled, np.random.default_rng(0)
-    starts = [rows[:count]]
-    starts += [random.standard_normal((count, len(rows))) @ weighted for _ in range(tries - 1)]
-    found = []
-    for start in starts:
-        start = _feasible(objective, start)
-        for regularization in REGULARIZATIONS if scaled.unstable.any() else REGULARIZATIONS[-1:]:
-            start = _polished(replace(objective, regularization=regularization), start, effort).D
-        found.append(start)
-    return found
+def leading_rows(objective: Objective, D: Array, count: int, effort: int) -> Array:
+    """The most important rows of D, after a descent that goes through the regularizations."""
+    rows = feasible(objective, ranked(objective, D)[0][:count])
+    for regularization in REGULARIZATIONS if objective.scaled.unstable.any() else REGULARIZATIONS[-1:]:
+        rows = polished(replace(objective, regularization=regularization), rows, effort).D
+    return rows
 
 
-def _polished(objective: Objective, D: Array, effort: int, allowed: float | None = None) -> Cut:
+def polished(objective: Objective, D: Array, effort: int, allowed: float | None = None) -> Cut:
     """D after a descent, which ends once the metric is `allowed`, or falls too slowly to get there."""
     if objective.scaled.overlaps is not None:
-        D = _feasible(objective, D)
+        D = feasible(objective, D)
         evaluation = objective(D)
         return Cut(D, np.inf if evaluation is None else evaluation.value)
     try:
@@ -85,7 +77,7 @@ def _polished(objective: Objective, D: Array, effort: int, allowed: float | None
     return Cut(search.D, search.value)
 
 
-def _feasible(objective: Objective, D: Array) -> Array:
+def feasible(objective: Objective, D: Array) -> Array:
     """D scaled to a sensitivity of 1."""
     scaled = objective.scaled
     if scaled.overlaps is None:
