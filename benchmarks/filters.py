@@ -2,7 +2,8 @@
 
     python benchmarks/filters.py [adaptive] [steady]
 
-adaptive: the worst error of the adaptive filter on hard series, as a share of its noisy input's, and its speed.
+adaptive: the worst error of the adaptive filter on hard series, as a share of its noisy input's; its error and
+coverage where the noise dwarfs the series, beside the best moving average in hindsight; and its speed.
 steady: the time of the structured steady-state filter, beside SciPy's Riccati solver on a much smaller population.
 """
 
@@ -11,6 +12,7 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.linalg import solve_discrete_are
 
@@ -28,12 +30,36 @@ def _seconds(work: Callable[..., object], *arguments: object) -> float:
     return time.process_time() - start
 
 
-def _share(y: Array, runs: int, period: float = 7) -> float:
+def _filtered(y: Array, runs: int, period: float = 7) -> tuple[Array, Array, Array]:
+    """The noise, the filter's errors and their variances by its own account, with axes (step, run)."""
     one = sparse.csr_array(np.eye(1))
     bank = AdaptiveBank(NoisyInput(one, one, {"agents": 1}, True), [period])
     noise = np.random.default_rng(0).normal(size=(len(y), runs, 1))
-    estimates = bank.run(0, np.zeros((runs, bank.size)), y[:, None, None] + noise, {})[0]
-    return float(np.mean((estimates - y[:, None, None]) ** 2) / np.mean(noise**2))
+    found = bank.run(0, np.zeros((runs, bank.size)), y[:, None, None] + noise, {}, np.eye(1))
+    return noise[..., 0], found[0][..., 0] - y[:, None], found[1][..., 0]
+
+
+def _share(y: Array, runs: int, period: float = 7) -> float:
+    noise, errors, _ = _filtered(y, runs, period)
+    return float(np.mean(errors**2) / np.mean(noise**2))
+
+
+def _faint_series() -> None:
+    rng, t, scored = np.random.default_rng(2), np.arange(1000), slice(100, None)
+    series = {
+        "constant": np.ones(len(t)),
+        "small counts": rng.poisson(20, len(t)) / 45,
+        "slow wave": 1 + 0.3 * np.sin(t / 100),
+        "slow walk": np.cumsum(rng.normal(size=len(t))) / 100,
+        "faint week": 1 + 0.1 * np.sin(2 * np.pi * t / 7),
+    }
+    for name, y in series.items():
+        noise, errors, variances = _filtered(y, 20)
+        noisy = pd.DataFrame(y[:, None] + noise)
+        averages = ((noisy.rolling(k, 1).mean().to_numpy() - y[:, None], k) for k in 2 ** np.arange(11))
+        peer, window = min((np.mean(one[scored] ** 2), k) for one, k in averages)
+        own, held = np.mean(errors[scored] ** 2), np.mean((errors**2 < 1.96**2 * variances)[scored])
+        print(f"{name}: {own:.4f}, {own / peer:.1f} times a mean of {window} steps; {held:.1%} of intervals hold")
 
 
 def adaptive() -> None:
@@ -56,6 +82,7 @@ def adaptive() -> None:
         )
         zeros = _share(0 * t, 100)
         print(f"{steps:4} steps: at worst {worst:.3f} ({name}, {size:g} sigma); on zeros {zeros:.3f}")
+    _faint_series()
     for period in (7, 96):
         seconds = _seconds(_share, 10 * np.sin(np.arange(24_000) * 2 * np.pi / period), 4, period)
         print(f"period {period}: {seconds / 96_000 * 1e6:.1f} microseconds a step, run and channel")

@@ -15,8 +15,12 @@ MOST_HARMONICS = 96  # of one period; finer detail is left to the level
 
 # How long a seasonal profile remembers, in periods, and whether it scales with the level.
 PROFILES = ((100.0, False), (5.0, False), (100.0, True), (5.0, True))
-# How long a forecaster's errors count in its weight, in steps.
-MEMORIES = (10.0, 60.0, 1000.0)
+# How long a forecaster's errors count in its weight, in steps; and the prior odds of each such memory.
+MEMORIES, MEMORY_ODDS = (10.0, 60.0, 3000.0), (0.025, 0.12, 1.0)
+# Where the noise dwarfs the series, the errors hardly tell the models apart, so the priors must favour long memories.
+# These are the log odds against a level that drifts slowly, against any livelier forecaster, and against a season.
+AGAINST_DRIFT, AGAINST_MOTION, AGAINST_SEASON = 1.0, 2.0, 2.5
+EXACT_FORECAST = 0.025  # more prior probability for the hypothesis that the series does not stray from its forecast
 # The chance in a step that the size of the forecast's error changes: for a calm series, and for a restless one.
 SWITCHING = (0.0005, 0.05)
 
@@ -34,7 +38,8 @@ class Bank(NamedTuple):
 
     A forecaster is a Kalman filter with two states, A = [[1, drift], [0, damping]], C = [1, 1 - drift],
     W = diag(level noise, second noise) and V = 1. The second state is a slope if drift is 1, and otherwise an
-    autoregression about the level. `dynamics` has a row (drift, damping, level noise, second noise) for each.
+    autoregression about the level. `dynamics` has a row (drift, damping, level noise, second noise) for each. Each
+    runs on every profile, and its weight there is lowered by the exponential of its entry in `handicaps`.
 
     `scales` has a row (constant, linear, quadratic) for each hypothesis about the variance of the forecast's
     error, as a polynomial in the size of the forecast.
@@ -46,10 +51,12 @@ class Bank(NamedTuple):
     """
 
     dynamics: Array
+    handicaps: Array
     scales: Array
     scale_prior: Array
     profiles: Array
     memories: Array
+    memory_odds: Array
     switching: Array
     periods: Array
     frequencies: Array
@@ -81,7 +88,15 @@ def _scales() -> tuple[Array, Array]:
     families = (constant, linear, quadratic)
     scales = np.vstack([np.outer(sizes, axis) for sizes, axis in zip(families, np.eye(3), strict=True)])
     prior = np.concatenate([np.full(len(sizes), 1 / len(sizes)) for sizes in families])
-    return scales, prior / prior.sum()
+    prior *= (1 - EXACT_FORECAST) / prior.sum()
+    prior[0] += EXACT_FORECAST
+    return scales, prior
+
+
+def _handicaps(dynamics: Array, profiles: int) -> Array:
+    drifts_slowly = (dynamics[:, 2] <= 1e-3) & ~dynamics[:, [0, 1, 3]].any(axis=1)
+    own = np.where(drifts_slowly, AGAINST_DRIFT * (dynamics[:, 2] > 0), AGAINST_MOTION)
+    return np.concatenate([own, *[own + AGAINST_SEASON] * profiles])
 
 
 def bank_for(periods: Sequence[float]) -> Bank:
@@ -109,10 +124,12 @@ def bank_for(periods: Sequence[float]) -> Bank:
     ]
     return Bank(
         dynamics,
+        _handicaps(dynamics, len(profiles)),
         scales,
         prior,
         profiles,
         np.array(MEMORIES),
+        np.array(MEMORY_ODDS),
         np.array(SWITCHING),
         np.array(ordered, dtype=np.float64),
         np.array(frequencies, dtype=np.float64),

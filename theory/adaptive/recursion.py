@@ -34,16 +34,19 @@ from dpblocks.theory.adaptive.bank import (
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.jit import compiled
 
-# These were chosen on generated series and on public counts. The error changes by about 1% if one is doubled.
-WARM_UP = 14.0  # steps over which the correction is phased in
+# These were chosen on generated series, as were the priors in `bank`.
+WARM_UP = 18.0  # steps over which the correction is phased in
+HASTE = 1.5  # how much sooner, if the errors so far look like noise alone
+SHARPNESS = 0.65  # the log weight that a forecaster loses for a squared error of one variance
 BREAK = 30.0  # a squared error of this many variances restarts a forecaster
 OUTLIER = 10.0  # errors count in full up to about this many variances
 SHRINKAGE = 1.3  # a harmonic is dropped if its power is under this many times its noise
-OWN_NOISE = 0.6  # the variance that noise leaves in a forecast, as a share of the forecaster's gain
-OVERALL_MEMORY = 300.0  # steps, for choosing among the memories
+OWN_NOISE = 0.94  # the variance that noise leaves in a forecast, as a share of the forecaster's gain
+DISAGREEMENT = 0.66  # the share of the variance among the forecasters that is added to it
+OVERALL_MEMORY = 1000.0  # steps, for choosing among the memories
 REGIME_CHANGE = 0.001  # the chance in a step that a calm series turns restless, or the reverse
 # An error variance under RESOLUTION cannot be measured beside the noise, and the prior overstates it by this share.
-OVERSTATEMENT, RESOLUTION = 0.45, 0.055
+OVERSTATEMENT, RESOLUTION = 0.75, 0.03
 
 MOST_WEIGHT_DEFICIT = 12.0  # a forecaster whose log weight is this far below the best is left out
 MOST_LIKELIHOOD_DEFICIT = 50.0  # likewise for a hypothesis's log likelihood
@@ -130,7 +133,9 @@ def _estimate(bank: Bank, state: Array, z: float, extra: float, likelihoods: Arr
     shrinkage = noise * first / total
     doubt = max(noise**2 * second / total - shrinkage**2, 0.0)
     # The first few forecasts rest on the prior, which would do harm on a series that moves by a few sigma a step.
-    caution = max(1 - state[AGE] / WARM_UP, 0.0) / noise
+    caution = 0.0
+    if state[AGE] < WARM_UP:
+        caution = (1 - state[AGE] / WARM_UP) ** (1 + HASTE * state[AGE] / state[INNOVATION_VARIANCE] ** 4) / noise
     # The mean of the standard deviations suits an interval. That of the variances would follow the heavy tail.
     variance = (std / total) ** 2
     variance *= 1 - OVERSTATEMENT * math.exp(-((variance / RESOLUTION) ** 2))
@@ -184,7 +189,7 @@ def _correct(bank: Bank, state: Array, z: float, extra: float) -> None:
     count = kinds * (1 + len(bank.profiles))
     usual = state[INNOVATION_VARIANCE] + extra
     # Measuring errors against the present one too keeps an outlier from deciding the weights.
-    unit = 0.5 / (usual + (z - state[FORECAST]) ** 2 / OUTLIER)
+    unit = SHARPNESS / (usual + (z - state[FORECAST]) ** 2 / OUTLIER)
     noise = 1 + extra / state[INNOVATION_VARIANCE]
     for memory in range(memories):
         at = bank.at_scores + count * memories + memory
@@ -278,17 +283,20 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
     total = mean = square = gain = 0.0
     for memory in range(memories):
         scores = state[bank.at_scores + memory * count : bank.at_scores + (memory + 1) * count]
-        best = scores.min()
+        best = np.inf
+        for index in range(count):
+            best = min(best, scores[index] + bank.handicaps[index])
         own_total = own_mean = own_square = own_gain = 0.0
         for index in range(count):
-            if scores[index] - best < MOST_WEIGHT_DEFICIT:
-                weight, offset = math.exp(best - scores[index]), forecasts[0, index] - centre
+            deficit = scores[index] + bank.handicaps[index] - best
+            if deficit < MOST_WEIGHT_DEFICIT:
+                weight, offset = math.exp(-deficit), forecasts[0, index] - centre
                 own_total += weight
                 own_mean += weight * offset
                 own_square += weight * offset**2
                 own_gain += weight / (1 + forecasts[1, index])
         state[bank.at_forecasts + memory] = centre + own_mean / own_total
-        weight = math.exp(overall.min() - overall[memory])
+        weight = bank.memory_odds[memory] * math.exp(overall.min() - overall[memory])
         total += weight
         mean += weight * own_mean / own_total
         square += weight * own_square / own_total
@@ -296,7 +304,8 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
     mean, variance = mean / total, total / gain
     if was_measured:
         state[LAST_VARIANCE] = variance
-        state[FORECAST_VARIANCE] = OWN_NOISE * (1 - 1 / variance) + max(square / total - mean**2, 0.0)
+        among = max(square / total - mean**2, 0.0)
+        state[FORECAST_VARIANCE] = OWN_NOISE * (1 - 1 / variance) + DISAGREEMENT * among
     state[AGE] += 1
     state[FORECAST], state[GROWTH] = centre + mean, max(variance / state[LAST_VARIANCE], 1.0)
     state[INNOVATION_VARIANCE] = _typical_variance(bank, state)
