@@ -59,7 +59,9 @@ def _faint_series() -> None:
         averages = ((noisy.rolling(k, 1).mean().to_numpy() - y[:, None], k) for k in 2 ** np.arange(11))
         peer, window = min((np.mean(one[scored] ** 2), k) for one, k in averages)
         own, held = np.mean(errors[scored] ** 2), np.mean((errors**2 < 1.96**2 * variances)[scored])
-        print(f"{name}: {own:.4f}, {own / peer:.1f} times a mean of {window} steps; {held:.1%} of intervals hold")
+        print(
+            f"{name}: {own:.4f}, {own / peer:.1f} times a mean of {window} steps; {held:.1%} of intervals hold"
+        )
 
 
 def adaptive() -> None:

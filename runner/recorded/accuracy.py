@@ -11,7 +11,7 @@ from dpblocks.runner.recorded.playback import Playback
 from dpblocks.runner.recorded.truth import Truth
 from dpblocks.runner.records.intervals import input_filters
 from dpblocks.runner.records.reports import Reports
-from dpblocks.runner.records.time_block import TimeBlock, joined
+from dpblocks.runner.records.time_block import TimeBlock
 from dpblocks.runner.release.columns import Columns
 from dpblocks.runner.release.post_processing import PostProcessing
 from dpblocks.theory.arrays import Array
@@ -81,13 +81,7 @@ class Accuracy:
     def add(self, block: TimeBlock, post: PostProcessing, sums: Array) -> dict[Port, Array]:
         """Add a time block to the runs' sums. Returns each Publish block's values, after its floor and rounding."""
         columns, has_interval = self._columns, "coverage" in self.scores
-        variances = post.variances(block) if has_interval else np.full(1, np.nan)
-        values = joined(post.signals, columns.ports)
-        if not post.reports.is_complete:
-            values = np.where(
-                np.hstack([post.reports.empty(port) for port in columns.ports])[:, None], np.nan, values
-            )
-        finished = columns.finish(values, variances)
+        finished = columns.finish(*post.columns(block, with_variances=has_interval))
         if self._truth is not None:
             scored = slice(max(self._burn_in - block.steps.start, 0), None)
             is_known = self._known[block.steps.start : block.steps.stop][scored, None]

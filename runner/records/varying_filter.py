@@ -75,6 +75,7 @@ class VaryingFilter:
         self.depth = len(model.view.blocks) if model.view else 0  # above that of any filter in its model
         self.wanted: Mapping[Port, Sequence[Operator]] = {}
         self.length = 0  # of the whole record, if that is known
+        self._crossed: dict[Port, Array] = {}
         self._readouts = {
             port: StateReadout(unfold(matrix, plan.channels(name, port), self._states), is_prior)
             for port, (matrix, is_prior) in model.readouts.items()
@@ -110,6 +111,13 @@ class VaryingFilter:
         )
         return [note] * (not self.is_optimal)
 
+    def cross(self, key: Port, output: str, L: Operator) -> None:
+        """Ask for the rows of L, as weights on the states, times the prior's covariance.
+
+        That product comes among the variances, flattened, at `key`.
+        """
+        self._crossed[key] = (L @ self._readouts[output].matrix).dense()
+
     def restart(self, steps: int) -> None:
         """Start from P0, and take so many steps with the designed gain, at which nothing was missing."""
         self.memory = list(self._first) if self.is_optimal else [np.array([float(steps)])]
@@ -141,7 +149,9 @@ class VaryingFilter:
         """
         weights = self._system.affecting({**self._measured(steps, present), **raised})
         is_designed = not weights and not changed.keys() & self._system.terms.keys()
-        ends = [0, *accumulate(own[0].shape[0] for own in self.wanted.values())]
+        sizes = {key: rows.size for key, rows in self._crossed.items()}
+        sizes |= {port: own[0].shape[0] for port, own in self.wanted.items()}
+        ends = [0, *accumulate(sizes.values())]
         self._calm = self._calm + 1 if is_designed and len(steps) == 1 else 0
         terms: VaryingTerms = self._steady_terms
         if is_designed and terms and len(self.steady) == 1 + ends[-1]:  # an interval may have been added
@@ -158,7 +168,7 @@ class VaryingFilter:
             pieces = self._system.pieces(steps, changed, weights)
             terms = joined([(rows, step(steps[rows], piece, variances[rows])) for rows, piece in pieces])
             self._rest_if(is_designed and self._has_converged(terms, variances), variances)
-        return terms, {port: variances[:, ends[i] : ends[i + 1]] for i, port in enumerate(self.wanted)}
+        return terms, {port: variances[:, ends[i] : ends[i + 1]] for i, port in enumerate(sizes)}
 
     def _rest_if(self, has_converged: bool, variances: Array) -> None:
         self.steady = np.r_[0, variances[-1]] if has_converged else np.zeros(0)
@@ -198,6 +208,13 @@ class VaryingFilter:
             for one, x, _ in found:
                 errors = weights[..., x].swapaxes(1, 2) @ (one.priors[:-1] if is_prior else one.updated)
                 own += np.einsum("tsrk,tsrk->tr", errors, errors)
+        if self._crossed:
+            rows = np.vstack(list(self._crossed.values()))
+            products = np.zeros((len(steps), *rows.shape))
+            for one, x, _ in found:
+                G = one.priors[:-1]
+                products[..., x] = (rows[:, x].swapaxes(0, 1) @ G @ G.swapaxes(2, 3)).swapaxes(1, 2)
+            variances[:, : rows.size] = products.reshape(len(steps), -1)
         noise_gains = [(one.noise_gain, x, s) for one, x, s in found if one.noise_gain.any()]
         terms = self._terms(
             piece,
@@ -238,7 +255,7 @@ class VaryingFilter:
 
     def _wanted_rows(self, steps: range, variances: Array) -> Iterator[tuple[Array, bool, Array]]:
         """For each output: its rows on the states at each step, whether it is a prior, and its part of `variances`."""
-        end = 0
+        end = sum(rows.size for rows in self._crossed.values())
         for port, own in self.wanted.items():
             columns = slice(end, end := end + own[0].shape[0])
             if port.name in self._readouts:

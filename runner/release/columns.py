@@ -22,7 +22,8 @@ from dpblocks.blocks.library.aggregator import Reconcile
 from dpblocks.blocks.library.publish import Publish
 from dpblocks.graphs.compile.plan import Plan
 from dpblocks.runner.engine.subprogram import static_forms
-from dpblocks.runner.records.intervals import input_filters
+from dpblocks.runner.records.intervals import has_derived, input_filters
+from dpblocks.runner.records.ratios import Spread
 from dpblocks.runner.release.subtotals import Rounding, Total, find_sums, rounded
 from dpblocks.theory.arrays import Array, Mask
 from dpblocks.theory.linalg.operators import Operator
@@ -137,9 +138,10 @@ class Columns:
             given = (getattr(self.blocks[port.block], name) for port in self.ports)
             return np.repeat([default if one is None else float(one) for one in given], widths)
 
+        self._planes = len(Spread._fields) if has_derived(plan) else 1
         self.levels = setting("interval", np.nan)
         floors, decimals = setting("lower", -np.inf), setting("decimals", np.inf)
-        self._rounding = Rounding(floors, decimals, self._sums(np.isfinite(floors) | np.isfinite(decimals)))
+        self.rounding = Rounding(floors, decimals, self._sums(np.isfinite(floors) | np.isfinite(decimals)))
 
     def stacked(self, rows: Sequence[Array]) -> Array:
         """Rows as post-processing gave them, of which only those that were made with `counts` have any."""
@@ -149,17 +151,22 @@ class Columns:
         return stack
 
     def finish(self, values: Array, variances: Array) -> Finished:
-        """An interval is centred on the value as it was, rounded outward, and never leaves out the published one."""
-        rounding, width = self._rounding, len(self.levels)
+        """An interval is built around the value as it was, rounded outward, and never leaves out the published one."""
+        rounding, width = self.rounding, len(self.levels)
         nothing = np.broadcast_to(np.nan, (*values.shape[:-1], width))
-        counts = np.split(values[..., -2 * width :], 2, -1) if values.shape[-1] > width else [nothing] * 2
-        values, variances = values[..., :width], variances[..., :width]
+        has_counts = values.shape[-1] > self._planes * width
+        counts = np.split(values[..., -2 * width :], 2, -1) if has_counts else [nothing] * 2
+        values, variances = values[..., :width], np.where(np.isfinite(variances), variances, np.nan)
         if not (rounding.changes_values or np.isfinite(self.levels).any()):
             return Finished(values, nothing, nothing, *counts)
         published = rounding(values) if rounding.changes_values else values
-        reach = ndtri((1 + self.levels) / 2) * np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
-        low = np.maximum(rounded(values - reach, rounding.decimals, "down"), rounding.floors)
-        high = rounded(values + reach, rounding.decimals, "up")
+        z = ndtri((1 + self.levels) / 2)
+        if self._planes > 1 and variances.ndim == values.ndim:
+            below, above = Spread(*np.split(variances[..., : self._planes * width], self._planes, -1)).ends(z)
+        else:
+            below = -(above := z * np.sqrt(variances[..., :width]))
+        low = np.maximum(rounded(values + below, rounding.decimals, "down"), rounding.floors)
+        high = rounded(values + above, rounding.decimals, "up")
         return Finished(
             published, np.minimum(low, published) + 0.0, np.maximum(high, published) + 0.0, *counts
         )
@@ -178,7 +185,7 @@ class Columns:
         columns = []
         for name, at in self.spans.items():
             for channel, (group, decimals) in enumerate(
-                zip(self._groups[at], self._rounding.decimals[at], strict=True)
+                zip(self._groups[at], self.rounding.decimals[at], strict=True)
             ):
                 if group is None:
                     header = name if at.stop - at.start == 1 else f"{name}_{channel + 1}"

@@ -78,7 +78,9 @@ class Publisher:
         self.schedule.gains.recall(arrays["gaps"], steps)
         self._private.recall(arrays["blocks"])
         after_noise = self.schedule.split.post.program.parts
-        self._post.recall({name: one for name, one in arrays["blocks"].items() if name in after_noise})
+        self._post.recall(
+            {key: one for key, one in arrays["blocks"].items() if key.split()[0] in after_noise}
+        )
 
     def _step_through(self, block: TimeBlock, y: Array, sums: Mapping[str, Array] | None) -> None:
         """A failed step is not charged and can be tried again, so no message may quote even its noisy values."""

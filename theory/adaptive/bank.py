@@ -20,7 +20,9 @@ MEMORIES, MEMORY_ODDS = (10.0, 60.0, 3000.0), (0.025, 0.12, 1.0)
 # Where the noise dwarfs the series, the errors hardly tell the models apart, so the priors must favour long memories.
 # These are the log odds against a level that drifts slowly, against any livelier forecaster, and against a season.
 AGAINST_DRIFT, AGAINST_MOTION, AGAINST_SEASON = 1.0, 2.0, 2.5
-EXACT_FORECAST = 0.025  # more prior probability for the hypothesis that the series does not stray from its forecast
+EXACT_FORECAST = (
+    0.025  # more prior probability for the hypothesis that the series does not stray from its forecast
+)
 # The chance in a step that the size of the forecast's error changes: for a calm series, and for a restless one.
 SWITCHING = (0.0005, 0.05)
 

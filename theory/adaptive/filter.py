@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -56,6 +57,19 @@ class NoisyInput:
         return rows
 
 
+class Unsmoothed(NamedTuple):
+    """The filter's input with its gaps filled in, whose error is known better than that of the estimates.
+
+    It is the estimates plus `shift`. Its error is the privacy noise where a channel `is_measured`, plus what was filled
+    in: a white part with `variance`, and a lasting one of size `offset`. All have axes (step, run, channel).
+    """
+
+    shift: Array
+    is_measured: Array
+    variance: Array
+    offset: Array
+
+
 class AdaptiveBank:
     """The filter for one signal. It keeps nothing: each run's memory is a row of `size` numbers, zero at first.
 
@@ -84,6 +98,10 @@ class AdaptiveBank:
     @property
     def size(self) -> int:
         return self._channels * self._bank.size + self._measurements + 2
+
+    @property
+    def noise(self) -> sparse.csr_array:
+        return self._signal.noise
 
     def upgraded(self, stored: Array) -> Array:
         """One run's stored memory in today's layout. Earlier versions lacked each channel's entry LAST."""
@@ -115,6 +133,7 @@ class AdaptiveBank:
         learns: bool = True,
         idle: Mapping[str, Mask] | None = None,
         inflation: Mapping[str, Array] | Mapping[str, float] | None = None,
+        unsmoothed: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """The estimates, the error variances of L times them, and the next state, from step `first` on.
 
@@ -122,6 +141,7 @@ class AdaptiveBank:
         Agent block with gaps; and `idle` for any with agents out of service. `inflation` has the factor on any
         mechanism's sigma, for all the steps or for each.
         Unless it `learns`, there is one step, and the state that comes back is not a whole one.
+        The four parts of an `Unsmoothed` are written to `unsmoothed`, if that is given.
         """
         runs, end = len(state), self._channels * self._bank.size
         channels = state[:, :end].reshape(runs, self._channels, -1)
@@ -138,10 +158,13 @@ class AdaptiveBank:
         length = max(ENTRIES // work, 1)
         for start in range(0, len(inputs), length):
             now = slice(start, start + length)
+            plain = None if unsmoothed is None else Unsmoothed(*unsmoothed[:, now])
             own, variance, corrections, omitted = self._filtered(
-                first + start, channels, inputs[now], history[start : start + length + 1], raised[now], learns
+                first + start, channels, inputs[now], history[start : start + length + 1], raised[now], learns, plain
             )
             estimates[now], variances[now] = self._combined(own, variance, corrections, sums, L)
+            if plain:
+                plain.shift[:] += inputs[now] - estimates[now]
             if omitted.any():
                 variances[now] += (omitted @ np.abs(L).T) ** 2
         ages = history[-1] if history.size else ages
@@ -183,11 +206,11 @@ class AdaptiveBank:
         return np.asarray(more.T / self._unit**2)
 
     def _filtered(
-        self, first: int, channels: Array, inputs: Array, ages: Array, raised: Array, learns: bool
+        self, first: int, channels: Array, inputs: Array, ages: Array, raised: Array, learns: bool, plain: Unsmoothed | None
     ) -> tuple[Array, Array, Array, Array]:
         """Each channel's own estimate and variance, what it took from its input, and the size of what it omits.
 
-        `ages` begins with the step before. The states move on in place.
+        `ages` begins with the step before. The states move on in place. `plain` is filled in, with a shift from the input.
         """
         from dpblocks.theory.adaptive.recursion import filter_steps
 
@@ -200,6 +223,8 @@ class AdaptiveBank:
         # Steps at which only agents that are long gone are lacking can be taken together.
         is_recent = (ages[1:] > 0) & (ages[1:] <= LONGEST_FILL)
         has_gap = np.asarray((is_recent | (held[1:] != held[:-1])).any(axis=1))
+        for part, usual in zip(plain or (), (0, 1, 0, 0), strict=False):
+            part[:] = usual
         gaps, changes = np.flatnonzero(has_gap), np.flatnonzero(np.diff(raised, axis=0).any(axis=1))
         for start, stop in pairwise(np.unique([0, *gaps, *(gaps + 1), *(changes + 1), len(z)]).tolist()):
             gap, now = None, slice(start, stop)
@@ -223,6 +248,12 @@ class AdaptiveBank:
             if gap:
                 omitted[now] = gap.omitted
                 estimates[now], variances[now] = gap.without_guess(series, estimates[now], variances[now])
+            if gap and plain:
+                plain.is_measured[now] = is_measured = np.isfinite(gap.filling_variance)
+                white = np.where(is_measured, gap.filling_variance + gap.omitted**2, 0.0)
+                lasting = np.where(is_measured, gap.offset_variance, variances[now])
+                plain.shift[now] = np.where(is_measured, gap.filling, estimates[now] - z[now]) * self._unit
+                plain.variance[now], plain.offset[now] = white * self._unit**2, np.sqrt(lasting) * self._unit
         is_noiseless = self._sigma == 0
         estimates[..., is_noiseless], variances[..., is_noiseless] = z[..., is_noiseless], 0
         corrections = (z - estimates) * ~has_gap[:, None, None] * (variances > 0)

@@ -135,7 +135,9 @@ def _estimate(bank: Bank, state: Array, z: float, extra: float, likelihoods: Arr
     # The first few forecasts rest on the prior, which would do harm on a series that moves by a few sigma a step.
     caution = 0.0
     if state[AGE] < WARM_UP:
-        caution = (1 - state[AGE] / WARM_UP) ** (1 + HASTE * state[AGE] / state[INNOVATION_VARIANCE] ** 4) / noise
+        caution = (1 - state[AGE] / WARM_UP) ** (
+            1 + HASTE * state[AGE] / state[INNOVATION_VARIANCE] ** 4
+        ) / noise
     # The mean of the standard deviations suits an interval. That of the variances would follow the heavy tail.
     variance = (std / total) ** 2
     variance *= 1 - OVERSTATEMENT * math.exp(-((variance / RESOLUTION) ** 2))
