@@ -79,10 +79,6 @@ class MovingSum(Block):
     steps: int | None = None
 
     @property
-    def channelwise(self) -> bool:
-        return True
-
-    @property
     def follows_input(self) -> bool:
         return self.steps == 1
 

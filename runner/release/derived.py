@@ -24,7 +24,7 @@ from dpblocks.theory.linalg.operators import Operator
 
 
 class Derived:
-    """Follows some runs through one time block after another. Each key of `memory` is a block's name, a space and a word."""
+    """Follows some runs through the time blocks. Each key of `memory` is a block's name, a space and a word."""
 
     def __init__(self, errors: ErrorModel, runs: int) -> None:
         self._errors, self._runs, plan = errors, runs, errors.reach.split.plan

@@ -16,13 +16,10 @@ MOST_HARMONICS = 96  # of one period; finer detail is left to the level
 # How long a seasonal profile remembers, in periods, and whether it scales with the level.
 PROFILES = ((100.0, False), (5.0, False), (100.0, True), (5.0, True))
 # How long a forecaster's errors count in its weight, in steps; and the prior odds of each such memory.
-MEMORIES, MEMORY_ODDS = (10.0, 60.0, 3000.0), (0.025, 0.12, 1.0)
+MEMORIES, MEMORY_ODDS = (10.0, 60.0, 3000.0), (0.1, 0.4, 1.0)
 # Where the noise dwarfs the series, the errors hardly tell the models apart, so the priors must favour long memories.
 # These are the log odds against a level that drifts slowly, against any livelier forecaster, and against a season.
-AGAINST_DRIFT, AGAINST_MOTION, AGAINST_SEASON = 1.0, 2.0, 2.5
-EXACT_FORECAST = (
-    0.025  # more prior probability for the hypothesis that the series does not stray from its forecast
-)
+AGAINST_DRIFT, AGAINST_MOTION, AGAINST_SEASON = 0.75, 2.0, 2.0
 # The chance in a step that the size of the forecast's error changes: for a calm series, and for a restless one.
 SWITCHING = (0.0005, 0.05)
 
@@ -90,9 +87,7 @@ def _scales() -> tuple[Array, Array]:
     families = (constant, linear, quadratic)
     scales = np.vstack([np.outer(sizes, axis) for sizes, axis in zip(families, np.eye(3), strict=True)])
     prior = np.concatenate([np.full(len(sizes), 1 / len(sizes)) for sizes in families])
-    prior *= (1 - EXACT_FORECAST) / prior.sum()
-    prior[0] += EXACT_FORECAST
-    return scales, prior
+    return scales, prior / prior.sum()
 
 
 def _handicaps(dynamics: Array, profiles: int) -> Array:

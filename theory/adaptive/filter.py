@@ -160,7 +160,13 @@ class AdaptiveBank:
             now = slice(start, start + length)
             plain = None if unsmoothed is None else Unsmoothed(*unsmoothed[:, now])
             own, variance, corrections, omitted = self._filtered(
-                first + start, channels, inputs[now], history[start : start + length + 1], raised[now], learns, plain
+                first + start,
+                channels,
+                inputs[now],
+                history[start : start + length + 1],
+                raised[now],
+                learns,
+                plain,
             )
             estimates[now], variances[now] = self._combined(own, variance, corrections, sums, L)
             if plain:
@@ -206,11 +212,19 @@ class AdaptiveBank:
         return np.asarray(more.T / self._unit**2)
 
     def _filtered(
-        self, first: int, channels: Array, inputs: Array, ages: Array, raised: Array, learns: bool, plain: Unsmoothed | None
+        self,
+        first: int,
+        channels: Array,
+        inputs: Array,
+        ages: Array,
+        raised: Array,
+        learns: bool,
+        plain: Unsmoothed | None,
     ) -> tuple[Array, Array, Array, Array]:
         """Each channel's own estimate and variance, what it took from its input, and the size of what it omits.
 
-        `ages` begins with the step before. The states move on in place. `plain` is filled in, with a shift from the input.
+        `ages` begins with the step before. The states move on in place.
+        `plain` is filled in, with a shift from the input.
         """
         from dpblocks.theory.adaptive.recursion import filter_steps
 
@@ -223,7 +237,7 @@ class AdaptiveBank:
         # Steps at which only agents that are long gone are lacking can be taken together.
         is_recent = (ages[1:] > 0) & (ages[1:] <= LONGEST_FILL)
         has_gap = np.asarray((is_recent | (held[1:] != held[:-1])).any(axis=1))
-        for part, usual in zip(plain or (), (0, 1, 0, 0), strict=False):
+        for part, usual in zip(plain or (), (0, 1, (raised * self._unit**2)[:, None], 0), strict=False):
             part[:] = usual
         gaps, changes = np.flatnonzero(has_gap), np.flatnonzero(np.diff(raised, axis=0).any(axis=1))
         for start, stop in pairwise(np.unique([0, *gaps, *(gaps + 1), *(changes + 1), len(z)]).tolist()):

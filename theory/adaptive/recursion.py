@@ -41,12 +41,12 @@ SHARPNESS = 0.65  # the log weight that a forecaster loses for a squared error o
 BREAK = 30.0  # a squared error of this many variances restarts a forecaster
 OUTLIER = 10.0  # errors count in full up to about this many variances
 SHRINKAGE = 1.3  # a harmonic is dropped if its power is under this many times its noise
-OWN_NOISE = 0.94  # the variance that noise leaves in a forecast, as a share of the forecaster's gain
-DISAGREEMENT = 0.66  # the share of the variance among the forecasters that is added to it
+DISAGREEMENT = 0.8  # the share of the variance among the forecasters that counts in that of their mean
+MISFIT = 0.15  # the share of each harmonic's noise that counts in it
 OVERALL_MEMORY = 1000.0  # steps, for choosing among the memories
 REGIME_CHANGE = 0.001  # the chance in a step that a calm series turns restless, or the reverse
 # An error variance under RESOLUTION cannot be measured beside the noise, and the prior overstates it by this share.
-OVERSTATEMENT, RESOLUTION = 0.75, 0.03
+OVERSTATEMENT, RESOLUTION = 0.6, 0.024
 
 MOST_WEIGHT_DEFICIT = 12.0  # a forecaster whose log weight is this far below the best is left out
 MOST_LIKELIHOOD_DEFICIT = 50.0  # likewise for a hypothesis's log likelihood
@@ -267,6 +267,10 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
     kinds, count, memories = len(bank.dynamics), forecasts.shape[1], len(bank.memories)
     for profile in range(1 + len(bank.profiles)):
         factor, term = _seasonal(bank, state, profile)
+        misfit, is_relative = 0.0, profile > 0 and bank.profiles[profile - 1, 1] > 0
+        for period in range(len(bank.periods) if profile else 0):
+            noise = state[bank.at_seasons + 3 * ((profile - 1) * len(bank.periods) + period) + 2]
+            misfit += MISFIT * noise * (bank.first_harmonics[period + 1] - bank.first_harmonics[period])
         for kind in range(kinds):
             index = profile * kinds + kind
             at = bank.at_forecasters + index * FORECASTER
@@ -279,6 +283,7 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
             state[at + P11], state[at + P12], state[at + P22] = p11, p12, p22
             forecasts[0, index] = term + factor * (level + (1 - drift) * second)
             forecasts[1, index] = factor**2 * max(p11 + (1 - drift) * (2 * p12 + p22), 0.0)
+            forecasts[1, index] += misfit * level**2 if is_relative else misfit
 
     overall = state[bank.at_scores + count * memories : bank.at_forecasts]
     centre = forecasts[0, np.argmin(state[bank.at_scores : bank.at_scores + count])]
@@ -307,7 +312,7 @@ def _forecast(bank: Bank, state: Array, was_measured: bool, forecasts: Array) ->
     if was_measured:
         state[LAST_VARIANCE] = variance
         among = max(square / total - mean**2, 0.0)
-        state[FORECAST_VARIANCE] = OWN_NOISE * (1 - 1 / variance) + DISAGREEMENT * among
+        state[FORECAST_VARIANCE] = 1 - 1 / variance + DISAGREEMENT * among
     state[AGE] += 1
     state[FORECAST], state[GROWTH] = centre + mean, max(variance / state[LAST_VARIANCE], 1.0)
     state[INNOVATION_VARIANCE] = _typical_variance(bank, state)

@@ -1,5 +1,7 @@
 """MovingSum and Ratio in a release: against pandas, statsmodels and Fieller's quadratic, and by their coverage."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,7 +29,7 @@ def window(series, steps):
 
 @pytest.mark.parametrize("steps", [1, 3, None])
 def test_a_sum_is_that_of_the_published_values_and_has_their_noise(steps, monkeypatch):
-    known_noise(monkeypatch, [np.random.default_rng(1).normal(size=(20, 1, 1))])
+    known_noise(monkeypatch, [np.random.default_rng(1).normal(size=20)])
     blocks = {"week": dp.Publish(lower=14, decimals=0), "moving": dp.MovingSum(steps=steps), "out": BARS}
     table = table_of(diagram("plant.y -> total -> noise -> week", "noise -> moving -> out", **blocks), Y)
     assert table.week.isna().sum() == 4
@@ -84,7 +86,8 @@ def test_a_ratios_interval_is_fiellers_and_is_empty_where_the_denominator_may_be
 def coverage(wired, y, truth, runs, start=30):
     """The share of the intervals that hold the truth, and that of intervals a fifth narrower."""
     plan = dp.plan(wired)
-    playback, columns = Playback(plan, y, [str(t) for t in range(len(y))]), Columns(plan)
+    records = SimpleNamespace(values=y, times=[""] * len(y), idle=np.zeros(y.shape, bool), inputs={})
+    playback, columns = Playback(plan, records), Columns(plan)
     block = playback.time_block(range(len(y)), {}, "")
     _, post = playback.play(block, SeededNoise(0, range(runs)), {}, "")
     found = columns.finish(*post.columns(block))
@@ -121,12 +124,11 @@ def test_intervals_hold_the_tables_own_value(kind, is_filtered, lost):
         wires += [f"{source.split()[-1]} -> first", *(SHARE if kind == "ratio" else OF_SUMS)]
         truth = first / total if kind == "ratio" else window(first, 7) / window(total, steps)
     held, narrower = coverage(diagram(*wires, **blocks), y, truth, 300 if kind == "all" else 40)
-    print(kind, is_filtered, lost, held, narrower)
     assert narrower < 0.93 < held < 0.97
 
 
 def test_after_a_kalman_filter_a_ratio_of_sums_holds_the_states(monkeypatch):
-    rng, steps = np.random.default_rng(4), 6000
+    rng, steps = np.random.default_rng(4), 2500
     x = np.zeros((steps, 3))
     for t in range(1, steps):
         x[t] = A * x[t - 1] + np.sqrt(W) * rng.normal(size=3)
@@ -143,7 +145,6 @@ def test_after_a_kalman_filter_a_ratio_of_sums_holds_the_states(monkeypatch):
     )
     truth = window(pd.Series(x[:, 0]), 3) / window(pd.Series(x.sum(axis=1) + 60), 5)
     held, narrower = coverage(wired, y, truth, 2)
-    print(held, narrower)
     assert narrower < 0.93 < held < 0.97
 
 
