@@ -156,7 +156,8 @@ def _accuracy(schedule: Schedule, errors: ErrorModel, header: Header, name: str)
         )
 
     alone = errors.noise_alone(name)
-    if name in header.accuracy and filters and set(filters) <= set(schedule.gains.filters):
+    is_modelled = filters and set(filters) <= set(schedule.gains.filters) and name not in errors.ratios
+    if name in header.accuracy and is_modelled:
         yield f"If the agents follow the model, the latest step has {within(*header.accuracy[name])} of the true state."
         yield "The model has not been checked against the table."
     elif alone is not None and set(filters) <= learning:
@@ -172,6 +173,10 @@ def _accuracy(schedule: Schedule, errors: ErrorModel, header: Header, name: str)
         yield f"It has no interval{f', because {errors.reasons[name]}' * known}."
     elif block.interval is not None:
         yield f"The columns ending in _low and _high give a {100 * level:.10g}% interval for each value."
+    if block.interval is not None and name in errors.ratios:
+        yield "The interval is empty where the denominator may be 0."
+    if name in errors.sums:
+        yield "A sum over time adds up the values as they are published, and skips the empty ones."
     parts = schedule.split.program.parts
     if any(getattr(parts[one].prepared, "fills", True) for one in learning) and schedule.gains.dropped:
         yield (

@@ -22,7 +22,7 @@ from dpblocks.theory.adaptive.gaps import LONGEST_FILL, NEVER, Gaps, ages_over
 from dpblocks.theory.arrays import Array, Indices, Mask, row_norms, starts, transposed
 from dpblocks.theory.tolerances import SAME_VALUE, TINY
 
-CORRELATION_MEMORY = 8.0  # steps
+CORRELATION_MEMORY = 12.0  # steps
 MOST_RECONCILED = 500  # channels
 ENTRIES = 2_000_000  # of the largest array in one pass
 

@@ -46,7 +46,7 @@ MISFIT = 0.15  # the share of each harmonic's noise that counts in it
 OVERALL_MEMORY = 1000.0  # steps, for choosing among the memories
 REGIME_CHANGE = 0.001  # the chance in a step that a calm series turns restless, or the reverse
 # An error variance under RESOLUTION cannot be measured beside the noise, and the prior overstates it by this share.
-OVERSTATEMENT, RESOLUTION = 0.6, 0.024
+OVERSTATEMENT, RESOLUTION = 0.65, 0.03
 
 MOST_WEIGHT_DEFICIT = 12.0  # a forecaster whose log weight is this far below the best is left out
 MOST_LIKELIHOOD_DEFICIT = 50.0  # likewise for a hypothesis's log likelihood

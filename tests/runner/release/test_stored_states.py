@@ -24,7 +24,16 @@ def test_a_stored_release_goes_on_as_its_own_version_did(version, name, tmp_path
     tolerance = 1e-2 if version == 1 and name in ("just_begun", "just_begun_filter_first") else 1e-6
     for column, values in found.items():
         np.testing.assert_array_equal(values[: case.stop], own[column][: case.stop])
-        np.testing.assert_allclose(values[case.stop :], own[column][case.stop :], rtol=tolerance)
+        new, old = values[case.stop :], own[column][case.stop :]
+        if name.startswith("adaptive"):
+            # It goes on from its stored forecast, and then by today's priors. In a gap it once had no interval.
+            np.testing.assert_allclose(
+                new[~np.isnan(old)], old[~np.isnan(old)], atol=0.6 if column == "out" else 1.2
+            )
+            if column == "out" and "gap" not in name:
+                np.testing.assert_allclose(new[0], old[0], rtol=tolerance)
+        else:
+            np.testing.assert_allclose(new, old, rtol=tolerance)
     if case.has_ledger:
         assert [entry.steps for entry in ledger.load(tmp_path / "ledger").releases] == [case.stop + AFTER]
 

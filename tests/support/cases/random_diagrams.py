@@ -69,6 +69,8 @@ class Builder:
         kind = self.rng.choice(["none", "none", "delay", "difference", "dynamics", "gain"])
         if kind == "delay":
             return self.add("Delay", signal, steps=int(self.rng.integers(1, 3)))
+        if kind == "difference" and len(self.blocks) % 3 == 0:
+            return self.add("MovingSum", signal, steps=3)
         if kind == "difference":
             return self.add("Sum", signal, self.add("Gain", self.add("Delay", signal), K=0.5), signs="+-")
         if kind == "dynamics":

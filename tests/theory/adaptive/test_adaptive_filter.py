@@ -47,7 +47,16 @@ def hard_series(steps):
 def test_it_is_never_much_worse_than_its_input(steps):
     for name, series in hard_series(steps).items():
         for size in (0, 1.5, 3, 5, 30, 1e6):
-            assert ratio(size * series.astype(float), runs=max(1500 // steps, 15)) < 1.05, (name, size)
+            assert ratio(size * series.astype(float), runs=max(1500 // steps, 15)) < 1.03, (name, size)
+
+
+def test_where_the_noise_dwarfs_the_series_it_nears_the_best_moving_average():
+    y = np.random.default_rng(2).poisson(20, (800, 1)) / 45
+    z, estimates, variances = filtered(bank(periods=(7,)), y, 20)
+    means = np.cumsum(z, axis=0) / np.arange(1, 801)[:, None, None]
+    errors, best = ((one - y[:, None])[100:] ** 2 for one in (estimates, means))
+    assert errors.mean() < 1.6 * best.mean()
+    assert 0.93 < np.mean(errors < 1.96**2 * variances[100:]) < 0.98
 
 
 def test_a_fixed_smoother_would_be_far_worse_on_those_series():
