@@ -47,16 +47,22 @@ class Scoring:
             outputs, view.variables(KNOWN)
         )
 
-    def steady_mean(self, view: View, final: Array | None) -> float | None:
-        """The limit of the residual's mean square from rest, with the known signals at their `final` values.
+    def steady_mean(self, view: View, initial: Callable[[str], Initial], known: Known | None) -> float | None:
+        """The limit of the residual's mean square, or of its mean over a period. `known` must have a final value.
 
-        That of a periodic diagram is the mean over a period. See `steady_mean_square` for inf and None.
+        It is NaN if a mode that does not decay remembers how the run began. See `steady_mean_square` for inf and None.
         """
         steps = view.steps(None, *(len(rows.steps) for rows in self.residual))
         random, driven = map(_over_a_period, zip(*(self.systems(view, step) for step in steps), strict=True))
-        held = np.tile(np.zeros(0) if final is None else final, (1, len(steps)))
-        value = steady_mean_square(random, driven.B.apply(held)[0], driven.D.apply(held)[0])
-        return None if value is None else value / len(steps)
+        final = np.tile(known.final if known and known.final is not None else np.zeros(0), (1, len(steps)))
+        value = steady_mean_square(random, driven.B.apply(final)[0], driven.D.apply(final)[0])
+        if value is None or not np.isfinite(value):
+            return value
+        # That is the limit from rest. It is the diagram's too only if its first state and transients are forgotten.
+        mean, factor = joined_initial([initial(port.block) for port in view.variables(STATE)])
+        start = Operator.hstack([Operator.of(mean[:, None]), factor, driven.B])
+        free = steady_mean_square(System(random.A, start, random.C, Operator.zeros(random.C.shape[0], 0)))
+        return np.nan if free in (None, np.inf) else value / len(steps)
 
     def mean_by_step(
         self, view: View, steps: int, initial: Callable[[str], Initial], known: Callable[[str], Known | None]

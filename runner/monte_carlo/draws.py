@@ -101,7 +101,7 @@ def _method(plan: Plan) -> str:
     assert program.score
     if program.expected_by_step(1) is None:
         return "simulated"
-    is_steady = program.horizon is None and plan.predicted is not None and _steady(program) is not None
+    is_steady = program.horizon is None and plan.predicted is not None and math.isfinite(_steady(program))
     return "steady state" if is_steady else "expected"
 
 
@@ -109,19 +109,21 @@ def _metric(program: Program, method: str, run: RunSettings) -> float:
     if method == "simulated":
         return float(metric_by_run(program if program.folded else program.unfolded(), run).mean())
     if method == "steady state":
-        return math.nan if (value := _steady(program)) is None else value
+        return _steady(program)
     first, end = (run.burn_in, run.steps) if program.horizon is None else (0, program.horizon + 1)
     losses = program.expected_by_step(end)
     return math.nan if losses is None else float(np.where(np.isnan(losses), np.inf, losses)[first:].mean())
 
 
-def _steady(program: Program) -> float | None:
+def _steady(program: Program) -> float:
+    """NaN where it is not established."""
     assert program.score
-    view = program.score.view(program.network)
-    known = side_by_side({name: program.parts[name].known for name in view.blocks})
+    view, parts = program.score.view(program.network), program.parts
+    known = side_by_side({name: parts[name].known for name in view.blocks})
     if not all(map(program.exact_terms, view.blocks)) or (known and known.final is None):
-        return None
-    return program.score.steady_mean(view, known.final if known else None)
+        return math.nan
+    value = program.score.steady_mean(view, lambda name: parts[name].initial, known)
+    return math.nan if value is None else value
 
 
 def _has_same_agents(program: Program, plan: Plan) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 
 from dpblocks.base.errors import ModeError
 from dpblocks.blocks.block import KNOWN, STATE
-from dpblocks.blocks.moment import joined_initial
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.aggregator.objective import Goal, GoalSum
 from dpblocks.graphs.passes.filter.filter_model import estimator, name_the_mode
@@ -20,8 +19,7 @@ from dpblocks.graphs.passes.queries import Context
 from dpblocks.graphs.program.interconnect import View, at_step, on_states
 from dpblocks.graphs.program.scoring import Scoring
 from dpblocks.graphs.topology.ports import Port
-from dpblocks.theory.linalg.operators import Operator, System
-from dpblocks.theory.systems.output_variance import steady_mean_square
+from dpblocks.theory.linalg.operators import Operator
 
 SLOWEST_MODE_STEPS = 500
 
@@ -94,30 +92,19 @@ def _steady(context: Context, score: Scoring, view: View) -> float | str:
     """The limit of the metric from the diagram's own first state, or why it has none that is known."""
     if varying := [name for name in view.blocks if len(view.network.terms(name)) > 1]:
         return f"'{varying[0]}' varies in time"
-    random, driven = score.systems(view, 0)
     sources = {port.block: queries.known(context, port.block) for port in view.variables(KNOWN)}
     if unsettled := [name for name, known in sources.items() if known and known.final is None]:
         # A filter or a regulator only repeats the signal of a source.
         return f"'{min(unsettled, key=lambda name: len(context.wiring.feeding(name)))}' never settles"
-    known = queries.joined_known(context, view.blocks)
-    final = known.final[None] if known and known.final is not None else np.zeros((1, 0))
-    value = steady_mean_square(random, driven.B.apply(final)[0], driven.D.apply(final)[0])
+    value = score.steady_mean(
+        view, partial(queries.initial, context), queries.joined_known(context, view.blocks)
+    )
     if value is None:
         return "the loop oscillates for ever, or is too large and too slow to settle"
-    if not np.isfinite(value):
-        return "it grows without bound"
-
-    # That is the limit from rest. It is the diagram's too only if its first state and transients are forgotten.
-    states = view.variables(STATE)
-    firsts = [queries.initial(context, port.block) for port in states]
-    mean, factor = joined_initial(firsts)
-    start = Operator.hstack([Operator.of(mean[:, None]), factor, driven.B])
-    if steady_mean_square(System(random.A, start, random.C, Operator.zeros(random.C.shape[0], 0))) in (
-        None,
-        np.inf,
-    ):
-        return f"a mode of '{_slowest(random.A, states, context)}' that does not decay remembers how the run began"
-    return value
+    if np.isnan(value):
+        slowest = _slowest(score.systems(view, 0)[0].A, view.variables(STATE), context)
+        return f"a mode of '{slowest}' that does not decay remembers how the run began"
+    return value if np.isfinite(value) else "it grows without bound"
 
 
 def _slowest(A: Operator, states: Sequence[Port], context: Context) -> str:

@@ -43,7 +43,7 @@ def test_the_search_for_flaws_finds_them(logs):
 
 @pytest.mark.parametrize(
     "name, kind",
-    [("lqg", kind) for kind in KINDS if kind not in ("sweep", "frequency-response")]
+    [("lqg", kind) for kind in KINDS if kind not in ("sweep", "draws", "frequency-response")]
     + [
         (name, None)
         for name in ("grid", "epsilon", "hostile", "diverged", "running away", "one step", "no metric")

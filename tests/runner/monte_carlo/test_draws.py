@@ -7,7 +7,12 @@ import pytest
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 import dpblocks as dp
+from dpblocks.graphs.compile.true_agents import with_true_agents
+from dpblocks.graphs.program.stability import is_unstable
+from dpblocks.graphs.scenario.run_settings import RunSettings
+from dpblocks.runner.monte_carlo.draws import _method, _metric
 
+from support.cases.random_diagrams import random_diagram
 from support.cases.small_diagrams import scalar_loop
 from support.harness.cli import dpblocks, topologies
 
@@ -113,6 +118,40 @@ def test_a_loop_with_limits_is_simulated_with_the_noise_of_the_study():
     a, values, _ = drawn(study(wide, 1.0, 2.0, **{"run.runs": 200}), 4)
     assert values[a < 1.4] == pytest.approx([true_cost(one) for one in a[a < 1.4]], rel=0.25)
     assert np.isinf(values[a > 1.52]).all() and (a > 1.52).any()
+
+
+def test_a_draw_that_remembers_its_first_state_leaves_the_figures_empty():
+    constant = dp.Agent(A=1, C="a", W=0, V=1, rho=1)
+    diagram = dp.Diagram(
+        {
+            "plant": constant,
+            "noise": dp.GaussianMechanism(),
+            "filter": dp.KalmanFilter(assume={"W": 1}),
+            "out": dp.Publish(),
+        },
+        ["plant.y -> noise -> filter -> out"],
+        dp.Privacy(epsilon=1, delta=1e-5),
+        parameters={"a": 1},
+    )
+    _, values, facts = drawn(study(diagram, 1.5, 2), 2)
+    assert np.isnan(values).all() and facts["draws"]["unstable"] is None
+    assert any("no known steady state" in note for note in facts["notes"])
+
+
+def test_the_steady_state_of_a_periodic_loop_is_its_mean_over_a_period():
+    held = scalar_loop().add(hold=dp.SampleHold(period=2)).rewire("lqr -> hold -> out")
+    program = dp.plan(held).folded
+    view = program.score.view(program.network)
+    steady = program.score.steady_mean(view, lambda name: program.parts[name].initial, None)
+    assert steady == pytest.approx(program.expected_by_step(100)[-2:].mean(), rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_designed_agents_score_what_was_predicted_in_any_diagram(seed):
+    plan = dp.plan(random_diagram(seed))
+    program = with_true_agents(plan, plan.diagram.parameters)
+    assert _metric(program, _method(plan), RunSettings()) == pytest.approx(plan.predicted, rel=1e-7)
+    assert plan.diagram.horizon is not None or not is_unstable(program)
 
 
 @pytest.mark.parametrize(
