@@ -1,7 +1,7 @@
 """A study in words and tables, for the terminal and the report alike."""
 
+import math
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,7 +165,7 @@ def finding(points: Points) -> list[str]:
             if (one.result.name, other.result.name) == (best, name) and name in one.differences
         ]
         if pairs and pairs[0][0].result.guarantee["private"] == pairs[0][1].result.guarantee["private"]:
-            level = (1 - CONFIDENCE) / len(list(combinations(max(points, key=len), 2)))
+            level = (1 - CONFIDENCE) / math.comb(max(map(len, points)), 2)
             contest = _contest(*pairs[0], level) if len(points) == 1 else _contests(pairs, level)
             sentences.append(contest + _unequal_promises(pairs))
     if not sentences and best:

@@ -99,7 +99,7 @@ def entries_of(
             draws,
         )
 
-    entries, left_out, numbers = [], [], dict[int, int]()
+    entries, left_out, numbers = [], list[dict[str, Any]](), dict[int, int]()
     for case, entry in list(attempted(scenario, entry_of)):
         if isinstance(entry, StudyEntry):
             # A log numbers its points without a gap.

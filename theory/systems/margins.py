@@ -66,7 +66,7 @@ class ClosedLoop:
         largest = min((factor for factor in factors if factor > 1), default=math.inf)
         crossovers = map(T, self._roots(lambda angle: T(angle).real - 0.5, sampled.real - 0.5))
         phases = [180 - abs(float(np.angle(value / (1 - value), deg=True))) for value in crossovers]
-        peak = self._peak(lambda angle: abs(1 - T(angle)), abs(1 - sampled))
+        peak = self._peak(lambda angle: abs(1 - T(angle)), np.abs(1 - sampled))
         return InputMargins((least, largest), min(phases, default=math.inf), 1 / peak)
 
     def disk_margin(self) -> float:
