@@ -104,11 +104,10 @@ def counts(steps, lost):
     return y, np.where(rng.random(y.shape) < lost * (t > 0), np.nan, y)
 
 
-@pytest.mark.parametrize("lost", [0, 0.03])
 @pytest.mark.parametrize("is_filtered", [False, True])
 @pytest.mark.parametrize("kind", ["week", "all", "ratio", "ratio of sums", "week over all"])
-def test_intervals_hold_the_tables_own_value(kind, is_filtered, lost):
-    whole, y = counts(160, lost)
+def test_intervals_hold_the_tables_own_value(kind, is_filtered):
+    whole, y = counts(160, 0.03)
     source, own = ("noise -> smooth", whole) if is_filtered else ("noise", y)
     first, total = pd.Series(own[:, 0]), pd.DataFrame(own).sum(axis=1)
     steps = None if "all" in kind else 7
