@@ -22,7 +22,7 @@ from dpblocks.base.errors import InputError, PrivacyError
 from dpblocks.runner.parties import messages
 from dpblocks.runner.parties.job import Job
 from dpblocks.runner.parties.job_data import own_records
-from dpblocks.runner.parties.messages import CONTROL, REPORT, WORD, Words
+from dpblocks.runner.parties.messages import ANSWER, CONTROL, REPORT, WORD, Words
 from dpblocks.runner.parties.party import Channel, Sender, Tell
 from dpblocks.runner.parties.record import LostRecord, Record, opened, start_record
 from dpblocks.runner.parties.transport import Via
@@ -74,17 +74,21 @@ class AgentParty:
             steps = job.times.steps_of(records.keys)
             span = range(int(steps[0]), min(int(steps[-1]), self._channel.last_step(to)) + 1)
             sent = {step for step, _ in record.sent(span)}
-            is_due = self._is_due(steps.tolist(), records.values)
-            new = [step for step in steps[is_due].tolist() if step in span and step not in sent]
+            is_due, is_whole = self._is_in_service(steps.tolist()), ~np.isnan(records.values).any(axis=1)
+            new, lacking = (
+                [step for step in steps[is_due & chosen].tolist() if step in span and step not in sent]
+                for chosen in (is_whole, ~is_whole)
+            )
             if self._is_record_new:
                 new = [step for step in new if not self._took_back(record, step)]
             elif new:
                 sender.require_unsent(new[0])
             record.set_history(records.history.model_dump_json())
             self._record(record, new, records.values[np.searchsorted(steps, new)])
-        for note in records.notes:
-            self._channel.tell(f"Note: {note}")
+        closed = self._channel.transport.steps(ANSWER, new[0]).intersection(new) if new else ()
         sender.send_again(span)
+        self._tell(sorted(closed), "were closed before their reports came, and will lack them")
+        self._tell(lacking, "lack a measurement, so they have no report")
         return len(new)
 
     def step(self, y: Any, time: object) -> None:
@@ -97,8 +101,10 @@ class AgentParty:
             raise InputError("with 'cumulative', pass a table of the running totals to 'report'")
         step, values = job.times.step_at(time), measurement(y, job.split.widths[[sender.index]])
         with sender.record() as record:
-            is_new = record.message(step) is None and bool(self._is_due([step], values[None])[0])
-            self._record(record, [step] * is_new, values[None][: int(is_new)])
+            if record.message(step) is None and self._is_in_service([step])[0] and not np.isnan(values).any():
+                self._record(record, [step], values[None])
+            elif self._ledger:  # a call that was killed may have saved its report, and not charged for it
+                self._record(record, [], values[:0])
             content = record.message(step)
         if content:
             sender.send(step, content)
@@ -116,11 +122,15 @@ class AgentParty:
         values = np.frombuffer(found[1].body, "<f8").astype(np.float64)
         return dict(zip(job.controls, np.split(values, ends[:-1]), strict=True))
 
-    def _is_due(self, steps: Sequence[int], y: Array) -> Mask:
-        """The steps at which the agent is in service, and has all its measurements."""
+    def _is_in_service(self, steps: Sequence[int]) -> Mask:
         index = self._sender.index
-        due: Mask = ~(np.isnan(y).any(axis=1) | self._job.times.idle(steps, slice(index, index + 1))[:, 0])
-        return due
+        return ~self._job.times.idle(steps, slice(index, index + 1))[:, 0]
+
+    def _tell(self, steps: Sequence[int], what: str) -> None:
+        if steps:
+            self._channel.tell(
+                f"Note: {len(steps):,} step(s) {what}. The first is {self._job.time(steps[0])}."
+            )
 
     def _read(self, table: Source, to: object, stored: str | None) -> Records:
         job, sender, data = self._job, self._sender, self._job.data
@@ -162,11 +172,7 @@ class AgentParty:
                 record.save()
         elif steps or self._is_record_new or job.data.cumulative:
             record.save()
-        if clipped:
-            self._channel.tell(
-                f"Note: {len(clipped):,} step(s) had a value too large for the job, and were clipped. The first is "
-                f"{job.time(clipped[0])}. No other party is told."
-            )
+        self._tell(clipped, "had too large a value and, unknown to the other parties, were clipped")
 
     def _body(self, step: int, noisy: Words) -> bytes:
         """Any shares but one are uniformly random, and all of them add up to the noisy term."""

@@ -7,17 +7,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from nacl.public import PrivateKey
+from nacl.signing import SigningKey
+
 from dpblocks.base.errors import InputError, quote
 from dpblocks.graphs.scenario.includes import read_bytes
-
-try:
-    from nacl.public import PrivateKey
-    from nacl.signing import SigningKey
-except ImportError:
-    raise InputError(
-        "the parties take their cryptography from PyNaCl, which is not installed",
-        cure="Install it with: pip install 'dpblocks[parties]'",
-    ) from None
 
 FORMAT_VERSION = 1
 PUBLIC, SECRET = "public key", "secret key"

@@ -13,13 +13,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from nacl.bindings import crypto_box_SEALBYTES, crypto_sign_BYTES, crypto_sign_open
+from nacl.exceptions import CryptoError
+from nacl.public import PublicKey as SealingKey
+from nacl.public import SealedBox
 from numpy.typing import NDArray
 
 from dpblocks.runner.parties.keys import PublicKey, SecretKey
-
-from nacl.bindings import crypto_box_SEALBYTES, crypto_sign_BYTES, crypto_sign_open  # isort: skip
-from nacl.exceptions import CryptoError  # isort: skip
-from nacl.public import PublicKey as SealingKey, SealedBox  # isort: skip
 
 Words: TypeAlias = NDArray[np.uint64]  # whose arithmetic is modulo 2⁶⁴
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import time
 from collections.abc import Container, Iterator
 from contextlib import suppress
@@ -70,7 +71,7 @@ class Folder:
             return
         # Others can write here, so no link is followed to a file. The sender's record is the durable copy.
         draft = path.with_name(f".{path.name}")
-        path.parent.mkdir(parents=True, exist_ok=True)
+        self._make(path.parent)
         with naming(path, draft):
             draft.unlink(missing_ok=True)
             with draft.open("xb") as file:
@@ -97,6 +98,16 @@ class Folder:
 
     def close(self) -> None:
         pass
+
+    def _make(self, folder: Path) -> None:
+        """Other users must be able to write in it, if they can in the shared folder."""
+        if folder.is_dir():
+            return
+        if folder != self._path:
+            self._make(folder.parent)
+        folder.mkdir(exist_ok=True)
+        with suppress(OSError):  # another party has just made it, or the file system has no modes
+            shutil.copymode(self._path, folder)
 
     def _folder(self, kind: str, step: int) -> Path:
         return self._path / kind / str(step // STEPS_IN_A_FOLDER) / str(step)

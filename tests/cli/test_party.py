@@ -133,5 +133,7 @@ def test_setup_refuses_what_parties_cannot_run(group, text, said):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes")
-def test_only_its_owner_can_read_a_key_and_its_record(group):
+def test_others_can_write_in_the_shared_folder_but_cannot_read_a_key_or_a_record(group):
+    group.box.mkdir(), group.box.chmod(0o777), group.agent("east").step(1, "2025-01-01")
+    assert group.files("report")[0].parent.stat().st_mode & 0o777 == 0o777
     assert [(group.keys / f"east.{end}").stat().st_mode & 0o077 for end in ("key", "record")] == [0, 0]

@@ -57,7 +57,8 @@ def members(group, answer):
 def test_a_server_that_is_asked_again_over_another_set_sends_the_same_bytes(group, server):
     group.report(LATE), group.sum()
     first = take(group.files("answer", 0, "ab".index(server)))
-    group.agent("west").step(1, DAY)
+    group.agent("west").report(group.table(ONES))
+    assert group.was_told("1 step(s) were closed before their reports came")
     if server == "b":
         take(group.files("answer")), forget(group, "a"), group.server("a").sum()
     assert group.server(server).sum() == 0
@@ -251,7 +252,7 @@ def test_what_is_sent_does_not_depend_on_the_values(tmp_path):
     assert seen[0] == seen[1] == seen[2] and len(seen[0]) == 4
 
     group = Consortium(tmp_path / "plain")  # without `absent`, which rows there are is public
-    assert group.agent("east").report(table) == 2
+    assert group.agent("east").report(table) == 2 and group.was_told("7 step(s) lack a measurement")
 
 
 def test_a_job_with_persons_says_what_its_agents_cannot_enforce(tmp_path):
@@ -276,7 +277,7 @@ def test_the_grid_is_fine_enough_and_its_range_holds_the_largest_sum(tmp_path, s
     drift = spacing * np.sqrt(steps) / sigma  # if every step of two adjacent inputs is rounded apart
     assert 1e-6 / sigma / 4 < drift < 1e-6 / sigma
     group.report([[0.999 * largest] * 6, [-1e300] * 6])
-    assert [note.split(". ")[1] for note in group.notes] == ["The first is 2025-01-02"] * 6
+    assert [note.split(". ")[1] for note in group.notes] == ["The first is 2025-01-02."] * 6
     totals = group.published().signals["total"][:, 0]
     np.testing.assert_allclose(totals, [6 * 0.999 * largest, -6 * largest], rtol=1e-12, atol=8 * sigma)
     with pytest.raises(dp.InputError, match="has no step"):

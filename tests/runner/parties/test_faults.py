@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 from collections import defaultdict
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -58,36 +59,33 @@ def versions(*folders):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("victim", ["east", "a", "b", "publisher"])
 def test_a_party_that_is_killed_at_any_write_sends_one_version(unused, victim, tmp_path):
-    start = unused.copy(tmp_path / "start")
-    table = start.table(np.where([[1, 1, 1], [1, 1, 0]], Y, np.nan))  # so that the servers draw noise too
-    ledger.start(start.folder / "ledger", dp.Privacy(1.5, 1e-6))
-    turns = {
-        "harbor": lambda group: group.agent("harbor").report(table),
-        "hill": lambda group: group.agent("hill").report(table),
-        "east": lambda group: group.agent("east", ledger=group.folder / "ledger").report(table),
-        "a": lambda group: group.server("a").sum(),
-        "b": lambda group: group.server("b").sum(),
-        "publisher": lambda group: group.publisher().publish(),
-    }
-    place = list(turns).index(victim)
-    for turn in list(turns.values())[:place]:
-        turn(start)
-    kind = {"east": "report", "publisher": "control"}.get(victim, "answer")
+    group, start, seen = unused.copy(tmp_path / "job"), tmp_path / "start", tmp_path / "job" / "seen"
+    table = group.table(np.where([[1, 1, 1], [1, 1, 0]], Y, np.nan))  # so that the servers draw noise too
+    ledger.start(account := group.folder / "ledger", dp.Privacy(1.5, 1e-6))
+
+    def turn(name):
+        if name in group.names:
+            return partial(group.agent(name, ledger=account if name == "east" else None).report, table)
+        return group.publisher().publish if name == "publisher" else group.server(name).sum
+
+    order = ["harbor", "hill", "east", "a", "b", "publisher"]
+    for name in order[: order.index(victim)]:
+        turn(name)()
+    work, kind = turn(victim), {"east": "report", "publisher": "control"}.get(victim, "answer")
+    shutil.copytree(group.folder, start)
     for point in count():
-        group = start.copy(tmp_path / str(point))
-        was_killed = is_killed(lambda group=group: turns[victim](group), point)
-        if victim == "east" and group.files("report", sender=0):
-            assert len(ledger.load(group.folder / "ledger").releases) == 1
+        shutil.rmtree(group.folder), shutil.copytree(start, group.folder)
+        was_killed = is_killed(work, point)
+        assert ledger.load(account).releases or not group.files("report", sender=0)
         # What it had sent is hidden from it, so that only its record can keep it from a second version.
-        shutil.move(group.box, group.folder / "seen"), shutil.copytree(start.box, group.box)
-        turns[victim](group)
-        seen = versions(group.box, group.folder / "seen")
-        assert all(len(one) == 1 for one in seen.values()), point
+        shutil.move(group.box, seen), shutil.copytree(start / "box", group.box)
+        turn(victim)()
+        assert all(len(one) == 1 for one in versions(group.box, seen).values()), point
         assert len(group.files(kind, sender=int(victim == "b"))) == 2
-        assert len(ledger.load(group.folder / "ledger").releases) == 1
-        if victim == "publisher" or point % 4 == 0:
-            for turn in list(turns.values())[place + 1 :]:
-                turn(group)
+        assert len(ledger.load(account).releases) == 1
+        if victim == "publisher" or point % 5 == 4:
+            for name in order[order.index(victim) + 1 :]:
+                turn(name)()
             controls = [group.agent("hill").control(step)["out"][0] for step in (0, 1)]
             assert controls == pytest.approx([32_100, 5400], abs=50)
         if not was_killed:
