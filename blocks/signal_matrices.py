@@ -138,7 +138,7 @@ def _groups_by_channel(
         raise InputError(
             f"expected a name for each of an agent's {widths.max()} channel(s), found {quote(channels)}"
         )
-    rows = np.kron(members[:, widths > 0], np.eye(len(channels)))
+    rows = np.kron(members[:, widths > 0], np.eye(len(channels))).astype(np.float64)
     names = tuple(f"{group}_" * (len(groups) > 1) + str(one) for group in groups for one in channels)
     return SignalMatrix((Operator.of(columns.fold_columns(rows)),), _named(names))
 

@@ -58,18 +58,20 @@ class Accuracy:
         self.scores = ("error", "coverage") if asked else ("error",)
         self.facts = {"truth": self._truth.digest, "noisy_sum_error": self._truth.noisy_sum_error(plan)}
         self.facts["interval_level"] = float(np.nanmin(self._columns.levels[self._chosen])) if asked else None
+        if self.facts["noisy_sum_error"]:  # of the columns that are scored
+            self.facts["noisy_sum_error"] *= float((self._counts > 0).mean())
+        unscored = {
+            "which are filled in: the table has nothing to check them against": (guessed & ~empty)[burn_in:],
+            "which are empty, since none of their agents reported": empty[burn_in:],
+        }
         self.notes = [
             f"The error leaves out {marks.sum():,} value(s) "
             f"at {marks.any(axis=1).sum():,} of {len(marks):,} steps, {why}."
-            for marks, why in (
-                (
-                    (guessed & ~empty)[burn_in:],
-                    "which are filled in: the table has nothing to check them against",
-                ),
-                (empty[burn_in:], "which are empty, since none of their agents reported"),
-            )
+            for why, marks in unscored.items()
             if marks.any()
         ]
+        if others := [f"'{name}'" for name in self._columns.spans if name not in names]:
+            self.notes.append(f"The error and the coverage do not include {' or '.join(others)}.")
         if any(set(filters[name]) - set(input_filters(plan)) for name in asked):
             self.notes.append(
                 Remark(

@@ -12,10 +12,10 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from dpblocks.blocks.block import STATE, Block
 from dpblocks.blocks.estimator import Estimator, FilterBlock, is_estimate
-from dpblocks.blocks.library.dynamics import MovingSum
 from dpblocks.blocks.library.nonlinear import Ratio
 from dpblocks.graphs.program.interconnect import at_step
 from dpblocks.graphs.program.program import Part
@@ -24,7 +24,8 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.runner.engine.subprogram import behind
 from dpblocks.runner.records.split import Split
 from dpblocks.theory.adaptive.filter import AdaptiveBank
-from dpblocks.theory.arrays import Array, Mask
+from dpblocks.theory.arrays import Array, Indices, Mask
+from dpblocks.theory.linalg.operators import Operator
 
 # The ways from a measurement to a signal: at once, through a block with memory, or through a filter that estimates
 # the missing ones by its own model. The way through an AdaptiveFilter has its name, which has no space.
@@ -46,12 +47,10 @@ class Reach:
         }
         self.routes = cache(self._routes)
 
-    def agents(self, route: sparse.csr_array, marked: Mask) -> sparse.csr_array:
-        """Whether a marked measurement of each agent takes a route, with axes (step, channel and agent)."""
-        entries, count = route.tocoo(), len(self.split.widths)
-        pairs = entries.row.astype(np.int64) * count + self._owners[entries.col]
-        shape = (route.shape[1], route.shape[0] * count)
-        return sparse.csr_array(marked) @ sparse.csr_array((entries.data > 0, (entries.col, pairs)), shape)
+    def pairs(self, route: sparse.csr_array) -> tuple[Indices, Indices]:
+        """For each entry of a route: its measurement, and a number for the pair of its channel and its agent."""
+        rows, columns = route.nonzero()
+        return columns, rows.astype(np.intp) * len(self.split.widths) + self._owners[columns]
 
     def _routes(self, port: Port, phase: int) -> Routes:
         program, name = self._program, port.block
@@ -80,13 +79,14 @@ class Reach:
             if len(owners) == width:
                 kin = sparse.eye_array(len(self.split.widths), format="csr")
                 return {MODEL: kin[owners] @ kin[self._owners].T}
-        if has_memory and (name in self._looped or not _keeps_channels(block)):
+        if has_memory and (name in self._looped or not (_keeps_channels(block) or part.is_linear)):
             sources = [
                 self.split.owners[one] for one in behind(program, [port]).parts if one in self.split.owners
             ]
             reached = np.isin(self._owners, np.concatenate([[], *sources]))
             return {way: sparse.csr_array(np.ones((width, 1))) @ sparse.csr_array(reached[None])}
-        inputs = block.inputs[:1] if has_memory else part.feedthrough(port.name)
+        wired = [one for one in block.inputs if Port(name, one) in program.wiring.drivers]
+        inputs = wired if has_memory else part.feedthrough(port.name)
         routes = _added(
             (own, self._link(port, one, phase) @ route)
             for one in inputs
@@ -106,9 +106,11 @@ class Reach:
         if part.terms and _is_static(part) and not part.block.follows_input:
             if (matrix := at_step(part.terms, phase).get((port.name, source))) is None:
                 return sparse.csr_array(shape)
-            return sparse.csr_array(abs(matrix.dense() if matrix.rank else matrix.base) > 0, dtype=float)
+            return _pattern(matrix)
         if shape[0] == shape[1] and _keeps_channels(part.block):
             return sparse.eye_array(shape[0], format="csr")
+        if part.is_linear and part.terms:
+            return _connected(part, port.name, source)
         return sparse.csr_array(np.ones(shape))
 
 
@@ -159,15 +161,22 @@ class Reports:
         width, agents = self._reach.split.program.width(port), len(self._reach.split.widths)
         found = np.zeros((2, len(self._steps), width))
         for rows, routes in self._by_phase(port):
-            measured = self._reach.agents(sum(routes.values()), self._reported[rows])
-            filled = sparse.csr_array(measured.shape, dtype=bool)
+            pairs = np.unique(self._reach.pairs(sum(routes.values()))[1])
+            measured = self._marked(pairs, sum(routes.values()), self._reported[rows])
+            filled = np.zeros_like(measured)
             for way in routes.keys() & self._filled.keys():
-                own = self._reach.agents(routes[way], self._filled[way][rows])
-                filled += own > measured if way == MODEL else own
-            for counts, marks in zip(found, (measured > filled, filled), strict=True):
-                steps, pairs = marks.nonzero()
-                np.add.at(counts[rows], (steps, pairs // agents), 1)
+                filled |= self._marked(pairs, routes[way], self._filled[way][rows]) & ~(
+                    measured & (way == MODEL)
+                )
+            channels = sparse.eye_array(width, format="csr")[pairs // agents]
+            found[:, rows] = [(measured & ~filled) @ channels, filled @ channels]
         return found
+
+    def _marked(self, pairs: Indices, route: sparse.csr_array, marks: Mask) -> Mask:
+        """The `pairs` of a channel and an agent that a marked measurement joins by this route, at each step."""
+        measurements, own = self._reach.pairs(route)
+        entries = np.ones(len(own)), (measurements, np.searchsorted(pairs, own))
+        return np.asarray(marks @ sparse.csr_array(entries, (route.shape[1], len(pairs))) > 0)
 
     def _by_phase(self, port: Port) -> Iterator[tuple[slice, Routes]]:
         period = self._reach.period
@@ -202,12 +211,32 @@ class Reports:
         return found
 
 
+def _pattern(matrix: Operator) -> sparse.csr_array:
+    return sparse.csr_array(abs(matrix.dense() if matrix.rank else matrix.base) > 0, dtype=float)
+
+
+def _connected(part: Part, output: str, source: str) -> sparse.csr_array:
+    """For a linear block with memory: the channels of an output and an input that its matrices join in any way."""
+    names, terms = (output, source, STATE), part.terms or ()
+
+    def joins(to: str, of: str) -> sparse.csr_array:
+        nothing = sparse.csr_array((part.widths[to], part.widths[of]))
+        return sum((_pattern(one[to, of]) for one in terms if (to, of) in one), nothing)
+
+    count, labels = connected_components(
+        sparse.block_array([[joins(to, of) for of in names] for to in names])
+    )
+    outputs, inputs, _ = np.split(labels, np.cumsum([part.widths[output], part.widths[source]]))
+    members = sparse.eye_array(count, format="csr")
+    return members[outputs] @ members[inputs].T
+
+
 def _is_static(part: Part) -> bool:
     return part.is_linear and not part.widths[STATE]
 
 
 def _keeps_channels(block: Block) -> bool:
-    return bool(block.channelwise or block.follows_input or isinstance(block, MovingSum | Ratio))
+    return bool(block.channelwise or block.follows_input or isinstance(block, Ratio))
 
 
 def _added(routes: Iterable[tuple[str, sparse.csr_array]]) -> Routes:

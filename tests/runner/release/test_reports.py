@@ -24,6 +24,7 @@ BLOCKS = {
     "filter": dp.AdaptiveFilter(),
     "plain": dp.AdaptiveFilter(forecast=False),
     "kalman": dp.KalmanFilter(),
+    "lag": dp.StateSpace(A={"diag": [0.5, 0.5]}, B=np.eye(2), C=np.zeros((2, 2)), D=np.eye(2)),
     "first": dp.Select(channels=[1]),
     "out": COUNTED,
 }
@@ -66,7 +67,7 @@ def test_each_value_counts_the_agents_behind_it(chain, last):
     assert found[-1] == pytest.approx(last, abs=0.01, nan_ok=True)
 
 
-@pytest.mark.parametrize("path", ["noise", "noise -> filter"])
+@pytest.mark.parametrize("path", ["noise", "noise -> filter", "noise -> lag"])
 def test_an_agent_out_of_service_is_not_missing_and_is_never_filled_in(path):
     idle = np.zeros((9, 3), bool)
     idle[:3, 0] = idle[6:, 2] = True
@@ -136,3 +137,13 @@ def test_a_missing_channel_leaves_the_other_and_cannot_raise_the_sensitivity(mon
     (before, sigma), (after, _) = calls
     assert before.tolist() == [5, 5]
     assert np.linalg.norm((after - before) / sigma) < dp.plan(wired).guarantee.mu
+
+
+def test_a_replay_names_a_block_that_it_cannot_score():
+    blocks = {name: BLOCKS[name] for name in ("shops", "sum", "noise", "out")}
+    blocks |= {"moving": dp.MovingSum(steps=2), "month": dp.Publish()}
+    wired = dp.Diagram(
+        blocks, ["shops.y -> sum -> noise -> out", "noise -> moving -> month"], dp.Privacy(1, 1e-5)
+    )
+    with pytest.warns(UserWarning, match="do not include 'month'"):
+        dp.replay(wired, pd.DataFrame({"a": [1, 2, 3], "b": 5, "c": 9}), runs=2)
