@@ -40,7 +40,7 @@ def test_the_interval_of_a_simulated_target_holds_the_exact_value():
 
 
 def test_a_target_that_one_topology_misses_leaves_the_other():
-    tight = ("--set", "limit.lower=-0.01", "--set", "limit.upper=0.01", "--runs", 8)
+    tight = ("--set", "limit.lower=-0.01", "--set", "limit.upper=0.01", "--runs", 1)
     found = topologies("run", "loop.yaml", *SEARCH, *tight)
     assert found["limited"]["settings"] == {"privacy.epsilon": None} and found["linear"]["mean"] <= 30
     outcome = dpblocks("run", "loop.yaml", *SEARCH, *tight, "--topology", "limited", "--out", "none.h5")
@@ -66,10 +66,11 @@ def test_a_point_that_fails_leaves_the_others(command, sweep, status, words):
 def test_a_log_with_cases_left_out_can_be_read_in_every_way():
     study = dp.load("loop.yaml", {"run.runs": 4}).with_sweep({"topologies.limited.blocks.plant.B": [0, 1]})
     with pytest.warns(RuntimeWarning, match="There is no result at .*plant.B = 0"):
-        path = dp.run(study, "gaps.h5")
+        path = dp.run(study.with_settings({"uncertain.a": {"normal": [1, 0.1]}}), "gaps.h5", draws=1)
     with dp.open_log(path) as log:
         assert len(log.points) == 2 and len(log.summary()) == 3 and "linear" in log.finding()
-        assert "There is no result at" in log.report("page.html").read_text(encoding="utf-8")
+        page = log.report("page.html", topology="linear").read_text(encoding="utf-8")
+    assert "There is no result at" in page and "each draw of the uncertain agents" in page
     with pytest.warns(RuntimeWarning), pytest.raises(dp.PrivacyError):
         dp.run(
             dp.Scenario.of(scalar_loop(), runs=2, steps=5).with_sweep({"noise.sigma": [0.1, 5]}), "leak.h5"

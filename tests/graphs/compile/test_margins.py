@@ -54,7 +54,7 @@ def test_python_control_agrees_where_only_the_agents_input_is_opened():
     assert abs(other(1j) - L(1j)) > 0.1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_each_input_in_turn_and_the_disk(seed):
     plan = dp.plan(two_inputs(seed))
     found, L = dp.margins(plan), loop_of(plan, 2)

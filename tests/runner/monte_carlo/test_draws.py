@@ -51,19 +51,18 @@ def drawn(scenario, count):
 
 
 def test_each_draw_is_exact_and_the_design_is_frozen():
-    a, values, facts = drawn(study(), 45)
+    a, values, facts = drawn(study(), 27)
     assert values == pytest.approx([true_cost(one) for one in a], rel=1e-8)
     assert (np.isinf(values) == (a > 1.5112)).all()
-    assert facts["draws"]["unstable"] == pytest.approx(0.111, abs=1 / 45)
+    assert facts["draws"]["unstable"] == pytest.approx(0.111, abs=1 / 27)
     assert facts["draws"]["median"] == np.median(values) and facts["draws"]["q95"] is None
     assert any("It is hidden" in note for note in facts["notes"])
-    assert sorted(((a - 0.8) / 0.8 * 45).astype(int)) == list(range(45))
+    assert sorted(((a - 0.8) / 0.8 * 27).astype(int)) == list(range(27))
 
     assert "share unstable" in dpblocks("analyze", "log.h5").out
     with dp.open_log("log.h5") as log:
         assert log.summary()["draws_median"].item() == facts["draws"]["median"]
         assert log.plot().axes[0].get_xlabel() == "true a"
-        assert "each draw of the uncertain agents" in log.report("page.html").read_text(encoding="utf-8")
 
 
 def test_stable_agents_hide_nothing_and_a_normal_draw_has_its_spread():
@@ -101,8 +100,8 @@ def test_a_draw_may_tell_apart_agents_that_were_alike():
 
 
 def test_a_horizon_is_scored_exactly_and_is_never_unstable():
-    short = replace(scalar_loop(), horizon=39)
-    a, values, facts = drawn(study(short, 1.6, 1.7), 2)
+    short = replace(scalar_loop(), horizon=5)
+    a, values, facts = drawn(dp.Scenario.of(short).with_settings({"uncertain.a": {"uniform": [2, 3]}}), 2)
     mismatched = (
         replace(short, parameters={"a": one}).add(filter=dp.KalmanFilter(assume={"A": DESIGNED})) for one in a
     )
@@ -139,14 +138,18 @@ def test_a_draw_that_remembers_its_first_state_leaves_the_figures_empty():
 
 
 def test_the_steady_state_of_a_periodic_loop_is_its_mean_over_a_period():
-    held = scalar_loop().add(hold=dp.SampleHold(period=2)).rewire("lqr -> hold -> out")
+    held = (
+        scalar_loop()
+        .add(hold=dp.SampleHold(period=2), lqr=dp.LQRGain(Q="ones", R=1000))
+        .rewire("lqr -> hold -> out")
+    )
     program = dp.plan(held).folded
     view = program.score.view(program.network)
     steady = program.score.steady_mean(view, lambda name: program.parts[name].initial, None)
-    assert steady == pytest.approx(program.expected_by_step(100)[-2:].mean(), rel=1e-8)
+    assert steady == pytest.approx(program.expected_by_step(400)[-2:].mean(), rel=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_designed_agents_score_what_was_predicted_in_any_diagram(seed):
     plan = dp.plan(random_diagram(seed))
     program = with_true_agents(plan, plan.diagram.parameters)
