@@ -199,11 +199,13 @@ class _Extension:
         }
 
     def _memory(self, key: str, stored: Array) -> Array:
-        name = key if key in self._new.program.parts else key.partition(" ")[0]
+        """A block's state, or under `NAME WORD` what post-processing keeps for each of its channels."""
+        name, _, word = key.partition(" ")
         old, new = (plan.program.parts[name] for plan in (self._old, self._new))
+        if word in self._grown_filters:  # covariances of the channels with that filter's states
+            by_state = self._on_port(stored, Port(word, STATE), 0).swapaxes(-1, -2)
+            return self._on_port(by_state, Port(name, "out"), 0).swapaxes(-1, -2)
         if isinstance(new.prepared, AdaptiveBank):
-            if key != name:
-                return self._on_port(stored, Port(name, "out"), 0)
             seen = [self._new_channels(agents) for agents in new.prepared.agents]
             measurements = np.flatnonzero(~np.concatenate([np.zeros(0, bool), *seen]))
             return new.prepared.widened(old.prepared, stored, self._places(Port(name, "out")), measurements)

@@ -137,9 +137,10 @@ def _figures(group: GroupGuarantee) -> str:
 
 def _public(count: int, data: DataFormat | None) -> str:
     dropped = f" An agent was dropped from a step {count:,} time(s), in whole or in part." if count else ""
+    agents = "the list of agents" + " with their dates of service" * bool(data and data.active)
     if not (data and data.hides_rows):
-        return f"The model, the list of agents, the times, and which measurements are missing.{dropped}"
-    text = "The model, the list of agents and the steps. A step or an agent with no row counts as 0."
+        return f"The model, {agents}, the times, and which measurements are missing.{dropped}"
+    text = f"The model, {agents} and the steps. A step or an agent with no row counts as 0."
     return text if data.person else f"{text} Which cells of the table are empty is public."
 
 

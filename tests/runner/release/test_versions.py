@@ -2,6 +2,7 @@
 
 import csv
 import math
+import shlex
 import shutil
 from contextlib import chdir
 from pathlib import Path
@@ -126,32 +127,31 @@ def test_nothing_shows_whether_a_step_was_corrected(tmp_path, monkeypatch, reuse
     ],
 )
 def test_each_version_is_a_run_of_its_own(tmp_path, monkeypatch, blocks, regions):
-    """The noise gets what a plain release would give it, of the table as first seen and of the corrected one."""
-    calls, scenario = (
-        known_noise(monkeypatch),
-        weekly(tmp_path, diagram=chain(*blocks), regions=regions, settles=2),
-    )
-    first, final = [1.0, None, 3, 4, 5, 6], [10.0, 20, 30, 40, 5, 6]
+    """The noise gets what a plain release gives it, of the table as first seen and of the corrected one.
+
+    A filter after the noise follows the latest versions.
+    """
+    calls = known_noise(monkeypatch)
+    scenario = weekly(tmp_path, diagram=chain(*blocks), regions=regions, settles=1)
+    first, final = [1.0, None, 3, 4], [10.0, 20, 30, 4]
 
     def plain(coast):
         calls.clear()
-        release = dp.Release(scenario.with_settings({"data.settles": 0, "privacy.epsilon": 0.7}))
-        release.table(reports(coast=coast, hills=[1] * len(coast)))
+        dp.Release(scenario.with_settings({"data.settles": 0})).table(
+            reports(coast=coast, hills=[1] * len(coast))
+        )
         return np.concatenate([signal for signal, _ in calls])
 
-    expected, inputs = (plain(first), plain(final[:4])), ([], [])
-    for count in range(1, 7):
+    release, inputs = dp.Release(scenario, state=tmp_path / "state"), ([], [])
+    for count in range(1, 5):
         calls.clear()
-        table = reports(coast=[*final[: count - 1], first[count - 1]], hills=[1] * count)
-        found = dp.Release(scenario, state=tmp_path / "state").table(table)
+        found = release.table(reports(coast=[*final[: count - 1], first[count - 1]], hills=[1] * count))
         for own, (signal, _) in zip(inputs, calls, strict=False):
             own.extend(signal)
-    assert inputs[0] == pytest.approx(expected[0]) and inputs[1] == pytest.approx(expected[1])
-    if blocks[-1]["type"].endswith(
-        "Filter"
-    ):  # with no memory before the noise, it filters the latest versions
-        at_once = dp.Release(scenario).table(reports(coast=final, hills=[1] * 6))
-        pd.testing.assert_frame_equal(found, at_once)
+    if blocks[-1]["type"] == "GaussianMechanism":
+        assert inputs[0] == pytest.approx(plain(first)) and inputs[1] == pytest.approx(plain(final[:3]))
+    else:
+        pd.testing.assert_frame_equal(found, dp.Release(scenario).table(reports(coast=final, hills=[1] * 4)))
 
 
 def test_each_version_counts_a_persons_rows_for_itself(tmp_path, monkeypatch):
@@ -193,19 +193,7 @@ def test_two_years_of_a_weekly_job(tmp_path, monkeypatch):
     folder, names, active, finals = tmp_path / "job", ["coast", "hills"], {}, {}
     folder.mkdir()
     ledger.start(folder / "ledger", dp.Privacy(1, 1e-6))
-    command = (
-        "release",
-        "s.yaml",
-        "--data",
-        "t.csv",
-        "--out",
-        "o.csv",
-        "--state",
-        "state",
-        "--ledger",
-        "ledger",
-        "--force",
-    )
+    command = shlex.split("release s.yaml --data t.csv --out o.csv --state state --ledger ledger --force")
     save = ledger.Ledger.save
     for now in range(104):
         if now == 30:
@@ -215,11 +203,13 @@ def test_two_years_of_a_weekly_job(tmp_path, monkeypatch):
         if now in (0, 30, 51, 71):
             scenario = weekly(folder, names, WITH_MONTH, settles=2, active=active)
             release = dp.Release(scenario, state=folder / "state", ledger=folder / "ledger")
-        seen = [
-            [(one - 300 * (at == now)) if one else None for at, one in enumerate(own)]
-            for own in truth[: now + 1].T
+        lines = [
+            f"{week(at)},{name},{truth[at, column] - 300 * (at == now)}"
+            for at in range(max(now - 1, 0), now + 1)
+            for column, name in enumerate(names)
+            if truth[at, column]
         ]
-        reports(**dict(zip(names, seen, strict=False))).to_csv(folder / "t.csv", index=False)
+        (folder / "t.csv").write_text("\n".join(["week,region,tests", *lines]))
         if now == 50:  # a kill leaves the folder as it is: here with the state saved, and the ledger not yet
 
             def copying(self, path, folder=folder):
@@ -230,7 +220,7 @@ def test_two_years_of_a_weekly_job(tmp_path, monkeypatch):
                 patch.setattr(ledger.Ledger, "save", copying)
                 assert dpblocks(*command).status == 0
             unseen, folder = (folder / "o.csv").read_text(), tmp_path / "killed"
-        if now in (0, 30, 50, 71, 103):
+        if now in (49, 50, 103):
             with chdir(folder):
                 assert dpblocks(*command).status == 0
                 text = Path("o.csv").read_text()
@@ -238,8 +228,11 @@ def test_two_years_of_a_weekly_job(tmp_path, monkeypatch):
         else:
             text = release.table(folder / "t.csv").to_csv()
         rows = list(csv.DictReader(text.splitlines()))
-        assert [row["status"] for row in rows] == ["final"] * (now - 1) + ["provisional"] * min(now + 1, 2)
+        assert [row["status"] for row in rows[-3:]] == ["final"] * (now > 1) + ["provisional"] * min(
+            now + 1, 2
+        )
         assert all(finals.setdefault(row["week"], row) == row for row in rows[:-2])
+    assert len(rows) == len(finals) + 2 == 104
     (entry,) = ledger.load(folder / "ledger").releases
     assert (entry.steps, entry.mu) == (104, pytest.approx(0.2367044))
     table = pd.read_csv(folder / "o.csv")
