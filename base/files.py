@@ -88,8 +88,8 @@ def sync(path: Path) -> None:
 def sync_name(path: Path) -> None:
     """Wait until the file's entry in its folder is on the disk. Windows and some network drives cannot say."""
     try:
-        with naming(path, path.resolve().parent):
-            folder = os.open(path.resolve().parent, os.O_RDONLY)
+        with naming(path, parent := path.resolve().parent):
+            folder = os.open(parent, os.O_RDONLY)
             try:
                 _flush(folder)
             finally:

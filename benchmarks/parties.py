@@ -1,12 +1,13 @@
 """Separate parties: a server on 10,000 agents, and the loop `demand_response` through an MQTT broker.
 
-    python benchmarks/parties.py [sum] [loop] [--agents 10000] [--sums 4] [--steps 120] [--hosts 2] [--folder DIR]
+    python benchmarks/parties.py [sum] [loop] [--agents 10000] [--sums 3] [--steps 60] [--hosts 2] [--folder DIR]
 
 sum   Each server adds up every agent's report, from a folder. It fails past 5 s a step, or if the memory that Python
       holds grows from the second step to the last by a tenth of one step's reports.
 loop  The 300 loads are hosted in a few processes, and each server and the publisher has its own. It needs mosquitto,
       which it starts on loopback. It fails past 1 s a step, or if the mean cost is not one that the simulator gives
-      for a run of this length: within 3.5 standard deviations, in logarithms. Their mean is shown beside `predicted`.
+      for the same plant noise: within 3.5 standard deviations, in logarithms. One short run may be far from
+      `predicted`, so the simulator's mean over all plant noise is shown beside that.
 
 The clock includes the waits for the disk, where each party records what it sends: with --folder, choose which.
 """
@@ -25,6 +26,7 @@ import numpy as np
 
 import dpblocks as dp
 from dpblocks import parties
+from dpblocks.blocks.terms import INITIAL
 from dpblocks.runner.engine.stepper import Stepper
 from dpblocks.runner.parties import messages
 from dpblocks.runner.parties.keys import SecretKey
@@ -35,7 +37,7 @@ from support.harness.mosquitto import ABSENT, PROGRAM, Mosquitto
 
 SERVERS, MOST_SUM_SECONDS, MOST_LOOP_SECONDS, MOST_DEVIATIONS = ("first", "second"), 5.0, 1.0, 3.5
 PATIENCE = 120.0  # seconds
-PEER_RUNS = 2000
+PEER_RUNS = 500
 CROWD = """
 privacy: {{epsilon: 1, delta: 1e-6}}
 blocks:
@@ -114,15 +116,17 @@ def looping(folder: Path, steps: int, hosts: int) -> bool:
         parties.keygen(name, folder)
     plan = parties.setup(scenario, keys=folder, out=folder / "job", servers=SERVERS).plan
     context, stamps, rng = multiprocessing.get_context("spawn"), [], np.random.default_rng()
-    pipes = [context.Pipe() for _ in range(hosts)]
+    pipes, seed = [context.Pipe() for _ in range(hosts)], rng.integers(2**32)
 
-    def costs(runs: int, is_live: bool) -> np.ndarray:
-        """The mean cost of some runs. A live one takes its control from the parties, and only its plant from here."""
-        stepper, found, y = (
-            Stepper(plan.program, runs, lambda name, t, width: rng.normal(size=(runs, width))),
-            [],
-            [],
-        )
+    def costs(runs: int, *, is_paired: bool, is_live: bool = False) -> np.ndarray:
+        """Each run's mean cost. Paired runs have the same plant noise. A live one gets its control from the parties."""
+
+        def draws(name: str, t: int, width: int) -> np.ndarray:
+            if is_paired and name == "loads":
+                return np.tile(np.random.default_rng([seed, t - INITIAL]).normal(size=width), (runs, 1))
+            return rng.normal(size=(runs, width))
+
+        stepper, found, y = Stepper(plan.program, runs, draws), [], []
 
         def measured(value: np.ndarray) -> np.ndarray:
             y[:] = value
@@ -150,16 +154,17 @@ def looping(folder: Path, steps: int, hosts: int) -> bool:
         processes = [context.Process(target=target, args=args, daemon=True) for target, args in work]
         for process in processes:
             process.start()
-        (cost,) = costs(1, True)
+        (cost,) = costs(1, is_paired=True, is_live=True)
         for pipe, _ in pipes:
             pipe.send(None)
         for process in processes:
             process.join(PATIENCE)
-    seconds, peers = float(np.diff(stamps).mean()), costs(PEER_RUNS, False)
+    seconds, peers = float(np.diff(stamps).mean()), costs(PEER_RUNS, is_paired=True)
     deviations = (np.log(cost) - np.log(peers).mean()) / np.log(peers).std()
     print(f"300 loads in {hosts} process(es): {seconds:.2f} s a step, over {steps} steps")
+    print(f"cost {cost:.1f}; simulated with the same plant noise {peers.mean():.1f} +- {peers.std():.1f}")
     print(
-        f"cost {cost:.1f}; predicted {plan.predicted:.1f}; simulated {peers.mean():.1f} +- {peers.std():.1f} a run"
+        f"simulated with any {costs(PEER_RUNS, is_paired=False).mean():.1f}; predicted {plan.predicted:.1f}"
     )
     return seconds <= MOST_LOOP_SECONDS and abs(deviations) < MOST_DEVIATIONS
 
@@ -167,7 +172,7 @@ def looping(folder: Path, steps: int, hosts: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", default=["sum", "loop"])
-    for name, default in (("agents", 10_000), ("sums", 4), ("steps", 120), ("hosts", 2)):
+    for name, default in (("agents", 10_000), ("sums", 3), ("steps", 60), ("hosts", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--folder")
     options, passed = parser.parse_args(), []

@@ -28,6 +28,7 @@ class JobTimes:
     ) -> None:
         self._data = data.model_copy(update={"absent": 0})  # with which no row has a say in the steps
         self._grid = self._grid_of([], data.end)
+        self._latest: tuple[str | None, int] = None, 0
         if data.weeks and not self._grid.times.are_dates:
             raise InputError("in a job, 'weeks' under 'data' needs 'step: 1 week'")
         last = self._grid.declared[1]
@@ -68,10 +69,14 @@ class JobTimes:
 
     def step_at(self, time: object) -> int:
         """The step of a measurement with this time."""
+        text, step = self._latest  # the agents in one process ask for the same time, one after another
+        if text == str(time):
+            return step
         grid = self._grid_of([str(time).strip()], None)
         if not (grid.kept[0] and grid.row_slots[0] < self.count):
             raise InputError(f"the job has no step at {quote(str(time))}")
-        return int(grid.row_slots[0])
+        self._latest = str(time), (step := int(grid.row_slots[0]))
+        return step
 
     def last_until(self, to: object) -> int:
         """The last step that starts at or before a time, which is read as `to` under `data` is."""

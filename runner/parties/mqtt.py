@@ -28,6 +28,7 @@ from dpblocks.runner.parties.transport import Parcel
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 FIRST_PATIENCE, PATIENCE = 5.0, 300.0  # seconds that a broker may be away: at the start, and later
 ECHO_SECONDS = 1.0  # after which an echo is taken as lost
+GATHER_SECONDS = 0.02  # between two returns from `wait`, so that a server does not wake for every report
 KEEP_ALIVE = 15  # seconds
 LARGEST_PACKET = 1 << 26  # the broker does not pass on a larger one
 OUTBOX_BYTES, INBOX_BYTES = 1 << 23, 1 << 28  # of what is kept to send again, and of one step's messages
@@ -75,6 +76,7 @@ class Broker:
         self._name, self._echo = f"the broker at {host}:{port}", f"{self._root}/echo/{secrets.token_hex(8)}"
         self._changed = threading.Condition()  # guards all that follows
         self._is_up, self._has_news, self._refusal = False, False, ""
+        self._woken = 0.0
         self._awaited: set[bytes] = set()
         self._inboxes: dict[str, _Inbox] = {}  # by the filter of their topics, the latest used last
         self._steps: dict[str, tuple[int, set[int]]] = {}  # likewise, the marked steps from a first one on
@@ -126,7 +128,9 @@ class Broker:
     def wait(self, seconds: float) -> None:
         with self._changed:
             self._changed.wait_for(lambda: self._has_news, min(seconds, PATIENCE))
-            self._has_news = False
+        time.sleep(max(min(self._woken + GATHER_SECONDS - time.monotonic(), seconds), 0))
+        with self._changed:
+            self._has_news, self._woken = False, time.monotonic()
 
     def close(self) -> None:
         self._client.disconnect()

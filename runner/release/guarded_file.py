@@ -22,7 +22,7 @@ def locked(path: Path, patience: float = 0) -> Iterator[None]:
     check_destination(path, force=True)
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file")
-    lock = path.resolve().with_name(f".{path.resolve().name}.lock")
+    lock = (target := path.resolve()).with_name(f".{target.name}.lock")
     # The usual cure, another name, would spend the budget again.
     with locking.locked(lock, f"another job is using {path}", "Try again when it has ended.", patience):
         draft_of(path).unlink(missing_ok=True)
