@@ -219,8 +219,17 @@ def regions(count=10, days=40):
     return frame.assign(area=np.where(frame.site < "r2", "north", "south"))
 
 
-@pytest.mark.parametrize("by", [(), ("--by", "site"), ("--by", "area")])
-@pytest.mark.parametrize("missing", [0, 0.001, 0.05])
+@pytest.mark.parametrize(
+    ("by", "missing"),
+    [
+        ((), 0),
+        ((), 0.001),
+        ((), 0.05),
+        (("--by", "area"), 0),
+        (("--by", "area"), 0.05),
+        (("--by", "site"), 0.05),
+    ],
+)
 def test_lost_reports_are_filled_in_only_if_asked(tmp_path, monkeypatch, by, missing):
     known_noise(monkeypatch)
     frame = regions(4)

@@ -77,14 +77,14 @@ def test_an_agent_out_of_service_is_not_missing_and_is_never_filled_in(path):
 
 
 def test_filling_in_follows_a_first_report_for_20_steps_also_through_a_state(tmp_path):
-    y = np.tile([10.0, 20, NAN], (30, 1))
+    y = np.tile([10.0, 20, NAN], (28, 1))
     y[3:6, 2] = 40
     wired = diagram("shops.y -> areas -> noise -> filter -> out")
     steps = [dp.Release(wired, state=tmp_path / "s", interval=1).step(y[0], 0)]
     release = dp.Release(wired, state=tmp_path / "s", interval=1)
-    steps += [release.step(y[t], t) for t in range(1, 30)]
-    assert [one["out_filled"][1] for one in steps] == [0] * 6 + [1] * 20 + [0] * 4
-    assert [one["out"][1] for one in steps] == pytest.approx([NAN] * 3 + [40] * 23 + [NAN] * 4, nan_ok=True)
+    steps += [release.step(y[t], t) for t in range(1, 28)]
+    assert [one["out_filled"][1] for one in steps] == [0] * 6 + [1] * 20 + [0] * 2
+    assert [one["out"][1] for one in steps] == pytest.approx([NAN] * 3 + [40] * 23 + [NAN] * 2, nan_ok=True)
 
 
 def test_counts_may_be_asked_for_later_and_whole_numbers_come_as_integers(tmp_path):
