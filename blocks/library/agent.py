@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,8 +12,14 @@ import numpy as np
 
 from dpblocks.base.errors import InputError, quote, raise_together, suggest
 from dpblocks.blocks.block import NOISE, STATE, Block, Initial, Site, Terms
-from dpblocks.blocks.channels import Channels, Segment
-from dpblocks.blocks.parameters.agent_group import INPUT_MATRICES, MODEL_KEYS, GroupReader, with_common_inputs
+from dpblocks.blocks.channels import Channels, Fold, Segment
+from dpblocks.blocks.parameters.agent_group import (
+    INPUT_MATRICES,
+    MAX_PERIOD,
+    MODEL_KEYS,
+    GroupReader,
+    with_common_inputs,
+)
 from dpblocks.blocks.parameters.fields import require_between
 from dpblocks.blocks.parameters.matrices import Matrix, Scope, inside, require_shape
 from dpblocks.theory.arrays import Indices, label_rows, starts
@@ -31,12 +38,16 @@ GROUP_KEYS = (
     "measurements",
     "epsilon",
     "angles",
+    "every",
 )
 
 
 @dataclass(frozen=True)
 class Roster:
-    """An Agent block's agents as arrays, with each written group's count, names, adjacency, epsilon and angles."""
+    """An Agent block's agents as arrays, with each written group's count, names, adjacency, epsilon and angles.
+
+    `every` has each group's steps between measurements, by channel. It is empty if all measure at every step.
+    """
 
     population: Population
     counts: tuple[int, ...]
@@ -44,15 +55,21 @@ class Roster:
     adjacencies: tuple[str, ...] = ()
     epsilons: tuple[float | None, ...] = ()
     angles: tuple[tuple[int, ...], ...] = ()
+    every: tuple[tuple[int, ...], ...] = ()
 
     def kinds(self) -> Indices:
-        """One label for each agent, equal where their models and their budgets are, in order of first appearance."""
+        """One label for each agent, equal where their models, budgets and rates are, in order of first appearance."""
         kinds = self.population.kinds()
-        if len(set(self.epsilons)) < 2:
-            return kinds
-        return label_rows(
-            np.column_stack([kinds, np.repeat([one or 0 for one in self.epsilons], self.counts)])
-        )
+        for by_group in (self.epsilons, self.every):
+            if len(labels := {one: label for label, one in enumerate(by_group)}) > 1:
+                own = np.repeat([labels[one] for one in by_group], self.counts)
+                kinds = label_rows(np.column_stack([kinds, own]))
+        return kinds
+
+    def channel_rates(self) -> Indices:
+        """`every` for each channel of the whole y."""
+        own = [np.tile(one, count) for one, count in zip(self.every, self.counts, strict=False)]
+        return np.concatenate(own) if own else np.ones(self.population.measurements.sum(), np.intp)
 
     def angle_channels(self) -> Indices:
         """The channels of the whole y that are angles, counted from 0."""
@@ -110,6 +127,8 @@ class Agent(Block):
         epsilon: A budget of their own, at the scenario's delta. It may be no larger than the scenario's epsilon.
         angles: The channels of one agent's y, counted from 1, that are angles in radians. An ExtendedKalmanFilter
             wraps their innovations to within pi.
+        every: With k, they measure at steps 0, k, 2k and so on, and y is 0 in between. A list gives k for each
+            channel of one agent's y.
     """
 
     folds: ClassVar[bool] = True
@@ -132,6 +151,7 @@ class Agent(Block):
     measurements: int | None = None
     epsilon: float | None = None
     angles: Sequence[int] | None = None
+    every: Matrix = None
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -237,7 +257,26 @@ class Agent(Block):
             reader.angles(group.C.shape[-2]) for reader, group in zip(readers, groups, strict=True)
         )
         population = joined(with_common_inputs(groups, readers))
-        return Roster(population, tuple(counts), names, adjacencies, epsilons, angles)
+        every = self._every([group.C.shape[-2] for group in groups], scope)
+        return Roster(population, tuple(counts), names, adjacencies, epsilons, angles, every)
+
+    def _every(self, widths: Sequence[int], scope: Scope) -> tuple[tuple[int, ...], ...]:
+        if not self._is_given("every"):
+            return ()
+        every = tuple(one.every(width, scope) for one, width in zip(self._readers(), widths, strict=True))
+        if (period := math.lcm(*(one for own in every for one in own))) > MAX_PERIOD:
+            cause = f"its rates repeat only after {period:,} steps, and the limit is {MAX_PERIOD:,}"
+            raise InputError(cause, cure="Under 'every', choose numbers with common factors.")
+        return every if period > 1 else ()
+
+    def rates(self, population: Population, fold: Fold, scope: Scope) -> Indices | None:
+        """`every` for each channel of a folded population's y; None if all measure at every step."""
+        if not self._is_given("every"):
+            return None
+        ends = np.cumsum([count for count, _ in fold.groups])
+        widths = population.measurements[~fold.is_difference][fold.classes[ends - 1]]
+        every, groups = self._every(widths.tolist(), scope), np.searchsorted(ends, fold.slot_agents, "right")
+        return np.concatenate([every[group] for group in groups]) if every else None
 
     def width(self, output: str, site: Site) -> Channels:
         population, fold = site.population()
@@ -256,18 +295,21 @@ class Agent(Block):
     def matrices(self, site: Site) -> Sequence[Terms] | None:
         if not self.has_model:
             return None
-        population, _ = site.population()
+        population, fold = site.population()
         for port in self.inputs:
             key, width = INPUT_MATRICES[port], site.width(port)
             with inside(key):
                 matrix = getattr(population.groups[0], key)
                 require_shape(matrix, None, width, f"the signal at {port} has {width} channel(s)")
             site.layout(port).require_unfolded()
-        return agent_terms(population)
+        return agent_terms(population, self.rates(population, fold, site.scope))
 
 
-def agent_terms(population: Population) -> list[Terms]:
-    """The matrices of a whole population at each step. Its standard normal draws make w, then v."""
+def agent_terms(population: Population, every: Indices | None = None) -> list[Terms]:
+    """The matrices of a whole population at each step. Its standard normal draws make w, then v.
+
+    With `every`, each channel of y is 0 except at multiples of its entry. A constant model then has one period.
+    """
     states, measurements = int(population.states.sum()), int(population.measurements.sum())
     steps: list[Terms] = []
     for t in range(population.steps):
@@ -282,7 +324,13 @@ def agent_terms(population: Population) -> list[Terms]:
             if getattr(population.groups[0], key).shape[-1]:
                 terms[STATE, port] = population.matrix(key, t)
         steps.append(terms)
-    return steps
+    if every is None:
+        return steps
+    found = []
+    for t, own in enumerate(steps if len(steps) > 1 else steps * int(np.lcm.reduce(every))):
+        measuring = Operator.diagonal(1.0 * (t % every == 0))
+        found.append({**own, **{("y", source): measuring @ own["y", source] for source in (STATE, NOISE)}})
+    return found
 
 
 BLOCKS = (Agent,)

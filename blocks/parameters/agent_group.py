@@ -21,6 +21,7 @@ ADJACENCIES = ("energy", "events")
 MODEL_KEYS = ("A", "B", "C", "W", "V", "E", "P0", "x0", "rho")
 INPUT_MATRICES = {"u": "B", "d": "E"}
 MAX_MEASUREMENTS = 1000  # of an agent with no model
+MAX_PERIOD = 1000  # steps, after which the pattern of measurements repeats
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,18 @@ class GroupReader:
                 cause = f"expected channels of one agent's y, from 1 to {channels}; found {quote(one)}"
                 raise InputError(cause, at=self.keys("angles"))
         return tuple(int(one) - 1 for one in listed)
+
+    def every(self, channels: int, scope: Scope) -> tuple[int, ...]:
+        """The steps from one measurement to the next, for each of an agent's channels."""
+        value = 1 if self.value("every") is None else self.value("every")
+        listed = value if isinstance(value, tuple | np.ndarray) else (value,) * channels
+        with inside(*self.keys("every")):
+            if len(listed) != channels:
+                raise InputError(f"has {len(listed)} entries, but an agent has {channels} measurement(s)")
+            found = tuple(whole_number(one, scope.parameters) for one in listed)
+            if not all(1 <= one <= MAX_PERIOD for one in found):
+                raise InputError(f"must be from 1 to {MAX_PERIOD:,}; found {quote(value)}")
+        return found
 
     @property
     def has_own_inputs(self) -> bool:

@@ -1,7 +1,8 @@
 """Compares a solver's design with simpler ones in the whole diagram, and keeps the one with the least metric.
 
-A solver sees only the problem that it is given. With integral action, a PID, or a Score beside a regulator, that is
-a stand-in for the metric. The best matrix may then beat a filter, and the plain sum or input perturbation a matrix.
+A solver sees only the problem that it is given. With integral action, a PID, a Score beside a regulator, or sensors
+at several rates, that is a stand-in for the metric. The best matrix may then beat a filter, and the plain sum or input
+perturbation a matrix.
 """
 
 from collections.abc import Callable, Iterator
@@ -45,7 +46,8 @@ def rivals(found: Plan, context: Context) -> Iterator[Rival]:
         yield Rival(replace(wiring, blocks={**wiring.blocks, **plain}), None, note)
 
     # Baselines rival one plain matrix, designed with no proof, in a loop whose true model the designer knows.
-    if found.lower_bound is not None or found.metric == MSE.name or len(solved) != 1:
+    has_rates = any(roster.every for roster in found.rosters.values())
+    if found.lower_bound is not None or (found.metric == MSE.name and not has_rates) or len(solved) != 1:
         return
     ((name, block),) = solved.items()
     if block.individual or block.missing or block.memory or any(routes_to_noise(context, name).values()):

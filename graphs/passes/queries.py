@@ -16,6 +16,7 @@ import numpy as np
 from dpblocks.base.errors import InputError
 from dpblocks.blocks.block import KNOWN, NOISE, STATE, Block, Initial, Known, Site, Terms
 from dpblocks.blocks.channels import Channels, Fold
+from dpblocks.blocks.estimator import Estimator
 from dpblocks.blocks.library.agent import Agent, Roster
 from dpblocks.blocks.library.lqg import LQRGain
 from dpblocks.blocks.moment import side_by_side
@@ -181,9 +182,13 @@ def exact_terms(context: Context, name: str) -> Sequence[Terms] | None:
 
 @remembered("its design")
 def design_terms(context: Context, name: str) -> Sequence[Terms] | None:
-    """The terms that design may use: constant unless there is a horizon, and approximate if need be."""
+    """The terms that design may use: constant unless there is a horizon, and approximate if need be.
+
+    Agents that do not measure at every step are periodic, and so are their filters.
+    """
     given = matrices(context, name)
-    if given is not None and (context.horizon is not None or len(given) == 1):
+    may_vary = context.horizon is not None or isinstance(context.wiring.blocks[name], Agent | Estimator)
+    if given is not None and (may_vary or len(given) == 1):
         return given
     return _checked(context, name, context.wiring.blocks[name].approximation(context.site(name)))
 

@@ -12,6 +12,7 @@ from dpblocks.graphs.program.interconnect import View, at_step, combine
 from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.arrays import Array
 from dpblocks.theory.kalman.filter import Filter, FilterModel, FilterStep, horizon_filter, steady_filter
+from dpblocks.theory.kalman.periodic import periodic_filter
 from dpblocks.theory.kalman.schedule import GainSchedule
 from dpblocks.theory.linalg.operators import Operator
 
@@ -67,10 +68,10 @@ class UpstreamModel:
 
     @cached_property
     def gains(self) -> Filter:
-        """The model's Kalman filter with no report lost: in steady state, or over the horizon."""
+        """The model's Kalman filter with no report lost: in steady state, periodic, or over the horizon."""
         distinct = [step.model for step in self.steps]
         if self.horizon is None:
-            return steady_filter(distinct[0])
+            return periodic_filter(distinct, self.covariance) if distinct[1:] else steady_filter(distinct[0])
         return horizon_filter([at_step(distinct, step) for step in range(self.horizon + 1)], self.covariance)
 
     def schedule(self) -> GainSchedule:

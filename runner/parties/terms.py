@@ -31,6 +31,8 @@ class AgentTerms:
         self._split, wiring = split, split.program.wiring
         if not split.private.sigmas:
             raise InputError("this topology publishes nothing from measurements, so it needs no parties")
+        for name in (name for name, roster in split.plan.rosters.items() if roster.every):
+            raise InputError(f"'every' on '{name}' cannot yet be used with separate parties")
         self._inputs = [wiring.drivers[Port(name, "in")] for name in split.private.sigmas]
         others = split.program.parts.keys() - _needed(split)
         self._program = program = behind(split.program, self._inputs, given=others)

@@ -27,6 +27,8 @@ class Schedule:
 
     def __init__(self, split: Split) -> None:
         self.split, self.gains = split, FilterGains(split.plan, split.program)
+        self._every = np.concatenate([roster.channel_rates() for roster in split.plan.rosters.values()])
+        self._has_rates = bool(self._every.max() > 1)
         self._fixed = {
             name: part.terms
             for name, part in split.program.parts.items()
@@ -68,7 +70,10 @@ class Schedule:
         Each mask has axes (step, agent) or (step, channel).
         `factors` multiply some mechanisms' sigma at each step, and `inputs` has some sources' live values.
         """
-        steps, (present, resting) = range(first, first + len(absent)), self.split.marks(absent, idle)
+        steps = range(first, first + len(absent))
+        if self._has_rates:  # between its steps a channel is missing, whatever the record holds
+            absent = self.split.by_channel(absent) | (np.asarray(steps)[:, None] % self._every > 0)
+        present, resting = self.split.marks(absent, idle)
         if absent.any():
             self._require_gaps_are_handled({name for name, mask in present.items() if not mask.all()})
             absent = self.split.by_agent(~np.hstack(list(present.values())))

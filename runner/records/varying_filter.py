@@ -267,7 +267,11 @@ class VaryingFilter:
         """As `_followed`, for a filter that is not `is_optimal`, which takes one step at a time."""
         (t,) = steps
         self.memory = [self.memory[0] + (piece is not self._system.designed(steps))]
-        gains, at = self._schedule.reaching(t) if self._program.horizon is None else (self._design.gains, t)
+        if self._program.horizon is None and len(self._design.model.steps) == 1:
+            gains, at = self._schedule.reaching(t)
+        else:
+            gains, at = self._design.gains, t % len(self._design.gains.steps)
+            self.memory[0] += self._program.horizon is None  # a periodic gain is not right at the start
         for weights, is_prior, own in () if self.memory[0].any() else self._wanted_rows(steps, variances):
             # The rows may tell identical agents apart, or hold a mode that cannot be estimated.
             with suppress(Asymmetry, ModeError):

@@ -67,10 +67,14 @@ class FilterStep:
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """The gains of a filter, one step of them in steady state, and the means to weigh its error."""
+    """The gains of a filter, one step of them in steady state, and the means to weigh its error.
+
+    `first` is the step of the recursion at which `steps` begin.
+    """
 
     steps: tuple[FilterStep, ...]
     _parts: tuple[Part, ...]
+    first: int = 0
 
     def error(self, weights: Sequence[Operator], *, prior: bool) -> float:
         """The mean over the steps of Tr(L S L'), with one L for each step."""
@@ -116,7 +120,7 @@ class Filter:
                         eigenvalue, state = solution.undetectable.mode(own, *seen)
                         raise _undetectable(eigenvalue, int(batch.states[seen[1], state]))
                     covariance = solution.whole
-                total += covariance(step, prior).weigh(own)
+                total += covariance(self.first + step, prior).weigh(own)
         return Weighed(*map(float, total))
 
 

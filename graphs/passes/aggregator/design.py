@@ -88,6 +88,10 @@ def design_aggregator(context: Context, name: str) -> Aggregation:
         raise misfit("it has no D for this block")
     elif served := served_by(context, name):
         posed = pose(context, name, served)
+        if block.memory and posed.every.max() > 1:
+            raise InputError(
+                "'memory' cannot yet be designed for agents with 'every'", cure="Remove 'memory'."
+            )
         if context.baseline:
             return Aggregation(_baseline(context, name), posed=posed)
         design, D = _solved(context, name, block, posed)

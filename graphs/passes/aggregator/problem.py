@@ -13,6 +13,7 @@ from dpblocks.base.errors import InputError, ModeError
 from dpblocks.blocks.channels import Channels
 from dpblocks.blocks.parameters.matrices import MAX_ENTRIES
 from dpblocks.design.problem.definition import Coupling, Problem
+from dpblocks.design.problem.slow_sensors import at_rates
 from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.coupling import CoupledSystem
 from dpblocks.graphs.passes.aggregator.objective import Goal
@@ -61,9 +62,19 @@ class PosedProblem:
             A, G, first = self._dynamics
             coupling = Coupling(A, [one @ one.T for one in G], first @ first.T)
         horizon = self.context.horizon
-        return Problem(
+        problem = Problem(
             self._population, weights, float(multiplier), horizon, constant, premix, given, coupling
         )
+        return at_rates(problem, self.every) if self.every.max() > 1 else problem
+
+    @cached_property
+    def every(self) -> Indices:
+        """The steps from one measurement to the next, for each of the problem's measurements."""
+        own = [
+            np.ones(one.population.measurements.sum(), np.intp) if one.every is None else one.every
+            for one in self.agents
+        ]
+        return np.concatenate(own)[self._measurements]
 
     def on_inputs(self, D: Array) -> Operator:
         """A solver's D, as it acts on the aggregator's folded input."""

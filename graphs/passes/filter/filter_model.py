@@ -1,7 +1,7 @@
 """Finds the agents whose state an estimator estimates, and the model that it assumes for them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class AgentModel:
     name: str
     population: Population
     states: Channels
+    every: Indices | None = None  # see `agent_terms`
 
 
 def estimator(context: Context, name: str) -> Estimator:
@@ -39,7 +40,9 @@ def estimator(context: Context, name: str) -> Estimator:
 
 
 def true_model(context: Context, name: str) -> AgentModel:
-    return AgentModel(name, queries.population(context, name)[0], queries.layout(context, name, "x"))
+    (population, fold), wiring = queries.population(context, name), context.wiring
+    every = wiring.of_type(Agent)[name].rates(population, fold, wiring.scopes[name])
+    return AgentModel(name, population, queries.layout(context, name, "x"), every)
 
 
 def lossy_outputs(wiring: Wiring, name: str) -> list[Port]:
@@ -173,4 +176,4 @@ def _assumed(context: Context, agents: str, name: str, block: Estimator) -> Agen
         raise InputError(f"must keep the number and the dimensions of the agents of '{agents}'", cure=cure)
     fold = queries.population(context, agents)[1]
     fold.require_alike(model.kinds())
-    return AgentModel(agents, fold.population(model), queries.layout(context, agents, "x"))
+    return replace(true_model(context, agents), population=fold.population(model))

@@ -109,7 +109,7 @@ def assumed_network(context: Context, name: str) -> Network:
     """
     network, assumed = context.network(queries.design_terms), dict[str, Sequence[Terms]]()
     if estimator(context, name).assume is not None:
-        assumed |= {model.name: agent_terms(model.population) for model in assumed_models(context, name)}
+        assumed |= {one.name: agent_terms(one.population, one.every) for one in assumed_models(context, name)}
     links = {port.block: port for port in lossy_outputs(context.wiring, name)}
 
     @cache

@@ -64,6 +64,8 @@ def _obstacles(context: Context, name: str, found: Aggregation) -> Iterator[str 
     if block.missing:
         yield f"'{name}' is designed for lost reports, and the predicted metric is for none"
     yield posed.obstacle
+    if context.horizon is None and len(set(posed.every.tolist())) > 1:
+        yield f"the agents behind '{name}' measure at different rates, so its D is only the best that was found"
     yield why_not_riccati(context, metric := objective(context))
     for other in dict.fromkeys(goal.filter for goal in metric.goals):
         if _drives_unannounced(context, name, other):

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from dpblocks.base.errors import ModeError
-from dpblocks.blocks.block import KNOWN, STATE
+from dpblocks.blocks.block import KNOWN, NOISE, STATE
 from dpblocks.graphs.passes import queries
 from dpblocks.graphs.passes.aggregator.objective import Goal, GoalSum
 from dpblocks.graphs.passes.filter.filter_model import estimator, name_the_mode
@@ -22,16 +22,18 @@ from dpblocks.graphs.topology.ports import Port
 from dpblocks.theory.linalg.operators import Operator
 
 SLOWEST_MODE_STEPS = 500
+MOST_PERIODIC_ENTRIES = 70_000_000  # of the dense matrices of one period
 
 
 def predicted(context: Context, score: Scoring, asked: GoalSum) -> float | None:
     """The steady-state metric, or its mean over the horizon. None, with a note, where it is not established."""
     # This also refuses a metric that depends on an undetectable mode.
-    errors = [
-        _estimation_error(context, goal) for goal in asked.goals if estimator(context, goal.filter).is_exact
-    ]
+    exact = [goal for goal in asked.goals if estimator(context, goal.filter).is_exact]
+    # A periodic filter's covariances need not have settled with its gains, so the closed loop gives its error.
+    is_periodic = context.horizon is None and any(roster.every for roster in context.rosters.values())
+    errors = [] if is_periodic else [_estimation_error(context, goal) for goal in exact]
     constants = [goal.constant for goal in asked.goals if goal.constant is not None]
-    if not why_not_riccati(context, asked) and len(constants) == len(asked.goals):
+    if not is_periodic and not why_not_riccati(context, asked) and len(constants) == len(asked.goals):
         return float(sum(errors) + sum(constants))
 
     view, label = score.view(context.network(queries.design_terms)), score.metric.label
@@ -90,8 +92,10 @@ def _over_horizon(context: Context, score: Scoring, view: View) -> float | str:
 
 def _steady(context: Context, score: Scoring, view: View) -> float | str:
     """The limit of the metric from the diagram's own first state, or why it has none that is known."""
-    if varying := [name for name in view.blocks if len(view.network.terms(name)) > 1]:
-        return f"'{varying[0]}' varies in time"
+    size = sum(map(context.size, [*view.variables(STATE), *view.variables(NOISE)]))
+    if view.period > 1 and view.period * size**2 > MOST_PERIODIC_ENTRIES:
+        name = max(view.blocks, key=lambda name: len(view.network.terms(name)))
+        return f"'{name}' varies in time, and the diagram is too large to follow over a period"
     sources = {port.block: queries.known(context, port.block) for port in view.variables(KNOWN)}
     if unsettled := [name for name, known in sources.items() if known and known.final is None]:
         # A filter or a regulator only repeats the signal of a source.

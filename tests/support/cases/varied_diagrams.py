@@ -15,7 +15,7 @@ from support.cases.random_diagrams import Builder
 SUBCLASSES = ["renamed", "squashed", "weakened", "displaced"]
 LQR_OPTIONS = ["delayed control", "actuator", "limited lqg", "cross", "own inputs"]
 TWISTS = {
-    "agents": ["no process noise", "random walk", "continuous", "events", "own epsilon", *SUBCLASSES],
+    "agents": ["no process noise", "random walk", "continuous", "events", "own epsilon", "slow", *SUBCLASSES],
     "surroundings": [
         "noise at u",
         "coupling at u",
@@ -133,6 +133,7 @@ class _VariedBuilder(Builder):
             self.groups[0] |= scalars | {"W": 0.1 * (twist == "random walk")}
             self.groups[0] |= {key: 1 for key in "BE" if key in self.groups[0]}
         options = {"continuous": {"continuous": True}, "events": {"adjacency": "events"}}.get(twist, {})
+        options |= {"every": 2} if twist == "slow" and self.twists["aggregator"] != "memory" else {}
         if twist == "own epsilon":
             self.groups[1]["epsilon"] = 0.5
         if self.twists["use"] == "own inputs":
