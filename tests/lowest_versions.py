@@ -15,7 +15,7 @@ import urllib.request
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-EXTRAS = ("dask", "opendp", "control", "tables", "editor")
+EXTRAS = ("dask", "opendp", "control", "tables", "editor", "parties")
 COMMANDS = """
 --help
 list Agent
@@ -32,6 +32,8 @@ export lqg.h5 --out summary.csv
 compare lqg.h5 lqg.h5
 draw lqg --out lqg.png
 design lqg --topology two_stage --export lqg.mat
+design lqg --topology two_stage --export lqg.fmu --margins
+party keygen server --keys keys
 audit starter
 new clinics.yaml --from clinics
 run clinics.yaml --data clinics.csv --runs 5 --out clinics.h5
