@@ -65,7 +65,7 @@ def lowest_pins():
     """Each requirement, pinned to its lower bound."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     wanted = project["dependencies"] + [
-        one for extra in EXTRAS for one in project["optional-dependencies"][extra]
+        one for extra in EXTRAS for one in project["optional-dependencies"][extra] if ">=" in one
     ]
     return ["{}=={}".format(*re.match(r"(.+?)>=([\d.]+)", one).groups()) for one in wanted]
 
