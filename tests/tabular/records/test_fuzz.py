@@ -1,6 +1,7 @@
 """Whatever a file holds, a reader returns finite numbers or raises InputError."""
 
 import random
+import re
 
 import numpy as np
 import pytest
@@ -63,6 +64,9 @@ SETTINGS = {
     "from": ["2", "2024-02", "2024-10-27 01:30", "2024-10-27T00:00Z", "1e300", "8999-12-31", "2014-W53"],
     "to": ["3", "2024-02", "2024-10-27", "2024-10-27T02:00+01:00", "-1", "1000-01-01", ""],
     "weeks": ["cdc"],
+    "active": [{"a": {"from": "2"}}, {"a": {"to": "2024-10-27"}, "1": {"from": "2024-10-27T00:00Z"}}],
+    "settles": [1, 3],
+    "cumulative": [True],
     "exclude": [{"who": "a"}],
 }
 
@@ -94,8 +98,8 @@ def try_agents(generator):
 def try_records(generator):
     times, records = generator.choice(TIMES), None
     data = {key: generator.choice(values) for key, values in SETTINGS.items() if generator.random() < 0.1}
-    if "absent" in data and data.get("gaps") == "close":
-        del data["gaps"]
+    if "absent" in data and (data.get("gaps") == "close" or "cumulative" in data):
+        del data["absent"]
     for part in generator.choice([[times], [times[:1], times[1:]], [times[:2], times]]):
         text = "t;who;y\n" + "".join(f"{time};{who};1,5\n" for time in part for who in "a1")
         records = read(mutated(text, generator) if generator.random() < 0.6 else text, after=records, **data)
@@ -115,19 +119,21 @@ def try_events(generator):
         "unknown_agents",
         "weeks",
         "exclude",
+        "active",
+        "settles",
         "from",
         "to",
     )
     data = {
         "step": "1 day" if len(times[0]) > 3 else "1",
         "from": times[0],
-        "to": times[-1],
+        "to": re.split(r"[ T](?=\d+:)", times[-1])[0],  # the whole day, which is then over
         "agents": ["a", "1"],
     }
     data |= {key: generator.choice(SETTINGS[key]) for key in keys if generator.random() < 0.1}
     text = "t;who;y;id\n" + "".join(f"{time};{who};1,5;p\n" for time in times for who in "a1")
     records = read(mutated(text, generator), person="id", limits={"rows": 2, "value": [0, 9]}, **data)
-    assert np.isfinite(records.values).all()
+    assert (np.isfinite(records.values) != records.idle).all()
 
 
 def try_across(generator):
