@@ -93,7 +93,7 @@ def public_inputs(
     source: Source, data: DataFormat, history: History
 ) -> tuple[tuple[int, ...], dict[str, Array], list[str]]:
     """The keys of the steps in a table that has only the times and the columns under `inputs`; those; and notes."""
-    own = {
+    own: dict[str, object] = {
         "columns": tuple(input_columns(data)),
         "agent": None,
         "where": {},
@@ -104,7 +104,12 @@ def public_inputs(
     (rows,) = selected_rows(source, data, (), history)
     cells, times = rows.values(data, history), read_times(rows.times, time_format(data, history))
     line = lay_out(
-        times, np.zeros(len(cells), np.intp), np.isnan(cells).all(axis=1), cells.shape[1], data, history
+        times,
+        np.zeros(len(cells), np.intp),
+        np.logical_and.reduce(np.isnan(cells), 1),
+        cells.shape[1],
+        data,
+        history,
     )
     return line.keys, *inputs_by_step(cells, line, data)
 
