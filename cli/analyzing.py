@@ -70,7 +70,7 @@ def show_summary(path: Path, as_json: bool, topologies: list[str] | None = None)
         output.say()
         for sentence in findings.finding(points):
             output.say(sentence)
-        output.print_notes(notes.gathered(points))
+        output.print_notes(notes.gathered(points), {one for result in results for one in result.caveats})
         for name, note, _ in left_out:
             output.say(f"Note on {name}: {note}")
 
