@@ -137,7 +137,8 @@ class Broker:
         self._client.loop_stop()
 
     def _connect(self, host: str, port: int) -> None:
-        properties, deadline = Properties(PacketTypes.CONNECT), time.monotonic() + FIRST_PATIENCE
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        deadline = time.monotonic() + FIRST_PATIENCE
         properties.MaximumPacketSize = LARGEST_PACKET
         while True:
             try:
@@ -210,7 +211,7 @@ class Broker:
             if topic == self._echo:
                 self._awaited.discard(message.payload)
             elif inbox := self._inboxes.get(f"{parent}/+"):
-                inbox.add(topic, message.payload)
+                inbox.add(topic, bytes(message.payload))
             elif f"{parent}/+" in self._steps and last.isdecimal() and len(last) < 20:
                 first, marked = self._steps[f"{parent}/+"]
                 if int(last) >= first:

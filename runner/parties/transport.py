@@ -7,7 +7,7 @@ import time
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
 from dpblocks.base.errors import InputError
 from dpblocks.base.files import move_over, naming
@@ -51,7 +51,7 @@ def connect(via: Via) -> Transport:
     if re.match(r"mqtts?:", os.fspath(via), re.IGNORECASE):
         from dpblocks.runner.parties.mqtt import Broker
 
-        return Broker(os.fspath(via))
+        return cast(Transport, Broker(os.fspath(via)))
     if re.match(r"\w\w+:/", os.fspath(via)):
         raise InputError(f"cannot send messages via {via}", cure="Give a folder, or mqtt://HOST:PORT/TOPIC.")
     return Folder(Path(via))
