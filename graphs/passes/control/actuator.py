@@ -50,9 +50,10 @@ def actuator_between(context: Context, name: str, controls: Sequence[Port]) -> A
     between = [one for one in behind(wiring, controls)[0] if out in behind(wiring, wiring.feeding(one))[1]]
     dynamic = [other for other in between if has_state(wiring.blocks[other])]
 
-    def left_out(why: str) -> None:
+    def left_out(why: str) -> Actuator | None:
         if late := [other for other in dynamic if context.size(Port(other, STATE))]:
             context.note(f"The gain of '{name}' does not allow for '{late[0]}', because {why}.")
+        return None
 
     if not dynamic:
         return None

@@ -121,5 +121,8 @@ def test_no_pair_beats_the_stated_mu_outside_the_papers_model(seed):
     wired = varied_diagram(seed, before=None, filter=None, use=[None, "lqg", "pid"][seed % 3])
     found = dp.plan(wired)
     seen = [Port(name, "out") for name in found.privacy_flow.released]
-    mu = true_mu(found, 4, seen)["plant"]
+    excess = max(
+        one.excess for one in found.guarantee.drawings.values()
+    )  # this observer knows no agent's noise
+    mu = true_mu(found, 4, seen)["plant"] * excess
     assert mu == pytest.approx(found.guarantee.agents["plant"], rel=1e-7)
