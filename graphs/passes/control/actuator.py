@@ -60,7 +60,7 @@ def actuator_between(context: Context, name: str, controls: Sequence[Port]) -> A
     if any(other in between or out in flow.raw_behind(other) for other in flow.mechanisms):
         return left_out(f"'{name}' stands before the noise")
     linear = {
-        other: terms for other in between if len(terms := queries.exact_terms(context, other) or ()) == 1
+        other: steps for other in between if len(steps := queries.exact_terms(context, other) or ()) == 1
     }
     passing = [other for other in between if other not in linear]
     if unknown := [other for other in passing if not wiring.blocks[other].follows_input]:

@@ -112,7 +112,8 @@ def _law(problem: LQRProblem, model: Plant, control: Mapping[str, Operator], ste
     identity = Operator.identity(control[STATE].shape[1])
     sums = problem.track.rows.width if problem.track and problem.integral else 0
     q, copy = identity.rows(slice(sums)), identity.rows(slice(sums, None))
-    law, parts = {("out", source): matrix for source, matrix in control.items()}, []
+    law = {("out", source): matrix for source, matrix in control.items()}
+    parts: list[tuple[Operator, Mapping[str, Operator]]] = []
     if problem.track and problem.integral:
         law["integral", STATE] = q
         parts.append((q.T, {STATE: q, "in": problem.track.at(step), "reference": -Operator.identity(sums)}))
