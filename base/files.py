@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import sys
 import time
 import uuid
@@ -12,7 +13,11 @@ from pathlib import Path
 from dpblocks.base.errors import DpblocksError, InputError
 
 BUSY_SECONDS = 1.0  # for which a virus scanner or an indexer may hold a new file open, on Windows
-NEUTRAL_SUFFIXES = (".dat", ".log", ".out", ".part", ".tmp")
+FORMAT_SUFFIXES = re.compile(
+    r"\.(csv|tsv|tex|md|html?|json|xml|toml|ya?ml|xlsx?|ods|docx|parquet|feather|arrow|h5|hdf5|nc|np[yz]|mat|pkl|pickle"
+    r"|png|jpe?g|svg|pdf|gz|zip)",
+    re.IGNORECASE,
+)
 CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EBADF, errno.EACCES)
 
 
@@ -109,6 +114,6 @@ def _flush(descriptor: int) -> None:
 
 
 def require_suffix(path: Path, what: str, *suffixes: str) -> None:
-    """Refuse a name that promises another format. One such as `out`, `eps0.5` or `out.tmp` promises none."""
-    if path.suffix[1:2].isalpha() and path.suffix.lower() not in (*suffixes, *NEUTRAL_SUFFIXES):
+    """Refuse a name that promises another format. One such as `out` or `out.weekly` promises none."""
+    if FORMAT_SUFFIXES.fullmatch(path.suffix) and path.suffix.lower() not in suffixes:
         raise InputError(f"{what} is written as {suffixes[0]}, not as {path.name!r}")

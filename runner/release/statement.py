@@ -141,7 +141,9 @@ def _public(count: int, data: DataFormat | None) -> str:
     if not (data and data.hides_rows):
         return f"The model, {agents}, the times, and which measurements are missing.{dropped}"
     text = f"The model, {agents} and the steps. A step or an agent with no row counts as 0."
-    return text if data.person else f"{text} Which cells of the table are empty is public."
+    if not data.person:
+        return f"{text} Which cells of the table are empty is public."
+    return text + dropped  # by separate parties, where an agent may send no report
 
 
 def _accuracy(schedule: Schedule, errors: ErrorModel, header: Header, name: str) -> Iterator[str]:

@@ -150,7 +150,7 @@ def records_of(
     """
     data, history, sizes = line.grid.data, line.grid.history, roster.population.measurements
     service = _service(line.grid, roster, codes)
-    latest = revisions.latest(line.keys, cells, history, data)
+    latest = revisions.latest(line.keys, cells, history)
     slots, y, notes = line.grid.slots_of(latest.keys), latest.cells, []
     idle = service.idle(slots[:, None])
     if data.cumulative:
@@ -161,14 +161,9 @@ def records_of(
         values = values if len(keys) == len(values) else values[np.searchsorted(own_keys, keys)]
         return Steps(keys, np.where(own.repeat(sizes, axis=1), np.nan, values) if own.any() else values, own)
 
-    if not data.hides_rows and data.duplicates != "sum":  # otherwise a single row could decide these
-        if data.active and not np.isnan(y[idle.repeat(sizes, axis=1)]).all():
-            notes.append("Some rows lie outside their agent's dates under 'active', and are left out.")
-        if latest.withdrawn:
-            notes.append(
-                f"The table lacks {latest.withdrawn:,} measurement(s) that an earlier one had for a provisional step. "
-                "They now count as missing."
-            )
+    is_public = not data.hides_rows and data.duplicates != "sum"  # otherwise a single row could decide it
+    if is_public and data.active and not np.isnan(y[idle.repeat(sizes, axis=1)]).all():
+        notes.append("Some rows lie outside their agent's dates under 'active', and are left out.")
     own, due = steps(line.keys, y, latest.keys), revisions.settling(line.keys, history, data)
     settled = steps(due, y, latest.keys) if final is None else steps(due, final, line.keys)
     after = line.history.model_copy(

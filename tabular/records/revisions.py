@@ -17,11 +17,10 @@ from dpblocks.theory.arrays import Array
 
 
 class Latest(NamedTuple):
-    """The latest `cells` of the table's steps and the history's recent ones. `withdrawn` counts those now empty."""
+    """The latest `cells` of the table's steps and the history's recent ones."""
 
     keys: Ticks
     cells: Array
-    withdrawn: int
 
 
 def unsettled(history: History | None, data: DataFormat) -> tuple[int, ...]:
@@ -34,19 +33,17 @@ def settling(keys: Sequence[int], history: History | None, data: DataFormat) -> 
     return (*unsettled(history, data), *_new(keys, history))[: -data.settles] if data.settles else ()
 
 
-def latest(keys: Sequence[int], cells: Array, history: History | None, data: DataFormat) -> Latest:
-    """The table replaces each unsettled step for which it has any value, and each total that it has."""
+def latest(keys: Sequence[int], cells: Array, history: History | None) -> Latest:
+    """The table replaces each recent cell for which it has a value. One that it lacks keeps its earlier value."""
     if not (history and history.recent):
-        return Latest(np.array(keys), cells, 0)
+        return Latest(np.array(keys), cells)
     every = np.union1d(keys, history.recent)
     joined = np.full((len(every), cells.shape[1]), np.nan)
     joined[np.searchsorted(every, keys)] = cells
     recent = np.searchsorted(every, history.recent)
     earlier = np.frombuffer(history.recent_cells, "<f8").reshape(len(recent), -1)
-    lacking = np.isnan(joined[recent])
-    is_replaced = np.isin(history.recent, unsettled(history, data)) & ~lacking.all(axis=1)
-    joined[recent] = np.where(lacking & ~is_replaced[:, None], earlier, joined[recent])
-    return Latest(every, joined, int((lacking & ~np.isnan(earlier))[is_replaced].sum()))
+    joined[recent] = np.where(np.isnan(joined[recent]), earlier, joined[recent])
+    return Latest(every, joined)
 
 
 def remembered(found: Latest, history: History | None, data: DataFormat) -> dict[str, object]:

@@ -106,11 +106,10 @@ def test_running_totals_need_every_row(data):
         DataFormat(**LONG, cumulative=True, **data)
 
 
-def test_a_table_replaces_the_unsettled_steps_that_it_has():
+def test_a_table_replaces_only_the_unsettled_values_that_it_has():
     before = read(long(a=[1, 2], b=[3, 4]), settles=2)
     after = read(long(2, a=[20, 5, 6], b=[None, 7, 8]), after=before, settles=2)
-    assert_array_equal(after.settled.values, [[1, 3], [20, NAN]])
-    assert "lacks 1 measurement(s) that an earlier one had" in after.notes[1]
+    assert_array_equal(after.settled.values, [[1, 3], [20, 4]])
 
 
 @pytest.mark.parametrize(
