@@ -4,6 +4,7 @@ import signal
 import threading
 from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -37,6 +38,8 @@ def edit(
 
     def announce(address: str) -> None:
         print(address, flush=True)
+        if file.path.exists() and file.path != Path(source):
+            output.warn(f"{file.path} exists, so that is opened, and not a new copy.")
         output.warn(f"Editing {file.path}. Press Ctrl-C to stop.")
         if not no_browser:
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()

@@ -59,8 +59,12 @@ def open_scenario(
     checked: bool = True,
 ) -> Scenario:
     """The scenario that a command's shared arguments describe. Its cheap checks come before any long design."""
+    from dpblocks.cli.output import warn
+    from dpblocks.graphs.scenario.includes import bundled
     from dpblocks.graphs.scenario.scenario import load
 
+    if source in bundled() and not Path(source).is_file() and Path(f"{source}.yaml").is_file():
+        warn(f"This is the bundled scenario '{source}'. For the file here, write {source}.yaml.")
     scenario = load(source, pairs(settings, "--set"), plugins=plugins or ())
     scenario = scenario.only(topologies) if topologies else scenario
     if sweeps:

@@ -15,9 +15,12 @@ from dpblocks.base.errors import DpblocksError, InputError, KeyPath, PrivacyErro
 from dpblocks.base.metrics import METRICS
 from dpblocks.design.solve import Options
 from dpblocks.editor.draft import Draft
+from dpblocks.editor.wording import guarantee_words, margin_words
 from dpblocks.graphs.compile import plan_json
 from dpblocks.graphs.compile.compiler import compile_diagram
+from dpblocks.graphs.compile.plan import Plan
 from dpblocks.graphs.compile.preview import sketch
+from dpblocks.graphs.program.stability import controls
 from dpblocks.graphs.topology.diagram import Diagram
 
 MOST_REMEMBERED = 200
@@ -47,20 +50,27 @@ def assess(draft: Draft, first: str, solving: Callable[[str], Options]) -> Itera
         else:
             yield {"topology": name, "state": "designing", "signals": _signals(diagram, preview.structure)}
             waiting.append((name, key, diagram))
+    loops: list[tuple[dict[str, Any], Plan]] = []
     for name, key, diagram in waiting:
         try:
-            message = _design(name, diagram, solving(name))
+            plan = compile_diagram(diagram, solving(name)).finished()
+            message = _design(name, diagram, plan)
         except DpblocksError as error:
             yield _refused(draft, name, error, _sound_part(draft, name, error))
             continue
         if len(_designed) >= MOST_REMEMBERED:
             del _designed[next(iter(_designed))]
         yield _designed.setdefault(key, message)
+        if controls(plan.folded):
+            loops.append((message, plan))
     try:
-        draft.scenario()
+        draft.check()
         yield {"file": []}
     except DpblocksError as error:
         yield {"file": problems(draft, first, error)}
+    for message, plan in loops:
+        message["words"] |= margin_words(plan)
+        yield message
 
 
 def problems(draft: Draft, topology: str, raised: DpblocksError) -> list[dict[str, Any]]:
@@ -95,8 +105,7 @@ def problems(draft: Draft, topology: str, raised: DpblocksError) -> list[dict[st
     return found
 
 
-def _design(name: str, diagram: Diagram, options: Options) -> dict[str, Any]:
-    plan = compile_diagram(diagram, options).finished()
+def _design(name: str, diagram: Diagram, plan: Plan) -> dict[str, Any]:
     structure = plan_json.structure(plan)
     return {
         "topology": name,
@@ -105,6 +114,7 @@ def _design(name: str, diagram: Diagram, options: Options) -> dict[str, Any]:
         "agents": {block["name"]: block["agents"] for block in structure["blocks"] if "agents" in block},
         "guarantee": (guarantee := plan_json.guarantee_facts(plan)),
         "promise": promise(guarantee),
+        "words": guarantee_words(plan),
         "label": METRICS[plan.metric].label if plan.metric else None,
         **plan_json.design_facts(plan),
     }

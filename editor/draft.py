@@ -15,6 +15,7 @@ from dpblocks.base.errors import InputError, KeyPath, quote
 from dpblocks.blocks.block import Block
 from dpblocks.graphs.scenario.block_reader import BlockReader
 from dpblocks.graphs.scenario.catalogue import type_facts
+from dpblocks.graphs.scenario.effects import require_effect
 from dpblocks.graphs.scenario.includes import Sources, read_document
 from dpblocks.graphs.scenario.plugins import BlockType, plugin_types
 from dpblocks.graphs.scenario.reader import read_parameters
@@ -165,7 +166,19 @@ class Draft:
     def scenario(self, tree: Mapping[str, Any] | None = None) -> Scenario:
         """The scenario without its sweep, or another tree with its places. It raises their mistakes."""
         tree = {key: value for key, value in (tree or self.document.tree).items() if key != "sweep"}
-        origin = Origin(str(self.path), self.path.parent, self.text, None, self.plugins, self.plugged)
+        return self._scenario(tree)
+
+    def check(self) -> None:
+        """Raise the mistakes of the file as a whole, and those at any point of its sweep."""
+        whole = self._scenario(self.document.tree)
+        if whole.sweep:
+            require_effect(whole.sweep, "sweep of", whole.document.tree, whole.topologies)
+            whole.check()
+
+    def _scenario(self, tree: Mapping[str, Any]) -> Scenario:
+        origin = Origin(
+            str(self.path), self.path.parent, self.text, None, self.plugins, self.plugged, _SourcesInFolder
+        )
         return Scenario(replace(self.document, tree=tree), origin, {}, self.files)
 
     def alone(self, topology: str, chains: Sequence[str] | None = None) -> dict[str, Any]:
@@ -180,7 +193,7 @@ class Draft:
         own = self.section("topologies").get(topology)
         if isinstance(own, dict):
             own = own | {"blocks": _among(self.section("topologies", topology, "blocks"), used)}
-        idle = ("run", "layout", "description", "sweep")
+        idle = ("run", "layout", "description", "sweep", "uncertain")
         tree = {key: value for key, value in self.document.tree.items() if key not in idle}
         if chains is not None:
             own = (own if isinstance(own, dict) else {}) | {"wires": list(chains), "private": False}

@@ -1,6 +1,7 @@
 """What the page can do to a scenario. Each edit is a record that turns one draft into the next."""
 
 import re
+import textwrap
 from collections.abc import Container
 from itertools import count
 from typing import Annotated, Literal
@@ -34,7 +35,9 @@ class SetValue(_Edit):
 
     def apply(self, draft: Draft, topology: str) -> Draft:
         if not (typed := self.typed.strip()):
-            return draft.edited(yaml_text.remove(draft.text, self.path))
+            return _without(draft, self.path)
+        if self.path[0] == "blocks" and self.path[2:] and self.path[1] not in draft.section("blocks"):
+            raise InputError(f"the block {quote(self.path[1])} is gone")
         if self.path[0] == "topologies" and self.path[2:]:
             draft = _in_long_form(draft, str(self.path[1]))
         if self.is_text:
@@ -181,13 +184,21 @@ def _block_names(draft: Draft) -> set[str]:
 
 def _keyed_by(draft: Draft, name: str) -> list[KeyPath]:
     """Where a block's name is a key: its definitions, its position, and its part of a table."""
-    holders: list[KeyPath] = [("blocks",), ("layout",), ("data", "columns"), ("data", "agents")]
+    holders: list[KeyPath] = [
+        ("blocks",),
+        ("layout",),
+        ("data", "columns"),
+        ("data", "agents"),
+        ("data", "inputs"),
+    ]
     holders += [("topologies", one, "blocks") for one in draft.topologies]
     return [(*holder, name) for holder in holders if name in draft.section(*holder)]
 
 
 def _swept(draft: Draft, owner: str) -> list[tuple[str, str]]:
-    return [("sweep", key) for key in draft.section("sweep") if key.startswith(f"{owner}.")]
+    """The keys, such as `plant.A`, that name a setting of this owner."""
+    keys = [(section, key) for section in ("sweep", "uncertain") for key in draft.section(section)]
+    return [(section, key) for section, key in keys if key.startswith(f"{owner}.")]
 
 
 def _with_sweep_renamed(draft: Draft, owner: str, to: str) -> Draft:
@@ -199,7 +210,7 @@ def _with_sweep_renamed(draft: Draft, owner: str, to: str) -> Draft:
 def _without(draft: Draft, *paths: KeyPath) -> Draft:
     """An optional section goes with its last entry."""
     text = yaml_text.remove(draft.text, *paths)
-    for section in (("layout",), ("sweep",), ("run", "log")):
+    for section in (("layout",), ("sweep",), ("uncertain",), ("data",), ("run", "log")):
         if yaml_text.value(text, section) in ({}, []) and yaml_text.value(draft.text, section):
             text = yaml_text.remove(text, section)
     return draft.edited(text)
@@ -222,4 +233,7 @@ def _in_long_form(draft: Draft, topology: str) -> Draft:
     own = draft.section("topologies").get(topology)
     if isinstance(own, dict):
         return draft
-    return draft.edited(yaml_text.put(draft.text, ("topologies", topology), {"wires": own or []}))
+    path = ("topologies", topology)
+    wires = yaml_text.source(draft.text, path)
+    written = "wires:\n" + textwrap.indent(wires, "  ") if "\n" in wires or wires.startswith("- ") else None
+    return draft.edited(yaml_text.put(draft.text, path, {"wires": own or []}, written))

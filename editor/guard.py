@@ -33,8 +33,7 @@ class Guard:
                     MutableHeaders(scope=message).setdefault(name, value)
             await send(message)
 
-        refusal = None if scope["type"] == "lifespan" else self._refusal(scope)
-        await (refusal or self.application)(scope, receive, send_with_headers)
+        await (self._refusal(scope) or self.application)(scope, receive, send_with_headers)
 
     def _refusal(self, scope: Scope) -> PlainTextResponse | None:
         headers = Headers(scope=scope)
@@ -45,7 +44,9 @@ class Guard:
             scope["path"][1:].partition("/")[0].encode(errors="replace"), self.token
         ):
             return PlainTextResponse("Open the whole address that 'dpblocks edit' printed.", 403)
-        if scope["method"] == "POST" and not (length.isdecimal() and int(length) <= LONGEST_BODY):
+        is_short = length.isdecimal() and float(length) <= LONGEST_BODY
+        # Chunks would overrule the stated length.
+        if "transfer-encoding" in headers or (scope["method"] == "POST" and not is_short):
             return PlainTextResponse(
                 f"A request must state its length, of at most {LONGEST_BODY:,} bytes.", 413
             )

@@ -16,10 +16,21 @@ SHARED: KeyPath = ("wires",)
 def connect(draft: Draft, topology: str, wire: Wire, everywhere: bool) -> Draft:
     """The draft with this wire in place of any that drove its input, in one topology or in all."""
     parse_chain(f"{wire.source} -> {wire.target}", draft.blocks(topology))  # both ports must exist
-    everywhere = everywhere or not draft.topologies[1:]
-    for chain in draft.chains(topology):
+    chains = draft.chains(topology)
+    if not draft.topologies[1:]:  # either list will do, so the wire joins its neighbours
+        near = [one for one in chains if any(wire.target == old.target for old in one.wires)]
+        near += [one for one in chains if any(wire.target.block == old.source.block for old in one.wires)]
+        everywhere = near[0].is_shared if near else True
+    for chain in chains:
         if wire in chain.wires and (chain.is_shared or not everywhere):
             return draft
+        is_alone = [old.target for old in chain.wires] == [wire.target]
+        if (
+            is_alone
+            and chain.is_shared == everywhere
+            and (text := chain_text([wire], draft.blocks(topology)))
+        ):
+            return draft.edited(yaml_text.put(draft.text, chain.path, text))  # on its line, with its comment
     draft = disconnect(draft, topology, lambda old: old.target == wire.target, everywhere)
     return _added(draft, topology, SHARED if everywhere else draft.own_wires(topology), wire)
 
@@ -63,7 +74,7 @@ def _cut(draft: Draft, topology: str, is_meant: Callable[[Wire], bool]) -> Draft
             text = yaml_text.put(text, chain.path, texts[0])
             for rest in texts[1:]:
                 text = _appended(text, chain.path[:-1], rest)
-    return draft.edited(yaml_text.remove(text, *emptied))
+    return draft.edited(yaml_text.remove(text, *emptied, leaves_null=True))
 
 
 def _added(draft: Draft, topology: str, holder: KeyPath, wire: Wire) -> Draft:
@@ -85,7 +96,10 @@ def _added(draft: Draft, topology: str, holder: KeyPath, wire: Wire) -> Draft:
 
 
 def _appended(text: str, holder: KeyPath, chain: str) -> str:
-    chains = yaml_text.value(text, holder)
+    if (chains := yaml_text.value(text, holder)) is None and holder[
+        1:
+    ]:  # as a list of lines that was emptied
+        return yaml_text.put(text, holder, [chain], f"- {yaml_text.spelt(chain)}")
     return yaml_text.put(
         text, (*holder, len(chains) if isinstance(chains, list) else int(bool(chains))), chain
     )

@@ -22,27 +22,26 @@ class ChangedOnDisk(InputError):
     """The file is no longer the one that the page was given."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class ScenarioFile:
-    """Until it is first saved, a new file reads as the bundled scenario `template`."""
+    """While there is no file, it reads as it last did; at first that is a bundled scenario."""
 
     path: Path
-    template: Path
+    last: bytes
 
     @classmethod
     def named(cls, source: str) -> "ScenarioFile":
-        """The file at a path, which may be new; or a copy of a bundled scenario, under a name that is free."""
+        """The file at a path, which may be new. A bundled name stands for its copy here, which may be new too."""
         path, examples = Path(source), bundled()
-        if path.parent.resolve() == examples["starter"].parent.resolve() and path.stem in examples:
-            source = path.stem
-        elif path.is_file():
-            return cls(path, examples["starter"])
-        if source in examples:
-            names = (Path(f"{source}{f'-{number}' * (number > 1)}.yaml") for number in count(1))
-            return cls(next(name for name in names if not name.exists()), examples[source])
-        path = path if path.suffix or path.is_dir() else path.with_suffix(".yaml")
-        check_destination(path, force=True)
-        return cls(path, examples["starter"])
+        template = examples.get(source, examples["starter"])
+        if path.parent.resolve() == template.parent.resolve() and path.stem in examples:
+            names = (Path(f"{path.stem}{f'-{number}' * (number > 1)}.yaml") for number in count(1))
+            template, path = examples[path.stem], next(name for name in names if not name.exists())
+        elif not (path.is_file() or path.suffix or (path.is_dir() and source not in examples)):
+            path = path.with_suffix(".yaml")
+        if not path.is_file():
+            check_destination(path, force=True)
+        return cls(path, template.read_bytes())
 
     def stamp(self) -> str:
         """Tells one content of the file from another."""
@@ -66,10 +65,13 @@ class ScenarioFile:
                 draft.write_bytes(raw)
                 with suppress(FileNotFoundError):
                     draft.chmod(self.path.stat().st_mode)
+        self.last = raw
         return _stamp(raw)
 
     def _raw(self) -> bytes:
-        return read_bytes(self.path if self.path.exists() else self.template, MAX_TEXT_BYTES)
+        if self.path.exists():
+            self.last = read_bytes(self.path, MAX_TEXT_BYTES)
+        return self.last
 
 
 def _stamp(raw: bytes) -> str:

@@ -3,15 +3,14 @@
 import secrets
 import socket
 import tempfile
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
 import uvicorn
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, NonNegativeInt, ValidationError
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect, Request
@@ -41,7 +40,7 @@ class Order(BaseModel, extra="forbid"):
     topology: str = ""
     edits: list[Edit] = []
     arrange: bool = False
-    signal: str = ""
+    signals: dict[str, list[NonNegativeInt]] = {}
     stamp: str = ""
 
 
@@ -52,28 +51,20 @@ class Editor:
         self.pool, self.numbers = WorkerPool(folder), count(1)
 
     def application(self, token: str, port: int) -> ASGIApp:
-        @asynccontextmanager
-        async def lifespan(_: Starlette) -> AsyncIterator[None]:
-            self.pool.start()
-            yield
-            await self.pool.close()
-
         routes = [
             Route("/", self.page),
             Route("/file", self.open),
             Route("/edit", self.edit, methods=["POST"]),
             Route("/save", self.save, methods=["POST"]),
             *(Route(f"/{job}", self.work, methods=["POST"]) for job in ("assess", "run", "scope")),
-            Route("/logs/{number:int}.{kind}", self.log),
+            Route("/logs/{name}", self.log),
             Route("/{name}", self.page),
         ]
         refused: dict[Any, Any] = dict.fromkeys(
             (DpblocksError, ValidationError, OSError, ClientDisconnect), _refusal
         )
         return Guard(
-            Starlette(
-                routes=[Mount(f"/{token}", routes=routes)], exception_handlers=refused, lifespan=lifespan
-            ),
+            Starlette(routes=[Mount(f"/{token}", routes=routes)], exception_handlers=refused),
             token,
             port,
         )
@@ -109,7 +100,7 @@ class Editor:
     async def work(self, request: Request) -> Response:
         """Stream a job's messages. Closing the connection cancels it."""
         order = Order.model_validate_json(await request.body())
-        job = order.model_dump(include={"text", "topology", "signal"}) | {
+        job = order.model_dump(include={"text", "topology", "signals"}) | {
             "job": request.url.path.rpartition("/")[2],
             "path": str(self.file.path),
             "plugins": list(map(str, self.plugins)),
@@ -118,15 +109,29 @@ class Editor:
         return StreamingResponse(self.pool.messages(job), media_type="application/x-ndjson")
 
     async def log(self, request: Request) -> Response:
-        number, kind = request.path_params["number"], request.path_params["kind"]
-        if kind not in ("h5", "html") or not (path := self.folder / f"{number}.{kind}").is_file():
+        known = {path.name: path for path in self.folder.iterdir() if path.suffix in (".h5", ".html")}
+        if (path := known.get(request.path_params["name"])) is None:
             return Response(status_code=404)
-        if kind == "h5":
+        if path.suffix == ".h5":
             return FileResponse(path, filename=f"{self.file.path.stem}.h5")
         return FileResponse(path, media_type="text/html", headers={"Content-Security-Policy": REPORT_POLICY})
 
     def _draft(self, text: str) -> Draft:
         return Draft(text, self.file.path, self.plugins)
+
+
+class _Server(uvicorn.Server):
+    """Ends the jobs before it waits for their responses, which would otherwise be cut off with a traceback."""
+
+    pool: WorkerPool
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        self.pool.start()
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        await self.pool.close()
+        await super().shutdown(sockets)
 
 
 def serve(file: ScenarioFile, plugins: Sequence[Path], port: int, announce: Callable[[str], None]) -> None:
@@ -142,12 +147,19 @@ def serve(file: ScenarioFile, plugins: Sequence[Path], port: int, announce: Call
         tempfile.TemporaryDirectory(prefix="dpblocks-editor-", ignore_cleanup_errors=True) as folder,
     ):
         token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
-        application = Editor(file, plugins, Path(folder)).application(token, port)
+        editor = Editor(file, plugins, Path(folder))
         announce(f"http://{LOOPBACK}:{port}/{token}/")
         settings = uvicorn.Config(
-            application, log_level="error", ws="none", proxy_headers=False, timeout_graceful_shutdown=1
+            editor.application(token, port),
+            log_level="error",
+            ws="none",
+            lifespan="off",
+            proxy_headers=False,
+            timeout_graceful_shutdown=1,
         )
-        uvicorn.Server(settings).run([listener])
+        server = _Server(settings)
+        server.pool = editor.pool
+        server.run([listener])
 
 
 def _json(document: dict[str, Any], status: int = 200) -> Response:
@@ -156,4 +168,8 @@ def _json(document: dict[str, Any], status: int = 200) -> Response:
 
 def _refusal(_: Request, error: Exception) -> Response:
     text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else str(error)
-    return _json({"error": text}, 409 if isinstance(error, ChangedOnDisk) else 400)
+    place = error.each()[0].place if isinstance(error, DpblocksError) else None
+    return _json(
+        {"error": text, "line": place.line if place else None},
+        409 if isinstance(error, ChangedOnDisk) else 400,
+    )

@@ -19,6 +19,7 @@ from dpblocks.graphs.scenario import schema
 from dpblocks.graphs.scenario.catalogue import block_facts, type_facts
 from dpblocks.graphs.topology.ports import Port, signal_name
 from dpblocks.graphs.topology.subsystem import Subsystem
+from dpblocks.tabular.data_format import DataFormat
 
 _PLUGINS = "Plugins"
 # The palette's heading for each module of the library.
@@ -27,6 +28,14 @@ _FAMILIES = {
     **dict.fromkeys(("kalman", "adaptive", "lqg", "pid", "score"), "Estimate, control"),
     **dict.fromkeys(("static", "dynamics", "nonlinear"), "Signals"),
     "sources": "Sources",
+}
+# More words by which the palette's search finds a block.
+_KEYWORDS = {
+    **dict.fromkeys(("LQRGain", "PID"), "controller regulator feedback"),
+    **dict.fromkeys(("KalmanFilter", "ExtendedKalmanFilter", "AdaptiveFilter"), "estimator observer"),
+    "Agent": "plant model",
+    "GaussianMechanism": "differential privacy",
+    "Saturation": "limit clip",
 }
 # What a new block is called, in the order of the palette.
 _NAMES = {
@@ -42,11 +51,15 @@ _NAMES = {
 }
 _FORMS: dict[str, tuple[KeyPath, Mapping[str, Any]]] = {
     "Privacy budget": (("privacy",), schema.PRIVACY),
-    "Run": (("run",), {key: schema.RUN[key] for key in ("steps", "burn_in", "runs", "seed", "log")}),
+    "Run": (("run",), schema.RUN),
     "Scenario": (
         (),
-        {key: schema.SCENARIO[key] for key in ("description", "horizon", "sample_time", "time_unit")},
+        {
+            key: schema.SCENARIO[key]
+            for key in ("description", "horizon", "sample_time", "time_unit", "uncertain", "sweep")
+        },
     ),
+    "Table of data": (("data",), DataFormat.model_json_schema()["properties"]),
 }
 
 
@@ -56,7 +69,9 @@ def palette(draft: Draft) -> dict[str, Any]:
     facts, families = block_facts(draft.plugins), {name: _family(name) for name in LIBRARY}
     order = [*dict.fromkeys(_FAMILIES.values()), _PLUGINS]
     types = {
-        name: facts[name] | {"family": families.get(name, _PLUGINS), "name": _NAMES.get(name, name.lower())}
+        name: facts[name]
+        | {"family": families.get(name, _PLUGINS), "name": _NAMES.get(name, name.lower())}
+        | {"keywords": _KEYWORDS.get(name, "")}
         for name in sorted(facts, key=lambda name: (order.index(families.get(name, _PLUGINS)), _rank(name)))
     }
     return {"types": types, "strokes": strokes}

@@ -3,9 +3,7 @@
 It reads one JSON line for each job, and writes one for each message to the page.
 """
 
-import base64
 import json
-import math
 import os
 import queue
 import shutil
@@ -22,18 +20,17 @@ from dpblocks.base.json_text import json_text
 from dpblocks.design.solve import Options, Progress
 from dpblocks.editor import assessment
 from dpblocks.editor.draft import Draft
-from dpblocks.graphs.compile.compiler import compile_diagram
 
 Send: TypeAlias = Callable[[Mapping[str, Any]], None]
-MOST_SCOPED = 20_000_000  # values that a scope logs; beyond that it keeps only every so many steps
+Signals: TypeAlias = Mapping[str, list[int]]  # those to scope, with their channels
 
 
-def assess(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None:
+def assess(draft: Draft, topology: str, signals: Signals, log: Path, send: Send) -> None:
     for message in assessment.assess(draft, topology, lambda name: _showing_progress(name, send)):
         send(message)
 
 
-def run(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None:
+def run(draft: Draft, topology: str, signals: Signals, log: Path, send: Send) -> None:
     """Run the scenario's study, and send its summary. The report follows, beside the log."""
     from dpblocks.analysis.report import write_report
     from dpblocks.analysis.results import findings, notes
@@ -42,6 +39,7 @@ def run(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None
     from dpblocks.runner.monte_carlo.request import Request
     from dpblocks.runner.monte_carlo.study import conduct
 
+    draft.check()
     scenario = draft.scenario()
     scenario.check()
     request = Request(
@@ -64,27 +62,10 @@ def run(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None
         send({"log": log.stem})
 
 
-def scope(draft: Draft, topology: str, signal: str, log: Path, send: Send) -> None:
-    """Plot one signal in the first run of the study. A seed fixes each run, so no other needs to be made."""
-    from dpblocks.analysis.log import open_log
-    from dpblocks.analysis.plots.canvas import Picture
-    from dpblocks.runner.monte_carlo.request import Request
-    from dpblocks.runner.monte_carlo.study import conduct
+def scope(draft: Draft, topology: str, signals: Signals, log: Path, send: Send) -> None:
+    from dpblocks.editor.scope import scope
 
-    settings = draft.section("run") | {"runs": 1, "log": [signal], "log_runs": 1, "log_every": 1}
-    tree = draft.alone(topology) | {"run": settings}
-    scenario, options = draft.scenario(tree), _showing_progress(topology, send)
-    plan = compile_diagram(scenario.topologies[topology], options).finished()
-    port = plan.wiring.signals[signal]
-    name = plan.wiring.label(port)
-    every = math.ceil(plan.signals[name].width * scenario.run.steps / MOST_SCOPED) or 1
-    scenario = draft.scenario(tree | {"run": settings | {"log": [name], "log_every": every}})
-    with open_log(conduct(scenario, Request(out=log, workers=1, solving=options))) as opened:
-        picture = opened.plot("paths", signal=name)
-    log.unlink()
-    assert isinstance(picture, Picture)
-    picture.set_size_inches(8.5, 2.3)
-    send({"picture": base64.b64encode(picture.render("svg")).decode()})
+    send(scope(draft, topology, signals, log, _showing_progress(topology, send)))
 
 
 def _showing_progress(topology: str, send: Send) -> Options:
@@ -128,7 +109,7 @@ def main() -> None:
         order = json.loads(waiting.get())
         draft = Draft(order["text"], Path(order["path"]), tuple(map(Path, order["plugins"])))
         try:
-            JOBS[order["job"]](draft, order["topology"], order["signal"], Path(order["log"]), send)
+            JOBS[order["job"]](draft, order["topology"], order["signals"], Path(order["log"]), send)
         except Exception as error:
             send({"failed": _problems(draft, order["topology"], error)})
 

@@ -121,17 +121,20 @@ def update(text: str, path: KeyPath, entries: dict[str, Any]) -> str:
     return text
 
 
-def remove(text: str, *paths: KeyPath) -> str:
-    """The text without the entries at some paths. Comments on lines of their own stay."""
+def remove(text: str, *paths: KeyPath, leaves_null: bool = False) -> str:
+    """The text without the entries at some paths. The comments beside them stay.
+
+    A collection of lines that loses its last entry becomes empty brackets, unless it `leaves_null`.
+    """
     holders: dict[KeyPath, list[str | int]] = {}
     for path in paths:
         holders.setdefault(path[:-1], []).append(path[-1])
     for holder, keys in holders.items():
-        text = _without(text, holder, keys)
+        text = _without(text, holder, keys, leaves_null)
     return text
 
 
-def _without(text: str, path: KeyPath, keys: list[str | int]) -> str:
+def _without(text: str, path: KeyPath, keys: list[str | int], leaves_null: bool) -> str:
     whole = value(text, path)
     old = whole if isinstance(whole, dict) else dict(enumerate(whole)) if isinstance(whole, list) else {}
     kept = {key: entry for key, entry in old.items() if key not in keys}
@@ -149,16 +152,20 @@ def _without(text: str, path: KeyPath, keys: list[str | int]) -> str:
         start, end, is_last = entry.start, entry.node.end, place > last_kept
         line = text.rfind("\n", 0, start) + 1
         after = _REST_OF_LINE.match(changed, end)
-        if after and not text[line:start].strip() and not (is_last and _is_json(text)):
+        is_on_own_line = not text[line:start].strip() and not (is_last and _is_json(text))
+        if after and is_on_own_line and after[1]:
+            end = after.start(1)
+        elif after and is_on_own_line:
             is_set_apart = not path and text.endswith("\n\n", 0, line) and changed[after.end() :][:1] in "\n"
             start, end = line - is_set_apart, after.end()  # a section takes its blank line along
         elif not is_last:
-            end = entries[place + 1].start
-        elif place:
+            comment = text.find("#", end, entries[place + 1].start)
+            end = entries[place + 1].start if comment < 0 else comment - 1
+        elif place and "#" not in text[entries[place - 1].node.end : start]:
             start = entries[place - 1].node.end
         changed = changed[:start] + changed[end:]
     if not rest and not holder.is_flow:  # nothing at all reads as null
-        return put(changed, path, rest) if path else changed
+        return put(changed, path, rest) if path and not leaves_null else changed
     return _first_right([changed], path, rest)
 
 
@@ -185,7 +192,10 @@ def _replaced(text: str, nodes: list[_Node], path: KeyPath, form: str) -> str:
     comment = re.compile(r"[ \t]+#.*").match(text, colon)
     head, newline, tail = _after_colon(form, _column(text, entry.start)).partition("\n")
     end = max(node.end, comment.end() if comment else colon)
-    return text[:colon] + head + (comment[0] if comment else "") + newline + tail + text[end:]
+    above = "".join(
+        re.findall(r"\n[ \t]*#.*", text[colon : node.start])
+    )  # the comments before its first line
+    return text[:colon] + head + (comment[0] if comment else "") + above + newline + tail + text[end:]
 
 
 def _added(text: str, nodes: list[_Node], path: KeyPath, form: str) -> str:

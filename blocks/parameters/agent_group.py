@@ -159,7 +159,7 @@ class GroupReader:
             return rho[..., 0, 0]
         if key == "A":
             A = matrices.read(value, scope)
-            require_shape(A, None, A.shape[-2], f"it is square for {who}")
+            require_shape(A, A.shape[-2], A.shape[-2], f"it is square for {who}")
             return over_horizon(A, scope, last_unused=True)
         states = known["A"].shape[-1]
         why = f"there are {states} state(s) in {who}"

@@ -1,10 +1,12 @@
 /** Panning and zooming: which part of the diagram the canvas shows. */
 
-import { byId } from "./dom.js";
+import { byId, toast } from "./dom.js";
 
 /** @import {Box, Point} from "./types.js" */
 
 const ZOOM = { least: 0.1, most: 3, fitted: 1.3 };
+/** The least zoom at which a diagram opens: its names are then 10 pixels high. */
+export const LEGIBLE = 0.85;
 const MARGIN = 44;
 const camera = { x: 0, y: 0, zoom: 1 };
 
@@ -37,13 +39,14 @@ export function zoom(factor, pointer = middle()) {
   pan(x * (before - camera.zoom), y * (before - camera.zoom));
 }
 
-/** @param {Box} box */
-export function frame([left, top, right, bottom]) {
+/** Show a box; or its top left, if the whole would need a zoom below `least`. @param {Box} box */
+export function frame([left, top, right, bottom], least = ZOOM.least) {
   const { width, height } = byId("canvas").getBoundingClientRect();
   const fitting = Math.min((width - MARGIN) / (right - left), (height - 1.5 * MARGIN) / (bottom - top));
-  camera.zoom = Math.max(Math.min(fitting, ZOOM.fitted), ZOOM.least);
-  camera.x = (width - camera.zoom * (left + right)) / 2;
-  camera.y = (height - MARGIN / 2 - camera.zoom * (top + bottom)) / 2;
+  camera.zoom = Math.max(Math.min(fitting, ZOOM.fitted), least);
+  camera.x = Math.max((width - camera.zoom * (left + right)) / 2, MARGIN / 2 - camera.zoom * left);
+  camera.y = Math.max((height - MARGIN / 2 - camera.zoom * (top + bottom)) / 2, MARGIN / 2 - camera.zoom * top);
+  if (fitting < least) toast("Drag the background to see the rest, or press F to see it all.");
   pan(0, 0);
 }
 

@@ -1,9 +1,10 @@
 /** Drawing the current topology: the server's symbols at their positions, and the wires in their statuses. */
 
 import { frame, toCanvas } from "./camera.js";
+import { on } from "./changes.js";
 import { byId, fill, html, problemBox, svg } from "./dom.js";
 import { junction, route } from "./routing.js";
-import { blockNamed, current, currentProblems, on, samePort, state } from "./state.js";
+import { blockNamed, current, currentProblems, samePort, state } from "./state.js";
 
 /** @import {Block, Box, Point, Port, Stroke, Wire} from "./types.js" */
 
@@ -21,12 +22,13 @@ export function startCanvas() {
   byId("canvas").addEventListener("camera", placeCallout);
 }
 
-export function fit() {
+/** @param {number} [leastZoom] */
+export function fit(leastZoom) {
   const boxes = current().blocks.map((block) => boxOf(block));
   const corners = boxes.flatMap(([left, top, right, bottom]) => [[left - 12, top], [right + 12, bottom]]);
   const points = [...drawnWires.flatMap((one) => one.points), ...corners];
   const [xs, ys] = [points.map(([x]) => x), points.map(([, y]) => y)];
-  frame(points.length ? [Math.min(...xs), Math.min(...ys), Math.max(...xs), Math.max(...ys)] : [0, 0, 800, 300]);
+  frame(xs.length ? [Math.min(...xs), Math.min(...ys), Math.max(...xs), Math.max(...ys)] : [0, 0, 600, 300], leastZoom);
 }
 
 /** A diagram that was all in view stays so after an edit that spreads it. @param {Promise<unknown>} edit */
@@ -91,7 +93,10 @@ function draw() {
     element.classList.toggle("own", !wire.shared && hasSeveralTopologies());
     return { wire, net: wire.source.join("."), points: [], element };
   });
+  const hadFocus = byId("blocks").contains(document.activeElement);
   fill(byId("blocks"), ...blockElements.values());
+  if (hadFocus) (blockElements.get([...state.selected][0]) ?? byId("canvas")).focus();
+  byId("stage").classList.toggle("unread", !!state.unread);
   fill(byId("wires"), ...drawnWires.map((one) => one.element));
   byId("hint").hidden = blocks.length > 0 || !state.view;
   routeWires(() => true);
@@ -122,7 +127,8 @@ function blockElement(block, wires) {
   const halo = svg("rect", { class: "halo", x: left - 3, y: top - 3, width, height, rx: 6 });
   const transform = `translate(${positionOf(block.name)})`;
   const attributes = { class: `block ${block.idle ? "idle" : ""}`, "data-block": block.name, transform };
-  return svg("g", attributes, svg("title"), halo, symbol, ...ports);
+  const forKeys = { tabindex: 0, "aria-label": `${block.name}, ${block.type}` };
+  return svg("g", { ...attributes, ...forKeys }, svg("title"), halo, symbol, ...ports);
 }
 
 /** Short wires go first, so that the long ones go round them. @param {(wire: Wire) => boolean} isMeant */

@@ -1,7 +1,11 @@
-/** What a user can ask for, by pointer or by key. Each becomes edits, which the server checks and applies. */
+/**
+ * What a user can ask for, by pointer or by key. Each becomes edits, which the server checks and applies.
+ * It reads the names, positions and selection only in its turn, so that quick repeats build on each other.
+ */
 
 import { boxOf, fit, keepInView } from "./canvas.js";
-import { blockTypes, current, edit, placing, select, state, wireInto } from "./state.js";
+import { apply, blockTypes, current, edit, placing, setSelection, state, wireInto } from "./state.js";
+import { inTurn } from "./turns.js";
 
 /** @import {Block, Box, Edit, Point, Port, Wire} from "./types.js" */
 
@@ -27,48 +31,50 @@ export const disconnecting = (target, everywhere = state.everywhere) => ({ edit:
  */
 export function leadingThrough(wire, name, { inputs, usual }) {
   if (!inputs.length || !usual) return [];
-  const [into, onward] = [connecting(wire.source, [name, inputs[0]]), connecting([name, usual], wire.target)];
-  return [disconnecting(wire.target), into, onward];
+  return [connecting([name, usual], wire.target), connecting(wire.source, [name, inputs[0]])];
 }
 
-/** @param {string} type @param {Point} at @param {Wire} [wire]  one to lead through the new block */
-export function addBlock(type, at, wire) {
-  const facts = blockTypes().get(type);
-  const name = freeName(facts?.name ?? type.toLowerCase());
-  const ports = { inputs: facts?.inputs ?? [], usual: facts?.default_output ?? null };
-  const through = wire ? leadingThrough(wire, name, ports) : [];
-  const placed = placing(new Map([[name, snapped(at)]]), name);
-  const adding = edit([{ edit: "add", name, type }, ...through, placed], () => select([name]));
+/** @param {string} type @param {() => Point} place @param {Wire} [wire]  one to lead through the new block */
+export function addBlock(type, place, wire) {
+  const adding = inTurn(() => {
+    const facts = blockTypes().get(type);
+    const name = freeName(facts?.name ?? type.toLowerCase());
+    const ports = { inputs: facts?.inputs ?? [], usual: facts?.default_output ?? null };
+    const through = wire ? leadingThrough(wire, name, ports) : [];
+    const placed = placing(new Map([[name, snapped(place())]]), name);
+    return apply([{ edit: "add", name, type }, ...through, placed], () => setSelection([name]));
+  });
   return wire ? keepInView(adding) : adding;
 }
 
+/** The other blocks' positions are stored, or they would be laid out anew at the next opening. */
 export function deleteSelection() {
-  if (state.selectedWire) edit([disconnecting(state.selectedWire)]);
-  else edit([{ edit: "delete", names: [...state.selected] }]);
-}
-
-/** @param {string} name @param {string} to */
-export function renameBlock(name, to) {
-  return edit([{ edit: "rename", name, to }], () => {
-    state.positions.set(to, state.positions.get(name) ?? [0, 0]);
-    state.selected = new Set([to]);
+  return inTurn(async () => {
+    if (state.selectedWire) await apply([disconnecting(state.selectedWire)]);
+    else if (state.selected.size) await apply([{ edit: "delete", names: [...state.selected] }, placing(new Map())]);
   });
 }
 
-/** Take a block out of this topology alone. @param {string} name */
-export function unwire(name) {
-  const wires = current().wires.filter((wire) => wire.source[0] === name || wire.target[0] === name);
-  edit(wires.map((wire) => disconnecting(wire.target)));
+/** Take the selected blocks out of this topology alone. */
+export function unwire() {
+  return inTurn(() => {
+    const wires = current().wires.filter(({ source, target }) =>
+      state.selected.has(source[0]) || state.selected.has(target[0]));
+    return apply(wires.map((wire) => disconnecting(wire.target, false)));
+  });
 }
 
-/** @param {Port} target @param {boolean} isShared */
+/** A wire that is no longer shared stays in each tab, as its own. @param {Port} target @param {boolean} isShared */
 export function share(target, isShared) {
   const wire = wireInto(target);
   if (!wire) return;
-  edit([...(isShared ? [] : [disconnecting(target, true)]), connecting(wire.source, target, isShared)]);
+  edit([...(isShared ? [] : [disconnecting(target, false)]), connecting(wire.source, target, isShared)]);
 }
 
-export function copy() {
+export const copy = () => inTurn(copySelection);
+export const paste = () => keepInView(inTurn(pasteCopied));
+
+function copySelection() {
   const { blocks, wires } = current();
   if (!state.selected.size) return;
   copied = {
@@ -79,7 +85,7 @@ export function copy() {
 }
 
 /** The copied blocks and the wires between them, in the first free place at or below where they were. */
-export function paste() {
+async function pasteCopied() {
   if (!copied.blocks.length) return;
   /** @type {Map<string, string>} */ const names = new Map();
   for (const { block: { name } } of copied.blocks) {
@@ -91,12 +97,12 @@ export function paste() {
   const isInTheWay = (/** @type {Box} */ [left, top, right, bottom]) => copied.blocks.some(({ box }) =>
     box[0] < right && box[2] > left && box[1] + drop < bottom + BELOW_BLOCK && box[3] + drop > top);
   while (taken.some(isInTheWay)) drop += GRID;
-  keepInView(edit([
+  await apply([
     ...copied.blocks.map(({ block: { name, type, written } }) => ({ edit: "add", name: renamed(name), type, written })),
     ...copied.wires.map(({ source, target }) =>
       connecting([renamed(source[0]), source[1]], [renamed(target[0]), target[1]])),
     placing(new Map(copied.blocks.map(({ block, at }) => [renamed(block.name), snapped([at[0], at[1] + drop])]))),
-  ], () => select(names.values())));
+  ], () => setSelection(names.values()));
 }
 
 /** @param {Iterable<string>} names @param {number} dx @param {number} dy @returns {Map<string, Point>} */
@@ -109,20 +115,21 @@ export function shifted(names, dx, dy) {
 
 /** @param {number} dx @param {number} dy  in steps of the grid */
 export function nudge(dx, dy) {
-  if (state.selected.size) edit([placing(shifted(state.selected, GRID * dx, GRID * dy))]);
+  return inTurn(() => state.selected.size && apply([placing(shifted(state.selected, GRID * dx, GRID * dy))]));
 }
 
 /** Forget the stored positions, and lay the diagram out as `draw` does. */
-export async function tidy() {
-  if (!state.view) return;
-  await edit([{ edit: "set", path: ["layout"], typed: "" }], () => state.positions.clear());
-  fit();
+export function tidy() {
+  return inTurn(async () => {
+    await apply([{ edit: "set", path: ["layout"], typed: "" }], () => state.positions.clear());
+    fit();
+  });
 }
 
-export async function copyTopology() {
-  const before = new Set(state.view?.topologies.map((one) => one.name));
-  await edit([{ edit: "copy_topology" }]);
-  return state.view?.topologies.find((one) => !before.has(one.name))?.name;
+export function copyTopology() {
+  return inTurn(() => apply([{ edit: "copy_topology" }], ({ topologies }) => {
+    Object.assign(state, { topology: topologies.at(-1)?.name, visit: state.visit + 1 });
+  }));
 }
 
 /** @param {string} stem @param {string[]} alsoTaken */

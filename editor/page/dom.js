@@ -60,6 +60,21 @@ export function toast(text) {
   toastTimer = setTimeout(() => (box.hidden = true), 2000 + 45 * text.length);
 }
 
+/**
+ * Ask a question. The answer is the key of a choice, or empty for Cancel.
+ * @param {string} title @param {string} text @param {Record<string, string>} choices @returns {Promise<string>}
+ */
+export function choose(title, text, choices) {
+  const dialog = /** @type {HTMLDialogElement} */ (byId("question"));
+  const buttons = Object.entries({ "": "Cancel", ...choices })
+    .map(([value, label]) => html("button", { value }, label));
+  const form = html("form", { method: "dialog", class: "actions" }, ...buttons);
+  fill(dialog, html("h2", {}, title), html("p", {}, text), form);
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((answer) => dialog.addEventListener("close", () => answer(dialog.returnValue), { once: true }));
+}
+
 /** @param {import("./types.js").Problem} problem @param {string} where */
 export function problemBox(problem, where = "") {
   return html(

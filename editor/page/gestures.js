@@ -4,8 +4,9 @@ import { pan, toDiagram, zoom } from "./camera.js";
 import { boxOf, elementOf, hold, keepInView, leadOf, wireThrough } from "./canvas.js";
 import { connecting, disconnecting, leadingThrough, shifted } from "./commands.js";
 import { byId, drag, fill, svg } from "./dom.js";
+import { focusField } from "./inspector.js";
+import { showScope } from "./scope.js";
 import { blockNamed, current, edit, placing, samePort, select, state, wireInto } from "./state.js";
-import { showScope } from "./study.js";
 
 /** @import {Edit, Point, Port, Wire} from "./types.js" */
 /** @typedef {{kind: (typeof KINDS)[number], port: Port, element: Element}} Hit */
@@ -22,9 +23,20 @@ export function startGestures() {
   }, { passive: false });
   canvas.addEventListener("dblclick", (event) => {
     const hit = hitAt(event);
-    const wire = hit?.kind === "wire" && wireInto(hit.port);
-    if (wire) showScope(wire.signal);
-    else if (hit) byId("inspector").querySelectorAll("textarea")[1]?.focus();
+    const signal = hit?.kind === "output" ? hit.port : hit && wireInto(hit.port)?.source;
+    if (signal) showScope(() => signal.join("."));
+    else if (hit) focusField("parameter");
+  });
+  // Only the keyboard puts the focus on a block: Tab selects it, and Enter goes on to its parameters.
+  canvas.addEventListener("mousedown", (event) => event.preventDefault());
+  canvas.addEventListener("focusin", ({ target }) => {
+    const name = /** @type {Element} */ (target).getAttribute("data-block");
+    if (name && !state.selected.has(name)) select([name]);
+  });
+  canvas.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter" || event.target === canvas || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    focusField("parameter");
   });
 }
 
@@ -88,14 +100,15 @@ function moveBlocks(start, name) {
   const [[x0, y0], block] = [toDiagram(start), blockNamed(name)];
   const isAdding = start.shiftKey || start.ctrlKey || start.metaKey;
   const wasSelected = state.selected.has(name);
-  if (!wasSelected) select(isAdding ? [...state.selected, name] : [name]);
-  const crossed = () => (block?.idle && state.selected.size === 1 ? wireThrough(boxOf(block, block.body)) : undefined);
+  const names = new Set(wasSelected || isAdding ? [...state.selected, name] : [name]);
+  select(names);
+  const crossed = () => (block?.idle && names.size === 1 ? wireThrough(boxOf(block, block.body)) : undefined);
   /** @type {Map<string, Point>} */ let moved = new Map();
   let isDropped = false;
   drag(start, {
     move(event) {
       const [x, y] = toDiagram(event);
-      hold((moved = shifted(state.selected, x - x0, y - y0)));
+      hold((moved = shifted(names, x - x0, y - y0)));
       aim(crossed()?.element);
     },
     drop() {

@@ -2,10 +2,11 @@
 
 import { middle, toDiagram } from "./camera.js";
 import { wireThrough } from "./canvas.js";
+import { on } from "./changes.js";
 import { addBlock } from "./commands.js";
 import { byId, drag, fill, html } from "./dom.js";
 import { aim } from "./gestures.js";
-import { blockTypes, on, state } from "./state.js";
+import { blockTypes, state } from "./state.js";
 
 /** @import {Point} from "./types.js" */
 
@@ -17,8 +18,9 @@ export function startPalette() {
 }
 
 function draw() {
-  const sought = /** @type {HTMLInputElement} */ (byId("search")).value.trim().toLowerCase();
-  const types = [...blockTypes()].filter(([name, facts]) => `${name} ${facts.summary}`.toLowerCase().includes(sought));
+  const sought = /** @type {HTMLInputElement} */ (byId("search")).value.toLowerCase().split(/\s+/);
+  const types = [...blockTypes()].filter(([name, facts]) =>
+    sought.every((word) => `${name} ${facts.summary} ${facts.keywords ?? ""}`.toLowerCase().includes(word)));
   if (shown === (shown = JSON.stringify(types.map(([name]) => name)))) return;
   const families = Map.groupBy(types, ([, facts]) => facts.family ?? "Subsystems");
   fill(byId("types"), ...[...families].flatMap(([family, own]) => [
@@ -30,7 +32,7 @@ function draw() {
 /** @param {string} type @param {string} summary */
 function entry(type, summary) {
   const element = html("button", { class: "type", title: summary, "data-type": type }, type);
-  element.addEventListener("click", (event) => event.detail === 0 && addBlock(type, freePlace())); // by key
+  element.addEventListener("click", (event) => event.detail === 0 && addBlock(type, freePlace)); // by key
   element.addEventListener("pointerdown", (start) => {
     if (start.button !== 0) return;
     const ghost = html("button", { class: "type ghost" }, type);
@@ -44,10 +46,11 @@ function entry(type, summary) {
       },
       drop(event) {
         if (!document.elementFromPoint(event.clientX, event.clientY)?.closest("#canvas")) return;
-        addBlock(type, toDiagram(event), crossed(toDiagram(event))?.wire);
+        const at = toDiagram(event);
+        addBlock(type, () => at, crossed(at)?.wire);
         byId("canvas").focus();
       },
-      click: () => addBlock(type, freePlace()),
+      click: () => addBlock(type, freePlace),
       end() {
         ghost.remove();
         aim(undefined);

@@ -1,7 +1,10 @@
 /** What follows from the wiring: the tabs of the topologies, their designs side by side, and the mistakes. */
 
+import { on } from "./changes.js";
 import { button, byId, fill, html, problemBox, quiet } from "./dom.js";
-import { on, select, showTopology, state } from "./state.js";
+import { focusField } from "./inspector.js";
+import { goToLine } from "./source.js";
+import { select, showTopology, state } from "./state.js";
 
 /** @import {Problem, Result} from "./types.js" */
 
@@ -47,7 +50,7 @@ function drawTabs() {
       tab.prepend(html("span"));
       tab.addEventListener("dblclick", () => {
         select([]);
-        /** @type {HTMLTextAreaElement | null} */ (byId("inspector").querySelector("[name=name]"))?.select();
+        focusField("name");
       });
       return tab;
     }));
@@ -80,7 +83,10 @@ function drawDesigns() {
   const notes = new Set(shown?.stale ? [] : [...(shown?.guarantee?.caveats ?? []), ...(shown?.notes ?? [])]);
   byId("design").setAttribute("aria-busy", String(state.isAssessing));
   fill(byId("design"),
-    state.view ? html("table", {}, html("thead", {}, head), html("tbody", {}, ...rows)) : problemBox(state.problems[0]),
+    state.unread && problemBox(state.unread),
+    state.view && html("table", {}, html("thead", {}, head), html("tbody", {}, ...rows)),
+    html("dl", { class: shown?.stale && "stale" }, ...Object.entries(shown?.words ?? {}).flatMap(([topic, lines]) =>
+      [html("dt", {}, topic), html("dd", {}, ...lines.map((line) => html("p", {}, line)))])),
     ...[...notes].map(quiet));
 }
 
@@ -111,13 +117,13 @@ function cells(result, longest) {
 function drawProblems() {
   /** @type {Map<string, {problem: Problem, topologies: string[]}>} */
   const found = new Map();
-  for (const name of new Set([state.topology, ...names()])) {
+  for (const name of new Set(state.unread ? [] : [state.topology, ...names()])) {
     for (const problem of state.results.get(name)?.problems ?? []) {
       if (!found.has(problem.cause)) found.set(problem.cause, { problem, topologies: [] });
       found.get(problem.cause)?.topologies.push(name);
     }
   }
-  for (const problem of state.problems) {
+  for (const problem of state.unread ? [state.unread] : state.problems) {
     const isListed = [...found.keys()].some((cause) => problem.cause.startsWith(cause));
     if (!isListed) found.set(problem.cause, { problem, topologies: [] });
   }
@@ -126,6 +132,9 @@ function drawProblems() {
     box.addEventListener("click", () => {
       if (topologies.length) showTopology(topologies[0]);
       select(problem.blocks, problem.blocks.length ? null : problem.wires[0]);
+      if (!problem.line || problem.blocks.length || problem.wires.length) return;
+      showPane("source");
+      goToLine(problem.line);
     });
     return box;
   });

@@ -1,10 +1,11 @@
 /** Requests to the editor's server. The addresses are relative, so they carry the token. */
 
 export class Refusal extends Error {
-  /** @param {string} message @param {number} status  0 if the server did not answer */
-  constructor(message, status) {
+  /** @param {string} message @param {number} status  0 unless the server refused @param {number} [line] */
+  constructor(message, status = 0, line = undefined) {
     super(message);
     this.status = status;
+    this.line = line;
   }
 }
 
@@ -12,11 +13,12 @@ export class Refusal extends Error {
 async function respond(route, body, signal) {
   const posting = body && { method: "POST", body: JSON.stringify(body) };
   const response = await fetch(route, { signal, ...posting }).catch(() => {
-    throw new Refusal("The editor has stopped. Copy any unsaved work from Source, and run 'dpblocks edit' again.", 0);
+    throw new Refusal("The editor has stopped. Copy any unsaved work from Source, and run 'dpblocks edit' again.");
   });
   if (response.ok) return response;
   const isJson = response.headers.get("content-type") === "application/json";
-  throw new Refusal(isJson ? (await response.json()).error : await response.text(), response.status);
+  const { error, line } = isJson ? await response.json() : { error: await response.text(), line: undefined };
+  throw new Refusal(error, response.status, line);
 }
 
 /** @param {string} route @param {object} [body] @returns {Promise<any>} */
@@ -30,16 +32,19 @@ export class Job {
   constructor(route) {
     this.route = route;
     this.running = new AbortController();
+    this.isRunning = false;
   }
 
   cancel() {
     this.running.abort();
+    this.isRunning = false;
   }
 
   /** @param {object} body @param {(message: any) => void} hear  gets each message, and last `{done: true}` */
   async start(body, hear) {
     this.cancel();
     const { signal } = (this.running = new AbortController());
+    this.isRunning = true;
     try {
       const stream = /** @type {ReadableStream} */ ((await respond(this.route, body, signal)).body);
       const reader = stream.pipeThrough(new TextDecoderStream()).getReader();
@@ -53,6 +58,8 @@ export class Job {
       const cause = error instanceof Error ? error.message : String(error);
       if (!signal.aborted) hear({ failed: [{ cause, cure: "", blocks: [], wires: [] }] });
     }
-    if (!signal.aborted) hear({ done: true });
+    if (signal.aborted) return;
+    this.isRunning = false;
+    hear({ done: true });
   }
 }

@@ -1,11 +1,12 @@
 /** The scenario's text, its history, and what the server says of it. Every change of the text goes through here. */
 
-import { toast } from "./dom.js";
+import { announce } from "./changes.js";
+import { choose } from "./dom.js";
 import { ask, Job, Refusal } from "./server.js";
+import { inTurn } from "./turns.js";
 
 /** @import {Block, BlockType, Edit, Point, Port, Problem, Result, Stroke, Topology, View} from "./types.js" */
 /** @typedef {{text: string, topology: string, positions: Map<string, Point>}} Snapshot */
-/** @typedef {"view" | "results" | "selection"} Change */
 
 export const state = {
   name: "",
@@ -15,11 +16,14 @@ export const state = {
   stamp: "",
   /** @type {Record<string, BlockType>} */ types: {},
   /** @type {Record<string, Stroke>} */ strokes: {},
-  /** Null while the text cannot be read. @type {View | null} */ view: null,
+  /** That of the last text that could be read. @type {View | null} */ view: null,
+  /** Why the text cannot be read, if so. @type {Problem | null} */ unread: null,
   topology: "",
   /** @type {Map<string, Point>} */ positions: new Map(),
   /** @type {Set<string>} */ selected: new Set(),
   /** A wire goes by the input that it drives. @type {Port | null} */ selectedWire: null,
+  /** Counts the changes of selection or of tab. A renaming is none. */
+  visit: 0,
   /** @type {Map<string, Result>} */ results: new Map(),
   /** Those of the file as a whole. @type {Problem[]} */ problems: [],
   isAssessing: false,
@@ -28,21 +32,7 @@ export const state = {
   /** @type {Snapshot[]} */ future: [],
 };
 
-const changes = new EventTarget();
 const assessment = new Job("assess");
-/** @type {Promise<unknown>} */
-let queue = Promise.resolve();
-let waiting = 0;
-
-/** @param {Change[]} kinds @param {() => void} listener */
-export function on(kinds, listener) {
-  for (const kind of kinds) changes.addEventListener(kind, listener);
-}
-
-/** @param {Change} kind */
-export function announce(kind) {
-  changes.dispatchEvent(new Event(kind));
-}
 
 /** @returns {Topology} */
 export function current() {
@@ -61,57 +51,68 @@ export const wireInto = (target) => current().wires.find((wire) => samePort(wire
 
 export const blockTypes = () => new Map(Object.entries({ ...state.types, ...state.view?.subsystems }));
 
+/** Results hold for as long as this stays the same. */
+export const fingerprint = () => (state.unread ? undefined : state.view?.fingerprint);
+
 export const currentProblems = () => state.results.get(state.topology)?.problems ?? [];
 
 /** @param {Iterable<string>} blocks @param {Port | null} wire */
-export function select(blocks, wire = null) {
-  state.selected = new Set(blocks);
-  state.selectedWire = wire;
+export const select = (blocks, wire = null) => inTurn(() => setSelection(blocks, wire));
+
+/** For work whose turn it is. @param {Iterable<string>} blocks @param {Port | null} wire */
+export function setSelection(blocks, wire = null) {
+  Object.assign(state, { selected: new Set(blocks), selectedWire: wire, visit: state.visit + 1 });
   announce("selection");
 }
 
 /** @param {string} name */
 export function showTopology(name) {
-  state.topology = name;
-  state.selectedWire = null;
-  announce("view");
-}
-
-/**
- * Do some work after all that was asked for before it, since each edit builds on the text of the last.
- * @param {() => Promise<unknown>} work @returns {Promise<boolean>} whether it succeeded
- */
-export function inTurn(work) {
-  setWaiting(1);
-  const done = queue.then(work).then(() => true, (error) => {
-    if (!(error instanceof Refusal)) throw error;
-    toast(error.message);
+  return inTurn(() => {
+    if (name === state.topology || !hasTopology(name)) return; // an edit before it may have renamed it
+    Object.assign(state, { topology: name, selectedWire: null, visit: state.visit + 1 });
     announce("view");
-    return false;
   });
-  queue = done.catch(() => {}).finally(() => setWaiting(-1));
-  return done;
 }
 
-/** @param {number} change */
-function setWaiting(change) {
-  waiting += change;
-  document.body.setAttribute("aria-busy", String(waiting > 0));
+/** @param {string} name */
+const hasTopology = (name) => state.view?.topologies.some((one) => one.name === name);
+
+/** Apply some edits in their turn, to the tab that is shown now. @param {Edit[]} edits */
+export function edit(edits) {
+  const shown = state.topology;
+  return inTurn(() => apply(edits, undefined, hasTopology(shown) ? shown : state.topology));
 }
 
 /**
- * Apply some edits as one step of the history.
- * @param {Edit[]} edits @param {() => void} [then]  runs before the page is redrawn
+ * Apply some edits as one step of the history. This is for work whose turn it is.
+ * @param {Edit[]} edits @param {(view: View) => void} [then]  runs before the page is redrawn
  */
-export function edit(edits, then) {
-  const shown = state.topology;
-  return inTurn(async () => {
-    // An edit that was still waiting may have renamed or deleted that tab.
-    const topology = state.view?.topologies.some((one) => one.name === shown) ? shown : state.topology;
-    const { text, view } = await ask("edit", { text: state.text, topology, edits: edits.map(withAllPositions) });
-    if (text !== state.text) remember();
-    then?.();
-    await adopt(text, view);
+export async function apply(edits, then, topology = state.topology) {
+  if (state.unread) throw new Refusal(`Mend the text under Source first.\n${state.unread.cause}`);
+  const { text, view } = await ask("edit", { text: state.text, topology, edits: edits.map(withAllPositions) });
+  const losers = tabsThatLoseWires(edits, view, topology).join(", ");
+  const warning = `The tabs share their blocks, and this takes wires from ${losers}. Unwire acts on one tab alone.`;
+  if (losers && !(await choose("Other tabs would lose wires", warning, { proceed: "Go ahead" }))) {
+    throw new Refusal("Nothing was changed.");
+  }
+  if (text !== state.text) remember();
+  then?.(view);
+  await adopt(text, view);
+}
+
+/**
+ * A rewiring of all tabs is meant to change the wires that are seen in this one, so those do not count.
+ * @param {Edit[]} edits @param {View} view  after them @param {string} topology
+ */
+function tabsThatLoseWires(edits, view, topology) {
+  const deletes = edits.some((one) => one.edit === "delete");
+  if (!deletes && !edits.some((one) => one.everywhere)) return [];
+  /** @param {View | null} from @param {string} name */
+  const wires = (from, name) => from?.topologies.find((one) => one.name === name)?.wires
+    .map(({ source, target }) => JSON.stringify([source, target])) ?? [];
+  return view.topologies.map((one) => one.name).filter((name) => {
+    const expected = new Set([...wires(view, name), ...(deletes ? [] : wires(state.view, topology))]);
+    return name !== topology && wires(state.view, name).some((wire) => !expected.has(wire));
   });
 }
 
@@ -132,8 +133,9 @@ export async function replaceText(text, isUndoable = true) {
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     assessment.cancel();
-    const problems = [{ cause: error.message, cure: "Mend it under Source.", blocks: [], wires: [] }];
-    Object.assign(state, { text, view: null, results: new Map(), problems, isAssessing: false });
+    const unread = { cause: error.message, cure: "Mend it under Source.", line: error.line, blocks: [], wires: [] };
+    for (const result of state.results.values()) result.stale = true;
+    Object.assign(state, { text, unread, isAssessing: false });
     announce("view");
   }
 }
@@ -171,9 +173,10 @@ async function adopt(text, view) {
     const isAllNew = [...names].every((name) => !known.has(name));
     known = new Map([...Object.entries(isAllNew ? arranged : below(arranged, known)), ...known]);
   }
-  const needsAssessing = view.fingerprint !== state.view?.fingerprint;
-  Object.assign(state, { text, view, positions: new Map([...known].filter(([name]) => names.has(name))) });
-  if (!view.topologies.some((one) => one.name === state.topology)) state.topology = view.topologies[0].name;
+  const needsAssessing = view.fingerprint !== fingerprint();
+  const positions = new Map([...known].filter(([name]) => names.has(name)));
+  Object.assign(state, { text, view, positions, unread: null });
+  if (!hasTopology(state.topology)) state.topology = view.topologies[0].name;
   state.selected = new Set([...state.selected].filter(blockNamed));
   if (!wireInto(state.selectedWire)) state.selectedWire = null;
   if (needsAssessing) assess();
@@ -202,7 +205,7 @@ function assess() {
     if (message.failed) {
       state.results = new Map([...state.results].filter(([, one]) => !one.stale && one.state !== "designing"));
     }
-    if (message.done) state.isAssessing = false;
+    if (message.done || message.file) state.isAssessing = false;
     announce("results");
   });
 }

@@ -1,9 +1,11 @@
-/** Simulation: the study with its progress, summary and report, and the scope on a wire. */
+/** Simulation: the study with its progress, summary and report. */
 
+import { on } from "./changes.js";
 import { button, byId, fill, html, problemBox, quiet } from "./dom.js";
 import { figure, showPane } from "./results.js";
 import { Job } from "./server.js";
-import { inTurn, on, state } from "./state.js";
+import { fingerprint, state } from "./state.js";
+import { inTurn } from "./turns.js";
 
 /** @import {Problem} from "./types.js" */
 /**
@@ -11,7 +13,7 @@ import { inTurn, on, state } from "./state.js";
  *   rows: (string | number | null)[][]}} Summary
  */
 
-const [study, scope] = [new Job("run"), new Job("scope")];
+const study = new Job("run");
 /** The fingerprint that each pane shows results for. @type {Map<string, string | undefined>} */
 const shownFor = new Map();
 
@@ -19,15 +21,17 @@ export function startStudy() {
   on(["view"], markOutdated);
 }
 
+export const isRunning = () => study.isRunning;
+
 function markOutdated() {
-  for (const [pane, fingerprint] of shownFor) {
-    byId(pane).querySelector(".outdated")?.toggleAttribute("hidden", fingerprint === state.view?.fingerprint);
+  for (const [pane, own] of shownFor) {
+    byId(pane).querySelector(".outdated")?.toggleAttribute("hidden", own === fingerprint());
   }
 }
 
 export function runStudy() {
   const links = html("div", { class: "actions quiet" }, "Writing the report…");
-  begin(study, "study", {}, (message, show) => {
+  inTurn(() => begin(study, "study", {}, (message, show) => {
     if (message.summary) show(links, ...summaryParts(message.summary));
     if (message.log) {
       fill(links,
@@ -35,23 +39,15 @@ export function runStudy() {
         html("a", { href: `logs/${message.log}.h5`, download: "" }, "Download the log"),
         "Double-click a wire for a scope.");
     }
-  });
-}
-
-/** @param {string} signal */
-export function showScope(signal) {
-  begin(scope, "scope", { signal }, (message, show) => {
-    if (!message.picture) return;
-    show(html("img", { src: `data:image/svg+xml;base64,${message.picture}`, alt: `${signal} in the first run` }));
-  });
+  }));
 }
 
 /**
- * Start a job once the edits before it are done, with its progress and a way to cancel it in a pane.
+ * Start a job whose turn it is, with its progress and a way to cancel it in a pane.
  * @param {Job} job @param {string} pane @param {object} order
  * @param {(message: any, show: (...parts: Node[]) => void) => void} hear
  */
-function begin(job, pane, order, hear) {
+export function begin(job, pane, order, hear) {
   const [bar, detail] = [html("progress"), html("span", { class: "quiet" })];
   const cancel = button("Cancel", () => {
     job.cancel();
@@ -59,22 +55,19 @@ function begin(job, pane, order, hear) {
   }, { id: `cancel-${pane}` });
   showPane(pane);
   fill(byId(pane), html("div", { class: "actions" }, bar, cancel, detail));
-  inTurn(async () => {
-    const [text, fingerprint] = [state.text, state.view?.fingerprint];
-    /** @param {Node[]} parts */
-    const show = (...parts) => {
-      shownFor.set(pane, fingerprint);
-      fill(byId(pane), html("p", { class: "outdated problem" }, "Out of date: the scenario has changed."), ...parts);
-      markOutdated();
-    };
-    if (!cancel.isConnected) return;
-    job.start({ text, topology: state.topology, ...order }, (message) => {
-      const stage = "designing" in message ? "designing: " : "";
-      if (message.progress !== undefined) detail.textContent = stage + message.progress;
-      if (typeof message.fraction === "number") bar.value = message.fraction;
-      if (message.failed) show(...message.failed.map((/** @type {Problem} */ one) => problemBox(one)));
-      hear(message, show);
-    });
+  const own = fingerprint();
+  /** @param {Node[]} parts */
+  const show = (...parts) => {
+    shownFor.set(pane, own);
+    fill(byId(pane), html("p", { class: "outdated problem" }, "Out of date: the scenario has changed."), ...parts);
+    markOutdated();
+  };
+  job.start({ text: state.text, topology: state.topology, ...order }, (message) => {
+    const stage = "designing" in message ? "designing: " : "";
+    if (message.progress !== undefined) detail.textContent = stage + message.progress;
+    if (typeof message.fraction === "number") bar.value = message.fraction;
+    if (message.failed) show(...message.failed.map((/** @type {Problem} */ one) => problemBox(one)));
+    hear(message, show);
   });
 }
 

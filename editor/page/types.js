@@ -29,8 +29,8 @@
  *   required?: boolean, usual?: string}} Field
  * @typedef {{name: string, private: boolean, fields: Field[], blocks: Block[], wires: Wire[]}} Topology
  * @typedef {{required: boolean, default: unknown, kind: string, meaning: string}} Parameter
- * @typedef {{summary: string, description: string, family?: string, name?: string, inputs: string[],
- *   default_output: string | null, parameters: Record<string, Parameter>}} BlockType
+ * @typedef {{summary: string, description: string, family?: string, name?: string, keywords?: string,
+ *   inputs: string[], default_output: string | null, parameters: Record<string, Parameter>}} BlockType
  * @typedef {{colour: string, width: number, dashes: number[]}} Stroke
  *
  * @typedef {object} View
@@ -51,6 +51,7 @@
  * @property {Problem[]} [problems]
  * @property {{private: boolean, caveats?: string[]}} [guarantee]
  * @property {string} [promise]  the guarantee in a few words
+ * @property {Record<string, string[]>} [words]  sentences by topic: what is hidden, who is trusted, the margins
  * @property {Record<string, number>} [agents]
  * @property {string | null} [label]
  * @property {number | null} [predicted]

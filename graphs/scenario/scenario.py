@@ -44,6 +44,7 @@ class Origin:
     tree: Any = None
     plugins: tuple[Path, ...] = ()
     types: Mapping[str, BlockType] = field(default_factory=dict)
+    sources: type[Sources] = Sources  # reads the files that a setting names
 
     @cached_property
     def written(self) -> tuple[str, Mapping[str, bytes]]:
@@ -201,7 +202,7 @@ class Scenario:
         return points
 
     def _with_values(self, values: Mapping[str, Any]) -> Scenario:
-        sources = Sources(self.origin.folder, dict(self.read_files))
+        sources = self.origin.sources(self.origin.folder, dict(self.read_files))
         document = sources.inline(dotted.changed(self.document, values), self.origin.folder, Path())
         return replace(
             self, document=document, settings={**self.settings, **values}, read_files=sources.files

@@ -25,7 +25,7 @@ def check_name(name: object, forbidden: tuple[str, ...]) -> None:
     if len(name) > MAX_NAME:
         raise InputError(f"this name is too long; the limit is {MAX_NAME} characters")
     for mark in forbidden:
-        if mark in name:
+        if mark in name.replace("\N{RIGHTWARDS ARROW}", "->"):
             raise InputError(f"a name cannot hold '{mark}'", cure="Rename it.")
 
 

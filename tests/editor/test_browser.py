@@ -2,52 +2,35 @@
 
 import http.client
 import json
+import signal
 import socket
+import subprocess
 import time
 from urllib.parse import urlsplit
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
 from dpblocks.graphs.scenario.includes import bundled
 
-from support.harness.browser import CHROMIUM, PATIENCE, Browser
+from support.harness.browser import PATIENCE
 from support.harness.cli import topologies
-from support.harness.editor import block, on_wire, port, predicted, serving, settle, source, wire_into
+from support.harness.editor import (
+    answer_with,
+    asks_before_leaving,
+    block,
+    held,
+    idle,
+    on_wire,
+    port,
+    predicted,
+    serving,
+    settle,
+    source,
+    wire_into,
+)
 
 LQG = bundled()["lqg"].read_text(encoding="utf-8")
-
-
-@pytest.fixture(scope="module")
-def editor(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("editor")
-    (folder / "numpy.py").write_text("raise SystemExit('code in the folder was run')")
-    with serving(folder, "s.yaml") as process:
-        process.file = folder / "s.yaml"
-        yield process
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    if not CHROMIUM:
-        pytest.skip("needs Chromium")
-    yield (browser := Browser(tmp_path_factory.mktemp("profile")))
-    browser.close()
-
-
-@pytest.fixture
-def opened(editor, browser):
-    """Opens a text. Afterwards the page must have logged no error, and asked nothing of another address."""
-    pages = []
-
-    def open_text(text):
-        editor.file.write_text(text, encoding="utf-8")
-        pages.append(browser.open(editor.address))
-        settle(pages[-1])
-        return pages[-1]
-
-    yield open_text
-    assert pages[-1].errors() == []
-    assert [url for url in pages[-1].requests() if not url.startswith(editor.address)] == []
 
 
 def saved(page, editor):
@@ -132,7 +115,10 @@ def test_the_tutorial_is_built_from_an_empty_canvas(opened, editor):
 
 def test_a_study_can_be_cancelled_and_gives_a_summary_a_scope_and_a_report(opened, editor):
     page = opened(LQG.replace("runs: 200", "runs: 50000000"))
+    assert not asks_before_leaving(page)
     page.click("#run")
+    idle(page)
+    assert asks_before_leaving(page)
     page.click("#cancel-study")
     assert page.text("#study") == "Cancelled."
     page.type("[name=runs]", "20")
@@ -142,6 +128,13 @@ def test_a_study_can_be_cancelled_and_gives_a_summary_a_scope_and_a_report(opene
     assert b"two_stage beats" in answer(editor, urlsplit(report).path)[1]
     page.click(on_wire(page, "noise.in"), times=2)
     assert page.until("document.querySelector('#scope img')?.naturalWidth") > 0
+    page.click("#hold")
+    page.click(block("filter"))
+    page.click("[data-scope=prior]")  # which has no wire
+    curves = page.until("document.querySelector('#scope img[alt*=prior]')?.alt")
+    assert "mix, channel 0" in curves and "filter.prior, agent 1, its true value, agent 1" in curves
+    page.click("#scope .choices button")
+    page.until("document.querySelector('#scope img')?.alt.startsWith('mix, channel 1')")
 
 
 def test_a_long_design_gives_way_to_the_next_edit(opened):
@@ -152,16 +145,14 @@ def test_a_long_design_gives_way_to_the_next_edit(opened):
     assert predicted(page, "two_stage") == pytest.approx(0.6698336, rel=2e-4)
 
 
-def test_a_change_on_disk_is_not_overwritten_unasked(opened, editor, browser):
+def test_a_change_on_disk_is_not_overwritten_unasked(opened, editor):
     page = opened(LQG)
     page.type("[name=epsilon]", "2")
     editor.file.write_text(theirs := LQG + "# theirs\n", encoding="utf-8")
     page.press("s", control=True)
-    page.value("new Promise(done => setInterval(() => document.querySelector('dialog[open]') && done(), 20))")
-    assert ["409" in error for error in page.errors()] == [True]
-    browser.events.clear()
+    idle(page)
     assert editor.file.read_text(encoding="utf-8") == theirs
-    page.click("[value=load]")
+    answer_with(page, "load")
     assert source(page) == theirs
     page.press("z", control=True)
     assert saved(page, editor) == LQG.replace("ln(3)", "2")
@@ -181,35 +172,37 @@ def test_results_follow_a_named_file_but_not_a_position(opened, editor):
     assert predicted(page, "two_stage") != before and page.count(".outdated[hidden]") == 0
 
 
-def test_a_refused_value_stays_to_be_corrected_and_a_cut_block_can_be_pasted(opened, browser):
+def test_a_refused_value_stays_to_be_corrected_and_a_cut_block_can_be_pasted(opened):
     page = opened(LQG)
     page.click(block("mix"))
     page.type("[name=D]", "[1, 2")
-    page.value("new Promise(done => setInterval(() => document.querySelector(':invalid') && done(), 20))")
-    browser.events.clear()  # the refusal is logged
+    page.until("!!document.querySelector(':invalid')")
     assert page.value("document.activeElement.value") == "[1, 2"
-    page.click(block("mix"))
-    assert page.value("document.querySelector('[name=D]').value") == "optimal"
+    page.press("Escape")
+    assert held(page, "[name=D]") == "optimal"
     for key in "xvv":
         page.press(key, control=True)
-        settle(page)
     assert source(page).count("type: Aggregator, D: optimal") == 2
     assert page.point(block("mix2"))[1] > page.point(block("mix"))[1] + 40
     page.click("#tidy")
     assert "layout" not in source(page)
 
 
-def test_names_stay_text_and_a_broken_file_can_be_mended(opened, browser):
+def test_names_stay_text_and_a_broken_file_can_be_mended(opened):
     hostile = "<img src=x onerror=alert(1)>&amp;"
     page = opened(LQG.replace("mix", hostile.replace("<", "< ")).replace("two_stage", hostile))
     page.click(".block[data-block^='<'] .halo")
     assert hostile in page.text("#topologies") and page.count("img") == 0
     page.click("[data-pane=source]")
-    page.type("#text", "blocks: [")
-    page.value("new Promise(done => setInterval(() => document.querySelector('.block') || done(), 20))")
-    browser.events.clear()  # the refusal is logged
-    page.type("#text", LQG)
-    page.until("!!document.querySelector('.block')")
+    page.fill("#text", "version: 1\nblocks: a: b\n")
+    assert "line 2" in page.until("document.querySelector('#unread:not([hidden])')?.innerText").replace(
+        ":2", "line 2"
+    )
+    assert page.count(".block") == 6 and page.text("#lines") == "1\n2\n3"
+    assert page.value("document.getElementById('text').style.getPropertyValue('--wrong-line')") == "2"
+    page.fill("#text", LQG)
+    page.until("document.getElementById('unread').hidden")
+    assert predicted(page, "two_stage") == pytest.approx(1.3744, abs=2e-4)
 
 
 def answer(editor, path=None, method="GET", body=None, **headers):
@@ -235,10 +228,12 @@ def test_only_its_own_page_is_answered(editor):
     ] * 4
     for headers in ({"Host": "example.test"}, {"Origin": "http://example.test"}, {"Origin": "null"}):
         assert answer(editor, f"{address.path}save", "POST", order, **headers)[0] == 403
-    for path in ("../s.yaml", "..%2Fserver.py", "logs/1.yaml", "s.yaml"):
+    for path in ("../s.yaml", "..%2Fserver.py", "logs/1.yaml", f"logs/{'9' * 5000}.h5", "s.yaml"):
         assert answer(editor, address.path + path)[0] == 404
     assert answer(editor, f"{address.path}edit", "POST", "{")[0] == 400
     assert answer(editor, f"{address.path}edit", "POST", **{"Content-Length": "99999999999"})[0] == 413
+    chunked = {"Content-Length": "2", "Transfer-Encoding": "chunked"}
+    assert answer(editor, f"{address.path}edit", "POST", "2\r\n{}\r\n0\r\n\r\n", **chunked)[0] in (400, 413)
     assert editor.file.read_text(encoding="utf-8") == LQG
 
 
@@ -253,6 +248,23 @@ def test_a_worker_explains_unreadable_text_and_clears_up_after_a_killed_editor(t
     while folder.exists():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_it_stops_quietly_during_a_run(tmp_path, stop):
+    (tmp_path / "lqg.yaml").write_text(
+        text := LQG.replace("runs: 200", "runs: 100000").replace("log: [", "log_runs: 1, log: [")
+    )
+    with serving(tmp_path, "lqg", stderr=subprocess.PIPE) as process:
+        with build_opener(ProxyHandler({})).open(
+            f"{process.address}run", json.dumps({"text": text}).encode(), PATIENCE
+        ) as run:
+            assert b"progress" in run.readline()
+            process.send_signal(stop)
+            assert b"the editor has stopped" in run.read()
+        assert process.wait(60) == 0
+        said = process.stderr.read()
+    assert "lqg.yaml exists" in said and "Traceback" not in said
 
 
 def test_a_port_in_use_is_named(tmp_path):

@@ -1,17 +1,21 @@
 """Edits of a scenario, held against the library's own reading of the result."""
 
 import random
+import re
 from itertools import combinations
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
 import dpblocks as dp
+from dpblocks.analysis.plots.canvas import Picture
 from dpblocks.design.solve import Options
 from dpblocks.editor.assessment import assess
 from dpblocks.editor.draft import Draft
 from dpblocks.editor.edits import Edit
+from dpblocks.editor.scope import scope
 from dpblocks.editor.view import palette, view
 from dpblocks.graphs.scenario.includes import bundled
 from dpblocks.graphs.topology.chains import parse_chain
@@ -47,9 +51,27 @@ def drivers(draft, name):
     return {wire.target: wire.source for wire in wires}
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_rewiring_changes_only_the_wires_and_topologies_that_it_names(seed):
-    draw, draft = random.Random(seed), Draft(LQG, Path("s.yaml"))
+COMMENTED = (
+    LQG[: LQG.index("wires:")]
+    + """\
+wires:  # 1
+  - filter -> lqr -> out  # 2
+  # 3
+  - lqr -> plant.u  # 4
+topologies:
+  two_stage:
+    # 5
+    - plant.y -> mix  # 6
+    - mix -> noise -> filter  # 7
+  other: [plant.y -> noise,  # 8
+    noise -> filter]  # 9
+"""
+)
+
+
+@pytest.mark.parametrize("seed, text", list(enumerate([LQG, LQG, COMMENTED, COMMENTED])), ids=range(4))
+def test_random_rewiring_changes_only_the_wires_and_topologies_that_it_names(seed, text):
+    draw, draft = random.Random(seed), Draft(text, Path("s.yaml"))
     blocks = draft.blocks("two_stage")
     inputs = [Port(name, port) for name, block in blocks.items() for port in block.inputs]
     outputs = [Port(name, port) for name, block in blocks.items() for port in block.outputs]
@@ -63,6 +85,17 @@ def test_random_rewiring_changes_only_the_wires_and_topologies_that_it_names(see
             wanted[name].update({target: source}) if source else wanted[name].pop(target, None)
         assert {name: drivers(draft, name) for name in wanted} == wanted
     assert draft.text.startswith(LQG[: LQG.index("wires:")])
+    assert sorted(re.findall(r"# \d", draft.text)) == re.findall(r"# \d", text)
+
+
+def test_a_list_of_lines_stays_one_with_its_comments():
+    cuts = [{"edit": "disconnect", "target": [name, "in"]} for name in ("mix", "noise", "filter")]
+    rewired = edited(COMMENTED, "two_stage", *cuts, connect("plant.y", "filter.in"))
+    assert "\n    - plant.y -> filter\n" in rewired.text
+    baseline = {"edit": "set", "path": ["topologies", "two_stage", "private"], "typed": "false"}
+    longer = edited(COMMENTED, "two_stage", baseline)
+    assert "- plant.y -> mix  # 6\n" in longer.text
+    assert rewired.text.count("#") == longer.text.count("#") == 9
 
 
 def test_one_wire_changes_one_line():
@@ -75,6 +108,8 @@ def test_a_renamed_block_is_renamed_wherever_it_is_named():
     assert draft.text == LQG.replace("plant", "a b")
     with pytest.raises(dp.InputError, match="taken"):
         edited(LQG, "two_stage", {"edit": "rename", "name": "plant", "to": "mix"})
+    with pytest.raises(dp.InputError, match="cannot hold"):
+        edited(LQG, "two_stage", {"edit": "rename", "name": "plant", "to": "a\N{RIGHTWARDS ARROW}b"})
 
 
 def test_a_sweep_and_a_table_follow_a_renaming_and_a_deletion():
@@ -194,3 +229,93 @@ def test_the_palette_has_the_plugins_and_a_subsystem_is_one_block(tmp_path):
     assert shown["subsystems"]
     for topology in shown["topologies"]:
         assert all(str(wire["source"]) in found[topology["name"]]["signals"] for wire in topology["wires"])
+
+
+@pytest.mark.parametrize(
+    "sweep, cause",
+    [
+        ("{plant.rho: [1, -1]}", "positive"),
+        ("{nothing: [1]}", "nothing"),
+        ("{mix.D.file: [../D.csv]}", "outside the scenario's folder"),
+    ],
+)
+def test_a_bad_sweep_is_a_problem(sweep, cause, tmp_path):
+    (tmp_path / "D.csv").write_text(",".join("1" * 10))
+    (folder := tmp_path / "own").mkdir()
+    text = LQG.replace(", D: optimal", "") if "file" in sweep else LQG
+    found = results(
+        Draft(f"{text}sweep: {sweep}\n".replace("Aggregator}", "Aggregator, D: {}}"), folder / "s.yaml")
+    )
+    assert cause in found["file"]["file"][0]["cause"]
+
+
+def test_a_design_is_put_into_words():
+    found = results(Draft(LQG, Path("s.yaml")))
+    words = {topic: lines[0] for topic, lines in found["two_stage"]["words"].items()}
+    assert "at most rho = 1" in words["Hidden"] and "sees the measurements" in words["Trusted"]
+    assert re.search("1.099.*0.6397.*kappa", words["Epsilon"]) and "phase" in words["Margins"]
+    assert list(found["no_privacy"]["words"]) == ["Margins"]
+
+
+def test_a_matrix_that_is_not_square_is_not_told_to_transpose():
+    text = LQG.replace("A: 1.1,", "A: [[1, 0, 0], [0, 1, 0]],")
+    (problem,) = results(Draft(text, Path("s.yaml")))["two_stage"]["problems"]
+    assert "2x3" in problem["cause"] and "transpose" not in problem["cure"]
+
+
+def test_every_option_has_a_field(tmp_path):
+    types = palette(draft := Draft(LQG, tmp_path / "s.yaml"))["types"]
+    options = {
+        "MovingSum": "",
+        "Ratio": "",
+        "GaussianMechanism": "colluding",
+        "Publish": "counts",
+        "LQRGain": "lower upper cross",
+        "Agent": "epsilon angles B",
+    }
+    assert all(set(names.split()) <= types[kind]["parameters"].keys() for kind, names in options.items())
+    paths = {field["path"] for form in view(draft)["forms"] for field in form["fields"]}
+    typed = {
+        ("uncertain",): "{plant.W: {uniform: [0.01, 0.03]}}",
+        ("data", "time"): "day",
+        ("data", "settles"): "2",
+    }
+    assert typed.keys() <= paths
+    draft = edited(LQG, "two_stage", *({"edit": "set", "path": path, "typed": typed[path]} for path in typed))
+    assert draft.section("data") == {"time": "day", "settles": 2} and "plant.W" in draft.section("uncertain")
+    cleared = edited(draft.text, "two_stage", *({"edit": "set", "path": path, "typed": ""} for path in typed))
+    assert cleared.text == LQG
+
+
+SCOPED = """\
+privacy: {epsilon: 1, delta: 0.01}
+blocks:
+  plant: {type: Agent, C: 1, W: 1, V: 1, rho: 1, agents: [{name: north, A: 0.5}, {name: south, A: 0.9, count: 2}]}
+  noise: {type: GaussianMechanism}
+  filter: {type: KalmanFilter}
+  total: {type: Readout, L: [1, 2, 2]}
+  out: {type: Publish}
+  wanted: {type: Step, at: 5, after: 3}
+  score: {type: Score}
+wires: [plant.y -> noise -> filter -> total -> out]
+topologies: {plain: [], scored: [out -> score, wanted -> score.target]}
+run: {steps: 10}
+"""
+
+
+def test_a_scope_draws_each_signal_beside_what_it_should_equal(tmp_path, monkeypatch):
+    pictures = []
+    monkeypatch.setattr(Picture, "render", lambda picture, kind: pictures.append(picture) or b"")
+
+    def curves(topology, signals):
+        scope(Draft(SCOPED, tmp_path / "s.yaml"), topology, signals, tmp_path / "1.h5", Options())
+        return {line.get_label(): line.get_ydata() for line in pictures[-1].axes[0].lines}
+
+    drawn = curves("plain", {"plant.x": [], "filter.prior": [2], "total.out": [], "wanted.out": []})
+    x = np.array([drawn[f"plant.x, {name}"] for name in ("north", "south 1", "south 2")])
+    assert x.any() and drawn["its true value, south 2"] == pytest.approx(x[2])
+    assert drawn["its true value"] == pytest.approx([1, 2, 2] @ x)
+    step = [0] * 5 + [3] * 5
+    assert list(drawn["wanted"]) == step == list(curves("scored", {"out.out": []})["its target, wanted"])
+    with pytest.raises(dp.InputError, match="6 channels at most"):
+        curves("plain", {"plant.x": [0, 1, 2], "plant.y": [0, 1, 2], "out.out": []})

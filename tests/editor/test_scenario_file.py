@@ -8,6 +8,8 @@ import dpblocks as dp
 from dpblocks.editor.scenario_file import ChangedOnDisk, ScenarioFile
 from dpblocks.graphs.scenario.includes import bundled
 
+from support.harness.cli import dpblocks
+
 TEXT = "# Zähler\nprivacy: {epsilon: 1}\nblocks:\n"
 
 
@@ -22,6 +24,22 @@ def test_a_bundled_scenario_opens_as_a_copy_and_saves_byte_for_byte(name):
         file = ScenarioFile.named(source)
         file.save(*file.read())
         assert Path(copy).read_bytes() == bundled()[name].read_bytes()
+    assert ScenarioFile.named(name).path == Path(f"{name}.yaml")
+
+
+def test_a_file_that_is_gone_reads_as_it_last_did():
+    Path("lqg.yaml").write_text(TEXT, encoding="utf-8")
+    file = ScenarioFile.named("lqg")
+    assert file.read()[0] == TEXT
+    file.path.unlink()
+    assert file.read() == (TEXT, "absent")
+
+
+def test_a_command_says_when_a_bundled_name_hides_a_file():
+    arguments = ("check", "lqg", "--topology", "no_privacy")
+    assert "lqg.yaml" not in dpblocks(*arguments).err
+    Path("lqg.yaml").write_text(TEXT, encoding="utf-8")
+    assert "write lqg.yaml" in dpblocks(*arguments).err
 
 
 def test_a_new_file_starts_from_the_starter_and_is_made_by_saving():

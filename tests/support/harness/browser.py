@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import re
 import select
 import shutil
 import signal
@@ -26,6 +27,7 @@ FLAGS = [
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     "--remote-debugging-pipe",
 ]
+_KEY_CODES = {"Backspace": 8, "Tab": 9, "Enter": 13, "Escape": 27, "ArrowUp": 38, "Delete": 46, "F2": 113}
 _LOADED = (
     "new Promise(done => document.readyState == 'complete' ? done() : addEventListener('load', () => done()))"
 )
@@ -165,7 +167,7 @@ class Page:
         self.mouse("mouseReleased", (x1, y1), clickCount=1)
 
     def press(self, key, control=False):
-        code = {"Enter": 13, "Delete": 46, "Escape": 27}.get(key) or ord(key[0].upper())
+        code = _KEY_CODES.get(key) or ord(key[0].upper())
         for kind in ("rawKeyDown", "keyUp"):
             self.call(
                 "Input.dispatchKeyEvent",
@@ -175,11 +177,18 @@ class Page:
                 modifiers=2 * control,
             )
 
-    def type(self, selector, text):
-        """Replace what a field holds, and press Enter."""
+    def insert(self, text):
+        """Type at the cursor."""
+        self.call("Input.insertText", text=text)
+
+    def fill(self, selector, text):
+        """Replace what a field holds, and leave the cursor there."""
         self.click(selector)
         self.value("document.activeElement.select()")
-        self.call("Input.insertText", text=text)
+        self.insert(text)
+
+    def type(self, selector, text):
+        self.fill(selector, text)
         self.press("Enter")
 
     def screenshot(self, path):
@@ -187,7 +196,8 @@ class Page:
 
     def errors(self):
         complaints = ("Log.entryAdded", "Runtime.consoleAPICalled", "Runtime.exceptionThrown")
-        return [json.dumps(params) for method, params in self._events() if method in complaints]
+        found = [json.dumps(params) for method, params in self._events() if method in complaints]
+        return [one for one in found if not re.search("status of 40[09]", one)]  # a server's refusal is none
 
     def requests(self):
         """All that it asked for, but inline data."""

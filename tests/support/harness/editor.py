@@ -12,10 +12,10 @@ _SETTLED = (
 
 
 @contextmanager
-def serving(folder, *arguments):
+def serving(folder, *arguments, **streams):
     """Yields the process, with its `address`."""
     command = [sys.executable, "-P", "-m", "dpblocks", "edit", *map(str, arguments), "--no-browser"]
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True, **streams) as process:
         try:
             process.address = process.stdout.readline().strip()
             yield process
@@ -61,3 +61,31 @@ def predicted(page, topology):
 def source(page):
     settle(page)
     return page.value("document.getElementById('text').value")
+
+
+def idle(page):
+    """Wait until the edits are applied, or the page asks a question."""
+    page.until(
+        "document.body.getAttribute('aria-busy') == 'false' || !!document.querySelector('dialog[open]')"
+    )
+
+
+def answer_with(page, choice):
+    """Answer the page's question, and return its text."""
+    text = page.until("document.querySelector('dialog[open]')?.innerText")
+    page.click(f"dialog [value={json.dumps(choice)}]")
+    idle(page)
+    return text
+
+
+def held(page, selector):
+    return page.value(f"document.querySelector({json.dumps(selector)}).value")
+
+
+def come_back(page):
+    """As when the user returns from another window."""
+    page.value("dispatchEvent(new Event('focus'))")
+
+
+def asks_before_leaving(page):
+    return not page.value("dispatchEvent(new Event('beforeunload', {cancelable: true}))")
