@@ -271,7 +271,7 @@ def test_every_option_has_a_field(tmp_path):
         "GaussianMechanism": "colluding",
         "Publish": "counts",
         "LQRGain": "lower upper cross",
-        "Agent": "epsilon angles B",
+        "Agent": "epsilon every angles B",
     }
     assert all(set(names.split()) <= types[kind]["parameters"].keys() for kind, names in options.items())
     paths = {field["path"] for form in view(draft)["forms"] for field in form["fields"]}
