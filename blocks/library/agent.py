@@ -326,7 +326,7 @@ def agent_terms(population: Population, every: Indices | None = None) -> list[Te
         steps.append(terms)
     if every is None:
         return steps
-    found = []
+    found: list[Terms] = []
     for t, own in enumerate(steps if len(steps) > 1 else steps * int(np.lcm.reduce(every))):
         measuring = Operator.diagonal(1.0 * (t % every == 0))
         found.append({**own, **{("y", source): measuring @ own["y", source] for source in (STATE, NOISE)}})

@@ -32,7 +32,8 @@ def at_rates(problem: Problem, every: Indices) -> Problem:
         noise += (k - j) * float(np.sum(W.apply(weights[-1]) * weights[-1]))
         weights.append(moved.apply(weights[-1]))
     stacked = np.vstack(weights) / np.sqrt(k)
-    stacked = np.linalg.qr(stacked, "r") if len(stacked) > problem.states else stacked
+    if len(stacked) > problem.states:
+        stacked = np.asarray(np.linalg.qr(stacked, "r"))
     sampled = [dict(zip("AW", _over_steps(group.A, group.W, k), strict=True)) for group in groups]
     coupling = problem.coupling
     if coupling:

@@ -102,7 +102,7 @@ class SumErrors:
         (rows, summands), at = self._outer.shape, self._segments
         masks = np.hstack([skipped[port.block] for port in self._sums])
         kept = ~np.pad(masks, ((0, 0), (0, summands - masks.shape[1])))
-        shapes = {"totals": (len(at), 3, runs, rows)}
+        shapes: dict[str, tuple[int, ...]] = {"totals": (len(at), 3, runs, rows)}
         kalman = [port for port in self.inner if self.crossed(port) in block.variances]
         shapes |= {
             port.block: (len(at), rows, self._program.parts[port.block].widths[STATE]) for port in kalman

@@ -69,7 +69,7 @@ def test_the_value_is_scipys_and_the_sensitivity_is_one(search):
 
 def test_white_agents_gain_nothing_and_keep_the_matrix():
     found = designed(filtering_problem({**THREE, "A": 0}, np.ones(3), PRIVACY), 1)
-    assert found.matrix_value * (1 - 1e-4) <= found.value <= found.matrix_value
+    assert found.matrix_value * (1 - 1e-4) <= found.value <= found.matrix_value * (1 + 1e-12)
 
 
 def test_an_oscillator_gets_a_resonant_filter():

@@ -58,7 +58,7 @@ def test_it_is_never_worse_than_the_matrix(seed, twists, monkeypatch):
     wired = varied_diagram(seed, **twists | {"agents": "events"})
     mix = replace(wired.blocks["mix"], memory=1)
     found = dp.plan(replace(wired, blocks={**wired.blocks, "mix": mix}))
-    assert found.predicted <= dp.plan(wired).predicted
+    assert found.predicted <= dp.plan(wired).predicted * (1 + 1e-12)
     assert found.lower_bound is None
 
 

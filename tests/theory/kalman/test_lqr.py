@@ -169,6 +169,7 @@ def test_ten_thousand_agents_two_of_them_unstable_twins():
     assert_allclose(found.gains[0].dense()[0, 1:22], K[0], rtol=1e-7)
 
 
-def test_too_large_a_problem_is_refused():
+def test_too_large_a_problem_is_refused(monkeypatch):
+    monkeypatch.setattr("dpblocks.theory.kalman.marginal_reduction.MOST_OBSERVABLE", 50)  # to give up sooner
     with pytest.raises(InputError, match="too large"):
         steady(Operator.diagonal(np.linspace(1, 1.1, 5000)), np.ones((5000, 1)), np.ones(5000), 1)
