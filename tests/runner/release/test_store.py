@@ -91,7 +91,7 @@ def test_an_older_format_is_replaced_at_the_first_write_and_not_before(tmp_path)
 def test_the_database_does_no_more_work_for_a_step_after_a_long_history(tmp_path, monkeypatch):
     instructions = []
 
-    def counting(path, connect=store._connect):
+    def counting(path, connect=store.connect):
         database = connect(path)
         database.set_progress_handler(lambda: instructions.append(1), 1)
         return database
@@ -105,6 +105,6 @@ def test_the_database_does_no_more_work_for_a_step_after_a_long_history(tmp_path
     def step(path, steps):
         dp.Release(SUM, state=path).step(Y, steps + 1)
 
-    monkeypatch.setattr(store, "_connect", counting)
+    monkeypatch.setattr(store, "connect", counting)
     assert work(500, step) == work(5, step) > 0
     assert work(500, published) > 5 * work(5, published)
