@@ -57,6 +57,11 @@ class Regulator(Block):
     cross: Matrix = None
 
     @property
+    def has_limits(self) -> bool:
+        """Whether it clips its own control."""
+        return False
+
+    @property
     def inputs(self) -> tuple[str, ...]:
         return ("in", "reference")
 

@@ -47,7 +47,7 @@ def input_filters(plan: Plan) -> list[str]:
 
 def has_derived(plan: Plan) -> bool:
     """Whether a diagram's columns need a whole `Spread`, and not only a variance."""
-    return bool(plan.wiring.of_type(MovingSum) or plan.wiring.of_type(Ratio))
+    return any(one.behaves_as(MovingSum) or one.behaves_as(Ratio) for one in plan.wiring.blocks.values())
 
 
 class _Unknown(Exception):

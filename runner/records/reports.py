@@ -236,7 +236,7 @@ def _is_static(part: Part) -> bool:
 
 
 def _keeps_channels(block: Block) -> bool:
-    return bool(block.channelwise or block.follows_input or isinstance(block, Ratio))
+    return bool(block.channelwise or block.follows_input or block.behaves_as(Ratio))
 
 
 def _added(routes: Iterable[tuple[str, sparse.csr_array]]) -> Routes:

@@ -13,6 +13,7 @@ So a step costs the length of the longest window, and a sum of all the steps cos
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
@@ -42,8 +43,8 @@ class SumErrors:
         self.name, self._program, self._sums, rows = name, program, sums, form[sums[0]].shape[0]
         summands: list[tuple[float, Operator, Form]] = []
         for port in sums:
-            block, source = program.block(port.block), program.wiring.drivers[Port(port.block, "in")]
-            assert isinstance(block, MovingSum)
+            block = cast(MovingSum, program.block(port.block))
+            source = program.wiring.drivers[Port(port.block, "in")]
             summands.append(
                 (block.steps or np.inf, form[port], {source: Operator.identity(program.width(port))})
             )

@@ -214,7 +214,8 @@ class Columns:
         if len(matters) < 3 or not matters.any():
             return []
         plan = self._plan
-        wires = {*plan.privacy_flow.mechanisms, *input_filters(plan), *plan.wiring.of_type(Reconcile)}
+        reconciling = (name for name, block in plan.wiring.blocks.items() if block.behaves_as(Reconcile))
+        wires = {*plan.privacy_flow.mechanisms, *input_filters(plan), *reconciling}
         forms = static_forms(plan.program, self.ports, wires)
         matrices = [matrix for form in forms for port, matrix in form.items() if port.name != NOISE]
         if not matrices:

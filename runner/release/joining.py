@@ -239,7 +239,7 @@ class _Extension:
                 if sum(self._new.program.width(Port(block, STATE)) for block in blocks) == now:
                     return self._side_by_side([Port(block, STATE) for block in blocks])
         if port.name == STATE:
-            if not isinstance(wiring.blocks[name], Delay | MovingSum):
+            if not any(map(wiring.blocks[name].behaves_as, (Delay, MovingSum))):
                 raise self._refusal(f"'{name}' would need a larger state, which has no past", LIST_AHEAD)
             is_old = self._on_port(np.ones(before), Port(name, "out"), 0)
             return np.flatnonzero(is_old)
@@ -269,9 +269,8 @@ class _Extension:
         old, new = (plan.program.parts[name] for plan in (self._old, self._new))
         if not isinstance(new.prepared, AdaptiveBank):
             self._places(Port(name, STATE))
-        is_fitted = name in self._new.program.filters or isinstance(
-            new.block, Reconcile
-        )  # to all its channels
+        # These are fitted to all their channels.
+        is_fitted = name in self._new.program.filters or new.block.behaves_as(Reconcile)
         if is_fitted or not (old.is_linear and old.terms and new.terms):
             return
         rng = np.random.default_rng(0)

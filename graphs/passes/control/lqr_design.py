@@ -100,7 +100,9 @@ def design_regulator(context: Context, name: str) -> RegulatorDesign:
     obstacle = next(_obstacles(context, name, problem, model, servo), None)
     if obstacle == name and problem.integral:
         obstacle = f"'{name}' integrates an estimate, so its cost is no weighted square of the filter's error"
-    elif obstacle == name and isinstance(block := context.wiring.blocks[name], LQRGain) and block.has_limits:
+    elif (
+        obstacle == name and isinstance(block := context.wiring.blocks[name], Regulator) and block.has_limits
+    ):
         obstacle = f"'{name}' has limits, so its cost is no weighted square of the filter's error"
     elif obstacle:
         obstacle = f"the gain of '{name}' does not allow for '{obstacle}'"
