@@ -59,7 +59,7 @@ def test_a_target_that_cannot_be_met_is_said():
         (["--target", 1, "--vary", "epsilon"], "Did you mean 'privacy.epsilon'"),
         (["--target", 1, "--vary", "mix.D"], "not one number"),
         (["--target", 1, "--vary", "lqr.R", "--sweep", "lqr.R=1,2"], "is swept"),
-        (["--export", "design.csv"], ".npz or .mat"),
+        (["--export", "design.csv"], ".npz, .mat, .c or .fmu"),
         (
             ["--export", "design.npz", "--topology", "no_privacy", "--topology", "input_perturbation"],
             "--topology",
