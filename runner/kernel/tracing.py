@@ -85,7 +85,7 @@ _RULES: dict[Any, Callable[..., TracedSignal]] = {
     np.subtract: lambda tracer, a, b: tracer.weighted((a, 1), (b, -1)),
     np.negative: lambda tracer, a: tracer.weighted((a, -1)),
     np.multiply: Tracer.multiply,
-    np.matmul: lambda tracer, a, b: tracer.product((Operator.of(b.T), a)),
+    np.matmul: lambda tracer, a, b: tracer.product((Operator.of(np.asarray(b).T), a)),
     np.divide: lambda tracer, a, b: tracer.weighted((a, 1 / _constant(b))),
     np.absolute: lambda tracer, a: tracer.choose(a, 0, -a, a),
     np.maximum: lambda tracer, a, b: tracer.choose(a, b, b, a),

@@ -46,7 +46,7 @@ def test_a_clip_lets_nan_through():
     [
         lambda a, b: np.tanh(a),
         lambda a, b: a / b,
-        lambda a, b: a @ np.eye(3),
+        lambda a, b: a @ b,
         lambda a, b: a if a > 0 else b,
         lambda a, b: a[:1, :],
         lambda a, b: a + np.ones((LANES, 1)),
