@@ -63,11 +63,11 @@ def _sensitivity(context: Context, name: str) -> Array:
 @remembered("its sensitivity", needs_design=True)
 def _spent(context: Context, name: str) -> ByClass:
     """The mu of a mechanism whose sigma is fixed."""
-    return by_budget(context, mu_of(context.analysis, name, sigma(context, name) / _excess(context, name)))
+    return by_budget(context, mu_of(context.analysis, name, sigma(context, name) / excess(context, name)))
 
 
 @remembered("who draws its noise")
-def _excess(context: Context, name: str) -> float:
+def excess(context: Context, name: str) -> float:
     """The factor on its noise that makes up for what colluding agents know."""
     return drawing(context.analysis, name).excess if privacy_flow(context).mechanisms[name].colluding else 1.0
 
@@ -100,14 +100,14 @@ def multiplier(context: Context, name: str) -> float:
 
     A matrix that is yet to be designed is taken to pass on every agent that reaches it.
     """
-    return budget(context).multiplier * _excess(context, name) / float(np.sqrt(_share(context, name, False)))
+    return budget(context).multiplier * excess(context, name) / float(np.sqrt(_share(context, name, False)))
 
 
 def _final_multiplier(context: Context, name: str) -> float:
     """The noise multiplier once D is designed: an agent that an optimal D leaves out spends nothing behind it."""
     try:
         return (
-            budget(context).multiplier * _excess(context, name) / float(np.sqrt(_share(context, name, True)))
+            budget(context).multiplier * excess(context, name) / float(np.sqrt(_share(context, name, True)))
         )
     except Circular:  # a design needs this very noise
         return multiplier(context, name)

@@ -9,8 +9,11 @@ The premises, each of which is checked here or where the problem is posed:
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from dpblocks.blocks.library.aggregator import Aggregator
+from dpblocks.design.problem.baselines import input_perturbation
+from dpblocks.design.problem.definition import Problem
 from dpblocks.graphs.passes import noise_calibration, queries
 from dpblocks.graphs.passes.aggregator.design import Aggregation
 from dpblocks.graphs.passes.aggregator.objective import objective
@@ -74,6 +77,8 @@ def _obstacles(context: Context, name: str, found: Aggregation) -> Iterator[str 
         yield f"'{name}' serves both '{served.filter}' and '{other}'"
     for mechanism, route in served.routes.items():
         yield _why_noise_differs(context, name, mechanism)
+        if found.design and _gains_by_own_noise(context, mechanism, posed.problem, found.design.lower_bound):
+            yield f"input perturbation does better: it needs no more noise for the 'colluding' of '{mechanism}'"
         for other in route:
             is_constant = blocks[other].is_static_gain and len(queries.matrices(context, other) or ()) == 1
             if not is_constant or len(context.wiring.feeding(other)) > 1:
@@ -81,6 +86,14 @@ def _obstacles(context: Context, name: str, found: Aggregation) -> Iterator[str 
     for other in behind_filter(context, served.filter)[1]:
         if not blocks[other].is_static_gain:
             yield f"'{other}' acts on the input of '{served.filter}', and is not a matrix"
+
+
+def _gains_by_own_noise(context: Context, mechanism: str, problem: Problem, bound: float) -> bool:
+    """Whether a D that keeps the agents apart beats the bound. Each then draws its own noise, with no excess."""
+    if (excess := noise_calibration.excess(context, mechanism)) == 1:
+        return False
+    own_noise = replace(problem, multiplier=problem.multiplier / excess)
+    return input_perturbation(own_noise, bound - problem.constant) is not None
 
 
 def _drives_unannounced(context: Context, name: str, filter_name: str) -> bool:

@@ -82,7 +82,8 @@ def test_predicted_is_the_limit_of_expected(case):
         assert plan.predicted == pytest.approx(plan.expected_by_step(horizon + 1).mean(), rel=1e-7)
     else:
         # Without process noise the error falls like 1 / t, so it has as far to go as it came since half way.
-        half, last = plan.expected_by_step(STEPS)[[STEPS // 2, -1]]
+        # Slow sensors measure at every other step, so steps are taken in pairs.
+        half, last = plan.expected_by_step(STEPS).reshape(-1, 2).mean(axis=1)[[STEPS // 4, -1]]
         assert plan.predicted == pytest.approx(last, rel=1e-6, abs=2 * abs(half - last))
         assert abs(half - last) < 0.2 * last + 0.05
 
