@@ -116,10 +116,10 @@ def c_files(controller: Controller, stem: str) -> tuple[str, str]:
         rows=rows,
     )
     constants = _Constants()
-    body, start = _step(controller, constants), constants.name_of(controller.start)
+    lines, start = _step(controller, constants), constants.name_of(controller.start)
     used = sorted({code for tape in controller.tapes for code, *_ in tape})
     definitions = "\n\n".join([*map(_function, used), *constants.definitions()])
-    body = textwrap.indent("\n".join(body), "    ")
+    body = textwrap.indent("\n".join(lines), "    ")
     return SOURCE.format(
         name=name, header=f"{stem}.h", definitions=definitions, rows=rows, start=start, body=body
     ), header

@@ -49,7 +49,7 @@ class Derived:
     def addends(self, name: str) -> Array:
         """The input of a MovingSum, with 0 where that is empty. Ask once for each time block."""
         skipped = self._skipped[name] = self.empty(self._input(name))
-        self._empty_sums[Port(name, "out")] = self._summed(name, "counts", 1.0 * ~skipped) == 0
+        self._empty_sums[Port(name, "out")] = self._summed(name, "counts", np.where(skipped, 0.0, 1.0)) == 0
         return np.where(skipped[:, None], 0.0, self._signals[self._input(name)])
 
     def empty(self, port: Port) -> Mask:
